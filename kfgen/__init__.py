@@ -1,0 +1,7 @@
+"""A compiler for Kalman filters: sympy models in, fast numba modules out."""
+
+from kfgen.errors import ModelError
+from kfgen.model import Model, Sensor, dt, t
+from kfgen.version import VERSION as __version__
+
+__all__ = ["Model", "ModelError", "Sensor", "__version__", "dt", "t"]

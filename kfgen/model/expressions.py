@@ -1,0 +1,108 @@
+"""What an expression in a model may contain."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.core.relational import Relational
+from sympy.logic.boolalg import BooleanAtom
+
+from kfgen.errors import ModelError
+
+MAX_DEPTH = 100
+MAX_TERMS = 200_000
+
+FUNCTIONS = frozenset(
+    [
+        *("sin", "cos", "tan", "cot", "sec", "csc", "sinc"),
+        *("asin", "acos", "atan", "acot", "atan2"),
+        *("sinh", "cosh", "tanh", "coth", "sech", "csch", "asinh", "acosh", "atanh"),
+        *("exp", "log", "erf", "erfc"),
+        *("Abs", "sign", "Heaviside", "Max", "Min", "Mod", "floor", "ceiling", "frac"),
+        "Piecewise",
+    ]
+)
+_STRUCTURE = (
+    *(sp.Add, sp.Mul, sp.Pow, sp.Symbol, sp.Rational, sp.Float, sp.NumberSymbol),
+    *(Relational, BooleanAtom, sp.And, sp.Or, sp.Not, sp.Xor, sp.ITE),
+    *(sp.re, sp.im, sp.conjugate, sp.functions.elementary.piecewise.ExprCondPair),
+)
+
+
+def as_expression(value: Any, where: str, *, allow_inf: bool = False) -> sp.Expr:
+    """A number or sympy expression, checked. Strings are never parsed."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, sp.Basic):
+        if isinstance(value, numbers.Integral):
+            value = sp.Integer(int(value))
+        elif isinstance(value, numbers.Rational):
+            value = sp.Rational(value.numerator, value.denominator)
+        elif isinstance(value, numbers.Real):
+            value = sp.Float(float(value))
+    if not isinstance(value, sp.Expr) or value.is_Matrix:
+        raise ModelError(
+            f"{where} must hold real numbers or sympy expressions, but holds {value!r}"
+        )
+    if not (allow_inf and value is sp.oo):
+        _check_tree(value, where)
+    return value
+
+
+def _check_tree(expression: sp.Expr, where: str) -> None:
+    level, terms = [expression], 0
+    for _ in range(MAX_DEPTH):
+        for node in level:
+            _check_node(node, where)
+        terms += len(level)
+        if terms > MAX_TERMS:
+            raise ModelError(
+                f"an expression in {where} has more than {MAX_TERMS:,} terms; "
+                "leave it unexpanded, or pass a part of it as an input"
+            )
+        level = [argument for node in level for argument in node.args]
+        if not level:
+            return
+    raise ModelError(
+        f"an expression in {where} is nested more than {MAX_DEPTH} deep; "
+        "to repeat a step, use derivative= with substeps="
+    )
+
+
+def _check_node(node: sp.Basic, where: str) -> None:
+    if node is sp.I:
+        raise ModelError(
+            f"{where} holds sympy's imaginary unit I, but models are real; "
+            "if you meant a symbol, make it with sympy.Symbol('I')"
+        )
+    if node in (sp.nan, sp.oo, -sp.oo, sp.zoo):
+        raise ModelError(f"{where} holds {node}; every number must be finite")
+    if isinstance(node, _STRUCTURE):
+        return
+    name = type(node).__name__
+    if name not in FUNCTIONS or type(node) is not getattr(sp, name):
+        raise ModelError(
+            f"{where} uses {name}, which kfgen cannot compile; rewrite it with "
+            f"arithmetic, sqrt and {', '.join(sorted(FUNCTIONS, key=str.lower))}"
+        )
+    if isinstance(node, sp.Piecewise) and not _covers_everything(node):
+        raise ModelError(
+            f"{where} holds {node}, which has no value where every condition fails; "
+            "end it with (value, True)"
+        )
+
+
+def _covers_everything(piecewise: sp.Piecewise) -> bool:
+    conditions = [pair.cond for pair in piecewise.args]
+    if conditions[-1] is sp.true:
+        return True
+    if len(piecewise.free_symbols) > 4 or sp.count_ops(conditions) > 20:
+        return False
+    either = sp.Or(*conditions)
+    if len(either.free_symbols) == 1:
+        try:
+            return bool(sp.Reals.is_subset(either.as_set()))
+        except (NotImplementedError, TypeError):
+            return False
+    return sp.simplify_logic(either) is sp.true

@@ -1,0 +1,64 @@
+"""Reading the models that a Python file declares."""
+
+import sys
+import traceback
+import types
+from pathlib import Path
+
+from kfgen.errors import ModelError
+from kfgen.model.model import Model
+
+
+def read_models(path: Path) -> list[Model]:
+    """Execute the file and return every `Model` at its top level, in order."""
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise ModelError(
+            f"cannot read {path}: {error.strerror}; `kfgen init` writes a starter model"
+        ) from None
+    module = types.ModuleType("__kfgen_model__")
+    module.__file__ = str(path)
+    folder = str(path.resolve().parent)
+    sys.path.insert(0, folder)
+    sys.modules[module.__name__] = module
+    try:
+        # Not imported: cached bytecode misses an edit made within the same second.
+        exec(compile(source, str(path), "exec"), vars(module))  # noqa: S102
+    except (Exception, SystemExit) as error:
+        raise ModelError(_located(error, path)) from error
+    finally:
+        sys.path.remove(folder)
+    models = list(
+        dict.fromkeys(v for v in vars(module).values() if isinstance(v, Model))
+    )
+    if not models:
+        raise ModelError(
+            f"{path} declares no model; assign one at its top level, "
+            "as in cart = Model(...)"
+        )
+    names = [model.name.lower() for model in models]
+    for model in models:
+        if names.count(model.name.lower()) > 1:
+            raise ModelError(f"{path} has two models named {model.name!r}; rename one")
+    return models
+
+
+def read_model(path: Path, name: str | None) -> Model:
+    """The file's only model, or the one of that name."""
+    models = read_models(path)
+    chosen = [model for model in models if name in (None, model.name)]
+    if len(chosen) != 1:
+        names = ", ".join(model.name for model in models)
+        raise ModelError(f"{path} declares {names}; choose one with --model NAME")
+    return chosen[0]
+
+
+def _located(error: BaseException, path: Path) -> str:
+    if isinstance(error, SyntaxError) and error.filename == str(path):
+        return f"{path}, line {error.lineno}: SyntaxError: {error.msg}"
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+    place = f"{path}, line {lines[-1]}" if lines else str(path)
+    kind = "" if isinstance(error, ModelError) else f"{type(error).__name__}: "
+    return f"{place}: {kind}{error}"

@@ -1,0 +1,17 @@
+"""Immutability for objects that check and convert their arguments."""
+
+from typing import Any, NoReturn
+
+
+class Frozen:
+    """Attributes are set once, through `_set`."""
+
+    def _set(self, **values: Any) -> None:
+        self.__dict__.update(values)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        kind = type(self).__name__
+        raise AttributeError(f"a {kind} is immutable; make a new one to change {name}")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)

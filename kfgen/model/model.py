@@ -1,0 +1,291 @@
+"""A state-space model, checked when made."""
+
+import copy
+import keyword
+import math
+import re
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import sympy as sp
+
+from kfgen.errors import ModelError
+from kfgen.model import symbols
+from kfgen.model.frozen import Frozen
+from kfgen.model.linear import linear_options
+from kfgen.model.matrices import (
+    as_covariance,
+    as_matrix,
+    as_vector,
+    checked_covariance,
+)
+from kfgen.model.sensor import Sensor, as_count
+from kfgen.model.symbols import Scope, as_symbols, as_tuple, require_unique
+
+FORMS = ("joseph", "standard", "information", "sqrt")
+MAX_STATES = 300
+MAX_COMPONENTS = 1000
+
+
+def as_form(form: Any) -> str:
+    if not isinstance(form, str) or form not in FORMS:
+        raise ModelError(f"form must be one of {', '.join(FORMS)}, not {form!r}")
+    return form
+
+
+def _as_number(value: Any, where: str) -> float:
+    try:
+        number = math.nan if isinstance(value, str | bytes) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ModelError(f"{where} must be a finite number, not {value!r}")
+    return number
+
+
+def _as_module_name(name: Any) -> str:
+    is_word = isinstance(name, str) and re.fullmatch(r"[A-Za-z_]\w{0,63}", name, re.A)
+    if not is_word or keyword.iskeyword(name) or name.startswith("__"):
+        raise ModelError(
+            f"the model's name {name!r} must serve as a module name: up to 64 ASCII "
+            "letters, digits and underscores, no keyword, and no digit first"
+        )
+    return name
+
+
+def _as_params(params: Any) -> dict[sp.Symbol, float]:
+    if not isinstance(params, Mapping):
+        raise ModelError(
+            f"params must map symbols to default values, as in {{q: 0.01}}, "
+            f"but is {params!r}"
+        )
+    keys = [sp.Symbol(key) if isinstance(key, str) else key for key in params]
+    require_unique(map(str, keys), "the params")
+    defaults = {}
+    for symbol, value in zip(as_symbols(keys, "params"), params.values(), strict=True):
+        defaults[symbol] = _as_number(value, f"the default of param {symbol.name!r}")
+        if symbol.is_positive and defaults[symbol] <= 0:
+            raise ModelError(
+                f"param {symbol.name!r} is declared positive, but its default is "
+                f"{value}; change one of the two"
+            )
+    return defaults
+
+
+class Model(Frozen):
+    """A state-space model. docs/models.md describes every option.
+
+    Args:
+        name: The name of the generated module.
+        states: Symbols, all treated as real.
+        transition: The next state. Give this or `derivative`.
+        derivative: dx/dt.
+        Q: Covariance of the noise w; with `derivative`, its spectral density.
+        G: The noise enters as G w. By default the identity.
+        sensors: One or more `Sensor`.
+        inputs: Symbols whose values are known and change from row to row.
+        params: Symbol to default value; they change at run time with no rebuild.
+        x0: Default start.
+        P0: Its covariance, with inf for a diffuse state, or "stationary".
+        dt: Default value of `kfgen.dt`.
+        angles: States that wrap to [-pi, pi).
+        form: "joseph", "standard", "information" or "sqrt".
+        substeps: Runge-Kutta steps a row.
+    """
+
+    name: str
+    states: tuple[sp.Symbol, ...]
+    inputs: tuple[sp.Symbol, ...]
+    transition: sp.ImmutableMatrix | None
+    derivative: sp.ImmutableMatrix | None
+    Q: sp.ImmutableMatrix
+    G: sp.ImmutableMatrix | None
+    sensors: tuple[Sensor, ...]
+    x0: sp.ImmutableMatrix
+    P0: sp.ImmutableMatrix | str
+    dt: float | None
+    angles: tuple[sp.Symbol, ...]
+    form: str
+    substeps: int
+    _params: dict[sp.Symbol, float]
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        states: Any,
+        transition: Any = None,
+        derivative: Any = None,
+        Q: Any,
+        G: Any = None,
+        sensors: Any,
+        inputs: Any = (),
+        params: Mapping[Any, Any] | None = None,
+        x0: Any = 0,
+        P0: Any = 1,
+        dt: float | None = None,
+        angles: Any = (),
+        form: str = "joseph",
+        substeps: int = 1,
+    ) -> None:
+        self._set(
+            name=_as_module_name(name),
+            states=as_symbols(states, "states"),
+            inputs=as_symbols(inputs, "inputs"),
+            _params=_as_params({} if params is None else params),
+            dt=None if dt is None else _as_number(dt, "dt"),
+            form=as_form(form),
+            substeps=as_count(substeps, "substeps"),
+        )
+        if not 0 < len(self.states) <= MAX_STATES:
+            raise ModelError(
+                f"states must hold 1 to {MAX_STATES} symbols, not {len(self.states)}"
+            )
+        if self.dt is not None and self.dt <= 0:
+            raise ModelError(f"dt must be greater than 0, not {dt!r}")
+        scope = Scope((*self.states, *self.inputs, *self.params))
+        self._set_dynamics(scope, transition, derivative)
+        self._set_noise(scope, Q, G)
+        self._set_sensors(scope, as_tuple(sensors, "sensors"))
+        self._set_start(scope, x0, P0)
+        self._set_angles(as_tuple(angles, "angles"))
+        self._check_time()
+
+    @classmethod
+    def linear(
+        cls,
+        name: str,
+        *,
+        F: Any,
+        H: Any,
+        Q: Any,
+        R: Any,
+        B: Any = None,
+        G: Any = None,
+        S: Any = None,
+        time: str = "discrete",
+        **options: Any,
+    ) -> "Model":
+        """The model x = F x + B u + G w, z = H x + v.
+
+        `time` is "discrete", "continuous-discrete" or "continuous". States are named
+        x1..., components z1... and the inputs of B u1...; other options pass through.
+        """
+        return cls(name, Q=Q, G=G, **linear_options(F, H, R, B, S, time, options))
+
+    @property
+    def params(self) -> Mapping[sp.Symbol, float]:
+        """Symbol to default value."""
+        return MappingProxyType(self._params)
+
+    def _set_dynamics(self, scope: Scope, transition: Any, derivative: Any) -> None:
+        if (transition is None) == (derivative is None):
+            raise ModelError(
+                "give exactly one of transition (the next state) and derivative (dx/dt)"
+            )
+        for where, value in (("transition", transition), ("derivative", derivative)):
+            if value is not None:
+                value = scope.resolve(as_vector(value, len(self.states), where), where)
+            self._set(**{where: value})
+
+    def _set_noise(self, scope: Scope, Q: Any, G: Any) -> None:
+        size = len(self.states)
+        if G is not None:
+            G = scope.resolve(as_matrix(G, size, None, "G"), "G")
+            size = G.cols
+        Q = scope.resolve(as_covariance(Q, size, "Q"), "Q")
+        self._set(G=G, Q=checked_covariance(Q, self.params, "Q"))
+
+    def _set_sensors(self, scope: Scope, sensors: tuple[Any, ...]) -> None:
+        if not sensors or not all(isinstance(s, Sensor) for s in sensors):
+            raise ModelError(f"sensors must be one or more Sensor, not {list(sensors)}")
+        require_unique((s.name for s in sensors), "the sensors")
+        names = [name for sensor in sensors for name in sensor.measures]
+        require_unique(names, "the measured components")
+        if len(names) > MAX_COMPONENTS:
+            raise ModelError(
+                f"the sensors have {len(names)} components; "
+                f"the limit is {MAX_COMPONENTS}"
+            )
+        self._set(sensors=tuple(self._resolved(scope, s) for s in sensors))
+        if any(sensor.S is not None for sensor in sensors):
+            self._check_joint_noise()
+
+    def _resolved(self, scope: Scope, sensor: Sensor) -> Sensor:
+        of = f"of sensor {sensor.name!r}"
+        h = sp.ImmutableMatrix(list(sensor.measures.values()))
+        h = scope.resolve(h, f"sensor {sensor.name!r}")
+        R, S = scope.resolve(sensor.R, f"R {of}"), sensor.S
+        if S is not None:
+            S = scope.resolve(as_matrix(S, self.Q.rows, R.rows, f"S {of}"), f"S {of}")
+        resolved = copy.copy(sensor)
+        resolved._set(
+            _measures=dict(zip(sensor.measures, h, strict=True)),
+            R=checked_covariance(R, self.params, f"R {of}"),
+            S=S,
+        )
+        return resolved
+
+    def _check_joint_noise(self) -> None:
+        sensors = [sensor for sensor in self.sensors if sensor.S is not None]
+        S = sp.Matrix.hstack(*(sensor.S for sensor in sensors))
+        joint = sp.Matrix([[self.Q, S], [S.T, sp.diag(*(s.R for s in sensors))]])
+        checked_covariance(joint, self.params, "the joint noise [[Q, S], [S', R]]")
+
+    def _set_start(self, scope: Scope, x0: Any, P0: Any) -> None:
+        size = len(self.states)
+        start = {"x0": as_vector(x0, size, "x0", broadcast=True)}
+        if not isinstance(P0, str):
+            start["P0"] = as_covariance(P0, size, "P0", allow_inf=True)
+        elif P0 != "stationary":
+            raise ModelError(f"P0 must be a covariance or 'stationary', not {P0!r}")
+        for where, matrix in start.items():
+            start[where] = scope.resolve(matrix, where)
+            for symbol in sorted(start[where].free_symbols - set(self.params), key=str):
+                raise ModelError(
+                    f"{where} uses {symbol.name!r}, but may use only params and numbers"
+                )
+        if "P0" in start:
+            P0 = checked_covariance(start["P0"], self.params, "P0")
+        self._set(x0=start["x0"], P0=P0)
+
+    def _set_angles(self, angles: tuple[Any, ...]) -> None:
+        states = {state.name: state for state in self.states}
+        names = [getattr(angle, "name", str(angle)) for angle in angles]
+        for name in names:
+            if name not in states:
+                raise ModelError(
+                    f"angles names {name!r}, which is not one of the states: "
+                    f"{', '.join(states)}"
+                )
+        self._set(angles=tuple(states[name] for name in states if name in names))
+
+    def _check_time(self) -> None:
+        continuous = self.derivative is not None
+        declared = {*self.states, *self.inputs, *self.params}
+        parts = {"derivative": self.derivative, "Q": self.Q, "G": self.G}
+        for where, part in parts.items() if continuous else ():
+            if part is not None and symbols.dt in part.free_symbols - declared:
+                raise ModelError(
+                    f"{where} uses dt, but a model with a derivative has no step of "
+                    "its own and Q is a density; drop dt, or give a transition"
+                )
+        if not continuous and self.substeps > 1:
+            raise ModelError("substeps needs a derivative; a transition is one step")
+        for sensor in self.sensors:
+            if sensor.continuous and not continuous:
+                raise ModelError(
+                    f"sensor {sensor.name!r} is continuous, which needs a derivative "
+                    "in place of the transition"
+                )
+            if sensor.S is not None and continuous and not sensor.continuous:
+                raise ModelError(
+                    f"S of sensor {sensor.name!r} has no meaning: a reading at one "
+                    "instant cannot correlate with continuous white noise; make the "
+                    "sensor continuous, or give a transition"
+                )
+
+    def __repr__(self) -> str:
+        sensors = [sensor.name for sensor in self.sensors]
+        return f"Model({self.name!r}, states={list(self.states)}, sensors={sensors})"

@@ -1,0 +1,118 @@
+"""A sensor: what it measures and how well."""
+
+import numbers
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import sympy as sp
+
+from kfgen.errors import ModelError
+from kfgen.model.expressions import as_expression
+from kfgen.model.frozen import Frozen
+from kfgen.model.matrices import as_covariance, as_matrix
+from kfgen.model.symbols import as_tuple, require_unique
+
+
+def as_count(value: Any, where: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+        raise ModelError(f"{where} must be a whole number, 1 or more, not {value!r}")
+    return int(value)
+
+
+def _as_name(name: Any, where: str) -> str:
+    if isinstance(name, sp.Symbol):
+        name = name.name
+    if not isinstance(name, str) or not name:
+        raise ModelError(f"{where} must be a string that is not empty, not {name!r}")
+    return str(name)
+
+
+class Sensor(Frozen):
+    """Components that are read together, with their noise.
+
+    Args:
+        name: Unique among the model's sensors.
+        measures: Component name to expression.
+        R: Noise covariance: a scalar, a diagonal or a matrix.
+        S: E[w v'], for the noise w that drives the state out of the row of v.
+        angles: Names of the components whose innovation wraps.
+        gate: A probability. A reading beyond that chi-square quantile is skipped.
+        iterations: Gauss-Newton passes of the iterated extended update.
+        continuous: Whether it measures all the time. R is then a spectral density.
+    """
+
+    name: str
+    R: sp.ImmutableMatrix
+    S: sp.ImmutableMatrix | None
+    angles: tuple[str, ...]
+    gate: float | None
+    iterations: int
+    continuous: bool
+    _measures: dict[str, sp.Expr]
+
+    def __init__(
+        self,
+        name: str,
+        measures: Mapping[str, Any],
+        *,
+        R: Any,
+        S: Any = None,
+        angles: Any = (),
+        gate: float | None = None,
+        iterations: int = 1,
+        continuous: bool = False,
+    ) -> None:
+        name = _as_name(name, "a sensor's name")
+        of = f"of sensor {name!r}"
+        if not isinstance(measures, Mapping) or not measures:
+            raise ModelError(
+                f"measures {of} must map component names to expressions, "
+                f'as in {{"y": pos}}, but is {measures!r}'
+            )
+        names = [_as_name(key, f"a component name {of}") for key in measures]
+        require_unique(names, f"the components {of}")
+        self._set(
+            name=name,
+            _measures={
+                key: as_expression(value, f"component {key!r} {of}")
+                for key, value in zip(names, measures.values(), strict=True)
+            },
+            R=as_covariance(R, len(names), f"R {of}"),
+            S=None if S is None else as_matrix(S, None, len(names), f"S {of}"),
+            angles=tuple(
+                _as_name(a, f"angles {of}") for a in as_tuple(angles, "angles")
+            ),
+            gate=gate,
+            iterations=as_count(iterations, f"iterations {of}"),
+            continuous=bool(continuous),
+        )
+        self._check_options(of)
+
+    @property
+    def measures(self) -> Mapping[str, sp.Expr]:
+        """Component name to expression."""
+        return MappingProxyType(self._measures)
+
+    def _check_options(self, of: str) -> None:
+        for angle in self.angles:
+            if angle not in self.measures:
+                raise ModelError(
+                    f"angles {of} names {angle!r}, which is not one of its "
+                    f"components: {', '.join(self.measures)}"
+                )
+        gate = self.gate
+        if gate is not None and not (isinstance(gate, numbers.Real) and 0 < gate < 1):
+            raise ModelError(
+                f"gate {of} must be a probability between 0 and 1, such as 0.999, "
+                f"not {gate!r}"
+            )
+        if self.continuous and (gate is not None or self.iterations > 1):
+            option = "iterations" if gate is None else "gate"
+            raise ModelError(
+                f"{option} {of} has no meaning for a continuous sensor, which gives "
+                "no single readings; drop one of the two"
+            )
+
+    def __repr__(self) -> str:
+        return f"Sensor({self.name!r}, {self._measures})"

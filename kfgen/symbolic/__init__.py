@@ -1,0 +1,1 @@
+"""The mathematics: derivatives, discretisation and the filter algorithms."""

@@ -1,0 +1,1 @@
+"""Each algorithm once, as matrix equations over the operations in `ops`."""
