@@ -45,7 +45,9 @@ def _as_number(value: Any, where: str) -> float:
 
 
 def _as_module_name(name: Any) -> str:
-    is_word = isinstance(name, str) and re.fullmatch(r"[A-Za-z_]\w{0,63}", name, re.A)
+    is_word = isinstance(name, str) and re.fullmatch(
+        r"[A-Za-z_]\w{0,63}", name, re.ASCII
+    )
     if not is_word or keyword.iskeyword(name) or name.startswith("__"):
         raise ModelError(
             f"the model's name {name!r} must serve as a module name: up to 64 ASCII "
