@@ -1,0 +1,17 @@
+"""Sensor logs in, tables out. Nothing here knows about filters."""
+
+from kfgen.tools.tables.errors import TableError
+from kfgen.tools.tables.log import Log
+from kfgen.tools.tables.options import Conventions, Progress
+from kfgen.tools.tables.reading import read_log
+from kfgen.tools.tables.writing import check_output, write_table
+
+__all__ = [
+    "Conventions",
+    "Log",
+    "Progress",
+    "TableError",
+    "check_output",
+    "read_log",
+    "write_table",
+]

@@ -1,0 +1,162 @@
+"""Making one log of the files that were read."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from kfgen.tools.tables.cells import first
+from kfgen.tools.tables.errors import TableError, shown
+from kfgen.tools.tables.log import Log, Origins
+from kfgen.tools.tables.merging import held, merge_rows, overlap
+from kfgen.tools.tables.recording import Recording
+from kfgen.tools.tables.times import Times, join_times
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What the log is to hold. `pooled` names may come from files that overlap."""
+
+    measurements: Sequence[str]
+    inputs: Sequence[str]
+    pooled: Collection[str]
+    time_header: str | None
+    by_header: str | None
+
+
+def assemble(parts: Sequence[Recording], contents: Contents, notes: list[str]) -> Log:
+    names = [*contents.measurements, *contents.inputs]
+    file = np.repeat(np.arange(len(parts)), [len(part.lines) for part in parts])
+    line = np.concatenate([part.lines for part in parts])
+    labels, series = _join_labels(parts)
+    clocks = [part.time for part in parts if part.time is not None]
+    times = join_times(*zip(*clocks, strict=True)) if clocks else None
+    values = _stacked(parts, names)
+
+    row = np.arange(len(file))
+    leading = row
+    if times is not None and len(parts) > 1:
+        present = ~np.isnan(values)
+        for at, name in enumerate(names):
+            if name not in contents.pooled:
+                _check_one_sensor(
+                    name, parts, series, times, file, present[:, at], notes
+                )
+        order, row = merge_rows(series, times.values, file, present)
+        starts = np.flatnonzero(np.diff(row, prepend=-1))
+        values = np.fmax.reduceat(values[order], starts)
+        file, line, leading = file[order], line[order], order[starts]
+    series = series[leading]
+    origins = Origins(tuple(part.source for part in parts), row, file, line)
+
+    z = np.ascontiguousarray(values[:, : len(contents.measurements)])
+    u = np.ascontiguousarray(values[:, len(contents.measurements) :])
+    for at, name in enumerate(contents.inputs):
+        u[:, at] = _filled_input(name, u[:, at], series, origins, notes)
+        _note_empty_inputs(name, parts, notes)
+
+    keys = [pd.DataFrame(index=pd.RangeIndex(len(z)))]
+    if contents.by_header is not None:
+        keys.append(_column(contents.by_header, pd.Series(labels), series))
+    if times is not None:
+        keys.append(_column(contents.time_header, times.written, leading))
+    return Log(
+        z=z,
+        u=u,
+        t=None if times is None else times.values[leading],
+        labels=None if contents.by_header is None else tuple(labels),
+        series=series,
+        keys=pd.concat(keys, axis=1),
+        origins=origins,
+        notes=tuple(notes),
+    )
+
+
+def _column(header: str | None, values: pd.Series, rows: np.ndarray) -> pd.DataFrame:
+    return values.take(rows).reset_index(drop=True).to_frame(header)
+
+
+def _join_labels(parts: Sequence[Recording]) -> tuple[list[str], np.ndarray]:
+    labels: dict[str, int] = {}
+    series = []
+    for part in parts:
+        codes = [labels.setdefault(label, len(labels)) for label in part.labels]
+        series.append(np.array(codes)[part.series])
+    return list(labels), np.concatenate(series)
+
+
+def _stacked(parts: Sequence[Recording], names: Sequence[str]) -> np.ndarray:
+    values = np.full((sum(len(part.lines) for part in parts), len(names)), np.nan)
+    start = 0
+    for part in parts:
+        stop = start + len(part.lines)
+        for at, name in enumerate(names):
+            if name in part.values:
+                values[start:stop, at] = part.values[name]
+        start = stop
+    return values
+
+
+def _check_one_sensor(
+    name: str,
+    parts: Sequence[Recording],
+    series: np.ndarray,
+    times: Times,
+    file: np.ndarray,
+    present: np.ndarray,
+    notes: list[str],
+) -> None:
+    """Files that take turns are pieces of one log; at once, they may be two sensors."""
+    holders = [part for part in parts if name in part.values]
+    if len(holders) < 2:
+        return
+    if clash := overlap(series[present], times.values[present], file[present]):
+        one, other = (parts[at] for at in clash)
+        choices = " or ".join(
+            f"--column {f'{name}={part.source.path}:{part.headers[name]}'!r}"
+            for part in (one, other)
+        )
+        raise TableError(
+            f"{one.source.path} and {other.source.path} both have a column for "
+            f"{shown(name)} over the same times, and they may be different sensors. "
+            f"Choose with {choices}, or use every file's with "
+            f"--column {f'{name}=*:{one.headers[name]}'!r}."
+        )
+    notes.append(
+        f"{shown(name)} is read from {len(holders)} files that do not overlap, as one "
+        "sensor. To use only one, give --column NAME=FILE:HEADER."
+    )
+
+
+def _filled_input(
+    name: str,
+    values: np.ndarray,
+    series: np.ndarray,
+    origins: Origins,
+    notes: list[str],
+) -> np.ndarray:
+    if not np.isnan(values).any():
+        return values
+    filled, is_early = held(values, series)
+    if (row := first(np.isnan(filled))) is not None:
+        raise TableError(
+            f"{origins.where(row)}: the input {shown(name)} has no value anywhere in "
+            "the series that starts here. Give it at least one."
+        )
+    if (row := first(is_early)) is not None:
+        notes.append(
+            f"{origins.where(row)}: the input {shown(name)} has no value yet, so its "
+            f"first is used ({is_early.sum()} of {len(values)} rows)."
+        )
+    return filled
+
+
+def _note_empty_inputs(name: str, parts: Sequence[Recording], notes: list[str]) -> None:
+    for part in (part for part in parts if name in part.values):
+        empty = np.isnan(part.values[name])
+        if (row := first(empty)) is not None:
+            notes.append(
+                f"{part.source.place(part.lines[row])}: the input {shown(name)} is "
+                f"empty ({empty.sum()} of {len(empty)} rows). It holds its last value."
+            )

@@ -1,0 +1,92 @@
+"""The cells of one column, with enough beside them to say where each one stands."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from kfgen.tools.tables.errors import TableError, shown
+
+_PADDING = " \t\n\r\x00\xa0\u2009\u200b\u202f\u3000\ufeff"
+_MISSING = (
+    *("", "-", "--", "---", "\u2013", "\u2014", ".", "?", "\\n"),
+    *("na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nat"),
+    *("nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind"),
+    *("null", "(null)", "none", "nil", "missing"),
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file, and what was learnt about it while it was opened."""
+
+    path: Path
+    delimiter: str | None = None
+    row_word: str = "line"
+    encoding_guessed: bool = False
+
+    def place(self, line: int) -> str:
+        return f"{self.path}, {self.row_word} {line}"
+
+
+@dataclass(frozen=True)
+class Column:
+    source: Source
+    index: int
+    header: str
+    cells: pa.Array
+    lines: np.ndarray
+
+    @property
+    def is_text(self) -> bool:
+        return bool(self.cells.type == pa.large_string())
+
+    def place(self, row: int) -> str:
+        return (
+            f"{self.source.place(self.lines[row])}, "
+            f"column {self.index + 1} ({shown(self.header)})"
+        )
+
+    def quote(self, row: int) -> str:
+        try:
+            return shown(self.cells[row].cast(pa.large_string()).as_py())
+        except (pa.ArrowException, ValueError):
+            return "the value"
+
+    def fault(self, row: int, problem: str) -> TableError:
+        """An error whose message goes on from the cell's text: "'x' is not ..."."""
+        return TableError(f"{self.place(row)}: {self.quote(row)} {problem}")
+
+    def with_nulls(self) -> "Column":
+        """The column with every spelling of "missing" turned into a null."""
+        if not self.is_text:
+            return self
+        spellings = pa.array(_MISSING, pa.large_string())
+        missing = pc.is_in(pc.ascii_lower(self.cells), spellings)
+        return replace(self, cells=pc.if_else(missing, None, self.cells))
+
+
+def trimmed(cells: pa.Array) -> pa.Array:
+    return pc.utf8_trim(cells, _PADDING)
+
+
+def flags(booleans: pa.Array) -> np.ndarray:
+    """An Arrow mask as a numpy one, false where it is null."""
+    return booleans.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def matching(cells: pa.Array, pattern: str) -> np.ndarray:
+    """Which cells match the regular expression from end to end."""
+    return flags(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+
+
+def first(mask: np.ndarray) -> int | None:
+    return int(mask.argmax()) if mask.any() else None
+
+
+def distinct(cells: pa.Array) -> tuple[list[str], np.ndarray]:
+    """The different texts in order of appearance, and each cell's index among them."""
+    encoded = cells.dictionary_encode()
+    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()

@@ -1,0 +1,21 @@
+"""The error of this package, and the wording its messages share."""
+
+from collections.abc import Iterable
+
+_LONGEST_TEXT = 60
+_LONGEST_LIST = 20
+
+
+class TableError(ValueError):
+    """A table is unreadable or ambiguous. The message names the place and the fix."""
+
+
+def shown(text: object) -> str:
+    """Quote text from a file, cut short and with control characters escaped."""
+    whole = str(text)
+    return repr(whole[:_LONGEST_TEXT] + "..." * (len(whole) > _LONGEST_TEXT))
+
+
+def listed(texts: Iterable[object]) -> str:
+    items = [shown(text) for text in texts]
+    return ", ".join(items[:_LONGEST_LIST] + ["..."] * (len(items) > _LONGEST_LIST))

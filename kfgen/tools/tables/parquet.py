@@ -1,0 +1,53 @@
+"""Reading the wanted columns of a Parquet file."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
+
+from kfgen.tools.tables.cells import Column, Source, trimmed
+from kfgen.tools.tables.errors import TableError, shown
+from kfgen.tools.tables.headers import Request, Selection
+
+PARQUET_SUFFIXES = (".parquet", ".pq")
+_MAGIC = b"PAR1"
+
+
+def is_parquet(data: bytes, path: Path) -> bool:
+    has_magic = data.startswith(_MAGIC) and data.endswith(_MAGIC)
+    return has_magic or path.suffix.lower() in PARQUET_SUFFIXES
+
+
+def read_parquet(
+    data: bytes, path: Path, request: Request
+) -> tuple[Selection, dict[int, Column]]:
+    source = Source(path, row_word="row")
+    try:
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+        headers = file.schema_arrow.names
+        selection = request.select(headers, str(path))
+        table = file.read([headers[i] for i in selection.indices], use_threads=False)
+        table.validate(full=True)
+        rows = np.arange(table.num_rows) + 1
+        return selection, {
+            i: Column(source, i, headers[i], _plain(table[headers[i]]), rows)
+            for i in selection.indices
+        }
+    except (pa.ArrowException, OSError, UnicodeError, KeyError) as error:
+        raise TableError(
+            f"{path} is not a readable Parquet file ({shown(error)}). Export it "
+            "again, or give it the extension .csv if it is text."
+        ) from None
+
+
+def _plain(chunks: pa.ChunkedArray) -> pa.Array:
+    """One array, with text of every storage type as the text readers give it."""
+    if pa.types.is_dictionary(chunks.type):
+        chunks = chunks.cast(chunks.type.value_type)
+    if chunks.type in (
+        *(pa.string(), pa.large_string(), pa.string_view()),
+        *(pa.binary(), pa.large_binary(), pa.null()),
+    ):
+        return trimmed(chunks.cast(pa.large_string()).combine_chunks())
+    return chunks.combine_chunks()
