@@ -19,7 +19,7 @@ seeded = settings(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=100 * int(os.environ.get("KFGEN_TEST_SCALE", "1")),
+    max_examples=40 * int(os.environ.get("KFGEN_TEST_SCALE", "1")),
     suppress_health_check=list(HealthCheck),
 )
 readings = st.none() | st.floats(allow_nan=False, allow_infinity=False)

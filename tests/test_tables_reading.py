@@ -119,6 +119,7 @@ def test_spellings_read_as_the_clean_file(read, name):
         ("t,a\n23:59,1\n00:01,1", "midnight"),
         ({"t": [0, 1], "a": [1, np.inf]}, "row 2, column 2"),
         ({"t": [0, nan], "a": [1, 2]}, "row 2.*time is missing"),
+        ({"t": pa.array([10**15], pa.timestamp("ms", "CET")), "a": [1]}, "row 1"),
         ({"t": [0], "a": [[1]]}, "not numbers"),
     ],
 )
@@ -237,6 +238,10 @@ def test_empty_cells_without_times_are_a_step(read):
     assert len(log.notes) == 2
     log = read("year,a\n1,5\n2,\n,\n3,6", "a", None)
     assert_array_equal(log.z.T, [[5, nan, 6]])
+
+
+def test_a_first_row_that_may_be_units_is_pointed_out(read):
+    assert "line 2: the first row" in read("a,b\n-,-\n1,2", time=None).notes[0]
 
 
 def test_quotes_that_swallow_rows_are_pointed_out(read):

@@ -65,6 +65,8 @@ class Column:
             return self
         spellings = pa.array(_MISSING, pa.large_string())
         missing = pc.is_in(pc.ascii_lower(self.cells), spellings)
+        if not missing.true_count:
+            return self
         return replace(self, cells=pc.if_else(missing, None, self.cells))
 
 

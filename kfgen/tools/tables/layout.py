@@ -88,21 +88,23 @@ def _best_header(
 ) -> tuple[int, str]:
     keys = {loose(header) for header in wanted}
 
-    def merit(candidate: tuple[int, str]) -> tuple[int, bool, int]:
-        cells, _ = _record_at(lines, *candidate)
+    def merit(at: int, delimiter: str) -> tuple[int, bool]:
+        cells, _ = _record_at(lines, at, delimiter)
         matches = len(keys.intersection(map(loose, cells)))
         # A title may repeat a header, but it seldom has a second cell.
         is_title = sum(bool(cell.strip()) for cell in cells) < 2
         is_data = any(map(_NUMBER.fullmatch, cells))
-        return matches, not (is_title or is_data), -candidate[0]
+        return matches, not (is_title or is_data)
 
-    # Where several separators do as well on a line, the commonest is the real one.
-    candidates = [
-        (at, delimiter)
-        for at in filled
-        for delimiter in sorted(delimiters, key=lines[at].count, reverse=True)
-    ]
-    return max(candidates, key=merit)
+    best, best_merit = (filled[0], delimiters[0]), (-1, False)
+    for at in filled:
+        # Where several separators do as well on a line, the commonest is the real one.
+        for delimiter in sorted(delimiters, key=lines[at].count, reverse=True):
+            if (found := merit(at, delimiter)) > best_merit:
+                best, best_merit = (at, delimiter), found
+        if best_merit == (len(keys), True):
+            break
+    return best
 
 
 def _row_width(headers: list[str], lines: list[str], delimiter: str) -> int:

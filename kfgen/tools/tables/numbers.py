@@ -53,10 +53,11 @@ def _holding(columns: Sequence[Column], mark: str) -> list[Column]:
 def decimal_mark(columns: Sequence[Column], notes: list[str]) -> str:
     """The mark that the number columns of one file prove, or an error that asks."""
     texts = [column for column in columns if column.is_text]
-    holding = {mark: _holding(texts, mark) for mark in ".,"}
-    marked = holding["."] + holding[","]
-    if not marked or (not holding[","] and marked[0].source.delimiter == ","):
+    holding = {",": _holding(texts, ",")}
+    if not texts or (not holding[","] and texts[0].source.delimiter == ","):
         return "."
+    holding["."] = _holding(texts, ".")
+    marked = holding["."] + holding[","]
     point, comma = (
         _find(marked, _number(mark), unless=_number(_OTHER_MARK[mark])) for mark in ".,"
     )

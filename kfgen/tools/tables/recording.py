@@ -66,6 +66,11 @@ def read_recording(
     time = None
     if clock is not None:
         time = parse_times(clock, mark, conventions.date_order, notes), clock
+    elif all(np.isnan(column[0]) for column in values.values()):
+        notes.append(
+            f"{some.source.place(some.lines[0])}: the first row counts as a step with "
+            "no reading. If it is there for units, remove it."
+        )
     labels, series = [""], np.zeros(len(some.lines), np.int64)
     if selection.by is not None:
         labels, series = parse_labels(columns[selection.by], notes)

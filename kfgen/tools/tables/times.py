@@ -15,6 +15,7 @@ from kfgen.tools.tables.errors import TableError
 from kfgen.tools.tables.numbers import parse_numbers, starts_with_number
 
 _COMPACT_DATE = r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+_FIRST_DAY, _LAST_DAY = np.array(["0001-01-01", "9999-12-31"], "datetime64[D]")
 
 
 @dataclass(frozen=True)
@@ -99,12 +100,18 @@ def _stored_dates(column: Column) -> Times:
     try:
         values = column.cells.cast(pa.timestamp(unit)).to_numpy()
         zone = column.cells[:1].to_pandas().dt.tz if getattr(kind, "tz", None) else None
-        return _dates(values, zone)
     except (pa.ArrowException, ValueError, KeyError, OverflowError):
         raise TableError(
             f"{column.place(0)}: the times ({kind}) are out of range or in an unknown "
             "zone. Store them in UTC."
         ) from None
+    days = values.astype("datetime64[D]")
+    if (row := first(~((days > _FIRST_DAY) & (days < _LAST_DAY)))) is not None:
+        raise TableError(
+            f"{column.place(row)}: {days[row]} is outside the years 1 to 9999. "
+            "Check the unit in which the times were stored."
+        )
+    return _dates(values, zone)
 
 
 def _dates(values: np.ndarray, zone: datetime.tzinfo | None) -> Times:
