@@ -1,0 +1,48 @@
+"""Closed-form solutions of the Riccati differential equation of first-order blocks."""
+
+import sympy as sp
+
+from kfgen.symbolic.derive.blocks import Block, split
+from kfgen.symbolic.derive.bounded import Matrix, exact, from_entries
+from kfgen.symbolic.derive.errors import Obstacle
+from kfgen.symbolic.derive.problem import Problem
+
+
+def riccati_solution(problem: Problem) -> Matrix:
+    if problem.continuous is None:
+        raise Obstacle("the sensors are discrete, so P follows a recursion")
+    parts = split(problem, problem.F, problem.Q, limit=1)
+    P0 = problem.model.P0
+    if isinstance(P0, str):
+        starts = [
+            -problem.Q[i, i] / (2 * f) for i, f in enumerate(problem.F.diagonal())
+        ]
+        if any(start.has(sp.zoo, sp.nan) or start.is_negative for start in starts):
+            raise Obstacle("P0 is 'stationary', but a state does not decay")
+        P0 = Matrix(sp.diag(*starts))
+    P0 = exact(P0)
+    if any(i != j for i, j in P0.todok()):
+        raise Obstacle("P0 couples the states")
+    variances = {}
+    for block in parts.blocks:
+        (i,) = block.states
+        variances[i, i] = _variance(block, P0[i, i], problem.t)
+    return parts.declared(from_entries(P0.rows, P0.cols, variances))
+
+
+def _variance(block: Block, p0: sp.Expr, t: sp.Symbol) -> sp.Expr:
+    """The solution of dp/dt = 2 f p + q - p^2 / r."""
+    f, q, r = block.F[0], block.Q[0], block.r
+    if r == 0:
+        raise Obstacle(f"a continuous sensor of {block.names} has no noise")
+    if r is None:
+        if p0 is sp.oo or f == 0:
+            return p0 if p0 is sp.oo else p0 + q * t
+        growth = sp.exp(2 * f * t)
+        return p0 * growth + q * (growth - 1) / (2 * f)
+    rate = sp.sqrt(f**2 + q / r)
+    # tanh, because sinh and cosh overflow at large t.
+    span = t if rate == 0 else sp.tanh(rate * t) / rate
+    if p0 is sp.oo:
+        return r * (f + 1 / span)
+    return (p0 + (q + f * p0) * span) / (1 + (p0 / r - f) * span)
