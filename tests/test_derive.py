@@ -225,6 +225,7 @@ def test_a_dense_model_stays_unevaluated():
     assert len(str(found)) < 3000
     assert len(found._repr_latex_()) < 3000
     assert isinstance(found.P, sp.MatAdd)
+    assert "P_x50_x50" in str(found.riccati)
     with pytest.raises(NoClosedFormError, match="42 more are coupled"):
         found.steady_state()
 

@@ -5,6 +5,7 @@ it in full, symbolic inverses included.
 """
 
 import sympy as sp
+from sympy.printing.precedence import PRECEDENCE
 
 
 class MatrixSum(sp.MatAdd):
@@ -15,6 +16,11 @@ class MatrixSum(sp.MatAdd):
 class MatrixProduct(sp.MatMul):
     def could_extract_minus_sign(self) -> bool:
         return False
+
+    def _sympystr(self, printer: sp.StrPrinter) -> str:
+        # sympy's own rebuilds a negative product as a plain MatMul.
+        level = PRECEDENCE["Mul"]
+        return "*".join(printer.parenthesize(a, level, strict=True) for a in self.args)
 
 
 class MatrixInverse(sp.Inverse):
