@@ -1,8 +1,8 @@
 """The stabilising solution of the algebraic Riccati equations."""
 
+import contextlib
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +61,10 @@ def solve_steady_state(
     # Newton's method converges from any stabilising gain. Where scipy finds none for
     # the model, it does for the same model with more noise.
     for added in (0.0, 1.0):
-        with suppress(np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):
+        with (
+            contextlib.suppress(np.linalg.LinAlgError, ValueError),
+            np.errstate(all="ignore"),
+        ):
             start = noise + added * np.eye(len(noise))
             P = _scipy_riccati(F, H, start, continuous)
             _, K = riccati_residual(F, H, start, P, continuous)

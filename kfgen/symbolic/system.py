@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import sympy as sp
 
 from kfgen.model import Model, Sensor, dt, t
 from kfgen.symbolic.calculus import jacobian
 from kfgen.symbolic.simplify import normalised
+from kfgen.symbolic.singular import regular, regular_with_jacobian
 
-Matrix = sp.ImmutableMatrix
+Matrix: TypeAlias = sp.ImmutableMatrix
 
 DT = sp.Symbol("dt", nonnegative=True)
 TIME = sp.Symbol("t", real=True)
@@ -63,20 +65,26 @@ def _numbered(prefix: str, declared: Iterable[sp.Symbol]) -> dict[sp.Symbol, sp.
     return {s: sp.Symbol(f"{prefix}{i:04}", real=True) for i, s in enumerate(declared)}
 
 
-def linearise(model: Model) -> System:
+def linearise(model: Model, *, mend: bool = False) -> System:
+    """With `mend`, removable singularities get a series: fit to run, not to read."""
     x = _numbered("x", model.states)
     u = _numbered("u", model.inputs)
     params = _numbered("p", model.params)
     roles = {dt: DT, t: TIME} | x | u | params
     states = tuple(x.values())
 
+    def renamed(matrix: Matrix) -> Matrix:
+        return matrix.applyfunc(lambda entry: normalised(entry.xreplace(roles)))
+
     def internal(matrix: Matrix | None) -> Matrix | None:
         if matrix is None:
             return None
-        return matrix.applyfunc(lambda entry: normalised(entry.xreplace(roles)))
+        return renamed(matrix).applyfunc(lambda e: regular(e, step=DT) if mend else e)
 
     def with_jacobian(matrix: Matrix) -> tuple[Matrix, Matrix]:
-        values = internal(matrix)
+        values = renamed(matrix)
+        if mend:
+            return regular_with_jacobian(list(values), states)
         return values, jacobian(list(values), states)
 
     def observation(sensor: Sensor) -> Observation:

@@ -1,0 +1,111 @@
+"""Writing a generated module, and importing one from the user's cache."""
+
+import contextlib
+import functools
+import hashlib
+import importlib
+import os
+import tempfile
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from kfgen import cached
+from kfgen.atomic import replacing
+from kfgen.compiler import compile_model
+from kfgen.emit.render import SIGNATURE
+from kfgen.model import Model
+
+
+def is_current(path: Path, text: str) -> bool:
+    try:
+        return path.read_text(encoding="utf-8") == text
+    except (FileNotFoundError, NotADirectoryError, UnicodeDecodeError):
+        return False
+
+
+def check_replaceable(path: Path) -> None:
+    if path.exists() and f"\n\n{SIGNATURE} ".encode() not in path.read_bytes()[
+        :300
+    ].replace(b"\r", b""):
+        raise FileExistsError(
+            f"{path} exists and was not written by kfgen; "
+            "choose another folder, or rename the model"
+        )
+
+
+def write_module(path: Path, text: str) -> bool:
+    """Returns whether the file changed. An unchanged one keeps its compiled cache."""
+    if is_current(path, text):
+        return False
+    check_replaceable(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    earlier = int(path.stat().st_mtime) if path.exists() else None
+    with replacing(path) as draft:
+        draft.write_bytes(text.encode())
+        # Python tells whether bytecode is stale by the size and whole seconds alone.
+        if earlier is not None and int(draft.stat().st_mtime) <= earlier:
+            os.utime(draft, (earlier + 1, earlier + 1))
+    for stale in path.parent.glob(f"__pycache__/{path.stem}.*") if earlier else ():
+        with contextlib.suppress(OSError):
+            stale.unlink()
+    importlib.invalidate_caches()
+    return True
+
+
+def build(
+    model: Model,
+    out_dir: str | os.PathLike[str],
+    *,
+    form: str | None = None,
+    dtype: Any = "float64",
+) -> Path:
+    """Write the model's filter to `out_dir/<name>.py`, and return that path.
+
+    `form` overrides the model's own. A failed build leaves an earlier file as it was.
+    """
+    text = compile_model(model, form, dtype).text
+    path = Path(out_dir) / f"{model.name}.py"
+    write_module(path, text)
+    return path
+
+
+def load(
+    model: Model, *, form: str | None = None, dtype: Any = "float64"
+) -> ModuleType:
+    """Build the model's filter in the user's cache folder, and import it."""
+    return import_text(module_text(model, form, dtype), model.name)
+
+
+def module_text(model: Model, form: str | None, dtype: Any) -> str:
+    try:
+        return _remembered_text(model, form, dtype)
+    except TypeError:  # something that cannot be hashed, which the compiler will name
+        return compile_model(model, form, dtype).text
+
+
+@functools.lru_cache(maxsize=16)
+def _remembered_text(model: Model, form: str | None, dtype: Any) -> str:
+    return compile_model(model, form, dtype).text
+
+
+def import_text(text: str, name: str) -> ModuleType:
+    stem = f"{name}_{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+    try:
+        _store(cached.folder() / f"{stem}.py", text)
+    except OSError:
+        _store(Path(_private_folder().name) / f"{stem}.py", text)
+    return importlib.import_module(f"{cached.__name__}.{stem}")
+
+
+def _store(path: Path, text: str) -> None:
+    if path.exists() and not is_current(path, text):
+        path.unlink(missing_ok=True)  # damaged, since its name says what it holds
+    write_module(path, text)
+    if str(path.parent) not in cached.__path__:
+        cached.__path__.insert(0, str(path.parent))
+
+
+@functools.cache
+def _private_folder() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="kfgen-")

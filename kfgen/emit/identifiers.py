@@ -1,0 +1,57 @@
+"""Safe identifiers for the user's names, which may be any text at all."""
+
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from kfgen.lower.functions import Names
+from kfgen.model import Model
+from kfgen.symbolic.structure import Structure
+
+LONGEST = 20
+# A fixed list of the builtins that linters guard, so that no host changes the output.
+_BUILTINS = """abs all any bin bool bytes chr complex dict dir filter float format hash
+    hex id input int iter len list map max min next object oct open ord pow print range
+    repr round set slice str sum super tuple type vars zip"""
+RESERVED = frozenset([*keyword.kwlist, *_BUILTINS.split(), "I", "O", "l", "math"])
+
+
+def _ascii(character: str) -> str:
+    if character.isascii():
+        return character
+    name = unicodedata.name(character, "")
+    if match := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", name):
+        return match[2].lower() if match[1] == "SMALL" else match[2].title()
+    return "" if unicodedata.combining(character) else "_"
+
+
+def identifier(name: str, fallback: str) -> str:
+    text = "".join(map(_ascii, unicodedata.normalize("NFKD", name)))
+    text = "_".join(re.findall(r"[A-Za-z0-9]+", text))[:LONGEST].rstrip("_")
+    return text if text[:1].isalpha() else fallback + text
+
+
+def distinct(names: Iterable[str], fallback: str, taken: set[str]) -> list[str]:
+    chosen = []
+    for name in names:
+        base = candidate = identifier(name, fallback)
+        count = 1
+        while candidate in taken:
+            count += 1
+            candidate = f"{base}_{count}"
+        taken.add(candidate)
+        chosen.append(candidate)
+    return chosen
+
+
+def choose_names(model: Model, structure: Structure) -> Names:
+    symbols: set[str] = set()
+    components = [name for sensor in model.sensors for name in sensor.measures]
+    return Names(
+        states=distinct((s.name for s in model.states), "state", symbols),
+        inputs=distinct((s.name for s in model.inputs), "input", symbols),
+        params=distinct((s.name for s in model.params), "param", symbols),
+        components=distinct(components, "component", set()),
+        groups=distinct((g.sensors[0].name for g in structure.groups), "sensor", set()),
+    )

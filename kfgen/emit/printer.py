@@ -1,0 +1,254 @@
+"""A routine as the text of a Python function."""
+
+import itertools
+import textwrap
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from kfgen.emit.identifiers import RESERVED
+from kfgen.emit.layout import INDENT, WIDTH, bracketed, number, string, wrapped
+from kfgen.lower.graph import OPERATORS, Node, reachable
+from kfgen.lower.routine import Affine, Routine
+
+ROOM = WIDTH - len(INDENT)
+LONGEST_INLINED = 160
+COMPARISON, EITHER, BOTH, SUM, PRODUCT, SIGN, ATOM = range(7)
+_BINDING = {"|": EITHER, "&": BOTH, "+": SUM, "-": SUM, "*": PRODUCT, "/": PRODUCT}
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
+_CALLED = {"pow": "power"}
+_HELPERS = ("vector", "matrix", "Entries", "affine", "present")
+
+
+def print_routine(routine: Routine) -> str:
+    return _Printer(routine).text()
+
+
+class _Printer:
+    """A node gets a line of its own if it has a label, is shared, or would run long."""
+
+    def __init__(self, routine: Routine) -> None:
+        self.routine, roots = routine, list(routine.roots())
+        self.nodes = reachable(roots)
+        uses = Counter(node.index for node in roots)
+        uses.update(a.index for node in self.nodes for a in _printed_arguments(node))
+        self.stands_alone = self._choose_lines(uses, roots)
+        self.last_use = self._last_uses(roots)
+        self.names: dict[int, str] = {}
+        self.holders: dict[
+            str, float
+        ] = {}  # name -> the last line that needs its value
+        called = {_CALLED.get(node.kind, node.kind) for node in self.nodes}
+        self.reserved = {
+            *RESERVED,
+            *routine.parameters,
+            *routine.results,
+            *called,
+            *_HELPERS,
+        }
+        self.reserved -= {"input", "constant"} - RESERVED
+        self.unnamed = itertools.count(1)
+
+    def _choose_lines(self, uses: Counter[int], roots: list[Node]) -> set[int]:
+        alone: set[int] = set()
+        lengths: dict[int, int] = {}
+        for node in self.nodes:
+            own = (
+                len(node.label or number(node.value or 0.0))
+                if not node.arguments
+                else 5
+            )
+            length = own + sum(lengths[argument.index] for argument in node.arguments)
+            shared = uses[node.index] > 1 and node.kind != "neg"
+            if node.kind == "input" or (
+                node.arguments and (node.label or shared or length > LONGEST_INLINED)
+            ):
+                alone.add(node.index)
+                length = len(node.label or "s100")
+            lengths[node.index] = length
+        return alone | {
+            root.index for root in roots if root.arguments and lengths[root.index] > 45
+        }
+
+    def _last_uses(self, roots: list[Node]) -> dict[int, float]:
+        last: dict[int, float] = {root.index: np.inf for root in roots}
+        for node in reversed(self.nodes):
+            line = node.index if node.index in self.stands_alone else last[node.index]
+            for argument in node.arguments:
+                last[argument.index] = max(last.get(argument.index, 0), line)
+        return last
+
+    def _name(self, node: Node, line: float) -> str:
+        base = node.label or f"s{next(self.unnamed)}"
+        base += "_" * (base in self.reserved)
+        candidates = itertools.chain(
+            [base], (f"{base}_{k}" for k in itertools.count(2))
+        )
+        name = next(
+            name for name in candidates if self.holders.get(name, -np.inf) <= line
+        )
+        self.names[node.index], self.holders[name] = name, self.last_use[node.index]
+        return name
+
+    def expression(self, node: Node, binding: int = COMPARISON) -> str:
+        """The node, in brackets if it binds less tightly than asked."""
+        text, own = (
+            (self.names[node.index], ATOM)
+            if node.index in self.names
+            else self._spelt(node)
+        )
+        return text if own >= binding else f"({text})"
+
+    def _spelt(self, node: Node) -> tuple[str, int]:
+        kind, arguments = node.kind, node.arguments
+        if node.is_constant:
+            return repr(node.value) if isinstance(node.value, bool) else number(
+                node.value
+            ), SIGN
+        if kind in ("neg", "~"):
+            return kind.replace("neg", "-") + self.expression(arguments[0], ATOM), SIGN
+        if kind in _MIRRORED:
+            left, right = arguments
+            if left is right and kind == "==":
+                return f"present({self.expression(left)})", ATOM
+            if left.is_constant:
+                left, kind, right = right, _MIRRORED[kind], left
+            return (
+                f"{self.expression(left, SUM)} {kind} {self.expression(right, SUM)}",
+                COMPARISON,
+            )
+        if kind in OPERATORS and len(arguments) == 2:
+            # Floats do not associate, so brackets on the right always stay.
+            binding = _BINDING[kind]
+            left_text = self.expression(arguments[0], binding)
+            return (
+                f"{left_text} {kind} {self.expression(arguments[1], binding + 1)}",
+                binding,
+            )
+        listed = ", ".join(self.expression(argument) for argument in arguments)
+        return f"{_CALLED.get(kind, kind)}({listed})", ATOM
+
+    def text(self) -> str:
+        routine, reads = self.routine, []
+        for node in sorted(
+            (n for n in self.nodes if n.kind == "input"), key=lambda n: n.index
+        ):
+            if node.value in routine.parameters:
+                self.names[node.index] = node.value
+            else:
+                reads.append((self._name(node, -1), node.value))
+        lines = _side_by_side(reads)
+        for node in self.nodes:
+            if node.arguments and node.index in self.stands_alone:
+                value = self.expression(node)
+                lines.append(_assignment(self._name(node, node.index), value))
+        lines += _side_by_side(
+            [(to, self.expression(node)) for to, node in routine.writes.items()]
+        )
+        count = routine.operations
+        docstring = (
+            f'"""{routine.summary}' + f" {count:,} operations." * (count > 1) + '"""'
+        )
+        body = textwrap.indent("\n".join([docstring, *lines, *self._results()]), INDENT)
+        return f"def {routine.name}({', '.join(routine.parameters)}):\n{body}"
+
+    def _results(self) -> list[str]:
+        results = self.routine.results
+        if self.routine.by_name:
+            items = [
+                self._array(f"{string(name)}: ", array, ROOM - 5)
+                for name, array in results.items()
+            ]
+            return [bracketed("return {", items, "}", ROOM, fill=False)]
+        if len(results) == 1:
+            return [self._array("return ", next(iter(results.values())), ROOM)]
+        plain = {name: a for name, a in results.items() if isinstance(a, np.ndarray)}
+        lines = [
+            self._array(f"{name} = ", array, ROOM) for name, array in plain.items()
+        ]
+        for name, result in results.items():
+            if isinstance(result, Affine):
+                slopes = next(
+                    key for key, array in plain.items() if array is result.matrix
+                )
+                offset = self._listed("", result.offset, ROOM - 5)
+                lines.append(
+                    bracketed(f"{name} = affine(", [slopes, "x", offset], ")", ROOM)
+                )
+        returned = (
+            "None" if array is None else name for name, array in results.items()
+        )
+        return [*lines, f"return {', '.join(returned)}"] if results else []
+
+    def _array(self, prefix: str, array: np.ndarray, width: int) -> str:
+        if array.ndim == 1:
+            return bracketed(
+                f"{prefix}vector([", [self.expression(n) for n in array], "])", width
+            )
+        nonzero = sum(not _is_zero(node) for node in array.flat)
+        if array.shape[1] > 6 and nonzero < array.size / 2:
+            return self._listed(prefix, array, width)
+        rows = [
+            bracketed("[", [self.expression(n) for n in row], "]", width - 5)
+            for row in array
+        ]
+        return bracketed(f"{prefix}matrix([", rows, "])", width, fill=False)
+
+    def _listed(self, prefix: str, array: np.ndarray, width: int) -> str:
+        items = [
+            f"{place if len(place) > 1 else place[0]}: {self.expression(node)}"
+            for place, node in np.ndenumerate(array)
+            if not _is_zero(node)
+        ]
+        return bracketed(f"{prefix}Entries({array.shape}, {{", items, "})", width)
+
+
+def _printed_arguments(node: Node) -> tuple[Node, ...]:
+    """As they are printed: `present` names its one only once."""
+    return (
+        node.arguments[:1]
+        if node.kind == "==" and node.arguments[0] is node.arguments[1]
+        else node.arguments
+    )
+
+
+def _is_zero(node: Any) -> bool:
+    return node is node.graph.zero
+
+
+def _assignment(target: str, value: str) -> str:
+    line = f"{target} = {value}"
+    if len(line) <= ROOM:
+        return line
+    # Lines break before an operator, so the space after one must not break.
+    for symbol in (*_BINDING, *_MIRRORED):
+        value = value.replace(f" {symbol} ", f" {symbol}\0")
+    value = (
+        value.replace(" *\0", "\0*\0")
+        if len(max(value.replace(" *\0", "\0*\0").split(" "), key=len)) < 60
+        else value
+    )
+    lines = wrapped(value, ROOM - len(INDENT)).replace("\0", " ")
+    return f"{target} = (\n{textwrap.indent(lines, INDENT)}\n)"
+
+
+def _side_by_side(pairs: list[tuple[str, str]]) -> list[str]:
+    """Assignments, joined on one line where they concern the same array."""
+
+    def array_of(pair: tuple[str, str]) -> str:
+        return next(side for side in pair if "[" in side).partition("[")[0]
+
+    def joined(row: list[tuple[str, str]]) -> tuple[str, str]:
+        return ", ".join(target for target, _ in row), ", ".join(
+            value for _, value in row
+        )
+
+    rows: list[list[tuple[str, str]]] = []
+    for pair in pairs:
+        fits = rows and len(" = ".join(joined([*rows[-1], pair]))) <= ROOM
+        if fits and array_of(rows[-1][0]) == array_of(pair):
+            rows[-1].append(pair)
+        else:
+            rows.append([pair])
+    return [_assignment(*joined(row)) for row in rows]

@@ -1,0 +1,137 @@
+"""From sympy expressions to scalar operations, all of them in floating point."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import sympy as sp
+
+from kfgen.errors import ModelError
+from kfgen.lower.graph import Graph, Node
+
+_RECIPROCALS = {"cot": "tan", "sec": "cos", "csc": "sin"}
+_RECIPROCALS |= {"coth": "tanh", "sech": "cosh", "csch": "sinh"}
+_LARGEST_MULTIPLIED_POWER = 32
+
+
+def _folded(combine: Callable[[Node, Node], Node], nodes: Iterable[Node]) -> Node:
+    return functools.reduce(combine, nodes)
+
+
+class Translator:
+    """Translates expressions whose symbols stand for the given nodes."""
+
+    def __init__(self, graph: Graph, symbols: Mapping[sp.Symbol, Node]) -> None:
+        self.graph, self.known = graph, dict(symbols)
+
+    def __call__(self, expression: sp.Basic) -> Node:
+        if expression not in self.known:
+            self.known[expression] = self._translate(expression)
+        return self.known[expression]
+
+    def _where(self, condition: Node, yes: Any, no: Any) -> Node:
+        return self.graph.apply("where", condition, yes, no)
+
+    def _translate(self, expression: Any) -> Node:
+        if expression in (sp.true, sp.false):
+            return self.graph.constant(bool(expression))
+        if expression.is_Atom or (
+            isinstance(expression, sp.Expr) and expression.is_number
+        ):
+            return self._number(expression)
+        if expression.is_Add:
+            return self._sum(expression)
+        if expression.is_Mul or expression.is_Pow:
+            return self._product(expression)
+        if isinstance(expression, sp.Piecewise):
+            *branches, last = expression.args
+            result = self(last.expr)
+            for branch in reversed(branches):
+                result = self._where(self(branch.cond), self(branch.expr), result)
+            return result
+        arguments = [self(argument) for argument in expression.args]
+        if expression.is_Relational:
+            return self.graph.apply(expression.rel_op, *arguments)
+        return self._function(type(expression).__name__, *arguments)
+
+    def _number(self, number: sp.Expr) -> Node:
+        if number.is_Rational and abs(number) < 2**1023:
+            return self.graph.constant(number.p / number.q)
+        value = number if number.is_Float else number.evalf(30)
+        if value in (sp.nan, sp.zoo):
+            return self.graph.constant(math.nan)
+        if not value.is_extended_real or math.isinf(value):
+            raise ModelError(
+                f"the model holds the constant {sp.N(number, 6)}, which is not a "
+                "finite real float; check its signs and scale"
+            )
+        return self.graph.constant(float(value))
+
+    def _sum(self, total: sp.Add) -> Node:
+        # Small terms first is the more accurate; a bare symbol is seldom the small one.
+        terms = sorted(total.args, key=lambda term: bool(term.is_Symbol))
+        bare = [self(term) for term in terms if term.is_Symbol]
+        rest = [self(term) for term in terms if not term.is_Symbol]
+        return _folded(
+            operator.add, bare + ([_folded(operator.add, rest)] if rest else [])
+        )
+
+    def _product(self, product: sp.Expr) -> Node:
+        above, below = [self.graph.one], [self.graph.one]
+        for factor in sp.Mul.make_args(product):
+            base, power = factor.args if factor.is_Pow else (factor, sp.S.One)
+            if power.is_Number and power < 0:
+                below.append(self._power(base, -power))
+            else:
+                above.append(self._power(base, power))
+        return _folded(operator.mul, above) / _folded(operator.mul, below)
+
+    def _power(self, base: sp.Expr, power: sp.Expr) -> Node:
+        halves = 2 * float(power) if power.is_Number else math.inf
+        if not (halves <= 2 * _LARGEST_MULTIPLIED_POWER and halves.is_integer()):
+            return self.graph.apply("pow", self(base), self(power))
+        count, odd = divmod(int(halves), 2)
+        result = self.graph.apply("sqrt", self(base)) if odd else self.graph.one
+        square = self(base)
+        while count:
+            result = result * square if count & 1 else result
+            square, count = square * square, count // 2
+        return result
+
+    def _function(self, name: str, first: Node, *rest: Node) -> Node:
+        apply, where = self.graph.apply, self._where
+        match name:
+            case "And" | "Or":
+                return _folded(
+                    operator.and_ if name == "And" else operator.or_, (first, *rest)
+                )
+            case "Not":
+                return ~first
+            case "Xor":
+                return _folded(lambda a, b: (a & ~b) | (~a & b), (first, *rest))
+            case "ITE":
+                return (first & rest[0]) | (~first & rest[1])
+            case "Abs":
+                return abs(first)
+            case "sign":
+                return where(first > 0, 1.0, where(first < 0, -1.0, first))
+            case "Heaviside":
+                return where(
+                    first > 0, 1.0, where(first < 0, 0.0, rest[0] if rest else 0.5)
+                )
+            case "Max":
+                return _folded(lambda a, b: where(a > b, a, b), (first, *rest))
+            case "Min":
+                return _folded(lambda a, b: where(a < b, a, b), (first, *rest))
+            case "ceiling":
+                return -apply("floor", -first)
+            case "Mod":  # fmod is exact, but takes the sign of the wrong argument
+                left = apply("fmod", first, rest[0])
+                return where(left * rest[0] < 0, left + rest[0], left)
+            case "acot":
+                return apply("atan", 1.0 / first)
+        if name in _RECIPROCALS:
+            return 1.0 / apply(_RECIPROCALS[name], first)
+        return apply(name, first, *rest)

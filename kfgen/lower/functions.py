@@ -1,0 +1,212 @@
+"""The model's own expressions as routines."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from kfgen.lower.expressions import Translator
+from kfgen.lower.graph import Graph, Node, TooLargeError
+from kfgen.lower.recorder import Nodes, Recorder
+from kfgen.lower.routine import Affine, Routine
+from kfgen.symbolic.algorithms.discretise import runge_kutta, series_step
+from kfgen.symbolic.algorithms.ops import running_on, sandwich
+from kfgen.symbolic.groups import SensorGroup
+from kfgen.symbolic.simplify import simplified
+from kfgen.symbolic.structure import Structure, is_diagonal, jumps_with
+from kfgen.symbolic.system import DT, TIME, System
+
+PARAMETERS = ("x", "u", "dt", "t", "params")
+MOST_NODES_OF_A_STEP = 6000
+FEWEST_TERMS_FOR_ROW_LOOPS = 24
+
+
+@dataclass(frozen=True)
+class Names:
+    """Identifiers for the user's names."""
+
+    states: Sequence[str]
+    inputs: Sequence[str]
+    params: Sequence[str]
+    components: Sequence[str]
+    groups: Sequence[str]
+
+
+class _Function:
+    """A routine of (x, u, dt, t, params) in the making."""
+
+    def __init__(
+        self, system: System, names: Names, dtype: str, budget: float = np.inf
+    ) -> None:
+        self.system, self.graph = system, Graph(budget)
+        self.machine = Recorder(self.graph, dtype, names.states)
+        self.symbols = {
+            DT: self.graph.input("dt", "dt"),
+            TIME: self.graph.input("t", "t"),
+        }
+        for source, symbols, labels in (
+            ("x", system.x, names.states),
+            ("u", system.u, names.inputs),
+            ("params", system.params, names.params),
+        ):
+            for i, (symbol, label) in enumerate(zip(symbols, labels, strict=True)):
+                self.symbols[symbol] = self.graph.input(f"{source}[{i}]", label)
+        self.translate = Translator(self.graph, self.symbols)
+
+    def at(self, x: Sequence[Node], t: Node) -> None:
+        """Translate from now on at this state and time."""
+        moved = dict(zip(self.system.x, x, strict=True)) | {TIME: t}
+        self.translate = Translator(self.graph, self.symbols | moved)
+
+    def matrix(self, matrix: sp.Matrix) -> Nodes:
+        result = self.machine.zeros(*matrix.shape)
+        for place, entry in sorted(matrix.todok().items()):
+            result[place] = self.translate(simplified(entry))
+        return result
+
+    def vector(self, matrix: sp.Matrix) -> Any:
+        return self.matrix(matrix)[:, 0]
+
+    def motion(self) -> tuple[Nodes, Nodes, Nodes]:
+        return self.vector(self.system.f), self.matrix(self.system.F), self.noise()
+
+    def noise(self) -> Nodes:
+        Q = self.matrix(self.system.Q)
+        return Q if self.system.G is None else self.entering(Q, both_sides=True)
+
+    def entering(self, noise: Nodes, both_sides: bool = False) -> Nodes:
+        if self.system.G is None:
+            return noise
+        with running_on(self.machine):
+            G = self.matrix(self.system.G)
+            return sandwich(G, noise) if both_sides else G @ noise
+
+    def mean(
+        self, values: sp.Matrix, jacobian: sp.Matrix, slopes: Nodes, looped: bool
+    ) -> Any:
+        """The values; as a product for the row loops if they are long and linear."""
+        states = set(self.system.x)
+        long = len(jacobian.todok()) >= max(
+            FEWEST_TERMS_FOR_ROW_LOOPS, len(jacobian) / 4
+        )
+        if (
+            looped
+            and long
+            and not jacobian.free_symbols & states
+            and not jumps_with(values, states)
+        ):
+            return Affine(slopes, self.vector(_at_origin(values, states)))
+        return self.vector(values)
+
+
+def _at_origin(values: sp.Matrix, states: set[sp.Symbol]) -> sp.Matrix:
+    return values.xreplace(dict.fromkeys(states, sp.S.Zero))
+
+
+def lower_dynamics(
+    system: System, structure: Structure, names: Names, dtype: str, looped: bool
+) -> tuple[Routine, str]:
+    """The routine, and the name of the runtime's motion that uses it."""
+    function, motion = _Function(system, names, dtype), structure.motion
+    if motion in ("Exponential", "Integrated"):
+        try:
+            if step := _unrolled_step(
+                _Function(system, names, dtype, MOST_NODES_OF_A_STEP), structure
+            ):
+                return step, "Stepped"
+        except TooLargeError:
+            pass
+    F, Q = function.matrix(system.F), function.noise()
+    if motion == "Exponential":
+        results = {
+            "c": function.vector(_at_origin(system.f, set(system.x))),
+            "A": F,
+            "Q": Q,
+        }
+        return Routine(
+            "dynamics", "dx/dt = A x + c, and the noise density.", PARAMETERS, results
+        ), motion
+    results = {"f": function.mean(system.f, system.F, F, looped), "F": F, "Q": Q}
+    summary = "dx/dt, its Jacobian, and the noise density."
+    if not system.continuous:
+        summary = "The next state, its Jacobian, and its noise."
+        if structure.correlated:
+            results["G"] = function.entering(
+                function.machine.table(np.eye(system.Q.rows))
+            )
+    return Routine("dynamics", summary, PARAMETERS, results), motion
+
+
+def _unrolled_step(function: _Function, structure: Structure) -> Routine | None:
+    """A continuous model's step, where that is a short straight line of operations."""
+    system, machine = function.system, function.machine
+    x, dt = machine.zeros(len(system.x)), function.symbols[DT]
+    x[:] = [function.symbols[state] for state in system.x]
+
+    def slope(x: Nodes, t: Node) -> tuple[Nodes, Nodes, Nodes]:
+        function.at(list(x), t)
+        return function.motion()
+
+    with running_on(machine):
+        if structure.motion == "Integrated":
+            how = "by Runge-Kutta"
+            f, F, Q = runge_kutta(
+                slope, x, function.symbols[TIME], dt, system.model.substeps
+            )
+        elif structure.nilpotent:
+            how = "all exact"
+            c = function.vector(_at_origin(system.f, set(system.x)))
+            F, held, Q = series_step(
+                function.matrix(system.F), function.noise(), dt, 2 * structure.depth + 1
+            )
+            machine.mirror(Q)
+            f = F @ x + held @ c
+        else:
+            return None
+    summary = f"The next state, its Jacobian, and its noise, {how}."
+    return Routine("dynamics", summary, PARAMETERS, {"f": f, "F": F, "Q": Q})
+
+
+def lower_sensor(
+    system: System,
+    group: SensorGroup,
+    name: str,
+    names: Names,
+    dtype: str,
+    looped: bool,
+) -> Routine:
+    function = _Function(system, names, dtype)
+    H, R = function.matrix(group.H), function.matrix(group.R)
+    results = {
+        "h": function.mean(group.h, group.H, H, looped),
+        "H": H,
+        "R": R.diagonal() if is_diagonal(group.R) else R,
+    }
+    if group.S is not None:
+        S = function.matrix(group.S)
+        results["S"] = function.entering(S) if group.continuous else S
+    summary = "The expected readings, their Jacobian, and their noise."
+    return Routine(f"measure_{name}", summary, PARAMETERS, results)
+
+
+def lower_start(system: System, names: Names, dtype: str) -> Routine:
+    function = _Function(system, names, dtype)
+    P0 = None
+    if system.P0 is not None:
+        P0 = function.matrix(system.P0.xreplace({sp.oo: sp.S.Zero}))
+        for i in range(len(P0)):
+            if system.P0[i, i] is sp.oo:
+                P0[i, i] = function.graph.constant(np.inf)
+    results = {"x0": function.vector(system.x0), "P0": P0}
+    return Routine("default_start", "The default start.", ("params",), results)
+
+
+def lower_noises(
+    system: System, noises: Mapping[str, sp.Matrix], names: Names, dtype: str
+) -> Routine:
+    function = _Function(system, names, dtype)
+    results = {name: function.matrix(matrix) for name, matrix in noises.items()}
+    summary = "The covariances that are not constant, for checking."
+    return Routine("changing_noises", summary, PARAMETERS, results, by_name=True)

@@ -1,0 +1,114 @@
+"""A whole model, lowered."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kfgen.lower.functions import (
+    Names,
+    lower_dynamics,
+    lower_noises,
+    lower_sensor,
+    lower_start,
+)
+from kfgen.lower.routine import Routine
+from kfgen.lower.schemes import (
+    Known,
+    Unrolled,
+    dense_operations,
+    unroll,
+    unrolling_budget,
+)
+from kfgen.lower.stages import known_values
+from kfgen.symbolic.algorithms.forms import Information, Joseph, Standard
+from kfgen.symbolic.algorithms.smoothing import Linked
+from kfgen.symbolic.algorithms.square_root import SquareRoot
+from kfgen.symbolic.structure import Structure
+from kfgen.symbolic.system import System
+
+BELIEFS = {
+    "joseph": Joseph,
+    "standard": Standard,
+    "information": Information,
+    "sqrt": SquareRoot,
+}
+
+
+@dataclass(frozen=True)
+class Program:
+    belief: Any
+    motion: str
+    start: Routine
+    dynamics: Routine
+    sensors: tuple[Routine, ...]
+    noises: Routine
+    filter: Unrolled
+    smoother: Unrolled
+    dense_operations: int
+
+    @property
+    def operations(self) -> int:
+        """In one row with every component present."""
+        own = sum(routine.operations for routine in (self.dynamics, *self.sensors))
+        return own + (
+            self.filter.operations("predict", "update") or self.dense_operations
+        )
+
+
+def lower(
+    system: System,
+    structure: Structure,
+    names: Names,
+    form: str,
+    dtype: str,
+    lowering: str | None = None,
+) -> Program:
+    """`lowering` is "unrolled" or "looped", or None for the faster."""
+    states, components = len(system.x), len(names.components)
+
+    def functions(looped: bool) -> tuple[Routine, str, tuple[Routine, ...]]:
+        sensors = tuple(
+            lower_sensor(system, group, name, names, dtype, looped)
+            for group, name in zip(structure.groups, names.groups, strict=True)
+        )
+        return *lower_dynamics(system, structure, names, dtype, looped), sensors
+
+    def unrolled(belief: Any) -> Unrolled:
+        if lowering == "looped" or motion.endswith("Flow"):
+            return Unrolled()
+        budget = np.inf if lowering else unrolling_budget(belief, states, components)
+        return unroll(belief, known, names, dtype, budget)
+
+    dynamics, motion, sensors = functions(looped=True)
+    known = _known(structure, dynamics, motion, sensors)
+    filtering = unrolled(BELIEFS[form])
+    if filtering.routines:
+        dynamics, motion, sensors = functions(looped=False)
+    return Program(
+        belief=BELIEFS[form],
+        motion=motion,
+        start=lower_start(system, names, dtype),
+        dynamics=dynamics,
+        sensors=sensors,
+        noises=lower_noises(system, structure.noises, names, dtype),
+        filter=filtering,
+        smoother=unrolled(Linked) if filtering.routines else Unrolled(),
+        dense_operations=dense_operations(states, components),
+    )
+
+
+def _known(
+    structure: Structure, dynamics: Routine, motion: str, sensors: tuple[Routine, ...]
+) -> Known:
+    if motion == "Stepped" and not structure.correlated:
+        F, Q = (known_values(dynamics.results[name]) for name in "FQ")
+    else:  # worked out by the row loops, so only the blocks are known
+        F = np.zeros((sum(map(len, structure.blocks)),) * 2)
+        for block in structure.blocks:
+            F[np.ix_(block, block)] = np.nan
+        Q = F
+    known = [
+        (known_values(s.results["H"]), known_values(s.results["R"])) for s in sensors
+    ]
+    return Known(F, Q, known, structure.blocks)

@@ -1,0 +1,107 @@
+"""The machine that unrolls an algorithm into a graph of scalar operations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from kfgen.lower.graph import Graph, Node
+from kfgen.symbolic.algorithms.ops import Machine, Variable
+
+
+class Nodes(np.ndarray):
+    """An array of nodes, whose products skip the zeros."""
+
+    def __matmul__(self, other: Any) -> Any:
+        left = self.reshape(-1, self.shape[-1])
+        product = _product(left, other.reshape(len(other), -1), upper=False)
+        return product.reshape(self.shape[:-1] + other.shape[1:])[()]
+
+
+def _product(left: np.ndarray, right: np.ndarray, upper: bool) -> Nodes:
+    zero = left.flat[0].graph.zero
+    rows = [
+        [(j, v) for j, v in enumerate(row) if v is not zero] for row in right.tolist()
+    ]
+    result = [[zero] * right.shape[1] for _ in left]
+    for i, factors in enumerate(left.tolist()):
+        for factor, row in zip(factors, rows, strict=True):
+            for j, value in () if factor is zero else row:
+                if j >= i or not upper:
+                    result[i][j] = result[i][j] + factor * value
+    return np.array(result, dtype=object).view(Nodes)
+
+
+class Recorder(Machine):
+    """`names` label the states, so that an entry of P can be called P_pos_vel."""
+
+    def __init__(self, graph: Graph, dtype: str, names: Sequence[str]) -> None:
+        super().__init__(dtype)
+        self.graph, self.names = graph, names
+
+    def zeros(self, *shape: int) -> Nodes:
+        array = np.empty(shape, dtype=object).view(Nodes)
+        array.fill(self.graph.zero)
+        return array
+
+    def table(self, values: np.ndarray) -> Nodes:
+        array = self.zeros(*values.shape)
+        for place in zip(*np.nonzero(values), strict=True):
+            array[place] = self.graph.constant(values[place])
+        return array
+
+    def number(self, value: Any, wide: bool = False) -> Node:
+        return self.graph.lifted(value)
+
+    def variable(self, value: Any, wide: bool = False) -> Variable:
+        return Variable(self.number(value))
+
+    def where(self, condition: Any, yes: Any, no: Any) -> Any:
+        return self.entrywise(
+            lambda a, b: self.graph.apply("where", condition, a, b), yes, no
+        )
+
+    def call(self, name: str, *arguments: Any) -> Node:
+        return self.graph.apply(name, *arguments)
+
+    def entrywise(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        shapes = [a.shape for a in arrays if isinstance(a, np.ndarray)]
+        if not shapes:
+            return function(*arrays)
+        result = self.zeros(*shapes[0])
+        for place in np.ndindex(shapes[0]):
+            entries = (a[place] if isinstance(a, np.ndarray) else a for a in arrays)
+            result[place] = function(*entries)
+        return result
+
+    def symmetric_product(self, left: Any, right: Any, plus: Any) -> Nodes:
+        result = _product(left, right, upper=True)
+        self.mirror(result)
+        return result if plus is None else result + plus
+
+    def is_zero(self, value: Node) -> bool:
+        return value is self.graph.zero
+
+    def guard(self, condition: Node, values: Any) -> Any:
+        def guarded(value: Node) -> Node:
+            return value if value.is_constant else self.where(condition, value, 0.0)
+
+        return self.entrywise(guarded, values)
+
+    def assume_symmetric(self, matrix: Any) -> None:
+        self.mirror(matrix)
+
+    def label_at(self, name: str, place: tuple[int, ...]) -> str:
+        """Past the states, an index stands for the same state a row earlier."""
+        count = len(self.names)
+        parts = (self.names[i % count] + "_old" * (i >= count) for i in place)
+        return "_".join([name, *parts]).removeprefix("x_")
+
+    def named(self, name: str, value: Any) -> Any:
+        entries = (
+            np.ndenumerate(value) if isinstance(value, np.ndarray) else [((), value)]
+        )
+        for place, node in entries:
+            if node.arguments and node.label is None:
+                node.label = self.label_at(name, place)
+        return value

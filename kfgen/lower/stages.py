@@ -1,0 +1,92 @@
+"""Unrolling an algorithm's methods for one model's zeros, constants and blocks."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from kfgen.lower.graph import Graph, Node
+from kfgen.lower.recorder import Nodes, Recorder
+from kfgen.lower.routine import Routine
+from kfgen.symbolic.algorithms.ops import Machine, running_on
+from kfgen.symbolic.algorithms.storage import Blocks, arrays_of
+
+
+class Stage:
+    """One method being unrolled: make its arguments, call it, then `finish`."""
+
+    def __init__(
+        self, blocks: Blocks, states: Sequence[str], dtype: str, budget: float
+    ) -> None:
+        self.blocks, self.graph = blocks, Graph(budget)
+        self.machine = Recorder(self.graph, dtype, states)
+        self.parameters: list[str] = []
+        self.carried: list[tuple[str, str, Nodes, Any, Nodes]] = []
+
+    def owner(self, parameter: str, kind: Callable[..., Any]) -> Any:
+        """An object of the algorithm, whose arrays read what its cells hold."""
+        size = len(self.machine.names)
+        with running_on(Machine()):
+            layouts = arrays_of(kind(size, self.blocks))
+        with running_on(self.machine):
+            owner = kind(size)
+        for name, array in arrays_of(owner).items():
+            cells = layouts[name]
+            for place, cell in cells.entries.items():
+                if isinstance(cell, float):
+                    array[place] = self.graph.constant(cell)
+                else:
+                    stored = place if place in cells.cells else place[::-1]
+                    label = self.machine.label_at(name, _as_tuple(stored))
+                    array[place] = self.graph.input(
+                        _source(f"{parameter}.{name}", stored), label
+                    )
+            self.carried.append((parameter, name, array, cells, array.copy()))
+        self.parameters.append(parameter)
+        return owner
+
+    def argument(
+        self, parameter: str, known: np.ndarray, *axes: Sequence[str]
+    ) -> Nodes:
+        """An array that has the known values, and is read where those are NaN."""
+        array = self.machine.table(np.nan_to_num(known, nan=0.0))
+        symmetric = parameter in ("Q", "R", "P") and known.ndim == 2
+        for found in np.argwhere(np.isnan(known)).tolist():
+            place = tuple(sorted(found) if symmetric else found)
+            label = "_".join(
+                [parameter, *(axis[i] for axis, i in zip(axes, place, strict=False))]
+            )
+            array[tuple(found)] = self.graph.input(_source(parameter, place), label)
+        self.parameters.append(parameter)
+        return array
+
+    def finish(self, name: str, summary: str, results: dict[str, Any]) -> Routine:
+        writes: dict[str, Node] = {}
+        for parameter, field, array, cells, before in self.carried:
+            self.machine.named(field, array)
+            for place in cells.cells:
+                if array[place] is not before[place]:
+                    writes[_source(f"{parameter}.{field}", place)] = array[place]
+            for place, node in np.ndenumerate(array):
+                if (
+                    node is not before[place]
+                    and (place if len(place) > 1 else place[0]) not in cells.entries
+                ):
+                    raise AssertionError(
+                        f"{name} fills {field}{place}, outside the blocks"
+                    )
+        return Routine(name, summary, tuple(self.parameters), results, writes)
+
+
+def _as_tuple(place: Any) -> tuple[int, ...]:
+    return place if isinstance(place, tuple) else (place,)
+
+
+def _source(array: str, place: Any) -> str:
+    return f"{array}[{', '.join(map(str, _as_tuple(place)))}]"
+
+
+def known_values(nodes: np.ndarray) -> np.ndarray:
+    """The constants among the nodes, with NaN for the rest."""
+    values = [node.value if node.is_constant else np.nan for node in nodes.flat]
+    return np.array(values, float).reshape(nodes.shape)

@@ -1,0 +1,187 @@
+"""What callers pass, as arrays that are safe to hand to a kernel.
+
+A kernel checks no bounds, so every size is checked here.
+"""
+
+import datetime
+import difflib
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from kfgen.runtime.slots import MODEL
+
+
+def as_floats(value: Any, name: str, dtype: Any = np.float64) -> np.ndarray:
+    """C-contiguous floats, with NaN for whatever is masked or missing."""
+    if type(value) is np.ndarray and value.dtype == dtype and value.flags.carray:
+        return value
+    try:
+        if hasattr(value, "isna") and hasattr(value, "astype"):  # pandas
+            value = (
+                value.to_numpy()
+                if value.to_numpy().dtype != object
+                else (value.astype(object).where(~value.isna(), None).to_numpy())
+            )
+        elif isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+            value = np.ma.stack(value)
+        array = np.asanyarray(value)
+        if np.ma.isMaskedArray(array):
+            hidden = np.ma.getmaskarray(array)
+            return np.where(
+                hidden, np.nan, as_floats(np.ma.filled(array, 0), name, dtype)
+            )
+        text = array.dtype == object and any(
+            isinstance(v, str | bytes) for v in array.flat
+        )
+        if text or array.dtype.kind not in "biufO":
+            raise TypeError(f"it holds {'text' if text else array.dtype}")
+        with np.errstate(over="ignore"):
+            return np.require(np.asarray(array), dtype, ["C", "A"])
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def column_names(value: Any) -> list[Any] | None:
+    """The names in a DataFrame, dict or structured array; None for anything else."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.names and list(value.dtype.names)
+    if isinstance(value, Mapping):
+        return list(value)
+    return list(value.columns) if hasattr(value, "columns") else None
+
+
+def by_name(table: Any, names: Sequence[str], name: str) -> np.ndarray:
+    have = [getattr(key, "name", key) for key in column_names(table) or ()]
+    keys = dict(zip(have, column_names(table) or (), strict=True))
+    for wanted in names:
+        if have.count(wanted) != 1:
+            raise ValueError(
+                f"{name} must have one column named {wanted!r}, but has {have}"
+            )
+    columns = [as_floats(table[keys[n]], f"{name}[{n!r}]") for n in names]
+    if len({column.shape for column in columns}) > 1:
+        shapes = {n: column.shape for n, column in zip(names, columns, strict=True)}
+        raise ValueError(
+            f"the columns of {name} must have one shape, but have {shapes}"
+        )
+    return np.stack(columns, axis=-1)
+
+
+def as_rows(
+    value: Any, names: Sequence[str], name: str, *leading: Any, dtype: Any = None
+) -> np.ndarray:
+    """An array whose last axis has these names. Each of `leading` is a shape allowed
+    before that axis, with a letter for a size that is free."""
+    if column_names(value) is not None:
+        value = by_name(value, names, name)
+    array = as_floats(value, name, dtype or MODEL.dtype)
+    options = [(array.shape, sizes) for sizes in leading]
+    if len(names) == 1 or array.shape == (0,):
+        options += [((*array.shape, len(names)), sizes) for sizes in leading]
+    for shape, sizes in options:
+        if fits(shape, (*sizes, len(names))):
+            return array.reshape(shape)
+    raise ValueError(
+        f"{name} must have shape {spelt([(*sizes, len(names)) for sizes in leading])}, "
+        f"for {', '.join(names)}, but has shape {array.shape}"
+    )
+
+
+def fits(shape: tuple[int, ...], wanted: tuple[Any, ...]) -> bool:
+    return len(shape) == len(wanted) and all(
+        size == goal or isinstance(goal, str)
+        for size, goal in zip(shape, wanted, strict=True)
+    )
+
+
+def spelt(shapes: Sequence[tuple[Any, ...]]) -> str:
+    return " or ".join(dict.fromkeys(str(shape).replace("'", "") for shape in shapes))
+
+
+def shaped(array: np.ndarray, name: str, *shapes: tuple[Any, ...]) -> np.ndarray:
+    if not any(fits(array.shape, shape) for shape in shapes):
+        raise ValueError(
+            f"{name} must have shape {spelt(shapes)}, but has shape {array.shape}"
+        )
+    return array
+
+
+def refuse_rows(bad: np.ndarray, fault: str) -> None:
+    """Name the first row that is marked in an (N, T) array."""
+    if bad.any():
+        series, row = np.argwhere(bad)[0]
+        place = f"row {row}" + (f" of series {series}" if len(bad) > 1 else "")
+        raise ValueError(fault.replace("{row}", place))
+
+
+def as_count(value: Any, name: str, least: int = 0) -> int:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or value < least:
+        raise ValueError(
+            f"{name} must be a whole number, {least} or more, not {value!r}"
+        )
+    return int(value)
+
+
+def refuse_unknown(name: Any, known: Sequence[str], where: str) -> None:
+    if name not in known:
+        close = difflib.get_close_matches(str(name), known, n=1)
+        hint = f" (did you mean {close[0]!r}?)" if close else ""
+        raise ValueError(
+            f"{where} names {name!r}{hint}, which is not one of: "
+            f"{', '.join(known) or 'there are none'}"
+        )
+
+
+def as_params(params: Any, series: int | None = None) -> np.ndarray:
+    """One row of values, or one for each series."""
+    if params is not None and not hasattr(params, "items"):
+        raise ValueError(f"params must map names to values, but is {params!r}")
+    values: dict[str, Any] = dict(MODEL.params)
+    for key, value in () if params is None else params.items():
+        key = getattr(key, "name", key)
+        refuse_unknown(key, list(MODEL.params), "params")
+        name = f"param {key!r}"
+        shapes = [()] if series is None else [(), (series,)]
+        values[key] = array = shaped(as_floats(value, name), name, *shapes)
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} must be finite, but is {array}")
+        if key in MODEL.positive and (array < 0).any():
+            raise ValueError(f"{name} is declared positive, but is {array.min()}")
+    if params is None or not values:
+        return np.array([list(values.values())], np.float64)
+    return np.column_stack(np.broadcast_arrays(*values.values())).astype(np.float64)
+
+
+def as_times(value: Any, name: str) -> np.ndarray:
+    """Numbers as they are, for integers have digits to lose, or datetime64."""
+    if getattr(getattr(value, "dtype", None), "tz", None) is not None:  # pandas
+        value = getattr(value, "dt", value).tz_convert(None)
+    array = np.asanyarray(value) if not hasattr(value, "isna") else np.asarray(value)
+    if array.dtype == object and all(isinstance(v, datetime.date) for v in array.flat):
+        array = np.array([as_datetime64(v) for v in array.flat]).reshape(array.shape)
+    if array.dtype.kind == "M" and np.datetime_data(array.dtype)[0] in "YM":
+        return array.astype("datetime64[s]")
+    if array.dtype.kind in "Mm":
+        return array
+    exact = array.dtype.kind in "iu" and not np.ma.isMaskedArray(array)
+    return array.astype(np.int64) if exact else as_floats(value, name)
+
+
+def as_datetime64(moment: Any) -> np.datetime64:
+    if hasattr(moment, "to_datetime64"):
+        return moment.to_datetime64()
+    if getattr(moment, "tzinfo", None) is not None:
+        moment = moment.astimezone(datetime.UTC).replace(tzinfo=None)
+    return np.datetime64(moment)
+
+
+def as_seconds(value: Any, name: str) -> np.ndarray:
+    if isinstance(value, datetime.timedelta):
+        value = value.total_seconds()
+    if getattr(getattr(value, "dtype", None), "kind", "") == "m":
+        return np.asarray(np.asarray(value) / np.timedelta64(1, "s"))
+    return as_floats(value, name)

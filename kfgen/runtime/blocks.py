@@ -1,0 +1,159 @@
+"""Arrays whose arithmetic emits loops over rows, each row a padded SIMD vector."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from kfgen.runtime.values import INDEX, Value, converted, shuffled, tracer
+from kfgen.symbolic.algorithms.ops import span
+
+
+def by_rows(function: Callable[..., Any], reflected: bool = False) -> Any:
+    def apply(self: "Block", other: Any) -> "Block":
+        return row_map(function, *((other, self) if reflected else (self, other)))
+
+    return apply
+
+
+def in_place(function: Callable[..., Any]) -> Any:
+    return lambda self, other: row_map(function, self, other, into=self)
+
+
+class Block:
+    """A view of memory. If `padded`, each row may be read and written whole."""
+
+    __array_ufunc__ = None
+
+    def __init__(
+        self, pointer: Any, shape: Any, strides: Any, padded: bool = False
+    ) -> None:
+        self.pointer, self.padded = pointer, padded
+        self.shape, self.strides = tuple(shape), tuple(strides)
+        self.constants: np.ndarray | None = None
+        self.transposes: Block | None = None
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    def T(self) -> "Block":
+        if self.constants is not None:
+            return tracer().table(self.constants.T)
+        flipped = Block(self.pointer, self.shape[::-1], self.strides[::-1])
+        flipped.transposes = self if self.padded else None
+        return flipped if self.transposes is None else self.transposes
+
+    def view(self, key: Any) -> "Block":
+        keys = key if isinstance(key, tuple) else (key,)
+        keys += (slice(None),) * (len(self.shape) - len(keys))
+        offset, shape, strides = 0, [], []
+        for part, size, stride in zip(keys, self.shape, self.strides, strict=True):
+            if isinstance(part, slice):
+                start = part.start or 0
+                stop = size if part.stop is None else part.stop
+                shape.append(stop if part.start is None else stop - start)
+                strides.append(stride)
+                part = start
+            elif tracer().checks_bounds:
+                tracer().require((part >= 0) & (part < size))
+            if not isinstance(part, int) or part:
+                offset = offset + part * stride
+        last = keys[-1]
+        padded = self.padded and isinstance(last, slice) and shape[-1] == self.shape[-1]
+        pointer = self.pointer
+        if not isinstance(offset, int) or offset:
+            pointer = tracer().builder.gep(pointer, [converted(offset, INDEX)], True)
+        return Block(pointer, shape, strides, padded)
+
+    def window(self, start: Any, size: int) -> "Block":
+        """Entries of a vector from a place that is known only when the code runs."""
+        return Block(self.view(start).pointer, (size,), self.strides)
+
+    def __getitem__(self, key: Any) -> Any:
+        part = self.view(key)
+        return (
+            part if part.shape else Value(tracer().builder.load(part.pointer, align=4))
+        )
+
+    def __setitem__(self, key: Any, source: Any) -> None:
+        self.view(key).fill(source)
+
+    def fill(self, source: Any) -> None:
+        kind, is_block = self.pointer.type.pointee, isinstance(source, Block)
+        if not self.shape:
+            tracer().builder.store(converted(source, kind), self.pointer, align=4)
+        elif not is_block and self.padded:
+            row_map(lambda value: value, source, into=self)
+        elif is_block and self.contiguous and source.contiguous:
+            self.fill_rows(source)
+        elif is_block and self.padded and source.transposes is not None:
+            tracer().transpose(source.transposes, self)
+        else:
+            for i in span(self.shape[0]):
+                self[i] = source[i] if is_block else source
+
+    @property
+    def contiguous(self) -> bool:
+        return isinstance(self.strides[-1], int) and self.strides[-1] == 1
+
+    def fill_rows(self, source: "Block") -> None:
+        if len(self.shape) > 1:
+            for i in span(len(source)):
+                self[i].fill_rows(source[i])
+            return
+        both_padded = self.padded and source.padded
+        width = tracer().padded_size(len(source)) if both_padded else len(source)
+        row = source.load(width)
+        if self.padded and not both_padded:
+            spare = tracer().padded_size(width) - width
+            blank = ir.Constant(row.llvm.type, None)
+            row = Value(shuffled(row.llvm, blank, [*range(width), *[width] * spare]))
+        self.store(row)
+
+    def vector_pointer(self, width: int) -> Any:
+        kind = ir.VectorType(self.pointer.type.pointee, width)
+        return tracer().builder.bitcast(self.pointer, kind.as_pointer())
+
+    def load(self, width: int) -> Value:
+        return Value(tracer().builder.load(self.vector_pointer(width), align=4))
+
+    def store(self, row: Value) -> None:
+        pointer = self.vector_pointer(row.llvm.type.count)
+        tracer().builder.store(converted(row, pointer.type.pointee), pointer, align=4)
+
+    __add__, __radd__ = by_rows(operator.add), by_rows(operator.add, True)
+    __sub__, __rsub__ = by_rows(operator.sub), by_rows(operator.sub, True)
+    __mul__, __rmul__ = by_rows(operator.mul), by_rows(operator.mul, True)
+    __truediv__ = by_rows(operator.truediv)
+    __rtruediv__ = by_rows(operator.truediv, True)
+    __iadd__, __isub__ = in_place(operator.add), in_place(operator.sub)
+    __imul__ = in_place(operator.mul)
+
+    def __neg__(self) -> "Block":
+        return row_map(operator.neg, self)
+
+    def __matmul__(self, other: "Block") -> Any:
+        return tracer().product(self, other)
+
+
+def row_map(function: Callable[..., Any], *operands: Any, into: Any = None) -> Block:
+    """Apply a function of scalars to whole rows of arrays of one shape."""
+    operands = tuple(tracer().packed(operand) for operand in operands)
+    if into is None:
+        into = tracer().empty(*next(o for o in operands if isinstance(o, Block)).shape)
+    if not into.padded:
+        into.fill(row_map(function, *operands))
+    elif len(into.shape) > 1:
+        for i in span(len(into)):
+            rows = (o[i] if isinstance(o, Block) else o for o in operands)
+            row_map(function, *rows, into=into[i])
+    else:
+        width = tracer().padded_size(len(into))
+        row = function(
+            *(o.load(width) if isinstance(o, Block) else o for o in operands)
+        )
+        into.store(Value(converted(row, ir.VectorType(tracer().element, width))))
+    return into

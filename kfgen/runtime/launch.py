@@ -1,0 +1,125 @@
+"""Running a job's kernel, on several threads if that pays."""
+
+import functools
+import itertools
+import os
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kfgen.runtime.jit import compiled
+from kfgen.runtime.packing import carried_by, size_of
+from kfgen.runtime.series import Job, series_kernel
+from kfgen.runtime.slots import MODEL
+from kfgen.runtime.tracer import OUT_OF_BOUNDS, OUT_OF_MEMORY
+from kfgen.symbolic.algorithms.ops import Machine, running_on
+
+KERNELS: dict[Any, Callable[[tuple[Any, ...]], int]] = {}
+OPERATIONS_A_THREAD = 3e6  # less is done before a thread has started
+OPERATIONS_UNWATCHED = 3e8  # more runs beside the main thread, which sees Ctrl-C
+
+
+def check_status(status: int) -> None:
+    if status == OUT_OF_MEMORY:
+        raise MemoryError("no memory is left for the filter's matrices")
+    if status == OUT_OF_BOUNDS:
+        raise IndexError("a kernel went out of bounds; this is a fault in kfgen")
+
+
+def allocated(name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    try:
+        return np.empty(shape, dtype)
+    except (MemoryError, ValueError):
+        gigabytes = np.prod(shape, dtype=float) * np.dtype(dtype).itemsize / 1e9
+        raise MemoryError(
+            f"{name}, of shape {shape}, needs {gigabytes:,.1f} GB; ask for less with "
+            "keep=, or pass fewer rows or series at a time"
+        ) from None
+
+
+@functools.cache
+def belief_size(scheme: str) -> int:
+    chosen = MODEL.schemes[scheme]
+    with running_on(Machine()):
+        return sum(
+            map(size_of, carried_by([chosen.belief(len(MODEL.states), chosen.blocks)]))
+        )
+
+
+def new_tape(job: Job, rows: int) -> np.ndarray:
+    rows = rows if MODEL.schemes[job.scheme].belief.linked else 0
+    shape = (rows, belief_size(job.scheme), job.lanes)
+    return allocated("the smoother's record", shape, MODEL.dtype)
+
+
+def launch(
+    job: Job,
+    arrays: tuple[np.ndarray, ...],
+    series: int,
+    rows: int,
+    number: int,
+    threads: int | None,
+) -> np.ndarray:
+    """Fill the job's results. Returns a tape, which is that of a lone series."""
+    control, tape = (
+        np.array([0, 0, series, rows, number], np.int64),
+        new_tape(job, rows),
+    )
+    kernel = KERNELS.get(job)
+    if kernel is None:
+        label = repr(job._replace(task=job.task.__name__))
+        body = functools.partial(series_kernel, job)
+        kernel = KERNELS[job] = compiled(
+            body, label, (control, tape, *arrays), lanes=job.lanes
+        )
+    sweeps = min(number, rows - number) if job.task.__name__ == "smooth_task" else 0
+    work = MODEL.operations * series * rows * (1 + sweeps)
+    if threads is None:
+        cores = (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count()
+        )
+        threads = max(1, min(cores or 1, int(work / OPERATIONS_A_THREAD)))
+    batches = -(-series // job.lanes)
+    threads = min(threads, batches)
+    if threads == 1 and work < OPERATIONS_UNWATCHED and not MODEL.groups[0].continuous:
+        check_status(kernel((control, tape, *arrays)))
+        return tape
+    ends = [min(series, batches * i // threads * job.lanes) for i in range(threads + 1)]
+    calls = [
+        (
+            np.array([0, first, stop, rows, number], np.int64),
+            new_tape(job, rows) if first else tape,
+            *arrays,
+        )
+        for first, stop in itertools.pairwise(ends)
+    ]
+    run_on_threads(kernel, calls)
+    return tape
+
+
+def run_on_threads(kernel: Callable[[Any], int], calls: list[Any]) -> None:
+    """Plain threads, as numba's own pools do not survive a fork."""
+    errors: list[Exception] = []
+
+    def work(call: Any) -> None:
+        try:
+            check_status(kernel(call))
+        except Exception as error:  # noqa: BLE001 (raised again below)
+            errors.append(error)
+
+    workers = [threading.Thread(target=work, args=(call,)) for call in calls]
+    try:
+        for worker in workers:
+            worker.start()
+        for worker in workers:
+            while worker.is_alive():
+                worker.join(0.1)  # an endless wait is deaf to Ctrl-C on Windows
+    finally:
+        for control, *_ in calls:
+            control[0] = 1
+    if errors:
+        raise errors[0]

@@ -1,0 +1,139 @@
+"""What callers pass to a live filter, checked, and why a live step failed."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from kfgen.runtime.arguments import (
+    as_floats,
+    as_rows,
+    as_seconds,
+    column_names,
+    refuse_unknown,
+    shaped,
+)
+from kfgen.runtime.clock import default_step
+from kfgen.runtime.failures import failure
+from kfgen.runtime.memory import (
+    PREDICT,
+    REFUSED,
+    UPDATE,
+    layout,
+    means_in,
+    row_in,
+)
+from kfgen.runtime.slots import MODEL
+from kfgen.runtime.start import scheme_for
+from kfgen.symbolic.algorithms.ops import Machine, running_on
+
+
+def live_scheme(P: np.ndarray, linked: bool) -> str:
+    family = "smoother" if linked else "filter"
+    if family not in MODEL.schemes:
+        raise ValueError("lag with continuous sensors needs constant matrices")
+    if not np.isinf(P).any():
+        return scheme_for(family, P)
+    if "diffuse" not in MODEL.schemes:
+        raise ValueError("with continuous sensors P0 must be finite; use a large one")
+    return "diffuse smoother" if linked else "diffuse"
+
+
+def components_of(sensor: Any) -> slice:
+    if sensor is None:
+        return slice(0, len(MODEL.measurements))
+    if type(sensor) is not str or sensor not in MODEL.sensors:
+        refuse_unknown(sensor, list(MODEL.sensors), "sensor")
+    return slice(*MODEL.sensors[sensor])
+
+
+def as_vector(value: Any, names: tuple[str, ...], name: str) -> np.ndarray:
+    """One row: a vector, a column, a lone number, or values by name."""
+    if type(value) is not np.ndarray or value.dtype.names:
+        if (
+            hasattr(value, "isna")
+            and value.ndim == 1
+            and set(names) <= set(value.index)
+        ):
+            value = value[list(names)]
+        elif column_names(value) is not None:
+            return as_rows(value, names, name, (), (1,)).reshape(-1)
+    array = as_floats(value, name)
+    if array.shape == (len(names),):
+        return array
+    if array.shape in ((len(names), 1), (1, len(names))):
+        return array.reshape(-1)
+    return as_rows(array, names, name, ())
+
+
+def as_reading(z: Any, sensor: Any) -> np.ndarray:
+    """All components, with NaN for those that were not given."""
+    part, reading = components_of(sensor), no_reading().copy()
+    if z is not None:
+        reading[part] = as_vector(z, MODEL.measurements[part], "z")
+    return reading
+
+
+@functools.cache
+def no_reading() -> np.ndarray:
+    return np.full(len(MODEL.measurements), np.nan)
+
+
+def as_step(dt: Any, *shapes: tuple[int, ...]) -> Any:
+    step = default_step(dt)
+    if type(step) is float and 0 <= step < math.inf:
+        return step
+    steps = shaped(as_seconds(step, "dt"), "dt", (), *shapes)
+    if not ((steps >= 0) & (steps < np.inf)).all():
+        raise ValueError(f"dt must be finite and not negative, but is {dt}")
+    return steps if steps.ndim else float(steps)
+
+
+def require_inputs(u: Any, action: int, held: bool) -> None:
+    if u is not None and not MODEL.inputs:
+        raise ValueError(f"u was given, but {MODEL.name} has no inputs")
+    if u is None and action & PREDICT and MODEL.motion_inputs and not held:
+        raise ValueError(
+            f"u is missing; {MODEL.name} has the inputs {', '.join(MODEL.inputs)}"
+        )
+
+
+def check_live(u: np.ndarray, z: np.ndarray, action: int) -> None:
+    """Refuse inputs that are used but unknown, and lone continuous readings."""
+    if not math.isfinite(sum(u.ravel().tolist())):
+        used = set(MODEL.motion_inputs if action & PREDICT else ())
+        unknown = ~np.isfinite(u).reshape(-1, u.shape[-1])
+        seen = ~np.isnan(z).reshape(-1, z.shape[-1])
+        seen = seen if len(seen) == len(unknown) else seen.any(axis=0, keepdims=True)
+        for j, inputs in MODEL.component_inputs.items():
+            used |= {i for i in inputs if (seen[:, j] & unknown[:, i]).any()}
+        for i in sorted(used):
+            if unknown[:, i].any():
+                raise ValueError(
+                    f"input {MODEL.inputs[i]!r} is needed; pass a finite one in u"
+                )
+    for group in MODEL.groups if not action & PREDICT else ():
+        if group.continuous and not np.isnan(z[..., group.first : group.stop]).all():
+            raise ValueError(
+                "a continuous sensor's reading is held over a step, so it has no "
+                "update or distance of its own; use Filter.step or Filter.observe"
+            )
+
+
+def live_failure(
+    status: int, memory: np.ndarray, z: np.ndarray, dt: float, action: int, of: str = ""
+) -> Exception:
+    if status == REFUSED:
+        return ValueError(f"z holds inf{of}; mark a missing reading with NaN")
+    if status < 0:
+        return MemoryError("no memory is left for the filter's matrices")
+    moves, at = bool(action & PREDICT), layout()
+    if np.isnan(memory[at.dt]) and not moves and "dt" in MODEL.uses["sensors"]:
+        return ValueError("a sensor uses dt, but no step has been taken; predict first")
+    with running_on(Machine()):
+        row = row_in(memory, np.float64(dt), moves)
+    place = f"row {max(int(memory[at.steps]) - (not moves), 0)}{of}"
+    return failure(
+        place, means_in(memory), row, moves, z if action & UPDATE else no_reading()
+    )

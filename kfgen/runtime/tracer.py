@@ -1,0 +1,280 @@
+"""The machine that emits LLVM."""
+
+import contextlib
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from kfgen.runtime.blocks import Block, row_map
+from kfgen.runtime.products import (
+    matrix_times_matrix,
+    mirror_upper,
+    multiply,
+    transpose_into,
+    unit_row,
+)
+from kfgen.runtime.values import (
+    DOUBLE,
+    INDEX,
+    Value,
+    converted,
+    external_call,
+    from_lanes,
+    lanes_of,
+    library_call,
+    selected,
+    shaped_like,
+    tracer,
+)
+from kfgen.symbolic.algorithms.ops import Machine
+
+OUT_OF_MEMORY, OUT_OF_BOUNDS = -1, -2
+BYTES = ir.IntType(8).as_pointer()
+LARGEST_ON_STACK = 2048
+MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
+
+
+class Slot:
+    """A variable, which LLVM will keep in a register."""
+
+    def __init__(self, pointer: ir.Value) -> None:
+        self.pointer = pointer
+
+    @property
+    def value(self) -> Value:
+        return Value(tracer().builder.load(self.pointer))
+
+    @value.setter
+    def value(self, number: Any) -> None:
+        tracer().builder.store(
+            converted(number, self.pointer.type.pointee), self.pointer
+        )
+
+
+class Abreast:
+    """The same place in several series, read and written as SIMD lanes."""
+
+    def __init__(self, blocks: list[Block]) -> None:
+        self.blocks, self.shape = blocks, blocks[0].shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    def T(self) -> "Abreast":
+        return Abreast([block.T for block in self.blocks])
+
+    def __getitem__(self, key: Any) -> Any:
+        parts = [block[key] for block in self.blocks]
+        return Abreast(parts) if isinstance(parts[0], Block) else from_lanes(parts)
+
+    def __setitem__(self, key: Any, number: Any) -> None:
+        lanes = lanes_of(number.llvm) if isinstance(number, Value) else [number]
+        for i, block in enumerate(self.blocks):
+            block[key] = lanes[i % len(lanes)]
+
+
+class Tracer(Machine):
+    """Fills the body of an LLVM function that returns a status."""
+
+    product = staticmethod(multiply)
+    transpose = staticmethod(transpose_into)
+
+    def __init__(
+        self, function: ir.Function, dtype: Any, width: int, lanes: int
+    ) -> None:
+        super().__init__(dtype)
+        self.width, self.lanes, self.checks_bounds = width, lanes, False
+        self.element = DOUBLE if self.dtype == np.float64 else ir.FloatType()
+        self.real = ir.VectorType(self.element, lanes) if lanes > 1 else self.element
+        self.entry = ir.IRBuilder(function.append_basic_block())
+        self.body, self.exit = (function.append_basic_block() for _ in range(2))
+        self.builder = ir.IRBuilder(self.body)
+        self.heap_slot, self.status = (
+            self.entry.alloca(BYTES),
+            Slot(self.entry.alloca(INDEX)),
+        )
+        self.heap_bytes = self.stack_bytes = 0
+        self.tables: dict[Any, ir.Value] = {}
+
+    def finish(self, status: Any) -> None:
+        self.status.value = 0 if status is None else status
+        self.builder.branch(self.exit)
+        self.builder.position_at_end(self.entry.block)
+        if self.heap_bytes:
+            heap = external_call("malloc", BYTES, INDEX(self.heap_bytes + 64))
+            address = Value(self.builder.ptrtoint(heap, INDEX))
+            padding = converted((0 - address) & 63, INDEX)
+            self.builder.store(self.builder.gep(heap, [padding]), self.heap_slot)
+            self.status.value = OUT_OF_MEMORY
+            self.builder.cbranch((address != 0).llvm, self.body, self.exit)
+        else:
+            self.builder.branch(self.body)
+        self.builder.position_at_end(self.exit)
+        if self.heap_bytes:
+            external_call("free", ir.VoidType(), heap)
+        self.builder.ret(self.status.value.llvm)
+
+    def require(self, condition: Any, status: int = OUT_OF_BOUNDS) -> None:
+        """Leave the function with this status unless the condition holds."""
+        failed = ~condition if isinstance(condition, Value) else not condition
+        for _ in self.only_if(failed, rare=True):
+            self.status.value = status
+            self.builder.branch(self.exit)
+            self.builder.position_at_end(self.builder.append_basic_block())
+
+    def checkpoint(self) -> None:
+        if self.cancelled is not None:
+            flag = self.builder.load_atomic(self.cancelled.pointer, "monotonic", 8)
+            self.require(Value(flag) == 0, 0)
+
+    def slot(self, start: Any, kind: ir.Type) -> Slot:
+        slot = Slot(self.entry.alloca(kind))
+        self.builder.store(converted(start, kind), slot.pointer)
+        return slot
+
+    def variable(self, value: Any, wide: bool = False) -> Slot:
+        return self.slot(value, shaped_like(DOUBLE, self.real) if wide else self.real)
+
+    def counter(self, value: Any) -> Slot:
+        return self.slot(value, INDEX)
+
+    def sized(self, array: Block, *shape: int) -> Block:
+        return Block(array.pointer, shape, array.strides)
+
+    def window(self, array: Block, start: Any, size: int) -> Block:
+        return array.window(start, size)
+
+    def number(self, value: Any, wide: bool = False) -> Value:
+        return Value(
+            converted(value, shaped_like(DOUBLE, self.real) if wide else self.real)
+        )
+
+    def padded_size(self, size: int) -> int:
+        return -(-size // self.width) * self.width
+
+    def laid_out(self, pointer: ir.Value, shape: tuple[int, ...]) -> Block:
+        sizes = (*shape[:-1], self.padded_size(shape[-1]))
+        strides = [math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))]
+        pointer = self.builder.bitcast(pointer, self.element.as_pointer())
+        return Block(pointer, shape, strides, padded=True)
+
+    def empty(self, *shape: int) -> Block:
+        count = math.prod(shape[:-1]) * self.padded_size(shape[-1])
+        size = count * self.dtype.itemsize
+        if size <= LARGEST_ON_STACK and self.stack_bytes < MOST_ON_STACK:
+            self.stack_bytes += size
+            pointer = self.entry.alloca(ir.ArrayType(self.element, count))
+            pointer.align = self.width * self.dtype.itemsize
+        else:
+            heap = self.builder.load(self.heap_slot)
+            pointer = self.builder.gep(heap, [INDEX(self.heap_bytes)], True)
+            self.heap_bytes += -(-size // 64) * 64
+        return self.laid_out(pointer, shape)
+
+    def zeros(self, *shape: int) -> Block:
+        block = self.empty(*shape)
+        block.fill(0.0)
+        return block
+
+    def table(self, values: np.ndarray) -> Block:
+        size = values.shape[-1]
+        padded = np.zeros((*values.shape[:-1], self.padded_size(size)), self.dtype)
+        padded[..., :size] = values
+        data = padded.tobytes()
+        if data not in self.tables:
+            module, kind = self.builder.module, ir.ArrayType(ir.IntType(8), len(data))
+            table = ir.GlobalVariable(module, kind, module.get_unique_name("table"))
+            table.initializer = ir.Constant(kind, bytearray(data))
+            table.global_constant, table.linkage, table.align = True, "private", 64
+            self.tables[data] = table
+        block = self.laid_out(self.tables[data], values.shape)
+        block.constants = values
+        return block
+
+    def packed(self, array: Any) -> Any:
+        if not isinstance(array, Block) or array.padded:
+            return array
+        whole = array.contiguous or array.transposes is not None
+        block = (self.empty if whole else self.zeros)(*array.shape)
+        block.fill(array)
+        return block
+
+    def series(self, array: Block, first: Value, stop: Value) -> Any:
+        """Lanes past the end repeat the last series."""
+        picks = [first + i for i in range(self.lanes)]
+        picks[1:] = [selected(pick < stop, pick, stop - 1) for pick in picks[1:]]
+        blocks = [array[selected(array.shape[0] > 1, pick, 0)] for pick in picks]
+        return Abreast(blocks) if self.lanes > 1 else blocks[0]
+
+    def scratch(self, array: Block) -> Block:
+        pointer = self.builder.bitcast(array.pointer, self.real.as_pointer())
+        rows, size = array.shape[:2]
+        return Block(pointer, (rows, size), (size, 1))
+
+    def span(self, start: Any, stop: Any, step: int) -> Iterator[Any]:
+        known = isinstance(start, int) and isinstance(stop, int)
+        if known and len(range(start, stop, step)) <= 1:
+            yield from range(start, stop, step)
+            return
+        counter = self.slot(start, INDEX)
+        within = operator.lt if step > 0 else operator.gt
+        with self.loop(lambda: within(counter.value, stop)):
+            index = counter.value
+            yield index
+            counter.value = index + step
+
+    def repeat_while(self, condition: Callable[[], Value]) -> Iterator[None]:
+        with self.loop(condition):
+            self.checkpoint()
+            yield
+
+    @contextlib.contextmanager
+    def loop(self, condition: Callable[[], Value]) -> Iterator[None]:
+        head, body, end = (self.builder.append_basic_block() for _ in range(3))
+        self.builder.branch(head)
+        self.builder.position_at_end(head)
+        self.builder.cbranch(self.in_any_lane(condition()), body, end)
+        self.builder.position_at_end(body)
+        yield
+        self.builder.branch(head)
+        self.builder.position_at_end(end)
+
+    def in_any_lane(self, condition: Value) -> ir.Value:
+        return functools.reduce(operator.or_, lanes_of(condition.llvm)).llvm
+
+    def only_if(self, condition: Any, rare: bool) -> Iterator[None]:
+        if not isinstance(condition, Value):
+            yield from super().only_if(condition, rare)
+            return
+        with self.builder.if_then(self.in_any_lane(condition), False if rare else None):
+            yield
+
+    def where(self, condition: Any, yes: Any, no: Any) -> Any:
+        if not isinstance(condition, Value):
+            return yes if condition else no
+        if isinstance(yes, Block) or isinstance(no, Block):
+            return row_map(functools.partial(selected, condition), yes, no)
+        return selected(condition, yes, no)
+
+    def call(self, name: str, *arguments: Any) -> Value:
+        return library_call(name, *arguments)
+
+    def entrywise(self, function: Callable[..., Any], *arrays: Block) -> Block:
+        return row_map(function, *arrays)
+
+    def symmetric_product(self, left: Block, right: Block, plus: Any) -> Block:
+        result = matrix_times_matrix(left, right, plus, upper=True)
+        mirror_upper(result)
+        return result
+
+    def mirror(self, matrix: Block) -> None:
+        mirror_upper(matrix)
+
+    def unit_from(self, row: Block, column: Any) -> Block:
+        return unit_row(self.packed(row), column)

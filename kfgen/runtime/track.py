@@ -1,0 +1,296 @@
+"""One filter's predict and update, for any form, lowering and machine."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from kfgen.runtime.slots import MODEL
+from kfgen.runtime.spec import Group, Scheme
+from kfgen.symbolic.algorithms.functions import (
+    is_finite,
+    larger,
+    present,
+    smaller,
+    wrapped,
+)
+from kfgen.symbolic.algorithms.joint import covariance_under_gain
+from kfgen.symbolic.algorithms.ops import (
+    Array,
+    Scalar,
+    machine,
+    only_if,
+    span,
+    variable,
+    where,
+)
+from kfgen.symbolic.algorithms.storage import (
+    Entries,
+    arrays_of,
+    assign,
+    dense,
+    each,
+    indexes,
+    snapshot,
+    times,
+    vector,
+)
+from kfgen.symbolic.algorithms.validity import COVARIANCE_SLACK
+
+
+class Row(NamedTuple):
+    """What is known of a row beside its readings."""
+
+    u: Array
+    dt: Scalar
+    start: Scalar  # the time at which the step begins
+    time: Scalar
+    params: Array
+
+
+class Outcome(NamedTuple):
+    """What one group's update found."""
+
+    group: Group
+    z: Array
+    surprises: Array
+    spreads: Array
+    used: Scalar
+
+
+def total_of(values: Array, first: int = 0, stop: int | None = None) -> Scalar:
+    stop = len(values) if stop is None else stop
+    total = variable(values[first])
+    for j in (range if isinstance(values, Entries) else span)(first + 1, stop):
+        total.value = total.value + values[j]
+    return total.value
+
+
+def counted(z: Array) -> Array:
+    """One for each component that is present."""
+    return each(lambda reading: where(present(reading), 1.0, 0.0), z)
+
+
+def any_present(z: Array) -> Scalar:
+    if not isinstance(z, Entries):
+        return total_of(counted(z)) > 0.0
+    found = present(z[0])
+    for j in range(1, len(z)):
+        found = found | present(z[j])
+    return found
+
+
+def wrap_angles(values: Array, angles: tuple[int, ...]) -> None:
+    for i in angles:
+        values[i] = wrapped(values[i])
+
+
+def wrap_components(values: Array) -> Array:
+    """Wrap the angles in a vector over all components."""
+    for group in MODEL.groups:
+        wrap_angles(values, tuple(group.first + j for j in group.angles))
+    return values
+
+
+def run_stage(scheme: Scheme, owner: Any, stage: str, *arguments: Any) -> Any:
+    """Call a method of an algorithm, or its unrolled version if there is one."""
+    if stage in scheme.unrolled:
+        return scheme.unrolled[stage](owner, *arguments)
+    if scheme.blocks is None:
+        arguments = tuple(dense(a) if hasattr(a, "shape") else a for a in arguments)
+    return getattr(owner, stage.partition(" ")[0])(*arguments)
+
+
+class Track:
+    """A belief, and the model that moves it.
+
+    A `blind` track follows the covariance alone, as if every reading were as expected.
+    """
+
+    def __init__(self, scheme: Scheme, blind: bool = False) -> None:
+        self.scheme, self.blind = scheme, blind
+        self.belief = scheme.belief(len(MODEL.states), scheme.blocks)
+        self.motion = MODEL.motion()
+        self.coupling = MODEL.coupling and MODEL.coupling(
+            self.belief.size, MODEL.noises
+        )
+        self.exact = variable(float(MODEL.exact_readings))
+        self.begin_checks()
+
+    def run(self, stage: str, *arguments: Any) -> Any:
+        return run_stage(self.scheme, self.belief, stage, *arguments)
+
+    def load(self, x: Array, P: Array) -> None:
+        assign(self.belief.x, x)
+        self.run("load", P)
+        self.begin_row()
+
+    def begin_row(self) -> None:
+        if self.belief.linked:
+            self.run("begin_row")
+
+    def predict(self, row: Row, z: Array, gain: Array = None) -> None:
+        """Only a continuous sensor has a use for z and the gain."""
+        self.check_process_noise(row)
+        self.motion.advance(self, row, z, gain)
+        if self.blind:
+            assign(self.belief.x, Entries((self.belief.size,), {}))
+        wrap_angles(self.belief.x, MODEL.angles)
+
+    def part(self, z: Array, group: Group) -> Array:
+        if self.scheme.blocks is None:
+            return dense(z[group.first : group.stop])
+        return vector(machine().number(z[j]) for j in range(group.first, group.stop))
+
+    def measure(self, group: Group, x: Array, z: Array, row: Row) -> list[Array]:
+        """The innovation of a group's readings z at x, then H, R and perhaps S."""
+        h, *matrices = group.measure(x, row.u, row.dt, row.time, row.params)
+        e = each(operator.sub, z, z if self.blind else h)
+        wrap_angles(e, group.angles)
+        return [e, *matrices]
+
+    def update(self, z: Array, row: Row, report: Callable[[Outcome], None]) -> None:
+        """Apply each sensor that has a reading, at the estimate the last one left."""
+        for index, group in enumerate(MODEL.groups):
+            if group.continuous:
+                continue
+            readings = self.part(z, group)
+            for _ in only_if(any_present(readings)):
+                before = snapshot(self.belief.x) if self.coupling else None
+                outcome = self.apply(index, readings, row)
+                report(outcome)
+                if self.coupling:
+                    self.coupling.follow(dense(self.belief.x) - dense(before))
+                    for _ in only_if(outcome.used):
+                        self.couple(group, readings, row)
+                wrap_angles(self.belief.x, MODEL.angles)
+
+    def apply(self, index: int, z: Array, row: Row) -> Outcome:
+        group, x, stage = MODEL.groups[index], self.belief.x, f"update {index}"
+        gated = bool(group.gates)
+        prior = self.saved() if gated or group.iterations > 1 else {}
+        e, H, R, *_ = self.measure(group, x, z, row)
+        surprises, spreads = self.run(stage, e, H, R, z)
+        self.check_update(R, spreads)
+        for _ in span(group.iterations - 1):
+            about = snapshot(x)
+            self.restore(prior)
+            e, H, *_ = self.measure(group, about, z, row)
+            e = each(operator.add, e, times(H, each(operator.sub, about, x)))
+            self.check_update(R, self.run(stage, e, H, R, z)[1])
+        used = any_present(z)
+        if gated:
+            count, limit = total_of(counted(z)), group.gates[0]
+            for seen, quantile in enumerate(group.gates[1:], 1):
+                limit = where(count > seen, quantile, limit)
+            rejected = total_of(surprises) > limit
+            self.restore(prior, rejected)
+            used = used & ~rejected
+        return Outcome(group, z, surprises, spreads, used)
+
+    def update_with_gain(self, K: Array, z: Array, row: Row) -> None:
+        """x += K e, over the components present in z."""
+        belief, shift = self.belief, None
+        for group in (g for g in MODEL.groups if not g.continuous):
+            readings = self.part(z, group)
+            e = self.measure(group, belief.x, readings, row)[0]
+            e = each(lambda e, z: where(present(z), e, 0.0), e, readings)
+            move = times(K[:, group.first : group.stop], e)
+            shift = move if shift is None else each(operator.add, shift, move)
+        if shift is None:
+            return
+        if hasattr(belief, "P"):
+            _, H, R, _ = stacked_sensors(belief.x, row)
+            belief.load(covariance_under_gain(belief.P, dense(K), H, R, sampled(z)))
+        assign(belief.x, each(operator.add, belief.x, shift))
+        if self.coupling:
+            self.coupling.follow(dense(shift))
+            for group in MODEL.groups:
+                self.couple(group, self.part(z, group), row)
+        wrap_angles(belief.x, MODEL.angles)
+
+    def couple(self, group: Group, z: Array, row: Row) -> None:
+        measured = self.measure(group, self.belief.x, z, row)
+        if len(measured) > 3:
+            self.coupling.observe(*map(dense, measured), dense(z))
+
+    def saved(self) -> dict[str, Array]:
+        return {name: snapshot(a) for name, a in arrays_of(self.belief).items()}
+
+    def restore(self, saved: dict[str, Array], when: Scalar = None) -> None:
+        for name, array in saved.items():
+            assign(getattr(self.belief, name), array, when)
+
+    def begin_checks(self) -> None:
+        # Adding -0.0 changes nothing, so LLVM drops it.
+        self.total, self.lowest = variable(-0.0), variable(1.0)
+
+    def check_process_noise(self, row: Row) -> None:
+        """If Q varies: each variance, and each pair against their covariance."""
+        if set(MODEL.uses.get("Q", ())) <= {"dt"}:
+            return
+        Q = MODEL.covariances(self.belief.x, row.u, row.dt, row.start, row.params)["Q"]
+        for i, j in Q.entries:
+            room = Q[i, i] * Q[j, j] * (1 + COVARIANCE_SLACK) - Q[i, j] * Q[i, j]
+            valid = machine().number(Q[i, i] if i == j else room) >= 0.0
+            self.lowest.value = where(valid, self.lowest.value, 0.0)
+
+    def check_update(self, R: Entries, spreads: Array) -> None:
+        for j in indexes(spreads):
+            self.total.value = self.total.value + spreads[j]
+            self.lowest.value = smaller(spreads[j], self.lowest.value)
+        for j in range(len(R)):
+            variance = R[j] if len(R.shape) == 1 else R[j, j]
+            if type(variance) is not float:
+                self.exact.value = where(variance == 0.0, 1.0, self.exact.value)
+
+    def faults(self) -> Any:
+        """One pass, which gives the lanes, if any has failed since `begin_checks`."""
+        belief, least = self.belief, variable(self.belief.variance(0))
+        for i in indexes(belief.x):
+            self.total.value = self.total.value + (belief.x[i] + belief.variance(i))
+            least.value = smaller(belief.variance(i), least.value)
+        broken = ~(is_finite(self.total.value) & (self.lowest.value > 0.0))
+        for _ in only_if(broken | (least.value < 0.0), rare=True):
+            failed = broken | ~self.forgive(least.value)
+            for _ in only_if(failed):
+                yield failed
+
+    def forgive(self, least: Scalar) -> Scalar:
+        """Whether a negative variance is only a rounded zero. It is set to zero."""
+        belief, most = self.belief, variable(0.0)
+        for i in indexes(belief.x) if hasattr(belief, "P") else ():
+            most.value = larger(belief.P[i, i], most.value)
+            belief.P[i, i] = where(belief.P[i, i] < 0.0, 0.0, belief.P[i, i])
+        return (self.exact.value > 0.0) | (least >= -64 * machine().eps * most.value)
+
+
+def sampled(z: Array) -> Array:
+    """The readings, without those of continuous sensors."""
+    result = snapshot(dense(z))
+    for group in MODEL.groups:
+        for j in range(group.first, group.stop) if group.continuous else ():
+            result[j] = math.nan
+    return result
+
+
+def stacked_sensors(x: Array, row: Row, averaged: bool = False) -> list[Array]:
+    """h, H, R and S of all sensors. `averaged` takes a density R over the step."""
+    n, m = len(MODEL.states), len(MODEL.measurements)
+    h, H, R = Entries((m,), {}), Entries((m, n), {}), Entries((m, m), {})
+    S = Entries((MODEL.noises or n, m), {})
+    for group in MODEL.groups:
+        values, slopes, noise, *cross = group.measure(
+            x, row.u, row.dt, row.time, row.params
+        )
+        at = group.first
+        h.entries |= {at + j: values[j] for j in range(len(values))}
+        H.entries |= {(at + i, j): v for (i, j), v in slopes.entries.items()}
+        for place, value in noise.entries.items():
+            i, j = place if isinstance(place, tuple) else (place, place)
+            R[at + i, at + j] = (
+                value / row.dt if averaged and group.continuous else value
+            )
+        for part in cross:
+            S.entries |= {(i, at + j): v for (i, j), v in part.entries.items()}
+    return [dense(array) for array in (h, H, R, S)]

@@ -1,0 +1,170 @@
+"""Matrices held entry by entry, for unrolled code, and moving between the two kinds."""
+
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from kfgen.symbolic.algorithms.functions import summed
+from kfgen.symbolic.algorithms.ops import (
+    Array,
+    Scalar,
+    copied,
+    machine,
+    only_if,
+    span,
+    variable,
+    where,
+    zeros,
+)
+
+Blocks = Sequence[Sequence[int]]
+
+
+class Entries:
+    """A vector or matrix that lists its entries. The rest are zero."""
+
+    def __init__(self, shape: tuple[int, ...], entries: Mapping[Any, Scalar]) -> None:
+        self.shape, self.entries = shape, dict(entries)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, place: Any) -> Scalar:
+        return self.entries.get(place, 0.0)
+
+    def __setitem__(self, place: Any, value: Scalar) -> None:
+        self.entries[place] = value
+
+    def listed(self) -> dict[Any, Scalar]:
+        return {place: self[place] for place in self.entries}
+
+
+class Cells(Entries):
+    """Entries that are variables. Mirror images in a symmetric matrix share one."""
+
+    def __init__(
+        self, shape: tuple[int, ...], places: Iterable[Any], symmetric: bool = False
+    ) -> None:
+        self.cells = {place: variable(0.0) for place in places}
+        mirrored = {p[::-1]: c for p, c in self.cells.items()} if symmetric else {}
+        super().__init__(shape, self.cells | mirrored)
+
+    def __getitem__(self, place: Any) -> Scalar:
+        cell = self.entries.get(place, 0.0)
+        return cell if isinstance(cell, float) else cell.value
+
+    def __setitem__(self, place: Any, value: Scalar) -> None:
+        self.entries[place].value = value
+
+
+def vector(values: Iterable[Scalar]) -> Entries:
+    entries = dict(enumerate(values))
+    return Entries((len(entries),), entries)
+
+
+def matrix(rows: Sequence[Sequence[Scalar]]) -> Entries:
+    entries = {(i, j): v for i, row in enumerate(rows) for j, v in enumerate(row)}
+    listed = {p: v for p, v in entries.items() if type(v) is not float or v != 0.0}
+    return Entries((len(rows), len(rows[0])), listed)
+
+
+def new_vector(size: int, blocks: Blocks | None) -> Array:
+    """Storage: cells where the blocks are known, else padded rows."""
+    return zeros(size) if blocks is None else Cells((size,), range(size))
+
+
+def new_symmetric(size: int, blocks: Blocks | None) -> Array:
+    if blocks is None:
+        return zeros(size, size)
+    places = [(i, j) for block in blocks for i in block for j in block if i <= j]
+    return Cells((size, size), places, symmetric=True)
+
+
+def new_factor(size: int, width: int, blocks: Blocks | None) -> Array:
+    """Unit upper triangular, with any further columns to its right."""
+    if blocks is None:
+        return zeros(size, width)
+    pairs = [(i, j) for block in blocks for i in block for j in block]
+    places = [(i, j + s) for s in range(0, width, size) for i, j in pairs if i < j + s]
+    cells = Cells((size, width), places)
+    cells.entries |= {(i, i): 1.0 for i in range(size)}
+    return cells
+
+
+def dense(array: Array) -> Array:
+    """As an array for whole-matrix arithmetic. It may be shared: do not write to it."""
+    if not isinstance(array, Entries):
+        return machine().packed(array)
+    constants, changing = np.zeros(array.shape), {}
+    for place, value in array.listed().items():
+        if type(value) is float:
+            constants[place] = value
+        else:
+            changing[place] = value
+    if not changing:
+        return machine().table(constants)
+    result = (
+        copied(machine().table(constants)) if constants.any() else zeros(*array.shape)
+    )
+    for place, value in changing.items():
+        result[place] = value
+    return result
+
+
+def indexes(array: Array) -> Iterable[Any]:
+    """A loop over the first axis, unrolled if the array lists its entries."""
+    return range(len(array)) if isinstance(array, Entries) else span(len(array))
+
+
+def each(function: Callable[..., Scalar], *vectors: Array) -> Array:
+    """A function of the entries of vectors, of the same kind as the first."""
+    if isinstance(vectors[0], Entries):
+        return vector(
+            function(*(v[i] for v in vectors)) for i in range(len(vectors[0]))
+        )
+    return machine().entrywise(function, *map(dense, vectors))
+
+
+def times(left: Array, right: Array) -> Array:
+    """Matrix times vector, of the same kind as the vector."""
+    if not isinstance(right, Entries):
+        return dense(right) @ (dense(left).T if isinstance(left, Entries) else left.T)
+    rows, columns = left.shape
+    used = left.entries if isinstance(left, Entries) else None
+    return vector(
+        summed(
+            left[i, j] * right[j]
+            for j in range(columns)
+            if used is None or (i, j) in used
+        )
+        for i in range(rows)
+    )
+
+
+def affine(A: Array, x: Array, offset: Array) -> Array:
+    """A x + offset."""
+    return each(operator.add, times(A, x), offset) if offset.entries else times(A, x)
+
+
+def snapshot(array: Array) -> Array:
+    """A copy that later assignments leave alone."""
+    if isinstance(array, Entries):
+        return Entries(array.shape, array.listed())
+    return copied(array)
+
+
+def assign(target: Array, source: Array, when: Scalar = None) -> None:
+    if isinstance(target, Cells):
+        for place in target.cells:
+            value = source[place]
+            target[place] = value if when is None else where(when, value, target[place])
+    else:
+        for _ in [None] if when is None else only_if(when):
+            target[:] = dense(source)
+
+
+def arrays_of(owner: object) -> dict[str, Array]:
+    """What an object carries from row to row."""
+    return {name: v for name, v in vars(owner).items() if hasattr(v, "shape")}

@@ -1,0 +1,61 @@
+"""Which sensors are applied in one update."""
+
+import itertools
+from dataclasses import dataclass
+
+import sympy as sp
+
+from kfgen.model import Sensor
+from kfgen.symbolic.system import Matrix, Observation, System, symbols_in
+
+MOST_SEPARATE_SENSORS = 8
+
+
+@dataclass(frozen=True)
+class SensorGroup:
+    """Neighbouring sensors, stacked. Only a lone one has a gate, iterations or an S."""
+
+    sensors: tuple[Sensor, ...]
+    h: Matrix
+    H: Matrix
+    R: Matrix
+    S: Matrix | None
+
+    @property
+    def continuous(self) -> bool:
+        return self.sensors[0].continuous
+
+
+def group_sensors(system: System, form: str) -> tuple[SensorGroup, ...]:
+    """Each sensor alone, unless there are many or the form takes them all at once.
+
+    Stacking linear sensors with independent noise changes no result.
+    """
+    merges = form == "information" or len(system.observations) > MOST_SEPARATE_SENSORS
+
+    def is_plain(observation: Observation) -> bool:
+        sensor = observation.sensor
+        special = (
+            sensor.gate or sensor.iterations > 1 or sensor.continuous or sensor.angles
+        )
+        nonlinear = symbols_in(observation.H, observation.R) & set(system.x)
+        diagonal = all(i == j for i, j in observation.R.todok())
+        return (
+            merges and diagonal and not (special or nonlinear) and observation.S is None
+        )
+
+    groups = []
+    for plain, run in itertools.groupby(system.observations, is_plain):
+        members = list(run)
+        groups += [members] if plain else [[member] for member in members]
+    return tuple(map(_stacked, groups))
+
+
+def _stacked(members: list[Observation]) -> SensorGroup:
+    return SensorGroup(
+        sensors=tuple(member.sensor for member in members),
+        h=Matrix.vstack(*(member.h for member in members)),
+        H=Matrix.vstack(*(member.H for member in members)),
+        R=Matrix(sp.diag(*(member.R for member in members))),
+        S=members[0].S,
+    )

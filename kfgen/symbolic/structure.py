@@ -1,0 +1,191 @@
+"""What a model's expressions depend on, and which of its states ever meet."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from kfgen.errors import ModelError
+from kfgen.symbolic.groups import SensorGroup, group_sensors
+from kfgen.symbolic.system import DT, TIME, Matrix, System, symbols_in
+
+_JUMPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod, sp.Piecewise)
+
+
+@dataclass(frozen=True)
+class Structure:
+    groups: tuple[SensorGroup, ...]
+    blocks: tuple[tuple[int, ...], ...]
+    """Sets of states between which P stays zero, if it starts so."""
+    motion: str
+    """The name of the runtime's class for the step."""
+    depth: int
+    """The most links by which one state first reaches another."""
+    nilpotent: bool
+    correlated: bool
+    noises: Mapping[str, Matrix]
+    """The covariances that are not constant, by the name that an error gives them."""
+    uses: Mapping[str, tuple[str, ...]]
+    motion_inputs: tuple[int, ...]
+    component_inputs: Mapping[int, tuple[int, ...]]
+    exact_readings: bool
+
+
+def pattern(matrix: Matrix) -> np.ndarray:
+    found = np.zeros(matrix.shape, bool)
+    for place in matrix.todok():
+        found[place] = True
+    return found
+
+
+def is_diagonal(matrix: Matrix) -> bool:
+    return all(i == j for i, j in matrix.todok())
+
+
+def _chained(*patterns: np.ndarray) -> np.ndarray:
+    return np.linalg.multi_dot([part.astype(np.float32) for part in patterns]) > 0
+
+
+def _closure(links: np.ndarray) -> tuple[np.ndarray, int]:
+    """What reaches what, and in how many links at most."""
+    reach, depth = np.eye(len(links), dtype=bool), 0
+    while ((further := reach | _chained(links, reach)) != reach).any():
+        reach, depth = further, depth + 1
+    return reach, depth
+
+
+def _longest_chain(links: np.ndarray) -> int | None:
+    """The links in the longest chain; None if there is a cycle."""
+    ends: Any = np.ones(len(links), bool)
+    for length in range(len(links)):
+        if not (ends := links[:, ends].any(axis=1)).any():
+            return length
+    return None
+
+
+def _blocks(
+    system: System, groups: Iterable[SensorGroup]
+) -> tuple[tuple[int, ...], ...]:
+    """The fixed point of the recursion's pattern."""
+    G = np.eye(len(system.x), dtype=bool) if system.G is None else pattern(system.G)
+    links = pattern(system.F) | _chained(G, pattern(system.Q), G.T)
+    if system.P0 is not None:
+        links |= pattern(system.P0)
+    for group in groups:
+        H = pattern(group.H)
+        links |= _chained(H.T, _closure(pattern(group.R))[0], H) | (group.S is not None)
+    reach = _closure(links | links.T)[0]
+    return tuple(dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in reach))
+
+
+def _dependencies(system: System, *matrices: Matrix | None) -> tuple[str, ...]:
+    used = symbols_in(*matrices)
+    roles = {"x": system.x, "u": system.u, "dt": [DT], "t": [TIME]}
+    return tuple(role for role, symbols in roles.items() if used.intersection(symbols))
+
+
+def jumps_with(values: Matrix, symbols: Iterable[sp.Symbol]) -> bool:
+    """Whether a step in these symbols, which no Jacobian shows, is among the values."""
+    return any(
+        part.free_symbols.intersection(symbols) for part in values.atoms(*_JUMPS)
+    )
+
+
+def _motion(system: System, groups: Iterable[SensorGroup]) -> str:
+    if not system.continuous:
+        return "Stepped"
+    flowing = [group for group in groups if group.continuous]
+    slopes = [system.F, *(group.H for group in flowing)]
+    values = [system.f, *(group.h for group in flowing)]
+    noises = [system.Q, system.G, *(part for g in flowing for part in (g.R, g.S))]
+    changing = (
+        "x" in _dependencies(system, *slopes, *(noises if flowing else ()))
+        or "t" in _dependencies(system, *values, *noises)
+        or any(jumps_with(part, system.x) for part in values)
+    )
+    if flowing:
+        return "ChangingFlow" if changing else "ConstantFlow"
+    return "Integrated" if changing else "Exponential"
+
+
+def _has_exact_readings(system: System, group: SensorGroup) -> bool:
+    """Whether R is singular at the default params."""
+    defaults = zip(system.params, system.model.params.values(), strict=True)
+    R = group.R.xreplace({symbol: sp.Float(value) for symbol, value in defaults})
+    if any(R[i, i].is_zero for i in range(R.rows)):
+        return True
+    if is_diagonal(R) or R.free_symbols or R.has(sp.nan):
+        return False
+    values = np.array(R.tolist(), float)
+    deviations = np.sqrt(values.diagonal())
+    return bool(
+        np.linalg.eigvalsh(values / np.outer(deviations, deviations))[0] < 1e-13
+    )
+
+
+def _inputs_of(system: System, *matrices: Matrix | None) -> tuple[int, ...]:
+    used = symbols_in(*matrices)
+    return tuple(i for i, symbol in enumerate(system.u) if symbol in used)
+
+
+def analyse(system: System, form: str) -> Structure:
+    groups = group_sensors(system, form)
+    exact = [g for g in groups if _has_exact_readings(system, g)]
+    for group in exact:
+        if group.continuous or form == "information":
+            needs = (
+                "a continuous sensor" if group.continuous else "the information form"
+            )
+            raise ModelError(
+                f"{needs} needs the inverse of R, but that of sensor "
+                f"{group.sensors[0].name!r} is singular; give each part some noise"
+                + ("" if group.continuous else ", or choose another form")
+            )
+    dynamics = (system.F, system.Q, system.G)
+    observed = [part for o in system.observations for part in (o.H, o.R, o.S)]
+    noises = {"Q": system.Q} | {
+        f"R of sensor {o.sensor.name!r}": o.R for o in system.observations
+    }
+    if correlated := [o for o in system.observations if o.S is not None]:
+        S = Matrix.hstack(*(o.S for o in correlated))
+        joint = sp.Matrix([[system.Q, S], [S.T, sp.diag(*(o.R for o in correlated))]])
+        noises["the joint noise [[Q, S], [S', R]]"] = Matrix(joint)
+    noises = {name: matrix for name, matrix in noises.items() if matrix.free_symbols}
+    sensed = [*observed, *(o.h for o in system.observations)]
+    parts = {
+        "model": [system.f, *dynamics, *sensed],
+        "sensors": sensed,
+        "dynamics": dynamics,
+        "matrices": [*dynamics, *observed],
+    } | {name: [matrix] for name, matrix in noises.items()}
+    uses = {name: _dependencies(system, *matrices) for name, matrices in parts.items()}
+    for name in ("model", "matrices") if system.continuous else ():
+        uses[name] = tuple(dict.fromkeys((*uses[name], "dt")))
+    if system.P0 is None and set(uses["dynamics"]) - {"dt"}:
+        raise ModelError(
+            "P0='stationary' needs linear dynamics whose matrices depend on neither "
+            "inputs nor time; give P0 as a covariance"
+        )
+    components = [
+        _inputs_of(
+            system, o.h[j, :], o.R[j, j : j + 1], None if o.S is None else o.S[:, j]
+        )
+        for o in (system.observations if system.u else ())
+        for j in range(o.h.rows)
+    ]
+    chain = _longest_chain(pattern(system.F))
+    return Structure(
+        groups=groups,
+        blocks=_blocks(system, groups),
+        motion=_motion(system, groups),
+        depth=_closure(pattern(system.F))[1] if chain is None else chain,
+        nilpotent=chain is not None,
+        correlated=bool(correlated) and not system.continuous,
+        noises=noises,
+        uses=uses,
+        motion_inputs=_inputs_of(system, system.f, *dynamics),
+        component_inputs={j: inputs for j, inputs in enumerate(components) if inputs},
+        exact_readings=bool(exact),
+    )

@@ -1,0 +1,156 @@
+"""Checking a generated filter against plain numpy, and then timing both."""
+
+import importlib.util
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from kfgen.building import build
+from kfgen.model import Model
+from kfgen.tools.reference import NumpyFilter
+from kfgen.tools.timing import Ratio, cpu_name, take_turns
+
+TOLERANCES = {"float64": 1e-6, "float32": 1e-2}
+CHECKED_ROWS = 200  # further on, a nonlinear filter may blow rounding up without fault
+FARTHEST = 1e9  # standard deviations; a state beyond that has outrun its precision
+
+
+class DisagreementError(ArithmeticError):
+    """The two filters gave different answers."""
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    model: str
+    form: str
+    dtype: str
+    cpu: str
+    rows: int
+    largest_difference: float
+    """In a mean or a covariance, relative to the standard deviations."""
+    kfgen_ns_per_step: float
+    numpy_ns_per_step: float
+    speedup: float
+    speedup_range: tuple[float, float]
+    build_seconds: float
+    compile_seconds: float
+
+
+def _imported(path: Path) -> ModuleType:
+    spec: Any = importlib.util.spec_from_file_location(path.stem, path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def _start(module: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The model's own start, with a variance of 1 for a diffuse state."""
+    x, P = module.make_start(None, None, module.as_params(None), module.MODEL.dt or 1.0)
+    return x[0], np.where(np.isinf(P[0]), 1.0, P[0])
+
+
+def _readings(
+    module: Any, rows: int, options: dict[str, Any], u: np.ndarray
+) -> np.ndarray:
+    """Simulated, and cut short where an unstable model runs away."""
+    while True:
+        try:
+            run = module.simulate(
+                rows, seed=0, u=u[:rows] if u.size else None, **options
+            )
+            if (
+                np.abs(run.z).max() < FARTHEST * (1 + np.abs(run.z[:3]).max())
+                or rows < 20
+            ):
+                break
+        except module.FilterError:
+            if rows < 20:
+                raise
+        rows //= 2
+    run.z[19::20] = np.nan  # so that neither coasts on a converged gain
+    return run.z.astype(np.float64)
+
+
+def _difference(
+    ours: Any, x: np.ndarray, P: np.ndarray, loglik: float, model: Model
+) -> float:
+    deviations = np.sqrt(np.abs(np.diagonal(P, axis1=1, axis2=2)))
+    deviations = (
+        deviations + 1e-3 * deviations.max(axis=0) + 1e-4 * deviations.max() + 1e-150
+    )
+    apart = ours.x - x
+    for i in map(model.states.index, model.angles):
+        apart[:, i] = np.angle(np.exp(1j * apart[:, i]))
+    differences = [
+        np.abs(apart / (deviations + 1e-3 * np.abs(x))).max(),
+        np.abs((ours.P - P) / deviations[:, None] / deviations[:, :, None]).max(),
+        0.0
+        if ours.loglik is None
+        else abs(ours.loglik - loglik) / (abs(loglik) + len(x)),
+    ]
+    return float(np.max(differences))
+
+
+def benchmark(
+    model: Model, form: str | None, dtype: str, rows: int, say: Callable[[str], object]
+) -> Benchmark:
+    """`say` is told what is being done."""
+    with tempfile.TemporaryDirectory() as folder:  # so that nothing is cached
+        say("building")
+        began = time.perf_counter()
+        path = build(model, folder, form=form, dtype=dtype)
+        build_seconds = time.perf_counter() - began
+        module = _imported(path)
+        x0, P0 = _start(module)
+        options: dict[str, Any] = {"x0": x0, "P0": P0}
+        if "dt" in module.MODEL.uses["model"]:
+            options["dt"] = model.dt or 0.1
+        if any(sensor.continuous for sensor in model.sensors):
+            rows = min(rows, CHECKED_ROWS)  # numpy solves an ODE for each
+        u = np.random.default_rng(0).uniform(0.5, 1.5, (rows, len(model.inputs)))
+
+        def ours(z: np.ndarray) -> Any:
+            return module.filter(z, u=u[: len(z)] if u.size else None, **options)
+
+        say("compiling")
+        began = time.perf_counter()
+        ours(np.full((1, len(module.MEASUREMENTS)), np.nan))
+        compile_seconds = time.perf_counter() - began
+        say("simulating")
+        z = _readings(module, rows, options, u)
+    say("checking against numpy")
+    plain = NumpyFilter(model, options.get("dt", model.dt or 1.0))
+    head = z[:CHECKED_ROWS]
+    difference = _difference(ours(head), *plain.filter(head, u, x0, P0), model)
+    if not difference <= TOLERANCES[module.MODEL.dtype]:
+        raise DisagreementError(
+            f"{model.name} and the numpy filter differ by {difference:.1e} standard "
+            "deviations, so neither was timed. One of them loses precision on this "
+            "model; try a smaller P0, or --form sqrt"
+        )
+    say("timing")
+    seconds = take_turns(
+        {"kfgen": lambda: ours(z), "numpy": lambda: plain.filter(z, u, x0, P0)}, 5
+    )
+    ratio = Ratio.between(seconds["numpy"], seconds["kfgen"])
+    return Benchmark(
+        model=model.name,
+        form=module.MODEL.form,
+        dtype=module.MODEL.dtype,
+        cpu=cpu_name(),
+        rows=len(z),
+        largest_difference=difference,
+        kfgen_ns_per_step=statistics.median(seconds["kfgen"]) / len(z) * 1e9,
+        numpy_ns_per_step=statistics.median(seconds["numpy"]) / len(z) * 1e9,
+        speedup=ratio.median,
+        speedup_range=(ratio.least, ratio.most),
+        build_seconds=build_seconds,
+        compile_seconds=compile_seconds,
+    )

@@ -1,0 +1,242 @@
+"""The filter that one would write in numpy: the yardstick of `kfgen bench`.
+
+It is generic but not slowed down: constant matrices are evaluated once, and one
+inverse serves the gain and the likelihood.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.integrate
+import scipy.linalg
+import scipy.special
+import sympy as sp
+
+from kfgen.model import Model
+from kfgen.symbolic.algorithms.discretise import runge_kutta
+from kfgen.symbolic.algorithms.ops import Machine, running_on
+from kfgen.symbolic.structure import analyse, jumps_with
+from kfgen.symbolic.system import DT, TIME, Matrix, linearise
+
+Function = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Sensor:
+    part: slice
+    h: Function
+    H: Function
+    R: Function
+    S: Function | None
+    angles: np.ndarray
+    gate: float | None
+    iterations: int
+    continuous: bool
+
+    def innovation(
+        self, z: np.ndarray, x: np.ndarray, u: np.ndarray, t: float
+    ) -> np.ndarray:
+        return _wrap(z - self.h(x, u, t), self.angles)
+
+
+def _wrap(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    if len(angles):
+        values[angles] = (values[angles] + math.pi) % math.tau - math.pi
+    return values
+
+
+class NumpyFilter:
+    """The Joseph form, at the model's default params and one step `dt`."""
+
+    def __init__(self, model: Model, dt: float) -> None:
+        self.system = system = linearise(model, mend=True)
+        self.structure, self.dt = analyse(system, "joseph"), dt
+        self.f, self.F = self._vector(system.f, system.F), self._matrix(system.F)
+        self.Q = self._matrix(system.noise)
+        self.G = self._matrix(
+            Matrix.eye(len(system.x)) if system.G is None else system.G
+        )
+        self.angles = np.array([model.states.index(a) for a in model.angles], int)
+        self.sensors, first = [], 0
+        for group in self.structure.groups:
+            sensor, stop = group.sensors[0], first + group.h.rows
+            self.sensors.append(
+                _Sensor(
+                    slice(first, stop),
+                    self._vector(group.h, group.H),
+                    self._matrix(group.H),
+                    self._matrix(group.R),
+                    None if group.S is None else self._matrix(group.S),
+                    np.flatnonzero([name in sensor.angles for name in sensor.measures]),
+                    sensor.gate,
+                    sensor.iterations,
+                    sensor.continuous,
+                )
+            )
+            first = stop
+        self._exponential: Any = None
+
+    def _matrix(self, matrix: Matrix, flat: bool = False) -> Function:
+        system = self.system
+        values = dict(zip(system.params, system.model.params.values(), strict=True))
+        values[DT] = self.dt
+        shape = -1 if flat else matrix.shape
+        if not matrix.free_symbols:
+            constant = np.array(matrix.tolist(), float).reshape(shape)
+            return lambda x, u, t: constant
+        fixed = [np.float64(value) for value in values.values()]
+        arguments = [system.x, system.u, TIME, *values]
+        function = sp.lambdify(arguments, list(matrix), ["numpy", "scipy"], cse=True)
+        if matrix.free_symbols <= values.keys():
+            with np.errstate(all="ignore"):
+                constant = np.array(
+                    function(system.x, system.u, 0.0, *fixed), float
+                ).reshape(shape)
+            return lambda x, u, t: constant
+        return lambda x, u, t: np.array(function(x, u, t, *fixed), float).reshape(shape)
+
+    def _vector(self, values: Matrix, jacobian: Matrix) -> Function:
+        states = self.system.x
+        if jacobian.free_symbols & set(states) or jumps_with(values, states):
+            return self._matrix(values, flat=True)
+        offset = values.xreplace(dict.fromkeys(states, sp.S.Zero))
+        slopes, rest = self._matrix(jacobian), self._matrix(offset, flat=True)
+        if not offset.todok():
+            return lambda x, u, t: slopes(x, u, t) @ x
+        return lambda x, u, t: slopes(x, u, t) @ x + rest(x, u, t)
+
+    def filter(
+        self, z: np.ndarray, u: np.ndarray, x: np.ndarray, P: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The means, the covariances and the log-likelihood."""
+        means, covariances = np.empty((len(z), *x.shape)), np.empty((len(z), *P.shape))
+        seen, loglik, unit = ~np.isnan(z), 0.0, np.eye(len(x))
+        sampled = [sensor for sensor in self.sensors if not sensor.continuous]
+        self._pending: list[Any] = []
+        with np.errstate(all="ignore"):
+            for k in range(len(z)):
+                x, P = self._predict(x, P, u[k], k * self.dt, z[k])
+                for sensor in sampled:
+                    present = seen[k, sensor.part]
+                    if present.any():
+                        reading, t = z[k, sensor.part], (k + 1) * self.dt
+                        x, P, gained = self._update(
+                            sensor, x, P, u[k], t, reading, present, unit
+                        )
+                        loglik += gained
+                means[k], covariances[k] = _wrap(x, self.angles), P
+        return means, covariances, loglik
+
+    def _predict(self, x: Any, P: Any, u: Any, t: float, z: Any) -> tuple[Any, Any]:
+        if self.structure.motion.endswith("Flow"):
+            return self._flow(x, P, u, t, z)
+        f, F, Q = self._step(x, u, t)
+        for anchor, e, H, R, S in self._pending:
+            pull = self.G(x, u, t) @ S @ np.linalg.pinv(R)
+            f, F = f + pull @ (e - H @ (x - anchor)), F - pull @ H
+            Q = Q - pull @ R @ pull.T
+        self._pending.clear()
+        return f, F @ P @ F.T + Q
+
+    def _step(self, x: Any, u: Any, t: float) -> tuple[Any, Any, Any]:
+        def slope(x: Any, t: float) -> tuple[Any, Any, Any]:
+            return self.f(x, u, t), self.F(x, u, t), self.Q(x, u, t)
+
+        if self.structure.motion == "Stepped":
+            return slope(x, t)
+        if self.structure.motion == "Integrated":
+            with running_on(Machine()):
+                return runge_kutta(slope, x, t, self.dt, self.system.model.substeps)
+        f, A, Q = slope(x, t)
+        if self._exponential is None or set(self.structure.uses["dynamics"]) & {
+            "x",
+            "u",
+        }:
+            self._exponential = _van_loan(A, Q, self.dt)
+        F, held, noise = self._exponential
+        return x + held @ f, F, noise
+
+    def _update(
+        self,
+        sensor: _Sensor,
+        prior: Any,
+        P: Any,
+        u: Any,
+        t: float,
+        z: Any,
+        present: Any,
+        unit: Any,
+    ) -> tuple[Any, Any, float]:
+        x, R, whole = prior, sensor.R(prior, u, t), present.all()
+        R = R if whole else R[np.ix_(present, present)]
+        for iteration in range(sensor.iterations):
+            e, H = sensor.innovation(z, x, u, t), sensor.H(x, u, t)
+            e, H = (e, H) if whole else (e[present], H[present])
+            cross = H @ P
+            spread = cross @ H.T + R
+            inverse = np.linalg.inv(spread)
+            if iteration:
+                e = e + H @ (x - prior)
+            else:
+                distance = e @ inverse @ e
+                if sensor.gate and distance > scipy.special.chdtri(
+                    len(e), 1 - sensor.gate
+                ):
+                    return prior, P, 0.0
+                deviance = (
+                    distance
+                    + np.linalg.slogdet(spread)[1]
+                    + len(e) * math.log(math.tau)
+                )
+            K = cross.T @ inverse
+            x = prior + K @ e
+        if sensor.S is not None:
+            left, slopes = sensor.innovation(z, x, u, t), sensor.H(x, u, t)
+            self._pending.append(
+                (x, left[present], slopes[present], R, sensor.S(x, u, t)[:, present])
+            )
+        kept = unit - K @ H
+        return x, kept @ P @ kept.T + K @ R @ K.T, -0.5 * deviance
+
+    def _flow(self, x: Any, P: Any, u: Any, t: float, z: Any) -> tuple[Any, Any]:
+        n = len(x)
+
+        def slope(t: float, both: Any) -> Any:
+            x, P = both[:n], both[n:].reshape(n, n)
+            half = self.F(x, u, t) @ P
+            dx, dP = self.f(x, u, t), half + half.T + self.Q(x, u, t)
+            for sensor in self.sensors:
+                if sensor.continuous and not np.isnan(z[sensor.part]).any():
+                    cross = P @ sensor.H(x, u, t).T
+                    cross += (
+                        0 if sensor.S is None else self.G(x, u, t) @ sensor.S(x, u, t)
+                    )
+                    K = np.linalg.solve(sensor.R(x, u, t), cross.T).T
+                    dx, dP = (
+                        dx + K @ sensor.innovation(z[sensor.part], x, u, t),
+                        dP - K @ cross.T,
+                    )
+            return np.concatenate([dx, dP.ravel()])
+
+        start = np.concatenate([x, P.ravel()])
+        floor = 1e-12 * (np.abs(P).max() + np.abs(self.Q(x, u, t)).max() * self.dt)
+        solution = scipy.integrate.solve_ivp(
+            slope, (t, t + self.dt), start, "LSODA", rtol=1e-10, atol=floor
+        )
+        return solution.y[:n, -1], solution.y[n:, -1].reshape(n, n)
+
+
+def _van_loan(A: np.ndarray, Q: np.ndarray, dt: float) -> tuple[Any, Any, Any]:
+    """Over a short step, doubled, since expm(-A dt) may overflow."""
+    n, halvings = len(A), max(0, math.frexp(np.abs(A).sum(axis=1).max() * dt)[1])
+    zero = np.zeros((n, n))
+    blocks = np.block([[-A, Q, zero], [zero, A.T, zero], [zero, np.eye(n), zero]])
+    exponential = scipy.linalg.expm(blocks * dt / 2**halvings)
+    F, held = exponential[n : 2 * n, n : 2 * n].T, exponential[2 * n :, n : 2 * n].T
+    noise = F @ exponential[:n, n : 2 * n]
+    for _ in range(halvings):
+        F, held, noise = F @ F, held + F @ held, noise + F @ noise @ F.T
+    return F, held, noise

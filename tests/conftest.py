@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import pytest
+
+pytest.register_assert_rewrite("support")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Every run compiles afresh, and leaves the user's cache alone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("KFGEN_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def cases():
+    if not os.environ.get("KFGEN_CASES"):
+        pytest.skip("KFGEN_CASES does not name the folder of reference cases")
+    return Path(os.environ["KFGEN_CASES"])
