@@ -47,7 +47,8 @@ def as_expression(value: Any, where: str, *, allow_inf: bool = False) -> sp.Expr
         )
     if not (allow_inf and value is sp.oo):
         _check_tree(value, where)
-    return value
+    # sympy tells 0.0 from 0, and would hide the zeros of a numpy matrix.
+    return sp.S.Zero if value.is_Float and value.is_zero else value
 
 
 def _check_tree(expression: sp.Expr, where: str) -> None:
