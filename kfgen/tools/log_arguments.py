@@ -1,0 +1,178 @@
+"""From a log to the arguments of a generated module's functions."""
+
+import contextlib
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from kfgen.tools.tables import Log
+
+_VALUES_IN_BATCH = 1 << 23
+_MOST_PADDING = 1.25
+_ROW = re.compile(r"(?<=\bin )row (\d+)")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What --param, --dt, --start and --time-scale say."""
+
+    params: Mapping[str, float] = field(default_factory=dict)
+    dt: float | None = None
+    start: str | None = None
+    time_scale: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.start not in (None, "predict", "update"):
+            raise ValueError(f"--start takes predict or update, not {self.start!r}")
+        if self.dt is not None and self.time_scale is not None:
+            raise ValueError("--dt ignores the times, so leave out --time-scale")
+
+
+@dataclass(frozen=True)
+class SeriesBatch:
+    """Series of about one length, as the arguments of `filter_many`.
+
+    series: (N,) their indices in `log.labels`.
+    rows: (N, T) their rows in the log; padding repeats a series' last row.
+    real: (N, T) false for padding, which has no readings.
+    """
+
+    series: np.ndarray
+    rows: np.ndarray
+    real: np.ndarray
+    arguments: dict[str, Any]
+
+
+def series_arguments(
+    log: Log, module: ModuleType, settings: Settings, rows: Any = slice(None)
+) -> dict[str, Any]:
+    """For `module.filter(**arguments)`: the whole log, or one of `series_rows()`."""
+    _check_clock(log, module, settings)
+    return {
+        "z": log.z[rows],
+        "u": log.u[rows] if module.INPUTS else None,
+        "params": dict(settings.params),
+        "start": settings.start,
+        **_clock(None if log.t is None else log.t[rows], module, settings),
+    }
+
+
+def series_batches(
+    log: Log, module: ModuleType, settings: Settings
+) -> Iterator[SeriesBatch]:
+    """Every series of the log once, in batches of bounded size and little padding.
+
+    A series can fail in its padding; run a failed one alone to be sure.
+    """
+    order = np.argsort(log.series, kind="stable")
+    lengths = np.bincount(log.series)
+    starts = np.cumsum(lengths) - lengths
+    row_size = (len(module.STATES) + len(module.MEASUREMENTS)) ** 2
+    for series in _of_like_length(lengths, _VALUES_IN_BATCH // row_size):
+        steps, length = np.arange(lengths[series].max()), lengths[series, None]
+        rows = order[starts[series, None] + np.minimum(steps, length - 1)]
+        arguments = series_arguments(log, module, settings, rows)
+        arguments["z"][steps >= length] = np.nan
+        yield SeriesBatch(series, rows, steps < length, arguments)
+
+
+def _of_like_length(lengths: np.ndarray, most_rows: int) -> Iterator[np.ndarray]:
+    order = np.argsort(lengths, kind="stable")
+    ascending, first = lengths[order], 0
+    while first < len(order):
+        longest = int(ascending[first] * _MOST_PADDING)
+        stop = int(np.searchsorted(ascending, longest, "right"))
+        stop = min(stop, first + max(most_rows // longest, 1))
+        yield order[first:stop]
+        first = stop
+
+
+def _follows_times(module: ModuleType, settings: Settings) -> bool:
+    return settings.dt is None and bool({"dt", "t"} & set(module.MODEL.uses["model"]))
+
+
+def _check_clock(log: Log, module: ModuleType, settings: Settings) -> None:
+    spec = module.MODEL
+    if settings.dt is not None and "dt" not in spec.uses["model"]:
+        raise ValueError(
+            f"{spec.name} never mentions dt and takes one step a row; leave out --dt"
+        )
+    if settings.time_scale is not None and log.t is None:
+        raise ValueError("--time-scale needs times; name their column with --time COL")
+    if "dt" in spec.uses["model"] and log.t is None and not (settings.dt or spec.dt):
+        raise ValueError(
+            f"{spec.name} has no default step; give --time COL or --dt STEP"
+        )
+
+
+def _clock(
+    times: np.ndarray | None, module: ModuleType, settings: Settings
+) -> dict[str, Any]:
+    if times is None:
+        return {"dt": settings.dt}
+    if _follows_times(module, settings):
+        if settings.time_scale is None:
+            return {"t": times}
+        if times.dtype.kind == "M":
+            times = (times - times[..., :1]) / np.timedelta64(1, "s")
+        return {"t": times * settings.time_scale}
+    # The times only label the steps, so the results are as without them, except that
+    # rows of one time share a step.
+    is_later = times[..., 1:] != times[..., :-1]
+    if is_later.all():
+        return {"dt": settings.dt}
+    first = np.full((*times.shape[:-1], 1), settings.start != "update")
+    steps = np.concatenate([first, is_later], axis=-1).cumsum(axis=-1)
+    return {"t": steps * (settings.dt or module.MODEL.dt or 1.0), "t0": 0.0}
+
+
+def clock_notes(log: Log, module: ModuleType, settings: Settings) -> list[str]:
+    """Warnings that the times and the model may not mean the same."""
+    if log.t is None:
+        return []
+    order = np.argsort(log.series, kind="stable")
+    gaps = np.diff(log.t[order])
+    gaps = gaps / np.timedelta64(1, "s") if gaps.dtype.kind == "m" else gaps
+    moves = (gaps > 0) & (np.diff(log.series[order]) == 0)
+    if not moves.any():
+        return []
+    spec, usual = module.MODEL, float(np.median(gaps[moves]))
+    if not _follows_times(module, settings):
+        long = moves & (gaps > 1.5 * usual)
+        if not long.any() or settings.dt is not None:
+            return []
+        return [
+            f"{log.where(order[long.argmax() + 1])}: the time jumps, but {spec.name} "
+            "never mentions dt and takes one step a row. Add rows with empty "
+            "readings for the steps between."
+        ]
+    ratio = usual / spec.dt if spec.dt and settings.time_scale is None else 1.0
+    if 1 / 500 < ratio < 500:
+        return []
+    unit = " seconds" if log.t.dtype.kind == "M" else ""
+    return [
+        f"The times are about {usual:g}{unit} apart, but the default step of "
+        f"{spec.name} is {spec.dt:g}. If the units differ, use --time-scale or --dt."
+    ]
+
+
+def named_row(error: Exception) -> int | None:
+    """The row of its series that an error of the filter names."""
+    found = _ROW.search(str(error))
+    return int(found[1]) if found else None
+
+
+@contextlib.contextmanager
+def located(log: Log, rows: np.ndarray | None = None) -> Iterator[None]:
+    """Make the errors of a call on one series name files and lines in place of rows."""
+    try:
+        yield
+    except (ValueError, ArithmeticError) as error:
+        if (row := named_row(error)) is not None:
+            place = log.where(row if rows is None else int(rows[row]))
+            error.args = (_ROW.sub(lambda _: place, str(error), count=1),)
+        raise
