@@ -145,19 +145,21 @@ def clock_notes(log: Log, module: ModuleType, settings: Settings) -> list[str]:
         long = moves & (gaps > 1.5 * usual)
         if not long.any() or settings.dt is not None:
             return []
-        return [
+        note = (
             f"{log.where(order[long.argmax() + 1])}: the time jumps, but {spec.name} "
             "never mentions dt and takes one step a row. Add rows with empty "
             "readings for the steps between."
-        ]
+        )
+        return [note]
     ratio = usual / spec.dt if spec.dt and settings.time_scale is None else 1.0
     if 1 / 500 < ratio < 500:
         return []
     unit = " seconds" if log.t.dtype.kind == "M" else ""
-    return [
+    note = (
         f"The times are about {usual:g}{unit} apart, but the default step of "
         f"{spec.name} is {spec.dt:g}. If the units differ, use --time-scale or --dt."
-    ]
+    )
+    return [note]
 
 
 def named_row(error: Exception) -> int | None:

@@ -1,0 +1,220 @@
+"""From a log to the table of estimates that `kfgen run` writes."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kfgen.tools.log_arguments import (
+    SeriesBatch,
+    Settings,
+    located,
+    named_row,
+    series_arguments,
+    series_batches,
+)
+from kfgen.tools.tables import Log, Progress
+from kfgen.tools.tables.errors import shown
+from kfgen.tools.tables.options import no_progress
+
+EXTRAS = ("x_prior", "innovation", "nis", "rejected", "step_loglik")
+_FAILURES_EXPLAINED = 5
+
+Results = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """What to compute. `extras` are further columns, named as in `keep`."""
+
+    smooth: bool = False
+    lag: int | None = None
+    extras: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for name in self.extras:
+            if name not in EXTRAS:
+                raise ValueError(f"--keep takes {', '.join(EXTRAS)}, not {name!r}")
+
+    def call(
+        self, module: ModuleType, arguments: dict[str, Any], keep: Iterable[str]
+    ) -> Any:
+        """Filter or smooth one series, or many. Gates' verdicts are always kept."""
+        groups = module.MODEL.groups
+        gated = any(g.gates for g in groups) and not any(g.continuous for g in groups)
+        options = {"keep": (*keep, *["rejected"] * gated), **arguments}
+        many = "_many" * (arguments["z"].ndim == 3)
+        if self.smooth or self.lag is not None:
+            return getattr(module, f"smooth{many}")(lag=self.lag, **options)
+        return getattr(module, f"filter{many}")(**options)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`table` is in the log's order. `failed` holds indices into `log.labels`."""
+
+    table: pd.DataFrame
+    notes: list[str]
+    warnings: list[str]
+    failed: list[int]
+
+
+BatchRunner = Callable[
+    [ModuleType, Task, Iterable[SeriesBatch]], Iterable[tuple[SeriesBatch, Results]]
+]
+
+
+def batch_results(module: ModuleType, task: Task, arguments: dict[str, Any]) -> Results:
+    """The columns (N, T, ...) of one batch, and `failed` (N,)."""
+    try:
+        with warnings.catch_warnings():  # failures are reported by file and line later
+            warnings.filterwarnings("ignore", r"\d+ of \d+ series", RuntimeWarning)
+            estimate = task.call(module, arguments, ("P", *task.extras))
+    except ValueError as error:
+        if named_row(error) is None:
+            raise
+        return {"failed": np.ones(len(arguments["z"]), bool)}
+    return {"failed": estimate.failed, **_columns(estimate)}
+
+
+def _run_here(
+    module: ModuleType, task: Task, batches: Iterable[SeriesBatch]
+) -> Iterable[tuple[SeriesBatch, Results]]:
+    return ((batch, batch_results(module, task, batch.arguments)) for batch in batches)
+
+
+def estimate_log(
+    log: Log,
+    module: ModuleType,
+    settings: Settings,
+    task: Task,
+    *,
+    progress: Progress = no_progress,
+    run_batches: BatchRunner = _run_here,
+) -> Outcome:
+    """`run_batches` pairs each batch with its `batch_results`, in any order."""
+    failures: dict[int, str] = {}
+    if log.labels is None:
+        results = _alone(log, module, settings, task, np.arange(len(log)))
+    else:
+        results, suspects, done = {}, [], 0
+        batches = series_batches(log, module, settings)
+        for batch, part in run_batches(module, task, batches):
+            suspects += batch.series[part.pop("failed")].tolist()
+            real = {name: values[batch.real] for name, values in part.items()}
+            _store(results, real, batch.rows[batch.real], len(log))
+            done += int(batch.real.sum())
+            progress(done / len(log))
+        failures = _retry(log, module, settings, task, sorted(suspects), results)
+    table, notes = _table(log, module, results, task)
+    alarms = _rejections(log, module, results) + _failure_report(log, failures)
+    return Outcome(table, notes, alarms, list(failures))
+
+
+def _columns(estimate: Any) -> Results:
+    results = {"x": estimate.x, "sd": np.sqrt(np.diagonal(estimate.P, 0, -2, -1))}
+    for name in EXTRAS:
+        if (values := getattr(estimate, name)) is not None:
+            results[name] = values[..., None] if name == "step_loglik" else values
+    return results
+
+
+def _alone(
+    log: Log, module: ModuleType, settings: Settings, task: Task, rows: np.ndarray
+) -> Results:
+    arguments = series_arguments(log, module, settings, rows)
+    with located(log, rows):
+        return _columns(task.call(module, arguments, ("P", *task.extras)))
+
+
+def _store(results: Results, part: Results, rows: np.ndarray, length: int) -> None:
+    for name, values in part.items():
+        if name not in results:
+            blank = False if values.dtype == bool else np.nan
+            results[name] = np.full((length, values.shape[1]), blank, values.dtype)
+        results[name][rows] = values
+
+
+def _retry(
+    log: Log,
+    module: ModuleType,
+    settings: Settings,
+    task: Task,
+    suspects: list[int],
+    results: Results,
+) -> dict[int, str]:
+    """Alone, a series says why it fails, or succeeds if only its padding failed."""
+    failures = {}
+    all_rows = log.series_rows() if suspects else []
+    for series in suspects:
+        try:
+            part = _alone(log, module, settings, task, all_rows[series])
+        except (ValueError, ArithmeticError) as error:
+            failures[series] = f"series {shown((log.labels or '')[series])}: {error}"
+        else:
+            _store(results, part, all_rows[series], len(log))
+    if failures and len(failures) == len(all_rows):
+        raise ArithmeticError(f"every series failed; {failures[0]}")
+    return failures
+
+
+def _failure_report(log: Log, failures: dict[int, str]) -> list[str]:
+    if not failures:
+        return []
+    summary = (
+        f"{len(failures)} of {len(log.labels or ())} series failed, and have empty "
+        "cells in place of the estimates that were lost"
+    )
+    if len(failures) > _FAILURES_EXPLAINED:
+        summary += f"; the first {_FAILURES_EXPLAINED} follow"
+    return [summary, *list(failures.values())[:_FAILURES_EXPLAINED]]
+
+
+def _rejections(log: Log, module: ModuleType, results: Results) -> list[str]:
+    if "rejected" not in results:
+        return []
+    report = []
+    for at, (sensor, (first, stop)) in enumerate(module.MODEL.sensors.items()):
+        if (rejected := results["rejected"][:, at]).any():
+            readings = (~np.isnan(log.z[:, first:stop])).any(axis=1).sum()
+            report.append(
+                f"the gate of sensor {sensor!r} rejected {rejected.sum()} of "
+                f"{readings} readings, first in {log.where(int(rejected.argmax()))}"
+            )
+    return report
+
+
+def _table(
+    log: Log, module: ModuleType, results: Results, task: Task
+) -> tuple[pd.DataFrame, list[str]]:
+    headers = {
+        "x": module.STATES,
+        "sd": [f"{name}_sd" for name in module.STATES],
+        "x_prior": [f"{name}_prior" for name in module.STATES],
+        "innovation": [f"{name}_innovation" for name in module.MEASUREMENTS],
+        "nis": [f"{name}_nis" for name in module.SENSORS],
+        "rejected": [f"{name}_rejected" for name in module.SENSORS],
+        "step_loglik": ["step_loglik"],
+    }
+    estimates = [
+        (header, results[kind][:, at])
+        for kind in ("x", "sd", *(name for name in EXTRAS if name in task.extras))
+        for at, header in enumerate(headers[kind])
+    ]
+    keys = list(log.keys.items())
+    # The states come first here, so that in a clash they keep their names.
+    columns, notes = {}, []
+    for header, values in estimates + keys:
+        name = header
+        while name in columns:
+            name += "_"
+        if name != header:
+            notes.append(f"Two columns would be {shown(header)}; one is {shown(name)}.")
+        columns[name] = values
+    names = list(columns)
+    order = names[len(estimates) :] + names[: len(estimates)]
+    return pd.DataFrame({name: columns[name] for name in order}, copy=False), notes

@@ -1,0 +1,98 @@
+"""The picture that `kfgen run --plot` draws of a log."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+
+import pandas as pd
+
+from kfgen import plot
+from kfgen.model import Model
+from kfgen.plot._canvas import check_path, literal, save
+from kfgen.plot._inputs import MOST_PANELS, chosen_names, drawable_names
+from kfgen.tools.estimation import Task
+from kfgen.tools.log_arguments import Settings, located, series_arguments
+from kfgen.tools.tables import Log
+from kfgen.tools.tables.errors import listed, shown
+
+KINDS = ("states", "innovations", "track")
+
+
+@dataclass(frozen=True)
+class Picture:
+    path: Path
+    kind: str
+    names: Sequence[str] | None
+    label: str | None
+
+    def check(self, model: Model) -> list[str]:
+        """Refuse what could not be drawn. Returns notes on what will be left out."""
+        if self.kind not in KINDS:
+            raise ValueError(f"--plot-kind takes {', '.join(KINDS)}, not {self.kind!r}")
+        check_path(self.path)
+        chosen_names(model, self.kind, self.names, "--plot-name")
+        crowded = len(drawable_names(model, self.kind)) > MOST_PANELS
+        if crowded and self.names is None and self.kind != "track":
+            return [f"The plot has the first {MOST_PANELS}; choose with --plot-name."]
+        return []
+
+    def series(self, log: Log, failed: Sequence[int] = ()) -> int:
+        """The series that was asked for, or else the first that did not fail."""
+        labels = log.labels or ("",)
+        if self.label is None:
+            return min(set(range(len(labels))) - set(failed))
+        if self.label not in labels:
+            raise ValueError(
+                f"--plot-series names {shown(self.label)}, but the series are "
+                f"{listed(labels)}"
+            )
+        return labels.index(self.label)
+
+    def draw(
+        self,
+        model: Model,
+        module: ModuleType,
+        log: Log,
+        settings: Settings,
+        task: Task,
+        failed: Sequence[int],
+    ) -> list[str]:
+        """Write the file. Returns notes on what was left out."""
+        series = self.series(log, failed)
+        rows = log.series_rows()[series]
+        arguments = series_arguments(log, module, settings, rows)
+        with located(log, rows):
+            estimate = task.call(module, arguments, self._needs(model))
+        z, t = arguments["z"], _times(log, rows)
+        if self.kind == "states":
+            figure = plot.states(model, estimate, z, t=t, names=self.names)
+        elif self.kind == "innovations":
+            figure = plot.innovations(model, estimate, t=t, names=self.names)
+        else:
+            figure = plot.track(model, estimate, z, names=self.names)
+        if log.labels is not None:
+            figure.suptitle(literal(f"{model.name}: {log.labels[series]}"))
+        save(figure, self.path)
+        if log.labels is None or len(log.labels) == 1 or self.label is not None:
+            return []
+        label = shown(log.labels[series])
+        return [f"The plot shows series {label}; choose another with --plot-series."]
+
+    def _needs(self, model: Model) -> tuple[str, ...]:
+        if self.kind == "innovations":
+            continuous = any(sensor.continuous for sensor in model.sensors)
+            return ("innovation",) if continuous else ("innovation", "innovation_cov")
+        states = {symbol.name for symbol in model.states}
+        direct = states.issuperset(chosen_names(model, self.kind, self.names))
+        return ("P",) if direct else ("P", "innovation")
+
+
+def _times(log: Log, rows: object) -> pd.Series | None:
+    if log.t is None:
+        return None
+    written = log.keys.iloc[:, -1]
+    if getattr(written.dtype, "tz", None) is not None:
+        return written.iloc[rows]
+    unit = "" if written.dtype.kind in "iufM" else " (seconds since midnight)"
+    return pd.Series(log.t, name=f"{written.name}{unit}").iloc[rows]
