@@ -1,10 +1,16 @@
 """A compiler for Kalman filters: sympy models in, fast numba modules out."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from kfgen.building import build, load
 from kfgen.errors import ModelError
 from kfgen.model import Model, Sensor, dt, t
-from kfgen.symbolic.derive import derive
 from kfgen.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from kfgen.symbolic.derive import derive
+    from kfgen.tools.fitting import fit
 
 __all__ = [
     "Model",
@@ -14,6 +20,18 @@ __all__ = [
     "build",
     "derive",
     "dt",
+    "fit",
     "load",
     "t",
 ]
+
+_HOMES = {"derive": "kfgen.symbolic.derive", "fit": "kfgen.tools.fitting"}
+
+
+def __getattr__(name: str) -> Any:
+    """What is slow to import, or needs an extra, is imported when first used."""
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
+    if name in ("dask", "plot"):
+        return importlib.import_module(f"kfgen.{name}")
+    raise AttributeError(f"module 'kfgen' has no attribute {name!r}")

@@ -41,8 +41,9 @@ def compile_model(
     form: str | None = None,
     dtype: Any = "float64",
     lowering: str | None = None,
+    extras: tuple[str, ...] = (),
 ) -> Compiled:
-    """`lowering` forces "unrolled" or "looped", for tests and benchmarks."""
+    """`lowering` forces "unrolled" or "looped"; `extras` name more runtime to copy."""
     if not isinstance(model, Model):
         raise ModelError(f"expected a kfgen.Model, not {model!r}")
     form, dtype = as_form(model.form if form is None else form), _as_dtype(dtype)
@@ -50,5 +51,5 @@ def compile_model(
     structure = analyse(system, form)
     names = choose_names(model, structure)
     program = lower(system, structure, names, form, dtype, lowering)
-    text = render(model, structure, program, names, form, dtype)
+    text = render(model, structure, program, names, form, dtype, extras)
     return Compiled(system, structure, program, text)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from kfgen.cli import bench, build, init
+from kfgen.cli import bench, build, explain, fit, init, run
 from kfgen.version import VERSION
 
 app = typer.Typer(
@@ -17,7 +17,10 @@ app = typer.Typer(
 )
 app.command()(init.init)
 app.command()(build.build)
+app.command()(explain.explain)
 app.command()(bench.bench)
+app.command()(fit.fit)
+app.command()(run.run)
 
 
 def _show_version(wanted: bool) -> None:

@@ -79,6 +79,7 @@ def render(
     names: Names,
     form: str,
     dtype: str,
+    extras: tuple[str, ...],
 ) -> str:
     own = (program.dynamics, *program.sensors, program.start, program.noises)
     unrolled = (*program.filter.routines.values(), *program.smoother.routines.values())
@@ -92,7 +93,7 @@ def render(
         "PARAMS": {symbol.name: value for symbol, value in model.params.items()},
         "BLOCKS": structure.blocks,
     }
-    closing = ("public_kernel", "carry_size")
+    closing = ("public_kernel", "carry_size", *extras)
     runtime = bundle(
         {*PUBLIC, *closing, *names_in(equations), *names_used(description)}
     )

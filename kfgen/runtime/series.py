@@ -7,6 +7,7 @@ from kfgen.runtime.joint_results import JOINT_RESULTS, JointResults
 from kfgen.runtime.likelihood import Likelihood
 from kfgen.runtime.packing import pack, put
 from kfgen.runtime.slots import MODEL
+from kfgen.runtime.spec import Scheme
 from kfgen.runtime.track import Outcome, Row, Track, counted, total_of
 from kfgen.symbolic.algorithms.ops import (
     Array,
@@ -81,11 +82,17 @@ class Series:
         row = machine().number(k, wide=True)
         self.failed_at.value = where(first, row, self.failed_at.value)
 
+    def new_track(self, scheme: Scheme) -> Track:
+        return Track(scheme, self.job.blind)
+
+    def start(self) -> tuple[Array, Array]:
+        return self.data["x0"][0], self.data["P0"][0]
+
     def filter(self, _: Any = None) -> None:
-        track, begin = Track(self.scheme, self.job.blind), machine().counter(0)
-        start = self.data["x0"][0], self.data["P0"][0]
+        track, begin = self.new_track(self.scheme), machine().counter(0)
+        start = self.start()
         if self.job.diffuse:
-            opening = Track(MODEL.schemes["diffuse"], self.job.blind)
+            opening = self.new_track(MODEL.schemes["diffuse"])
             opening.coupling = track.coupling
             opening.load(*start)
             belief = opening.belief

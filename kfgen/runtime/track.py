@@ -107,8 +107,8 @@ class Track:
     A `blind` track follows the covariance alone, as if every reading were as expected.
     """
 
-    def __init__(self, scheme: Scheme, blind: bool = False) -> None:
-        self.scheme, self.blind = scheme, blind
+    def __init__(self, scheme: Scheme, blind: bool = False, gates: bool = True) -> None:
+        self.scheme, self.blind, self.gates = scheme, blind, gates
         self.belief = scheme.belief(len(MODEL.states), scheme.blocks)
         self.motion = MODEL.motion()
         self.coupling = MODEL.coupling and MODEL.coupling(
@@ -167,7 +167,7 @@ class Track:
 
     def apply(self, index: int, z: Array, row: Row) -> Outcome:
         group, x, stage = MODEL.groups[index], self.belief.x, f"update {index}"
-        gated = bool(group.gates)
+        gated = self.gates and bool(group.gates)
         prior = self.saved() if gated or group.iterations > 1 else {}
         e, H, R, *_ = self.measure(group, x, z, row)
         surprises, spreads = self.run(stage, e, H, R, z)

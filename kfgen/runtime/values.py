@@ -17,7 +17,7 @@ DOUBLE = ir.DoubleType()
 
 
 def tracer() -> Any:
-    return machine()
+    return machine().beneath
 
 
 def element_of(kind: ir.Type) -> ir.Type:

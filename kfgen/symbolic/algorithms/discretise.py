@@ -12,6 +12,7 @@ from kfgen.symbolic.algorithms.ops import (
     identity,
     machine,
     named,
+    only_if,
     repeat_while,
     sandwich,
     span,
@@ -115,9 +116,11 @@ def runge_kutta(
 
 
 def stationary_covariance(F: Array, Q: Array) -> Array:
-    """P = F P F' + Q for a stable F: 2^64 terms of its series, by doubling."""
+    """P = F P F' + Q for a stable F: its series, doubled until it underflows."""
     P, power = copied(Q), copied(F)
+    ones = zeros(len(F)) + 1.0
     for _ in span(64):
-        P[:] = sandwich(power, P, P)
-        power[:] = power @ power
+        for _ in only_if(ones @ entrywise(abs, power) @ ones != 0.0):
+            P[:] = sandwich(power, P, P)
+            power[:] = power @ power
     return P

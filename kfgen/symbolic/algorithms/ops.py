@@ -28,12 +28,18 @@ class Machine:
     """Computes at once, with numpy."""
 
     lanes = 1
+    directions = 0  # in which its numbers carry slopes
     cancelled: Array = None
 
     def __init__(self, dtype: Any = np.float64) -> None:
         self.dtype = np.dtype(dtype)
         self.eps = float(np.finfo(dtype).eps)
         self.tiny = float(np.finfo(dtype).tiny)
+
+    @property
+    def beneath(self) -> "Machine":
+        """The machine that does the work of this one."""
+        return self
 
     def zeros(self, *shape: int) -> Array:
         return np.zeros(shape, self.dtype)
