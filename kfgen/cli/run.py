@@ -24,7 +24,8 @@ Out = Annotated[
         "--out",
         "-o",
         metavar="FILE",
-        help="A .csv, .tsv or .parquet file; by default CSV on standard output.",
+        help="A .csv, .tsv or .parquet file; by default CSV on standard output. "
+        "If DATA is a Parquet folder, a name with no extension is one too.",
     ),
 ]
 Smooth = Annotated[
@@ -41,6 +42,10 @@ Keep = Annotated[
         help="More columns: x_prior, innovation, nis, rejected or step_loglik. "
         "Repeatable.",
     ),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run the series of --by on a Dask cluster."),
 ]
 Plot = Annotated[
     Path | None, _plot_option("--plot", "FILE", "Draw to a .png, .svg or .pdf file.")
@@ -76,6 +81,7 @@ def run(
     time_scale: logs.TimeScale = None,
     column: logs.Columns = None,
     by: logs.By = None,
+    scheduler: Scheduler = None,
     encoding: logs.Encoding = None,
     decimal: logs.Decimal = None,
     date_order: logs.DateOrder = None,
@@ -86,14 +92,19 @@ def run(
     plot_series: PlotSeries = None,
 ) -> None:
     """Filter or smooth files of readings, and write a table of the estimates."""
+    from kfgen.tools.cluster import batch_runner, check_scheduler
+    from kfgen.tools.cluster_output import table_writer
+    from kfgen.tools.cluster_pieces import Reading
+    from kfgen.tools.cluster_run import lone_folder, run_folder
     from kfgen.tools.estimation import Task, estimate_log
     from kfgen.tools.log_arguments import Settings, clock_notes
-    from kfgen.tools.tables import check_output, write_table
+    from kfgen.tools.tables import Conventions, check_output, write_table
 
     out = None if out == Path("-") else out
     for target in filter(None, (out, plot)):
         _check_target(target, [model_file, *data, *filter(None, [params_file])])
-    if out is not None:
+    folder = lone_folder(data, is_plotted=plot is not None)
+    if out is not None and folder is None:
         check_output(out)
     if plot is None and (plot_kind or plot_names or plot_series):
         raise ValueError("the options of a picture need --plot FILE")
@@ -110,8 +121,25 @@ def run(
         picture = Picture(plot, plot_kind or "states", plot_names or None, plot_series)
         tell(picture.check(model))
 
+    check_scheduler(scheduler, by)
     with spinner(f"building {model.name}"):
         module = load(model, form=form, dtype=dtype)
+    if folder is not None:
+        reading = Reading(
+            measurements=module.MEASUREMENTS,
+            inputs=module.INPUTS,
+            time=time or (),
+            by=by or None,
+            columns=logs.assignments(column, "--column", "HEADER"),
+            conventions=Conventions(decimal=decimal, date_order=date_order),
+        )
+        with table_writer(out, folder) as write, progress_bar("estimating") as progress:
+            notes, warnings = run_folder(
+                folder, reading, module, settings, task, scheduler, write, progress
+            )
+        tell(notes)
+        tell(warnings, "warning")
+        return
     log = logs.read_model_log(
         model,
         data,
@@ -127,7 +155,14 @@ def run(
     if picture is not None:
         picture.series(log)  # a wrong label is refused before anything is written
     with progress_bar("estimating") as progress:
-        outcome = estimate_log(log, module, settings, task, progress=progress)
+        outcome = estimate_log(
+            log,
+            module,
+            settings,
+            task,
+            progress=progress,
+            run_batches=batch_runner(scheduler),
+        )
     tell(outcome.notes)
     tell(outcome.warnings, "warning")
 

@@ -1,0 +1,113 @@
+"""Telling the arguments that are given for each series from those that are shared."""
+
+import functools
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from kfgen.dask.chunks import Arguments
+
+
+def sorted_arguments(
+    module: ModuleType, z: Any, options: Arguments
+) -> tuple[Arguments, Arguments]:
+    """Those with a leading N, as numpy or Dask arrays of checked shape, and the rest.
+
+    Shared arguments are small, so lazy ones are computed here.
+    """
+    z = _rows(module, z, module.MEASUREMENTS, "z", ("N", "T"))
+    (series, rows), n = z.shape[:2], len(module.STATES)
+    given = {name: value for name, value in options.items() if value is not None}
+    params = given.pop("params", {})
+    if not hasattr(params, "items"):
+        raise ValueError(f"params must map names to values, but is {params!r}")
+
+    # For each argument: how it becomes an array, its shape by series, its shared ones.
+    forms: dict[Any, tuple[Any, ...]] = {
+        "dt": (module.as_seconds, (series, rows), (), (rows,)),
+        "t": (module.as_times, (series, rows), (rows,)),
+        "x0": (module.as_floats, (series, n), (n,), ()),
+        "P0": (module.as_floats, (series, n, n), (n, n), (n,), ()),
+    }
+    if np.ndim(given.get("t", 0)) == 2:
+        forms["t0"] = (module.as_times, (series,), (), (1,))
+    for symbol, value in params.items():
+        name = getattr(symbol, "name", symbol)
+        module.refuse_unknown(name, list(module.PARAMS), "params")
+        given["params", name] = value
+        forms["params", name] = (module.as_floats, (series,), ())
+    if module.column_names(given.get("x0")):
+        given["x0"] = _by_name(module, given["x0"], module.STATES, "x0")
+
+    each: Arguments = {"z": z}
+    if module.INPUTS and "u" in given:
+        given["u"] = _rows(module, given["u"], module.INPUTS, "u", (rows,), z.shape[:2])
+        if given["u"].ndim == 3:
+            each["u"] = given.pop("u")
+    for key, (convert, by_series, *shared) in forms.items():
+        if key in given and not (key == "P0" and isinstance(given[key], str)):
+            label = key if isinstance(key, str) else f"param {key[1]!r}"
+            array = _array(given[key], label, convert)
+            if module.shaped(array, label, *shared, by_series).shape == by_series:
+                each[key] = array
+                del given[key]
+    return each, {key: _computed(value) for key, value in given.items()}
+
+
+def _computed(value: Any) -> Any:
+    if dask.is_dask_collection(value):
+        value = value.compute()
+    # Later edits by the caller must not reach a result that is yet to be computed.
+    return value.copy() if isinstance(value, np.ndarray | list) else value
+
+
+def _array(value: Any, name: str, convert: Callable[[Any, str], np.ndarray]) -> Any:
+    """A numpy array, or a Dask array of known shape whose chunks can be converted."""
+    if not dask.is_dask_collection(value):
+        return convert(value, name)
+    array = da.asanyarray(value)
+    if np.isnan(array.shape).any():
+        raise ValueError(
+            f"{name} has chunks of unknown size; call its compute_chunk_sizes() first"
+        )
+    convert(np.zeros(0, array.dtype), name)
+    return array
+
+
+def _by_name(module: ModuleType, table: Any, names: Sequence[str], name: str) -> Any:
+    keys = module.column_names(table)
+    if not any(dask.is_dask_collection(table[key]) for key in keys):
+        return module.by_name(table, names, name)
+    module.by_name(dict.fromkeys(keys, 0.0), names, name)  # refuses a missing column
+    found = {getattr(key, "name", key): table[key] for key in keys}
+    columns = [_array(found[n], f"{name}[{n!r}]", module.as_floats) for n in names]
+    shapes = {n: column.shape for n, column in zip(names, columns, strict=True)}
+    if len(set(shapes.values())) > 1:
+        raise ValueError(
+            f"the columns of {name} must have one shape, but have {shapes}"
+        )
+    return da.stack(columns, axis=-1)
+
+
+def _rows(
+    module: ModuleType, value: Any, names: Sequence[str], name: str, *leading: Any
+) -> Any:
+    """The module's `as_rows`, for Dask arrays too."""
+    if module.column_names(value) is not None:
+        value = _by_name(module, value, names, name)
+    if not dask.is_dask_collection(value):
+        return module.as_rows(value, names, name, *leading)
+    convert = functools.partial(module.as_floats, dtype=module.MODEL.dtype)
+    array = _array(value, name, convert)
+    shapes = [(*sizes, len(names)) for sizes in leading]
+    for candidate in (array, array[..., None]):
+        if any(module.fits(candidate.shape, shape) for shape in shapes):
+            return candidate
+    raise ValueError(
+        f"{name} must have shape {module.spelt(shapes)}, for {', '.join(names)}, "
+        f"but has shape {array.shape}"
+    )

@@ -1,0 +1,69 @@
+"""Refusing bad arguments before anything is computed."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from kfgen.dask.chunks import Arguments, Call, blamed, keywords, rehearse
+
+
+def empty_results(call: Call, each: Arguments) -> dict[str, np.ndarray]:
+    """Check the shared arguments, and give the results of no series."""
+    return _check_known(call, each, {})
+
+
+def check_values(call: Call, each: Arguments, ends: Sequence[int]) -> None:
+    """Check the arguments by series that are in memory, a chunk at a time."""
+    known = {key: a for key, a in each.items() if isinstance(a, np.ndarray)}
+    check = functools.partial(_check_known, call, each)
+    for first, stop in itertools.pairwise(ends) if known else ():
+        part = {key: array[first:stop] for key, array in known.items()}
+        try:
+            if stop > first:
+                check(part)
+        except ValueError as error:
+            raise blamed(error, check, part, first) from None
+
+
+def _check_known(
+    call: Call, each: Arguments, known: Arguments
+) -> dict[str, np.ndarray]:
+    """Rehearse the call with harmless values for those of `each` that are not known."""
+    module, rows = call.module, each["z"].shape[1]
+    n, m = len(module.STATES), len(module.MEASUREMENTS)
+    series = len(next(iter(known.values()))) if known else 1
+    options, unknown = keywords(call.shared | known), each.keys() - known.keys()
+
+    if "z" in unknown:
+        options["z"] = np.full((series, rows, m), np.nan, module.MODEL.dtype)
+    if "u" in unknown:
+        options["u"] = np.zeros((rows, len(module.INPUTS)))
+    if "dt" in unknown:
+        options["dt"] = module.MODEL.dt or 1.0
+    if "t" in unknown:
+        options["t"], options["t0"] = np.zeros(rows), None
+    if "x0" in unknown:
+        options["x0"] = 0.0
+    if "P0" in unknown:
+        options["P0"] = 1.0
+    if any(isinstance(key, tuple) for key in unknown):
+        module.as_params(options["params"], series)
+        options["params"] = None  # some may be valid only together with the others
+
+    # Solving for each series is slow, and is left to the workers.
+    if each.keys() - {"z", "x0", "P0"}:
+        P0, gain = options.get("P0"), options.get("gain")
+        stationary = P0 == "stationary" if isinstance(P0, str) else False
+        if stationary or (P0 is None and _starts_stationary(call)):
+            options["P0"] = 1.0
+        if isinstance(gain, str) and gain == "steady":
+            options["gain"] = np.zeros((n, m))
+    return rehearse(module, call.function, options)
+
+
+def _starts_stationary(call: Call) -> bool:
+    module = call.module
+    with module.running_on(module.Machine()):
+        return module.MODEL.start(module.as_params(None).T)[1] is None

@@ -1,0 +1,130 @@
+"""Writing a table that comes in pieces, whole or not at all."""
+
+import contextlib
+import itertools
+import os
+import re
+import shutil
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+
+from kfgen.atomic import replacing
+from kfgen.tools.tables import TableError, check_output
+from kfgen.tools.tables.formatting import text_pieces
+from kfgen.tools.tables.options import no_progress
+from kfgen.tools.tables.parquet import PARQUET_SUFFIXES
+from kfgen.tools.tables.writing import _DELIMITERS, _print
+
+Write = Callable[[pd.DataFrame], None]
+
+_OWN_FILE = re.compile(r"estimates-\d+\.parquet")
+
+
+@contextlib.contextmanager
+def table_writer(path: Path | None, data: Path) -> Iterator[Write]:
+    """To standard output, a file, or a Parquet folder if the name has no extension."""
+    if path is None:
+        with tempfile.TemporaryFile() as spool:
+            yield _text_writer(spool, ",")
+            spool.seek(0)
+            _print(iter(lambda: b"".join(spool.readlines(1 << 20)), b""))
+        return
+    if path.resolve().is_relative_to(data.resolve()):
+        raise TableError(f"{path} is within the input. Write somewhere else.")
+    suffix = path.suffix.lower()
+    if path.is_dir() or not (suffix or path.exists()):
+        with _replacing_folder(path) as draft:
+            yield _folder_writer(draft)
+        return
+    check_output(path)
+    with replacing(path) as draft, draft.open("wb") as file:
+        if suffix in PARQUET_SUFFIXES:
+            with contextlib.ExitStack() as closing:
+                yield _parquet_writer(file, closing)
+        else:
+            yield _text_writer(file, _DELIMITERS[suffix])
+
+
+def _text_writer(file: IO[bytes], delimiter: str) -> Write:
+    turns = itertools.count()
+
+    def write(frame: pd.DataFrame) -> None:
+        pieces = text_pieces(frame, delimiter, no_progress)
+        header = next(pieces)
+        file.writelines(itertools.chain([] if next(turns) else [header], pieces))
+
+    return write
+
+
+def _one_schema() -> Callable[[pd.DataFrame], pa.Table]:
+    """Converts each piece to the types of the first."""
+    schema = None
+
+    def convert(frame: pd.DataFrame) -> pa.Table:
+        nonlocal schema
+        try:
+            table = pa.Table.from_pandas(frame, schema, preserve_index=False)
+        except pa.ArrowException:
+            raise TableError(
+                "The times are written in several ways. Write them all one way."
+            ) from None
+        schema = table.schema
+        return table
+
+    return convert
+
+
+def _parquet_writer(file: IO[bytes], closing: contextlib.ExitStack) -> Write:
+    convert, writer = _one_schema(), None
+
+    def write(frame: pd.DataFrame) -> None:
+        nonlocal writer
+        table = convert(frame)
+        if writer is None:
+            writer = pyarrow.parquet.ParquetWriter(file, table.schema)
+            closing.enter_context(writer)
+        writer.write_table(table)
+
+    return write
+
+
+def _folder_writer(folder: Path) -> Write:
+    convert, turns = _one_schema(), itertools.count()
+    return lambda frame: pyarrow.parquet.write_table(
+        convert(frame), folder / f"estimates-{next(turns):06}.parquet"
+    )
+
+
+@contextlib.contextmanager
+def _replacing_folder(path: Path) -> Iterator[Path]:
+    if not path.parent.is_dir():
+        raise TableError(f"{path}: there is no folder {path.parent}. Create it first.")
+    target = path.resolve()
+    if target == Path.cwd() or (
+        target.exists() and not all(map(_OWN_FILE.fullmatch, os.listdir(target)))
+    ):
+        raise TableError(
+            f"{path} holds more than earlier estimates, so it is not replaced. "
+            "Name a new folder."
+        )
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:12]}")
+    earlier = draft.with_name(f"{draft.name}.earlier")
+    draft.mkdir()
+    try:
+        yield draft
+        if target.exists():
+            shutil.copymode(target, draft)
+            target.rename(earlier)
+        draft.rename(target)
+    finally:
+        if earlier.exists() and not target.exists():
+            earlier.rename(target)
+        for leftover in (draft, earlier):
+            shutil.rmtree(leftover, ignore_errors=True)
