@@ -88,7 +88,9 @@ def _parquet_writer(file: IO[bytes], closing: contextlib.ExitStack) -> Write:
         nonlocal writer
         table = convert(frame)
         if writer is None:
-            writer = pyarrow.parquet.ParquetWriter(file, table.schema)
+            writer = pyarrow.parquet.ParquetWriter(
+                file, table.schema, use_dictionary=_repeating(table)
+            )
             closing.enter_context(writer)
         writer.write_table(table)
 
@@ -97,9 +99,19 @@ def _parquet_writer(file: IO[bytes], closing: contextlib.ExitStack) -> Write:
 
 def _folder_writer(folder: Path) -> Write:
     convert, turns = _one_schema(), itertools.count()
-    return lambda frame: pyarrow.parquet.write_table(
-        convert(frame), folder / f"estimates-{next(turns):06}.parquet"
-    )
+
+    def write(frame: pd.DataFrame) -> None:
+        table, path = convert(frame), folder / f"estimates-{next(turns):06}.parquet"
+        pyarrow.parquet.write_table(table, path, use_dictionary=_repeating(table))
+
+    return write
+
+
+def _repeating(table: pa.Table) -> list[str]:
+    """The columns worth a dictionary. Trying one on the estimates is slow."""
+    return [
+        field.name for field in table.schema if not pa.types.is_floating(field.type)
+    ]
 
 
 @contextlib.contextmanager
