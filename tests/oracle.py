@@ -4,6 +4,7 @@ Nothing here is recursive: every state and reading is a linear map of all the no
 and an estimate is that one Gaussian conditioned on the readings.
 """
 
+import functools
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
@@ -69,37 +70,36 @@ class JointGaussian:
         array = np.asarray(array, float)
         return np.vectorize(mpmath.mpf, [object])(array) if self.digits else array
 
-    def solve(self, matrix, right):
-        if not self.digits:
-            return np.linalg.solve(matrix, right)
-        return np.array((mpmath.matrix(matrix.tolist()) ** -1).tolist(), object) @ right
-
-    def seen(self, stop):
-        known = ~np.isnan(self.z[:stop]).reshape(-1)
-        means, loads = (
-            np.concatenate(part) for part in zip(*self.readings, strict=True)
-        )
-        residual = (
-            self.lift(np.nan_to_num(self.z[:stop]).reshape(-1)) - means[: len(known)]
-        )
-        return residual[known], loads[: len(known)][known]
+    @functools.cached_property
+    def whitened(self):
+        """The Cholesky factor of the readings' covariance, and what it makes white."""
+        known = ~np.isnan(self.z).reshape(-1)
+        means, loads = map(np.concatenate, zip(*self.readings, strict=True))
+        residual = (self.lift(np.nan_to_num(self.z).reshape(-1)) - means)[known]
+        spread = loads[known] @ self.noise
+        covariance, both = spread @ loads[known].T, np.column_stack([residual, spread])
+        if self.digits and known.any():
+            root = np.array(
+                mpmath.cholesky(mpmath.matrix(covariance.tolist())).tolist()
+            )
+        else:
+            root = np.linalg.cholesky(covariance.astype(float))
+        for i in range(len(root)):
+            both[i] = (both[i] - root[i, :i] @ both[:i]) / root[i, i]
+        return root, both[:, 0], both[:, 1:]
 
     def given(self, target, stop):
         """The mean and covariance of (mean, loads), given the rows before `stop`."""
         with mpmath.workdps(self.digits or 15):
-            (mean, loads), (residual, seen) = target, self.seen(max(stop, 1))
-            if stop and len(residual):
-                spread = seen @ self.noise
-                gain = self.solve(spread @ seen.T, spread @ loads.T).T
-                mean, loads = mean + gain @ residual, loads - gain @ seen
-            return mean.astype(float), (loads @ self.noise @ loads.T).astype(float)
+            (mean, loads), (_, residual, spread) = target, self.whitened
+            count = (~np.isnan(self.z[:stop])).sum()
+            cross = loads @ spread[:count].T
+            P = loads @ self.noise @ loads.T - cross @ cross.T
+            return (mean + cross @ residual[:count]).astype(float), P.astype(float)
 
     def estimates(self, lag=0, targets=None):
-        rows = len(self.z)
-        pairs = [
-            self.given(target, min(k + 1 + lag, rows))
-            for k, target in enumerate(targets or self.states)
-        ]
+        targets = enumerate(targets or self.states)
+        pairs = [self.given(target, k + 1 + lag) for k, target in targets]
         x, P = map(np.array, zip(*pairs, strict=True))
         return SimpleNamespace(x=x, P=P)
 
@@ -108,16 +108,9 @@ class JointGaussian:
 
     def loglik(self):
         with mpmath.workdps(self.digits or 15):
-            residual, seen = self.seen(len(self.z))
-            if not len(residual):
-                return 0.0
-            spread = seen @ self.noise @ seen.T
-            if self.digits:
-                logdet = mpmath.log(mpmath.det(mpmath.matrix(spread.tolist())))
-            else:
-                logdet = np.linalg.slogdet(spread)[1]
-            distance = residual @ self.solve(spread, residual)
-            return float(-0.5 * (distance + logdet + len(residual) * np.log(2 * np.pi)))
+            root, residual, _ = self.whitened
+            logs = sum(mpmath.log(2 * mpmath.pi * s**2) for s in root.diagonal())
+            return float(-0.5 * (residual @ residual + logs))
 
 
 def random_covariance(rng, size, density=1.0, rank=None):

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from kfgen.cli import bench, build, explain, fit, init, run
+from kfgen.cli import bench, build, check, explain, fit, init, run
 from kfgen.version import VERSION
 
 app = typer.Typer(
@@ -18,6 +18,7 @@ app = typer.Typer(
 app.command()(init.init)
 app.command()(build.build)
 app.command()(explain.explain)
+app.command()(check.check)
 app.command()(bench.bench)
 app.command()(fit.fit)
 app.command()(run.run)

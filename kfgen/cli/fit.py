@@ -22,7 +22,7 @@ def _bounds(texts: list[str] | None) -> dict[str, tuple[float, float]]:
             bounds[name] = float(low or -math.inf), float(high or math.inf)
         except ValueError:
             raise ValueError(
-                f"--bound takes NAME=LOW:HIGH, such as {name}=0:1 or {name}=0:, not {text!r}"
+                f"--bound takes NAME=LOW:HIGH, such as {name}=0:1, not {text!r}"
             ) from None
     return bounds
 

@@ -1,6 +1,5 @@
 """The unrolled filter and smoother of a model, where unrolling pays."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -169,4 +168,4 @@ def unrolling_budget(belief: Any, states: int, components: int) -> float:
     """
     loops = 700 + 330 * components + dense_operations(states, components) / 6
     factor = 6 if belief.linked else 2.5 if issubclass(belief, SquareRoot) else 1
-    return min(factor * loops, 6000 + 40 * math.sqrt(states * components))
+    return min(factor * loops, 5000)

@@ -92,7 +92,7 @@ class Objective:
         self.scheme = scheme_for("filter", np.where(np.isinf(batch.P0), 0.0, batch.P0))
 
     def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
-        """Raises ValueError where the noise or the start is invalid, or the filter fails."""
+        """Raises ValueError where the model is invalid, or the filter fails."""
         batch, params = self.batch, self.batch.params.copy()
         params[:, self.free] = values
         P0 = self.P0

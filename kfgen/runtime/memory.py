@@ -74,6 +74,7 @@ def row_in(memory: Array, dt: Scalar, moves: Scalar) -> Row:
 def act(scheme: str, memory: Array, z: Array, dt: Scalar, action: Any) -> Any:
     """Predict and update as the action says. Memory changes only if all goes well."""
     at, status = layout(), machine().counter(UNUSED)
+    z = machine().sized(z, len(MODEL.measurements))
     track, moves = recalled(scheme, memory), (action & PREDICT) != 0
     row, distance = row_in(memory, dt, moves), variable(0.0)
 

@@ -52,10 +52,15 @@ def group_sensors(system: System, form: str) -> tuple[SensorGroup, ...]:
 
 
 def _stacked(members: list[Observation]) -> SensorGroup:
+    sensors, first = tuple(member.sensor for member in members), members[0]
+    if len(members) == 1:
+        return SensorGroup(sensors, first.h, first.H, first.R, first.S)
+    variances = [member.R[i, i] for member in members for i in range(member.R.rows)]
+    diagonal = {(i, i): variance for i, variance in enumerate(variances)}
     return SensorGroup(
-        sensors=tuple(member.sensor for member in members),
-        h=Matrix.vstack(*(member.h for member in members)),
-        H=Matrix.vstack(*(member.H for member in members)),
-        R=Matrix(sp.diag(*(member.R for member in members))),
-        S=members[0].S,
+        sensors=sensors,
+        h=Matrix([value for member in members for value in member.h]),
+        H=Matrix([row for member in members for row in member.H.tolist()]),
+        R=sp.ImmutableSparseMatrix(len(diagonal), len(diagonal), diagonal),
+        S=None,
     )

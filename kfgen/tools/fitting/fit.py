@@ -88,7 +88,7 @@ class _Data:
                 raise self.module.FilterError(str(warning)) from None
 
     def apply_gates(self, values: Mapping[str, float]) -> tuple[bool, int]:
-        """Hide what the gates reject. Returns whether that changed, and how much it is."""
+        """Hide what the gates reject. Returns whether that changed, and its count."""
         rejected = self.batch_at(values).filter(None, {"x", "rejected"})["rejected"]
         sizes = [stop - first for first, stop in self.module.MODEL.sensors.values()]
         z = np.where(np.repeat(rejected, sizes, axis=-1), np.nan, self.z)
@@ -107,7 +107,7 @@ def fit_pooled(
     threads: int | None = None,
     progress: Callable[[float], object] = lambda loglik: None,
 ) -> Fit:
-    """`fit` over several sets of arguments, which may differ in their number of rows."""
+    """`fit` over several sets of arguments, which may differ in their rows."""
     if not isinstance(model, Model):
         raise ValueError(f"fit needs a kfgen.Model, not {model!r}")  # noqa: TRY004
     if any(sensor.continuous for sensor in model.sensors):

@@ -24,7 +24,7 @@ def _known(name: Any, model: Model, where: str) -> str:
     name, names = getattr(name, "name", name), [symbol.name for symbol in model.params]
     if name not in names:
         raise ValueError(
-            f"{where} names {name!r}, but the params of {model.name} are {', '.join(names)}"
+            f"{where} names {name!r}, but the params are {', '.join(names)}"
         )
     return name
 
