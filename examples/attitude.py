@@ -52,7 +52,7 @@ attitude = Model(
         Sensor(
             "magnetometer",
             in_body("Magnetometer {} (uT)", [field_north, 0, field_up]),
-            R=2.0**2,
+            R=5.0**2,  # it is not calibrated, and repeats each value five times
             gate=0.999,
         ),
     ],

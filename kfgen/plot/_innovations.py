@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -76,7 +77,12 @@ def innovations(
 
 def _draw_bounds(axes: Axes, bound: float) -> None:
     axes.axhspan(
-        -bound, bound, color=canvas.ESTIMATE, alpha=0.15, linewidth=0, label="95% band"
+        -bound,
+        bound,
+        facecolor=to_rgba(canvas.ESTIMATE, 0.15),
+        edgecolor="#56b4e9",
+        label="95% band",
+        zorder=2,  # dense points would hide it
     )
 
 

@@ -151,13 +151,14 @@ def clock_notes(log: Log, module: ModuleType, settings: Settings) -> list[str]:
             "readings for the steps between."
         )
         return [note]
-    ratio = usual / spec.dt if spec.dt and settings.time_scale is None else 1.0
-    if 1 / 500 < ratio < 500:
+    step = usual * (settings.time_scale or 1.0)
+    if not spec.dt or 1 / 500 < step / spec.dt < 500:
         return []
     unit = " seconds" if log.t.dtype.kind == "M" else ""
     note = (
-        f"The times are about {usual:g}{unit} apart, but the default step of "
-        f"{spec.name} is {spec.dt:g}. If the units differ, use --time-scale or --dt."
+        f"The times are about {usual:g}{unit} apart, so dt is about {step:g}, but "
+        f"the default of {spec.name} is {spec.dt:g}. If the units differ, set "
+        "--time-scale or --dt."
     )
     return [note]
 
