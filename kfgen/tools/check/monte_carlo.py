@@ -1,0 +1,143 @@
+"""Checking a filter on simulated runs, where the truth is known."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kfgen.building import load
+from kfgen.model import Model
+from kfgen.tools.check import statistics
+from kfgen.tools.check.report import Report
+from kfgen.tools.check.scales import Rescaled, blame
+from kfgen.tools.check.statistics import Finding, Statistic
+from kfgen.tools.check.trials import Experiment, Trials
+from kfgen.tools.wording import assignments, listed
+
+FEWEST_RUNS = 100
+ONE_SIGMA = math.erf(math.sqrt(0.5))
+# What a filter that is not exact may be off by: in variance, and in deviations of bias.
+ALLOWANCE = 0.1
+
+
+def _approximations(model: Model, module: Any) -> list[str]:
+    reasons = {
+        "is nonlinear": "x" in module.MODEL.uses["matrices"],
+        "has a gate": any(sensor.gate for sensor in model.sensors),
+        "wraps angles": model.angles or any(sensor.angles for sensor in model.sensors),
+        "holds continuous readings over a step": any(
+            s.continuous for s in model.sensors
+        ),
+    }
+    return [reason for reason, holds in reasons.items() if holds]
+
+
+def _statistics(
+    model: Model, sums: Mapping[str, np.ndarray], allowance: float
+) -> list[Statistic]:
+    found = []
+    if sums["rank"].any():
+        found.append(statistics.nees_of_runs(sums["NEES"], sums["rank"], allowance))
+    # A tenth more variance takes about 0.025 from the coverage.
+    tests = (
+        ("bias", "bias", 0.0, allowance),
+        ("coverage", "covered", ONE_SIGMA, allowance / 4),
+    )
+    for name, key, expected, slack in tests:
+        for state, totals, rows in zip(
+            model.states, sums[key].T, sums["rows"].T, strict=True
+        ):
+            if rows.any():
+                found.append(
+                    statistics.mean_of_runs(
+                        name, state.name, totals, rows, expected, slack
+                    )
+                )
+    if "NIS" in sums and (readings := sums["readings"].sum()):
+        for sensor, total in zip(model.sensors, sums["NIS"].sum(axis=0), strict=True):
+            by_size = np.append(np.zeros(len(sensor.measures)), readings)
+            found.append(statistics.nis(sensor.name, total, by_size, None, allowance))
+    return found
+
+
+def _symptoms(findings: list[Finding]) -> list[str]:
+    sentences = []
+    flagged = [finding for finding in findings if finding.flagged]
+    for finding in flagged:
+        if finding.name == "NEES":
+            mood = "overconfident" if finding.value > 1 else "too cautious"
+            sentences.append(
+                f"The filter is {mood}: its squared errors are {finding.value:.3g} "
+                "times what P says."
+            )
+    for name, high, words in (
+        ("bias", None, "The estimates of {} are biased."),
+        ("coverage", False, "The errors of {} are larger than P says."),
+        ("coverage", True, "The errors of {} are smaller than P says."),
+        ("NIS", True, "The readings of {} surprise the filter more than they should."),
+        ("NIS", False, "The readings of {} surprise the filter less than they should."),
+    ):
+        subjects = [
+            f.subject
+            for f in flagged
+            if f.name == name and high in (None, f.value > f.expected)
+        ]
+        sentences += [words.format(listed(subjects))] if subjects else []
+    return sentences
+
+
+def check_simulated(model: Model, plan: Experiment, form: str | None = None) -> Report:
+    """Bias, NEES, one-sigma coverage and NIS over independent runs."""
+    if plan.runs < FEWEST_RUNS:
+        raise ValueError(
+            f"the bounds need at least {FEWEST_RUNS} runs, not {plan.runs}"
+        )
+    module = load(model, form=form)
+    trials = Trials(model, module, plan)
+    sums, notes = trials.sums(), trials.notes
+    source = f"{plan.runs:,} simulated runs of {plan.rows:,} rows, seed {plan.seed}"
+    if plan.truth:
+        notes.append(f"The simulation has {assignments(plan.truth)}.")
+    if trials.failures:
+        failed = f"The filter failed in {trials.failures} of the runs.{trials.failure}"
+        return Report(model.name, source, [], notes, [failed], flagged=True)
+
+    if reasons := _approximations(model, module):
+        notes.append(
+            f"The filter is not exact, as it {' and '.join(reasons)}, so the bounds "
+            f"allow a further {ALLOWANCE:.0%} of variance."
+        )
+    if not trials.is_sampled:
+        notes.append("NIS has no meaning with a continuous sensor, and is left out.")
+    counted = sums["rows"].sum(axis=0)
+    if left_out := [s for s, has in zip(model.states, counted, strict=True) if not has]:
+        notes.append(f"Left out, with a variance of 0 or inf: {listed(left_out)}.")
+    findings = statistics.judged(
+        _statistics(model, sums, ALLOWANCE if reasons else 0.0)
+    )
+    if not findings:
+        raise ValueError(
+            f"nothing can be tested: every variance of {model.name} is 0 or inf"
+        )
+    if not any(finding.flagged for finding in findings):
+        verdict = ["The filter is consistent: its errors are as large as it says."]
+        return Report(model.name, source, findings, notes, verdict, flagged=False)
+
+    scales = {}
+    if plan.truth and trials.is_sampled:
+        scales = Rescaled(model, form, findings).best_scales(trials.likelihood)
+    verdict = [*_symptoms(findings), *blame(scales)]
+    if not plan.truth:
+        verdict.append(_own_fault(bool(reasons)))
+    return Report(model.name, source, findings, notes, verdict, True, scales)
+
+
+def _own_fault(is_approximate: bool) -> str:
+    cause = (
+        "the filter's approximation. Try a smaller P0 or step, more iterations or "
+        "substeps, or a wider gate"
+        if is_approximate
+        else "chance (1 seed in 100) or rounding. Try another --seed, or --form sqrt"
+    )
+    return f"The runs come from the model itself, so the cause is {cause}."

@@ -1,0 +1,226 @@
+"""Checking a filter on real readings, by its innovations."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from kfgen.building import load
+from kfgen.model import Model, Sensor
+from kfgen.tools.check import statistics
+from kfgen.tools.check.report import Report
+from kfgen.tools.check.scales import Rescaled, blame
+from kfgen.tools.check.statistics import Finding, Statistic
+from kfgen.tools.wording import listed
+
+FEWEST_READINGS = 10
+LARGEST_SHARE_OF_START = 0.1
+MOST_OUTLIERS = 0.1
+_NUDGE = 0.01
+
+Arguments = Mapping[str, Any]
+"""Of `filter`, for one series, with z as a (T, m) array."""
+
+
+@dataclass(frozen=True)
+class _Innovations:
+    """Of one series. `scores` (T, m) are in standard deviations, and NaN if absent."""
+
+    scores: np.ndarray
+    variances: np.ndarray
+    nis: np.ndarray
+    rejected: np.ndarray
+
+
+def _innovations(module: Any, arguments: Arguments) -> _Innovations:
+    keep = ("innovation", "innovation_cov", "nis", "rejected")
+    found = module.filter(**arguments, keep=keep)
+    variances = found.innovation_cov.diagonal(0, 1, 2).copy()
+    with np.errstate(all="ignore"):
+        scores = found.innovation / np.sqrt(variances)
+    return _Innovations(scores, variances, found.nis, found.rejected)
+
+
+def _settled(
+    model: Model, module: Any, arguments: Arguments, variances: np.ndarray
+) -> np.ndarray:
+    """(T, m): whether a reading's variance owes little to P0, which is mostly a guess.
+
+    How much it owes is how much it grows with P0. That finds the first reading of a
+    sensor that begins late, too.
+    """
+    if isinstance(model.P0, str):  # the stationary covariance is no guess
+        return np.ones(variances.shape, bool)
+    params = module.as_params(arguments.get("params"))
+    P0 = module.make_start(None, None, params, arguments.get("dt") or model.dt or 1.0)[
+        1
+    ][0]
+    found = module.filter(**arguments, P0=P0 * (1 + _NUDGE), keep="innovation_cov")
+    nudged = found.innovation_cov.diagonal(0, 1, 2)
+    with np.errstate(all="ignore"):
+        return (nudged / variances - 1) / _NUDGE < LARGEST_SHARE_OF_START
+
+
+def _parts(model: Model) -> Iterator[tuple[int, Sensor, slice]]:
+    first = 0
+    for index, sensor in enumerate(model.sensors):
+        yield index, sensor, slice(first, first + len(sensor.measures))
+        first += len(sensor.measures)
+
+
+def _statistics(
+    model: Model,
+    series: Sequence[_Innovations],
+    settled: Sequence[np.ndarray],
+    gated: bool,
+) -> tuple[list[Statistic], list[str]]:
+    found, notes = [], []
+    ends = np.cumsum([len(one.nis) for one in series])[:-1]
+    scores, nis, rejected = (
+        np.concatenate([getattr(one, name) for one in series])
+        for name in ("scores", "nis", "rejected")
+    )
+    seen = ~np.isnan(scores)
+    early = seen & ~np.concatenate(settled)
+    scarce = []
+    for index, sensor, part in _parts(model):
+        sizes, gate = seen[:, part].sum(axis=1), sensor.gate if gated else None
+        counted = (sizes > 0) & ~early[:, part].any(axis=1)
+        used = counted & ~rejected[:, index]
+        if gate and counted.sum() >= FEWEST_READINGS:
+            counts = int(counted.sum() - used.sum()), int(counted.sum())
+            found.append(
+                statistics.rejections(sensor.name, *counts, gate, MOST_OUTLIERS)
+            )
+        if used.sum() < FEWEST_READINGS:
+            scarce.append(sensor.name)
+            continue
+        total = nis[used, index].sum()
+        found.append(statistics.nis(sensor.name, total, np.bincount(sizes[used]), gate))
+        for name, column in zip(sensor.measures, scores[:, part].T, strict=True):
+            # Gaps close up: a right model's innovations are independent at any spacing.
+            pieces = [
+                e[~np.isnan(e)] for e in np.split(np.where(used, column, np.nan), ends)
+            ]
+            if sum(map(len, pieces)) >= FEWEST_READINGS:
+                subject = f"{sensor.name}: {name}"
+                found.append(statistics.whiteness(subject, pieces))
+                found.append(statistics.innovation_mean(subject, pieces))
+    if rows := early.any(axis=1).sum():
+        notes.append(f"Rows that mostly reflect P0, left out: {rows:,}.")
+    if scarce:
+        notes.append(
+            f"Not tested, with under {FEWEST_READINGS} usable readings: {listed(scarce)}."
+        )
+    return found, notes
+
+
+def _without_outliers(
+    model: Model, arguments: Arguments, one: _Innovations
+) -> Arguments:
+    """Blanks what a gate would still reject if the noise were as large as it looks."""
+    z = np.array(arguments["z"], float)
+    for index, sensor, part in _parts(model):
+        if one.rejected[:, index].any():
+            nis, size = one.nis[:, index], len(sensor.measures)
+            excess = max(np.nanmedian(nis) / stats.chi2.median(size), 1.0)
+            limit = excess * stats.chi2.ppf(max(sensor.gate or 0, 0.9999), size)
+            z[one.rejected[:, index] & (nis > limit), part] = np.nan
+    return {**arguments, "z": z}
+
+
+def _with_params(arguments: Arguments, params: Mapping[str, float]) -> Arguments:
+    return {**arguments, "params": {**(arguments.get("params") or {}), **params}}
+
+
+def _symptoms(findings: Sequence[Finding]) -> list[str]:
+    words = {
+        "NIS": "The innovations of {} are not of the size that the filter expects.",
+        "rejected": "The gate of {} rejects too many readings to put down to outliers.",
+        "whiteness": "The innovations of {} are correlated in time.",
+        "mean": "The innovations of {} are off zero on average.",
+    }
+    sentences = []
+    for name, sentence in words.items():
+        if subjects := [
+            repr(f.subject) for f in findings if f.flagged and f.name == name
+        ]:
+            sentences.append(sentence.format(listed(subjects)))
+    return sentences
+
+
+def check_readings(
+    model: Model,
+    series: Sequence[Arguments],
+    form: str | None = None,
+    locate: Callable[[int], Any] = contextlib.nullcontext,
+) -> Report:
+    """NIS, whiteness and mean. A series is filtered in the context `locate(index)`."""
+    require_sampled(model)
+    module, filtered, settled = load(model, form=form), [], []
+    for index, arguments in enumerate(series):
+        with locate(index):
+            filtered.append(_innovations(module, arguments))
+            settled.append(_settled(model, module, arguments, filtered[-1].variances))
+    tests, notes = _statistics(model, filtered, settled, gated=True)
+    if not tests:
+        raise ValueError(
+            f"too few readings: no sensor has {FEWEST_READINGS} beyond those that "
+            "mostly reflect P0"
+        )
+    findings = statistics.judged(tests)
+    source = f"{sum(len(one.nis) for one in filtered):,} rows"
+    source += f" in {len(series):,} series" if len(series) > 1 else ""
+    if not any(finding.flagged for finding in findings):
+        verdict = [
+            "The model fits: the innovations are white and of the expected size."
+        ]
+        return Report(model.name, source, findings, notes, verdict, flagged=False)
+
+    cleaned = [
+        _without_outliers(model, *pair) for pair in zip(series, filtered, strict=True)
+    ]
+    counted = [
+        (np.isnan(one.scores) | rows).all(axis=1)
+        for one, rows in zip(filtered, settled, strict=True)
+    ]
+
+    def likelihood(variant: Any, params: Mapping[str, float]) -> float:
+        return sum(
+            variant.filter(**_with_params(one, params), keep="step_loglik")
+            .step_loglik[rows]
+            .sum()
+            for one, rows in zip(cleaned, counted, strict=True)
+        )
+
+    rescaled = Rescaled(model, form, findings)
+    scales = rescaled.best_scales(likelihood)
+    remaining, hedge = findings, "No scaling of Q or of an R fits much better."
+    if scales:
+        params = rescaled.params(scales)
+        again = [
+            _innovations(rescaled.module, _with_params(one, params)) for one in cleaned
+        ]
+        remaining = statistics.judged(
+            _statistics(model, again, settled, gated=False)[0]
+        )
+        hedge = "That would not mend it all."
+    verdict = [*_symptoms(findings), *blame(scales)]
+    if left := [repr(f.subject) for f in remaining if f.flagged]:
+        verdict.append(
+            f"{hedge} Look at {listed(dict.fromkeys(left))} for a wrong motion or "
+            "measure, an offset, outliers, or noise that is not white."
+        )
+    return Report(model.name, source, findings, notes, verdict, True, scales)
+
+
+def require_sampled(model: Model) -> None:
+    for sensor in model.sensors:
+        if sensor.continuous:
+            raise ValueError(
+                f"sensor {sensor.name!r} is continuous, so its readings have no NIS; "
+                "check without data, or declare it as sampled with R / dt as its noise"
+            )

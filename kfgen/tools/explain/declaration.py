@@ -1,0 +1,117 @@
+"""The sections that restate the model: its functions, noises and Jacobians."""
+
+from collections.abc import Iterator
+
+from kfgen.compiler import Compiled
+from kfgen.model import Model, Sensor
+from kfgen.symbolic.calculus import jacobian
+from kfgen.symbolic.derive import Derivation
+from kfgen.symbolic.derive.bounded import Matrix, is_explicit, is_zero
+from kfgen.symbolic.derive.problem import Problem, Readings
+from kfgen.tools.explain.document import Block, Facts, Formulas, Value
+from kfgen.tools.wording import assignments, listed
+
+MOST_SENSORS_DESCRIBED = 12
+
+
+def state_names(model: Model) -> list[str]:
+    return [state.name for state in model.states]
+
+
+def component_names(model: Model, continuous: bool) -> list[str]:
+    sensors = [sensor for sensor in model.sensors if sensor.continuous == continuous]
+    return [name for sensor in sensors for name in sensor.measures]
+
+
+def _by_kind(problem: Problem) -> Iterator[tuple[str, Readings, list[str]]]:
+    for kind, readings in (
+        ("sampled", problem.sampled),
+        ("continuous", problem.continuous),
+    ):
+        if readings:
+            yield kind, readings, component_names(problem.model, kind == "continuous")
+
+
+def _described(sensor: Sensor) -> str:
+    options = {
+        "continuous": sensor.continuous,
+        f"angles: {listed(sensor.angles)}": sensor.angles,
+        f"gate {sensor.gate}": sensor.gate,
+        f"{sensor.iterations} iterations": sensor.iterations > 1,
+    }
+    return "; ".join([listed(sensor.measures), *filter(options.get, options)])
+
+
+def _summary(problem: Problem, compiled: Compiled) -> Facts:
+    model, uses = problem.model, compiled.structure.uses
+    causes = {"u": "the inputs", "t": "time"}
+    changes = " and ".join(causes[role] for role in causes if role in uses["matrices"])
+    kind = [
+        "nonlinear" if "x" in uses["matrices"] else "linear",
+        "in discrete time" if model.derivative is None else "in continuous time",
+    ]
+    step = "no default" if model.dt is None else f"{model.dt:g}"
+    facts = {
+        "kind": " ".join(kind) + (changes and f"; its matrices change with {changes}"),
+        "states": listed(model.states),
+        "angles": listed(model.angles),
+        "inputs": listed(model.inputs),
+        "params": assignments({s.name: value for s, value in model.params.items()}),
+        "dt": step if "dt" in uses["model"] else "",
+        "P0": model.P0 if isinstance(model.P0, str) else "",
+    }
+    if len(model.sensors) > MOST_SENSORS_DESCRIBED:
+        facts["sensors"] = listed(sensor.name for sensor in model.sensors)
+    else:
+        facts |= {f"sensor {s.name}": _described(s) for s in model.sensors}
+    return Facts({label: fact for label, fact in facts.items() if fact})
+
+
+def model_section(problem: Problem, compiled: Compiled) -> Iterator[Block]:
+    model, x = problem.model, state_names(problem.model)
+    is_discrete = model.derivative is None
+    yield _summary(problem, compiled)
+    yield (
+        ("The next state is" if is_discrete else "The rate dx/dt is")
+        + f" f plus noise of {'covariance' if is_discrete else 'spectral density'} Q"
+        + ("." if model.G is None else ", which here stands for the model's G Q G'.")
+    )
+    yield Value("f", problem.f, x)
+    yield Value("Q", problem.Q, x, x)
+    for kind, readings, z in _by_kind(problem):
+        measure = "covariance" if kind == "sampled" else "spectral density"
+        yield f"The {kind} sensors read h plus noise of {measure} R."
+        yield Value("h", readings.h, z)
+        yield Value("R", readings.R, z, z)
+        if not is_zero(readings.S):
+            yield "S is its covariance with the noise that drives the state onward."
+            yield Value("S", readings.S, x, z)
+    yield "By default the filter starts from x0 with covariance P0."
+    yield Value("x0", model.x0, x)
+    if not isinstance(model.P0, str):
+        yield Value("P0", model.P0, x, x)
+
+
+def jacobian_section(problem: Problem, found: Derivation) -> Iterator[Block]:
+    model, x = problem.model, state_names(problem.model)
+    name = "F" if model.derivative is None else "A"
+    B = jacobian(list(problem.f), model.inputs) if model.inputs else Matrix()
+    by_inputs = "" if is_zero(B) else ", B = df/du"
+    yield f"{name} = df/dx{by_inputs} and H = dh/dx, with states in the order above."
+    yield Value(name, problem.F, x, x)
+    if by_inputs:
+        yield Value("B", B, x, [symbol.name for symbol in model.inputs])
+    for kind, readings, z in _by_kind(problem):
+        if problem.sampled and problem.continuous:
+            yield f"For the {kind} sensors:"
+        yield Value("H", readings.H, z, x)
+    if model.derivative is None or problem.continuous:
+        return
+    if problem.varies(problem.F, problem.Q):
+        yield "The transition F and noise Qd of a step are worked out at run time."
+        return
+    yield "A step of length dt has the transition F and gathers the noise Qd."
+    yield Formulas(["F = expm(A dt)", "Qd = integral expm(A s) Q expm(A s)' ds"])
+    if is_explicit(found.F, found.Q):
+        yield Value("F", found.F, x, x)
+        yield Value("Qd", found.Q, x, x)
