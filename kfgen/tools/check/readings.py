@@ -112,9 +112,7 @@ def _statistics(
     if rows := early.any(axis=1).sum():
         notes.append(f"Rows that mostly reflect P0, left out: {rows:,}.")
     if scarce:
-        notes.append(
-            f"Not tested, with under {FEWEST_READINGS} usable readings: {listed(scarce)}."
-        )
+        notes.append(f"Not tested, for too few usable readings: {listed(scarce)}.")
     return found, notes
 
 
