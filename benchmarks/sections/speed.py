@@ -1,0 +1,139 @@
+"""The public calls, against the peers and against one another."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from llvmlite import binding
+
+from benchmarks import goals, problems
+from benchmarks.contest import Answer, Entry, Record, answer_of, race
+from benchmarks.peers.registry import rivals
+from benchmarks.settings import Settings
+
+
+def entry(function: Callable[..., Any], z: np.ndarray, **options: Any) -> Entry:
+    call = functools.partial(function, z, **options)
+    return Entry(call, math.prod(z.shape[:-1]), answer_of)
+
+
+def answers(function: Callable[..., Any], z: np.ndarray) -> Callable[[int], Answer]:
+    """kfgen's answer for the first so many rows."""
+    return functools.cache(lambda rows: answer_of(function(z[:rows])))
+
+
+def host_has(feature: str) -> bool:
+    return bool(binding.get_host_cpu_features().get(feature))
+
+
+def one_series(settings: Settings) -> Iterator[Record]:
+    size = settings.size
+    for name in settings.models:
+        module = problems.built(name).module
+        problem = problems.one_series(name, size.rows)
+        yield from race(
+            name,
+            entry(module.filter, problem.z),
+            rivals(settings.peers, "filter", problem, size),
+            answers(module.filter, problem.z),
+            goals.one_series(name),
+            size.rounds,
+        )
+
+
+def many_series(settings: Settings) -> Iterator[Record]:
+    size, peers = settings.size, settings.peers_among(*goals.MANY)
+    for name in settings.models_among("cv4"):
+        yield from _on_one_thread(name, peers, settings)
+        module = problems.built(name).module
+        z = problems.many_series(name, 10 * size.series, size.rows_a_series).z
+        one, two = (entry(module.filter_many, z, keep=(), threads=n) for n in (1, 2))
+        expected = answer_of(module.filter_many(z, keep=("P",)))
+        yield from race(
+            f"{name}, ten times the series on two threads",
+            two,
+            {"kfgen on one thread": lambda one=one: [one]},
+            lambda _, expected=expected: expected,
+            {"kfgen on one thread": goals.TWO_THREADS},
+            size.rounds,
+        )
+
+
+def _on_one_thread(name: str, peers: list[str], settings: Settings) -> list[Record]:
+    size, module = settings.size, problems.built(name).module
+    problem = problems.many_series(name, size.series, size.rows_a_series)
+    long = problems.one_series(name, size.rows).z
+    ours = entry(module.filter_many, problem.z, keep=(), threads=1)
+    alone = entry(module.filter, long, keep=())
+    expected = {
+        ours.steps: answer_of(module.filter_many(problem.z, keep=("P",))),
+        alone.steps: answer_of(module.filter(long)),
+    }
+    own = "kfgen on one series"
+    return race(
+        name,
+        ours,
+        rivals(peers, "filter_many", problem, size) | {own: lambda: [alone]},
+        expected.__getitem__,
+        goals.MANY | ({own: goals.LANES} if host_has("avx2") else {}),
+        size.rounds,
+    )
+
+
+def smooth(settings: Settings) -> Iterator[Record]:
+    size = settings.size
+    for name in settings.models_among("cv4", "ca9"):
+        module = problems.built(name).module
+        problem = problems.one_series(name, size.rows)
+        yield from race(
+            name,
+            entry(module.smooth, problem.z),
+            rivals(settings.peers_among(*goals.SMOOTH), "smooth", problem, size),
+            answers(module.smooth, problem.z),
+            goals.SMOOTH,
+            size.rounds,
+        )
+
+
+def _stepping(live: Any, readings: list[np.ndarray | None]) -> Entry:
+    def call() -> None:
+        step = live.step
+        for z in readings:
+            step(z)
+
+    return Entry(call, len(readings), lambda _: Answer(live.x[None], live.P[None]))
+
+
+def live_step(settings: Settings) -> Iterator[Record]:
+    size = settings.size
+    for name in settings.models_among("cv4"):
+        module = problems.built(name).module
+        problem = problems.one_series(name, size.rows)
+        yield from race(
+            name,
+            _stepping(module.Filter(), problem.readings(size.python_rows)),
+            rivals(settings.peers_among(*goals.STEP), "step", problem, size),
+            answers(module.filter, problem.z),
+            goals.STEP,
+            size.rounds,
+        )
+
+
+def steady_gain(settings: Settings) -> Iterator[Record]:
+    size, own = settings.size, "kfgen's full filter"
+    for name in settings.models_among("dense12"):
+        module = problems.built(name).module
+        z = problems.one_series(name, size.rows, gaps=False).z
+        call = functools.partial(module.filter, z, gain="steady", keep=())
+        full = entry(module.filter, z)
+        yield from race(
+            name,
+            # The two agree only once the full filter's gain has settled.
+            Entry(call, len(z), lambda result: Answer(result.x[len(result.x) // 2 :])),
+            {own: lambda full=full: [full]},
+            answers(module.filter, z),
+            {own: goals.STEADY},
+            size.rounds,
+        )

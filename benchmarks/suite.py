@@ -1,0 +1,30 @@
+"""The sections, each with how it is run and how it is shown."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from benchmarks import tables
+from benchmarks.contest import Record
+from benchmarks.sections import features, limits, scaling, speed, startup, sweep
+from benchmarks.settings import Settings
+
+
+class Section(NamedTuple):
+    title: str
+    run: Callable[[Settings], Iterator[Record]]
+    show: Callable[[list[Record]], str] = tables.comparisons
+
+
+SECTIONS = {
+    "single": Section("One series", speed.one_series, tables.one_series),
+    "many": Section("Many series, means only", speed.many_series),
+    "smooth": Section("Smoothing", speed.smooth),
+    "step": Section("A live step from Python", speed.live_step),
+    "steady": Section("The steady gain, means only", speed.steady_gain),
+    "startup": Section("Start-up, in whole processes", startup.startup),
+    "scaling": Section("Ten times the rows or series", scaling.time_scaling),
+    "memory": Section("Memory", scaling.memory, tables.memory),
+    "sweep": Section("From 1 to 100 states", sweep.sweep, tables.sweep),
+    "limits": Section("The limits of the CPU", limits.limits, tables.limits),
+    "features": Section("With fewer CPU features", features.features, tables.features),
+}
