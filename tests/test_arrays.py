@@ -203,7 +203,7 @@ def test_to_pandas(tracker):
         ({"z": [1j]}, "z must be an array of real numbers"),
         ({"z": [[1], [1, 2]]}, "z must be an array of real numbers"),
         ({"z": {"why": [1]}}, r"column named 'y', but has \['why'\]"),
-        ({"z": [1, 2, 3, -np.inf, 5]}, "z holds inf in row 3"),
+        ({"z": [1, 2, 3, -np.inf, 5]}, "z holds inf.* in row 3"),
         ({"u": None}, "u is missing; cart has the inputs push"),
         ({"u": np.ones(4)}, r"u must have shape \(5, 1\).* has shape \(4,\)"),
         ({"u": [1, 1, np.nan, 1, 1]}, "'push' is not in row 2"),

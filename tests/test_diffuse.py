@@ -11,7 +11,7 @@ import sympy as sp
 from oracle import random_case
 from support import FORMS, assert_close, load, seeds
 
-from kfgen import Model, ModelError, Sensor
+from kfgen import Model, ModelError, Sensor, dt
 
 KAPPA = 1e40
 
@@ -131,3 +131,9 @@ def test_stationary_needs_linear_dynamics():
     )
     with pytest.raises(ModelError, match="needs linear dynamics"):
         load(model)
+
+
+def test_a_stationary_start_follows_each_series_own_step():
+    module = load(Model.linear("decay", F=sp.exp(-dt), H=1, Q=1, R=1, P0="stationary"))
+    found = module.filter_many(np.full((2, 3), np.nan), dt=[[1] * 3, [0.1] * 3])
+    assert_close(found.P[:, 0, 0, 0], -1 / np.expm1([-2, -0.2]))

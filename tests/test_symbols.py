@@ -80,7 +80,7 @@ def test_symbols_are_matched_by_name():
 
 
 def compiled_values(expressions, points, step=0.5):
-    """Each expression and its gradient at each point (a, b, c), from the filter itself."""
+    """Each expression and its gradient at each point (a, b, c), from the module."""
     sensor = Sensor("s", {f"e{i}": e for i, e in enumerate(expressions)}, R=1)
     model = Model(
         "probe",
@@ -105,7 +105,7 @@ def compiled_values(expressions, points, step=0.5):
 
 
 def exact_values(expressions, points, step=0.5):
-    """By central differences in 200 digits, just beside the point, to give any limit."""
+    """By central differences in 200 digits, just beside the point, for any limit."""
     function = sp.lambdify([a, b, c, dt], expressions, "mpmath")
     values, slopes = [], []
     with mpmath.workdps(200):

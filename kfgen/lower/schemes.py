@@ -166,6 +166,6 @@ def unrolling_budget(belief: Any, states: int, components: int) -> float:
     The loops do several at once but wait on each product, so their cost has a floor.
     The cap bounds the time to compile.
     """
-    loops = 700 + 330 * components + dense_operations(states, components) / 6
+    loops = 400 + 200 * components + dense_operations(states, components) / 7
     factor = 6 if belief.linked else 2.5 if issubclass(belief, SquareRoot) else 1
     return min(factor * loops, 5000)

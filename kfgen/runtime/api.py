@@ -3,7 +3,8 @@
 from typing import Any
 
 from kfgen.runtime.arguments import as_count
-from kfgen.runtime.batch import DEFAULT_KEEP, Batch, as_keep, as_readings
+from kfgen.runtime.batch import Batch, as_readings
+from kfgen.runtime.keeping import DEFAULT_KEEP, as_keep
 from kfgen.runtime.lookback import point_task, smooth_task
 from kfgen.runtime.results import Estimate
 from kfgen.runtime.slots import MODEL

@@ -5,7 +5,6 @@ A kernel checks no bounds, so every size is checked here.
 
 import datetime
 import difflib
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -118,7 +117,7 @@ def refuse_rows(bad: np.ndarray, fault: str) -> None:
 
 
 def as_count(value: Any, name: str, least: int = 0) -> int:
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    whole = type(value) is int or isinstance(value, np.integer)
     if not whole or value < least:
         raise ValueError(
             f"{name} must be a whole number, {least} or more, not {value!r}"

@@ -1,6 +1,6 @@
 """One call over whole series: checking its options, running it, shaping its results."""
 
-import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -11,57 +11,41 @@ from kfgen.runtime.arguments import (
     as_params,
     as_rows,
     refuse_rows,
-    refuse_unknown,
     shaped,
 )
-from kfgen.runtime.clock import BEGINS, ENDS, MOVES, STEP, make_clock, moving_rows
+from kfgen.runtime.clock import (
+    BEGINS,
+    ENDS,
+    MOVES,
+    STEP,
+    make_clock,
+    moving_rows,
+    typical_step,
+)
 from kfgen.runtime.failures import failure
 from kfgen.runtime.jit import simd_width
 from kfgen.runtime.joint_results import JOINT_RESULTS
-from kfgen.runtime.launch import allocated, launch
-from kfgen.runtime.results import RESULTS, Estimate
+from kfgen.runtime.keeping import blank_failed, new_results
+from kfgen.runtime.launch import launch
+from kfgen.runtime.results import Estimate
 from kfgen.runtime.series import Job, Series
 from kfgen.runtime.slots import MODEL
 from kfgen.runtime.start import make_start, scheme_for
 from kfgen.runtime.steady import steady_state_at
 from kfgen.runtime.track import Row
 
-DEFAULT_KEEP = ("P", "loglik")
-AXES = {"loglik": None, "step_loglik": "", "nis": "s", "rejected": "s"}
-AXES |= {"x": "n", "x_prior": "n", "P": "nn", "P_prior": "nn"}
-AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "m"}
-AXES |= {"innovation_cov": "mm", "z_cov": "mm"}
-
-
-def as_keep(keep: Any) -> set[str]:
-    if keep is None or isinstance(keep, str):
-        keep = () if keep is None else (keep,)
-    if not hasattr(keep, "__iter__"):
-        raise ValueError(f"keep must name results, as in ('P', 'loglik'), not {keep!r}")
-    names = list(keep)
-    for name in names:
-        refuse_unknown(name, RESULTS, "keep")
-    kept, kinds = {"x", *names}, {group.continuous for group in MODEL.groups}
-    if True in kinds:
-        meaningless = {"innovation_cov", "nis", "rejected", "step_loglik"}
-        meaningless |= {"gain", "predictor_gain"} if len(kinds) > 1 else set()
-        for name in sorted(kept & meaningless):
-            raise ValueError(
-                f"keep names {name!r}, which has no meaning with a continuous sensor"
-            )
-        kept.discard("loglik")
-    return kept
-
 
 def as_readings(z: Any, many: bool) -> np.ndarray:
-    array = as_rows(z, MODEL.measurements, "z", ("N", "T") if many else ("T",))
-    array = array if many else array[None]
+    ready = type(z) is np.ndarray and z.dtype == MODEL.dtype and z.flags.carray
+    if not (ready and z.shape[1 + many :] == (len(MODEL.measurements),)):
+        z = as_rows(z, MODEL.measurements, "z", ("N", "T") if many else ("T",))
+    array = z if many else z[None]
     # In pieces, so that the check needs next to no memory.
     flat = array.reshape(-1)
     for first in range(0, len(flat), 2**16):
-        if np.isinf(flat[first : first + 2**16]).any():
-            fault = "z holds inf in {row}; mark a missing reading with NaN"
-            refuse_rows(np.isinf(array).any(axis=2), fault)
+        if np.count_nonzero(np.isinf(flat[first : first + 2**16])):
+            fault = f"z holds inf, or too much for {MODEL.dtype}, in {{row}}"
+            refuse_rows(np.isinf(array).any(axis=2), fault + "; NaN marks a gap")
     return array
 
 
@@ -89,12 +73,11 @@ class Batch:
         self.u = self.checked_inputs(u)
         series = self.series if many else None
         self.params = as_params(params, series)
-        steps = self.clock[0, :, STEP] if len(self.clock) else np.zeros(0)
-        self.step = typical_step(steps)
-        if not self.series:
-            self.params, x0, P0 = as_params(None), None, None
+        if not len(self.params):  # no series
+            self.params = as_params(None)
+        self.step = typical_step(self.clock)
         self.x0, self.P0 = make_start(x0, P0, self.params, self.step, series)
-        self.diffuse = bool(np.isinf(self.P0).any())
+        self.diffuse = bool(np.count_nonzero(np.isinf(self.P0)))
         self.extra: dict[str, np.ndarray] = {}
 
     def checked_inputs(self, u: Any) -> np.ndarray:
@@ -151,7 +134,8 @@ class Batch:
     def steady_gain(self, params: np.ndarray) -> np.ndarray:
         steps = self.clock[..., STEP][self.clock[..., MOVES] > 0]
         stepped = not MODEL.groups[0].continuous and "dt" in MODEL.uses["matrices"]
-        if stepped and not np.allclose(steps, self.step, rtol=1e-6, atol=0):
+        step = float(np.ravel(self.step)[0])
+        if stepped and not np.allclose(steps, step, rtol=1e-6, atol=0):
             raise ValueError("gain='steady' needs equal steps, but dt varies")
         u = (
             self.u.reshape(self.u.shape[0] * self.rows, -1)
@@ -164,39 +148,42 @@ class Batch:
             raise ValueError(
                 "gain='steady' needs constant matrices, but u changes them"
             )
-        return steady_state_at(
-            tuple(params.tolist()), self.step, tuple(u[0].tolist())
-        ).gain
+        return steady_state_at(tuple(params.tolist()), step, tuple(u[0].tolist())).gain
 
-    def filter_scheme(self, kept: set[str]) -> str:
+    def filter_scheme(self, kept: Collection[str]) -> str:
         if "schedule" in self.extra:
             gated = any(g.gates or g.continuous for g in MODEL.groups)
             return (
                 "mean"
-                if kept <= {"x", "x_prior", "innovation"} and not gated
+                if {"x", "x_prior", "innovation"}.issuperset(kept) and not gated
                 else "any gain"
             )
-        merged = any(len(group.sensors) > 1 for group in MODEL.groups)
+        merged = len(MODEL.groups) < len(MODEL.sensors)
         if "nis" in kept and merged and MODEL.form == "information":
             return "any gain"  # the information form cannot tell merged sensors apart
         finite = np.where(np.isinf(self.P0), 0.0, self.P0) if self.diffuse else self.P0
         return scheme_for("filter", finite)
 
-    def lanes(self, scheme: str, kept: set[str]) -> int:
+    def lanes(self, scheme: str, kept: Collection[str]) -> int:
         """As many series as a register holds, if a step is all scalar operations."""
         moves = self.clock[..., MOVES]
         abreast = (
             self.series > 1
             and MODEL.lanes
             and MODEL.schemes[scheme].blocks is not None
-            and not (self.diffuse or kept & JOINT_RESULTS)
-            and (len(MODEL.states) <= 16 or not kept & {"P", "P_prior"})
+            and not (self.diffuse or JOINT_RESULTS.intersection(kept))
+            and (len(MODEL.states) <= 16 or {"P", "P_prior"}.isdisjoint(kept))
             and (len(moves) == 1 or (moves == moves[0]).all())
         )
         return simd_width() if abreast else 1
 
     def run(
-        self, task: Any, scheme: str, kept: set[str], number: int = 0, threads: Any = 1
+        self,
+        task: Any,
+        scheme: str,
+        kept: Collection[str],
+        number: int = 0,
+        threads: Any = 1,
     ) -> dict[str, Any]:
         """The results that are kept, and `failed` if there are many series."""
         if self.diffuse and "diffuse" not in MODEL.schemes:
@@ -204,13 +191,13 @@ class Batch:
                 "with continuous sensors P0 must be finite; use a large one"
             )
         threads = None if threads is None else as_count(threads, "threads", 1)
-        results = {name: self.new_result(name) for name in AXES if name in kept}
-        failed_at = np.full((self.series, 1, 1), -1.0)
+        results = new_results(kept, self.series, self.rows)
+        failed_at = np.zeros((self.series, 1, 1)) - 1.0
         arrays = {
             "z": self.z,
             "u": self.u,
             "clock": self.clock,
-            "params": self.params[:, None].astype(MODEL.dtype),
+            "params": np.ascontiguousarray(self.params[:, None], MODEL.dtype),
             "x0": np.ascontiguousarray(self.x0[:, None], MODEL.dtype),
             "P0": np.ascontiguousarray(self.P0[:, None], MODEL.dtype),
             "failed_at": failed_at,
@@ -247,21 +234,6 @@ class Batch:
             else {name: array[0] for name, array in results.items()}
         )
 
-    def new_result(self, name: str) -> np.ndarray:
-        axes = AXES[name]
-        if axes is None:
-            return np.zeros((self.series, 1, 1))
-        sizes = {
-            "n": len(MODEL.states),
-            "m": len(MODEL.measurements),
-            "s": len(MODEL.sensors),
-        }
-        shape = (self.series, self.rows, *(sizes[axis] for axis in axes))
-        array = allocated(name, shape, MODEL.dtype)
-        if axes == "s":
-            array.fill(np.nan)  # a kernel skips the sensors that have no reading
-        return array
-
     def failure(self, k: int, means: np.ndarray) -> Exception:
         tick = self.clock[0, min(k, self.clock.shape[1] - 1)]
         row = Row(self.u[0, k], tick[STEP], tick[BEGINS], tick[ENDS], self.params[0])
@@ -281,33 +253,9 @@ class Batch:
                 )
         return Estimate(**results)
 
-    def filter(self, gain: Any, kept: set[str], threads: Any = 1) -> dict[str, Any]:
+    def filter(
+        self, gain: Any, kept: Collection[str], threads: Any = 1
+    ) -> dict[str, Any]:
         if gain is not None:
             self.fix_gain(gain)
         return self.run(Series.filter, self.filter_scheme(kept), kept, threads=threads)
-
-
-def typical_step(steps: np.ndarray) -> float:
-    """The first step that is taken."""
-    return next((float(step) for step in steps if 0 < step < np.inf), MODEL.dt or 1.0)
-
-
-def blank_failed(
-    results: dict[str, Any], failed_at: np.ndarray, whole: bool
-) -> np.ndarray:
-    """NaN from the row of failure on, or in the `whole` series, with one warning."""
-    failed = failed_at >= 0
-    for series in np.flatnonzero(failed):
-        first = 0 if whole else int(failed_at[series])
-        for array in results.values():
-            array[(series, slice(first, None))[: array.ndim]] = np.nan
-    if failed.any():
-        series = failed.argmax()
-        warnings.warn(
-            f"{failed.sum()} of {len(failed)} series failed, first series {series} in "
-            f"row {int(failed_at[series])}; they are NaN and marked in `failed`. "
-            "Filter one alone to see why.",
-            RuntimeWarning,
-            stacklevel=5,
-        )
-    return failed

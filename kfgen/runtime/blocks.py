@@ -1,13 +1,13 @@
 """Arrays whose arithmetic emits loops over rows, each row a padded SIMD vector."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 
-from kfgen.runtime.values import INDEX, Value, converted, shuffled, tracer
+from kfgen.runtime.values import INDEX, Value, converted, load, shuffled, tracer
 from kfgen.symbolic.algorithms.ops import span
 
 
@@ -32,6 +32,7 @@ class Block:
     ) -> None:
         self.pointer, self.padded = pointer, padded
         self.shape, self.strides = tuple(shape), tuple(strides)
+        self.holds_rows = padded
         self.constants: np.ndarray | None = None
         self.transposes: Block | None = None
 
@@ -43,6 +44,7 @@ class Block:
         if self.constants is not None:
             return tracer().table(self.constants.T)
         flipped = Block(self.pointer, self.shape[::-1], self.strides[::-1])
+        flipped.holds_rows = self.holds_rows
         flipped.transposes = self if self.padded else None
         return flipped if self.transposes is None else self.transposes
 
@@ -66,7 +68,9 @@ class Block:
         pointer = self.pointer
         if not isinstance(offset, int) or offset:
             pointer = tracer().builder.gep(pointer, [converted(offset, INDEX)], True)
-        return Block(pointer, shape, strides, padded)
+        part = Block(pointer, shape, strides, padded)
+        part.holds_rows = self.holds_rows
+        return part
 
     def window(self, start: Any, size: int) -> "Block":
         """Entries of a vector from a place that is known only when the code runs."""
@@ -74,9 +78,10 @@ class Block:
 
     def __getitem__(self, key: Any) -> Any:
         part = self.view(key)
-        return (
-            part if part.shape else Value(tracer().builder.load(part.pointer, align=4))
-        )
+        if part.shape:
+            return part
+        # LLVM would otherwise keep a matrix in registers, and shuffle for each entry.
+        return Value(load(part.pointer, volatile=self.holds_rows))
 
     def __setitem__(self, key: Any, source: Any) -> None:
         self.view(key).fill(source)
@@ -104,25 +109,30 @@ class Block:
             for i in span(len(source)):
                 self[i].fill_rows(source[i])
             return
-        both_padded = self.padded and source.padded
-        width = tracer().padded_size(len(source)) if both_padded else len(source)
-        row = source.load(width)
-        if self.padded and not both_padded:
-            spare = tracer().padded_size(width) - width
-            blank = ir.Constant(row.llvm.type, None)
-            row = Value(shuffled(row.llvm, blank, [*range(width), *[width] * spare]))
-        self.store(row)
+        size, lanes = len(source), tracer().width
+        whole = self.padded and source.padded
+        rest = 0 if whole else size % lanes
+        for column in chunks(size - rest):
+            self.store(column, source.load(column))
+        if rest:
+            tail = source.load(size - rest, rest).llvm
+            picks = [*range(rest), *[rest] * (lanes - rest) * self.padded]
+            self.store(
+                size - rest, Value(shuffled(tail, ir.Constant(tail.type, None), picks))
+            )
 
-    def vector_pointer(self, width: int) -> Any:
+    def vector_pointer(self, place: Any, width: int) -> Any:
         kind = ir.VectorType(self.pointer.type.pointee, width)
-        return tracer().builder.bitcast(self.pointer, kind.as_pointer())
+        return tracer().builder.bitcast(self.view(place).pointer, kind.as_pointer())
 
-    def load(self, width: int) -> Value:
-        return Value(tracer().builder.load(self.vector_pointer(width), align=4))
+    def load(self, place: Any, width: int = 0) -> Value:
+        """A register's worth from this place on. LLVM handles wider vectors badly."""
+        return Value(load(self.vector_pointer(place, width or tracer().width)))
 
-    def store(self, row: Value) -> None:
-        pointer = self.vector_pointer(row.llvm.type.count)
-        tracer().builder.store(converted(row, pointer.type.pointee), pointer, align=4)
+    def store(self, place: Any, chunk: Any) -> None:
+        kind = chunk.llvm.type if isinstance(chunk, Value) else None
+        pointer = self.vector_pointer(place, getattr(kind, "count", tracer().width))
+        tracer().builder.store(converted(chunk, pointer.type.pointee), pointer, align=4)
 
     __add__, __radd__ = by_rows(operator.add), by_rows(operator.add, True)
     __sub__, __rsub__ = by_rows(operator.sub), by_rows(operator.sub, True)
@@ -151,9 +161,13 @@ def row_map(function: Callable[..., Any], *operands: Any, into: Any = None) -> B
             rows = (o[i] if isinstance(o, Block) else o for o in operands)
             row_map(function, *rows, into=into[i])
     else:
-        width = tracer().padded_size(len(into))
-        row = function(
-            *(o.load(width) if isinstance(o, Block) else o for o in operands)
-        )
-        into.store(Value(converted(row, ir.VectorType(tracer().element, width))))
+        for column in chunks(len(into)):
+            parts = (o.load(column) if isinstance(o, Block) else o for o in operands)
+            into.store(column, function(*parts))
     return into
+
+
+def chunks(size: int) -> Iterable[Any]:
+    """The columns at which the registers of a row begin."""
+    lanes = tracer().width
+    return (range if size <= 16 * lanes else span)(0, size, lanes)

@@ -102,3 +102,14 @@ def moving_rows(clock: np.ndarray, rows: int) -> np.ndarray:
     if clock.shape[1] == rows:
         return clock[..., MOVES] > 0
     return (np.arange(rows) > 0) | (clock[..., MOVES] > 0)
+
+
+def typical_step(clock: np.ndarray) -> Any:
+    """The first step that is taken: one number, or one for each series."""
+    steps, fallback = clock[..., STEP], MODEL.dt or 1.0
+    if steps.size <= 1:
+        return steps.item() if steps.size and 0 < steps.item() < np.inf else fallback
+    taken = (steps > 0) & (steps < np.inf)
+    first = steps[np.arange(len(steps)), taken.argmax(axis=1)]
+    first = np.where(taken.any(axis=1), first, fallback)
+    return float(first[0]) if (first == first[0]).all() else first

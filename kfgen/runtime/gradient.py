@@ -82,7 +82,7 @@ class Objective:
         )
         self.seeds = seeds.reshape(passes, 1, 1, -1, len(MODEL.params))
         self.arrays = {"z": batch.z, "u": batch.u, "clock": batch.clock}
-        self.arrays["step"] = np.full((1, 1, 1), batch.step)
+        self.arrays["step"] = np.reshape(batch.step, (-1, 1, 1))
         if x0 is not None:
             self.arrays["x0"] = np.ascontiguousarray(batch.x0[:, None])
         if isinstance(P0, str):

@@ -44,7 +44,7 @@ from kfgen.runtime.stored import (
 )
 from kfgen.symbolic.algorithms.ops import Array
 
-FLOAT64 = np.dtype(np.float64)
+ARRAY, FLOAT64, BOTH = np.ndarray, np.dtype(np.float64), PREDICT | UPDATE
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -165,12 +165,14 @@ class Filter:
         if step and u is None and dt is None:
             # The kernel checks the length and the values. On a fault it changes
             # nothing, and the long way round says what is wrong.
-            if not (type(z) is np.ndarray and z.dtype is FLOAT64 and z.strides == (8,)):
+            if not (type(z) is ARRAY and z.dtype is FLOAT64 and z.strides == (8,)):
                 z = as_reading(z, None)
-            status = self._kernel((self._memory, z, step, PREDICT | UPDATE))
-            if UNUSED <= status <= USED:
-                return status == USED
-        used = self._act(PREDICT | UPDATE, as_reading(z, None), u, as_step(dt))
+            status = self._kernel((self._memory, z, step, BOTH))
+            if status == USED:
+                return True
+            if status == UNUSED:
+                return False
+        used = self._act(BOTH, as_reading(z, None), u, as_step(dt))
         self._history.forget()
         return used
 
@@ -187,7 +189,7 @@ class Filter:
         """
         require_inputs(u, PREDICT, held=True)
         inputs = None if u is None else as_vector(u, MODEL.inputs, "u").copy()
-        return self._history.insert(self, t, as_reading(z, sensor), inputs)
+        return self._history.insert(self, t, as_reading(z, sensor).copy(), inputs)
 
     def _now(self) -> float:
         return float(self._memory[layout().time])

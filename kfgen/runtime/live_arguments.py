@@ -28,6 +28,8 @@ from kfgen.runtime.slots import MODEL
 from kfgen.runtime.start import scheme_for
 from kfgen.symbolic.algorithms.ops import Machine, running_on
 
+PLAIN = frozenset([float, np.float64])
+
 
 def live_scheme(P: np.ndarray, linked: bool) -> str:
     family = "smoother" if linked else "filter"
@@ -50,6 +52,10 @@ def components_of(sensor: Any) -> slice:
 
 def as_vector(value: Any, names: tuple[str, ...], name: str) -> np.ndarray:
     """One row: a vector, a column, a lone number, or values by name."""
+    numbers = (value,) if type(value) in PLAIN else value
+    listed = type(numbers) in (list, tuple) and len(numbers) == len(names)
+    if listed and PLAIN.issuperset(map(type, numbers)):
+        return np.array(numbers)
     if type(value) is not np.ndarray or value.dtype.names:
         if (
             hasattr(value, "isna")
@@ -58,17 +64,19 @@ def as_vector(value: Any, names: tuple[str, ...], name: str) -> np.ndarray:
         ):
             value = value[list(names)]
         elif column_names(value) is not None:
-            return as_rows(value, names, name, (), (1,)).reshape(-1)
+            return as_rows(value, names, name, (), (1,), dtype=np.float64).reshape(-1)
     array = as_floats(value, name)
     if array.shape == (len(names),):
         return array
     if array.shape in ((len(names), 1), (1, len(names))):
         return array.reshape(-1)
-    return as_rows(array, names, name, ())
+    return as_rows(array, names, name, (), dtype=np.float64)
 
 
 def as_reading(z: Any, sensor: Any) -> np.ndarray:
     """All components, with NaN for those that were not given."""
+    if sensor is None and z is not None:
+        return as_vector(z, MODEL.measurements, "z")
     part, reading = components_of(sensor), no_reading().copy()
     if z is not None:
         reading[part] = as_vector(z, MODEL.measurements[part], "z")
@@ -101,7 +109,7 @@ def require_inputs(u: Any, action: int, held: bool) -> None:
 
 def check_live(u: np.ndarray, z: np.ndarray, action: int) -> None:
     """Refuse inputs that are used but unknown, and lone continuous readings."""
-    if not math.isfinite(sum(u.ravel().tolist())):
+    if MODEL.inputs and not math.isfinite(sum(u.ravel().tolist())):
         used = set(MODEL.motion_inputs if action & PREDICT else ())
         unknown = ~np.isfinite(u).reshape(-1, u.shape[-1])
         seen = ~np.isnan(z).reshape(-1, z.shape[-1])

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
-from kfgen.runtime.blocks import Block
-from kfgen.runtime.values import Value, converted, lanes_of, shuffled, tracer
+from kfgen.runtime.blocks import Block, chunks
+from kfgen.runtime.values import Value, lanes_of, shuffled, tracer
 from kfgen.symbolic.algorithms.functions import summed
 from kfgen.symbolic.algorithms.ops import span
 
@@ -20,8 +21,14 @@ def in_groups(count: int, size: int) -> Iterator[tuple[Any, int]]:
         yield full, count - full
 
 
-def accumulator(start: Any, width: int) -> Any:
-    return tracer().slot(start, ir.VectorType(tracer().element, width))
+def accumulator(start: Any) -> Any:
+    return tracer().slot(start, ir.VectorType(tracer().element, tracer().width))
+
+
+def panels(size: int, most: int) -> list[range]:
+    """The columns at which a row's registers begin, in runs of at most so many."""
+    columns = range(0, size, tracer().width)
+    return [columns[first : first + most] for first in range(0, len(columns), most)]
 
 
 def dot(left: Block, right: Block) -> Value:
@@ -30,9 +37,7 @@ def dot(left: Block, right: Block) -> Value:
         return summed(left[i] * right[i] for i in range(size))
     left, right = tracer().packed(left), tracer().packed(right)
     full = size - size % lanes
-    total = summed(
-        left[i:].load(lanes) * right[i:].load(lanes) for i in range(0, full, lanes)
-    )
+    total = summed(left.load(i) * right.load(i) for i in range(0, full, lanes))
     while lanes > 1:
         lanes //= 2
         halves = (range(lanes), range(lanes, 2 * lanes))
@@ -44,22 +49,24 @@ def dot(left: Block, right: Block) -> Value:
 def vector_times_matrix(left: Block, right: Block) -> Block:
     right = tracer().packed(right)
     result = tracer().empty(right.shape[1])
-    padded, lanes = tracer().padded_size(len(result)), tracer().width
-    for column in range(0, padded, 12 * lanes):
-        width = min(12 * lanes, padded - column)
+    for columns in panels(len(result), 13):
         # Several partial sums hide the latency of the multiply-add.
-        chains = max(1, min(12 * lanes // width, 4, len(left) // 2))
-        sums = [
-            accumulator(left[c] * right[c, column:].load(width), width)
-            for c in range(chains)
-        ]
+        chains = max(1, min(12 // len(columns), 4, len(left) // 2))
+        sums = []
+        for k in range(chains):
+            factor = left[k]
+            sums.append([accumulator(factor * right.load((k, c))) for c in columns])
         for start, count in in_groups(len(left) - chains, chains):
-            for c in range(count):
-                k = start + (chains + c)
-                sums[c].value = sums[c].value + left[k] * right[k, column:].load(width)
-        totals = [partial.value for partial in sums]
-        pairs = [summed(totals[c : c + 2]) for c in range(0, chains, 2)]
-        result[column:].store(summed(pairs))
+            for chain in range(count):
+                k = start + (chains + chain)
+                factor, row = left[k], right[k]
+                for total, c in zip(sums[chain], columns, strict=True):
+                    total.value = total.value + factor * row.load(c)
+        for c, *parts in zip(columns, *sums, strict=True):
+            totals = [part.value for part in parts]
+            result.store(
+                c, summed(summed(totals[i : i + 2]) for i in range(0, chains, 2))
+            )
     return result
 
 
@@ -67,25 +74,26 @@ def matrix_times_matrix(left: Block, right: Block, plus: Any, upper: bool) -> Bl
     """left @ right + plus. With `upper`, tiles below the diagonal are left out."""
     right, plus = tracer().packed(right), tracer().packed(plus)
     result = tracer().empty(len(left), right.shape[1])
-    padded, lanes = tracer().padded_size(right.shape[1]), tracer().width
-    panel = lanes * (2 if upper else 3)
-    for column in range(0, padded, panel):
-        width = min(panel, padded - column)
-        height = min(len(left), column + width) if upper else len(left)
-        tallest = min(12 * lanes // width, 8)
-        tiles = -(-height // tallest)
+    for columns in panels(right.shape[1], 2 if upper else 3):
+        height = min(len(left), columns[-1] + tracer().width) if upper else len(left)
+        tiles = -(-height // min(12 // len(columns), 8))
         for top, count in in_groups(height, -(-height // tiles)):
-            sums = [accumulator(0.0, width) for _ in range(count)]
+            sums = [[accumulator(0.0) for _ in columns] for _ in range(count)]
             rows = [left[top + i] for i in range(count)]
             for k in span(len(right)):
-                row = right[k, column:].load(width)
-                for total, factors in zip(sums, rows, strict=True):
-                    total.value = total.value + factors[k] * row
-            for i, total in enumerate(sums):
-                tile = total.value
-                if plus is not None:
-                    tile = tile + plus[top + i, column:].load(width)
-                result[top + i, column:].store(tile)
+                row = right[k]
+                parts = [row.load(c) for c in columns]
+                for totals, factors in zip(sums, rows, strict=True):
+                    factor = factors[k]
+                    for total, part in zip(totals, parts, strict=True):
+                        total.value = total.value + factor * part
+            for i, totals in enumerate(sums):
+                for total, c in zip(totals, columns, strict=True):
+                    place = top + i, c
+                    result.store(
+                        place,
+                        total.value if plus is None else total.value + plus.load(place),
+                    )
     return result
 
 
@@ -100,9 +108,7 @@ def multiply(left: Block, right: Block) -> Any:
 def transposed_tile(source: Block, top: Any, column: Any, count: int) -> list[Value]:
     """The square of SIMD width at this place, of which `count` rows exist."""
     lanes = tracer().width
-    corner = source.view((top, column)).pointer
-    tile = Block(corner, (lanes, lanes), source.strides)
-    rows = [tile[i].load(lanes).llvm for i in range(count)]
+    rows = [source.load((top + i, column)).llvm for i in range(count)]
     rows += [ir.Constant(rows[0].type, None)] * (lanes - count)
     step = 1
     while step < lanes:
@@ -117,9 +123,8 @@ def transposed_tile(source: Block, top: Any, column: Any, count: int) -> list[Va
 
 
 def store_tile(target: Block, top: Any, column: Any, rows: list[Value]) -> None:
-    tile = Block(target.view((top, column)).pointer, (len(rows),) * 2, target.strides)
     for i, row in enumerate(rows):
-        tile[i].store(row)
+        target.store((top + i, column), row)
 
 
 def transpose_into(source: Block, target: Block) -> None:
@@ -139,21 +144,17 @@ def mirror_upper(matrix: Block) -> None:
             store_tile(matrix, top, column, tile[:count])
         blended = []
         for i, flipped in enumerate(transposed_tile(matrix, top, top, count)[:count]):
-            own = matrix[top + i].window(top, lanes).load(lanes)
+            own = matrix.load((top + i, top))
             picks = [k if k < i else lanes + k for k in range(lanes)]
             blended.append(Value(shuffled(flipped.llvm, own.llvm, picks)))
         store_tile(matrix, top, top, blended)
 
 
 def unit_row(row: Block, column: Any) -> Block:
-    width = tracer().padded_size(len(row))
-    kind = ir.VectorType(tracer().element, width)
-    positions, column = (
-        Value(ir.Constant(kind, list(map(float, range(width))))),
-        converted(column, kind),
-    )
-    where = tracer().where
-    start = where(positions == Value(column), 1.0, 0.0)
-    result = tracer().empty(len(row))
-    result.store(where(positions > Value(column), row.load(width), start))
+    where, result = tracer().where, tracer().empty(len(row))
+    positions = tracer().table(np.arange(len(row), dtype=float))
+    for first in chunks(len(row)):
+        place = positions.load(first)
+        start = where(place == column, 1.0, 0.0)
+        result.store(first, where(place > column, row.load(first), start))
     return result

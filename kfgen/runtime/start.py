@@ -31,7 +31,7 @@ def named_states(chosen: np.ndarray) -> str:
     )
 
 
-def check_noises(params: np.ndarray, dt: float) -> None:
+def check_noises(params: np.ndarray, dt: Any) -> None:
     """The noises that depend on nothing else. The kernel checks the others."""
     n, p = len(MODEL.states), len(MODEL.inputs)
     with running_on(Machine()):
@@ -59,12 +59,16 @@ def stationary_start(row: Row) -> Array:
     return F, stationary_covariance(F, Q)
 
 
-def stationary_covariances(params: np.ndarray, dt: float) -> np.ndarray:
-    results = []
-    for values in params:
+def stationary_covariances(params: np.ndarray, dt: Any) -> np.ndarray:
+    results, count = [], max(len(params), np.size(dt))
+    for values, step in zip(
+        np.broadcast_to(params, (count, params.shape[1])),
+        np.broadcast_to(dt, count),
+        strict=True,
+    ):
         with running_on(Machine()):
             u, zero = np.zeros(len(MODEL.inputs)), np.float64(0)
-            F, P = stationary_start(Row(u, np.float64(dt), zero, zero, values))
+            F, P = stationary_start(Row(u, np.float64(step), zero, zero, values))
         poles, modes = np.linalg.eig(np.nan_to_num(F))
         if (lasting := np.abs(poles) >= 1 - 1e-12).any() or not np.isfinite(P).all():
             culprits = named_states((np.abs(modes[:, lasting]) > 1e-8).any(axis=1))
@@ -101,12 +105,15 @@ def as_covariance(P: Any, name: str, series: int | None) -> np.ndarray:
 
 
 def make_start(
-    x0: Any, P0: Any, params: np.ndarray, dt: float, series: int | None = None
+    x0: Any, P0: Any, params: np.ndarray, dt: Any, series: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """x0 and P0 as given, or else as the model has them at these params."""
+    """x0 and P0 as given, or else as the model has them.
+
+    `params` and `dt` are for all series, or for each.
+    """
     if isinstance(P0, str) and P0 != "stationary":
         raise ValueError(f"P0 must be a covariance or 'stationary', not {P0!r}")
-    if len(params) == 1:
+    if len(params) == 1 and isinstance(dt, float):
         x, P = shared_defaults(tuple(params[0].tolist()), dt, x0 is None, P0 is None)
     else:
         x, P = defaults_at(params, dt, x0 is None, P0 is None)
@@ -117,7 +124,7 @@ def make_start(
     return x if x0 is None else as_mean(x0, "x0", series), P
 
 
-def defaults_at(params: np.ndarray, dt: float, mean: bool, covariance: bool) -> Any:
+def defaults_at(params: np.ndarray, dt: Any, mean: bool, covariance: bool) -> Any:
     check_noises(params, dt)
     with running_on(Machine()):
         x, P = MODEL.start(params.T)
@@ -148,6 +155,7 @@ def outside_blocks() -> np.ndarray:
 def scheme_for(family: str, P: np.ndarray) -> str:
     """The unrolled scheme of the family, unless a covariance breaks its pattern."""
     general = f"general {family}"
-    return (
-        general if general in MODEL.schemes and P[:, outside_blocks()].any() else family
+    broken = general in MODEL.schemes and np.count_nonzero(
+        np.logical_and(P, outside_blocks())
     )
+    return general if broken else family

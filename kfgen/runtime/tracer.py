@@ -22,6 +22,7 @@ from kfgen.runtime.values import (
     DOUBLE,
     INDEX,
     Value,
+    VolatileLoad,
     converted,
     external_call,
     from_lanes,
@@ -92,19 +93,56 @@ class Tracer(Machine):
         self.width, self.lanes, self.checks_bounds = width, lanes, False
         self.element = DOUBLE if self.dtype == np.float64 else ir.FloatType()
         self.real = ir.VectorType(self.element, lanes) if lanes > 1 else self.element
-        self.entry = ir.IRBuilder(function.append_basic_block())
+        self.prologue, self.entry = (
+            ir.IRBuilder(function.append_basic_block()) for _ in range(2)
+        )
         self.body, self.exit = (function.append_basic_block() for _ in range(2))
         self.builder = ir.IRBuilder(self.body)
         self.heap_slot, self.status = (
-            self.entry.alloca(BYTES),
-            Slot(self.entry.alloca(INDEX)),
+            self.prologue.alloca(BYTES),
+            Slot(self.prologue.alloca(INDEX)),
         )
         self.heap_bytes = self.stack_bytes = 0
         self.tables: dict[Any, ir.Value] = {}
+        self.constants: dict[tuple[float, ir.Type], Value] = {}
+        # The table is known only at the end, and is hidden from constant folding.
+        self.pool_slot = self.prologue.alloca(BYTES)
+        self.pool = self.entry.load(self.pool_slot)
+        self.pool.__class__ = VolatileLoad
+
+    @functools.cached_property
+    def as_written(self) -> Any:
+        """Marks a loop as shaped already, so that LLVM does not unroll it."""
+        module = self.builder.module
+        hint = module.add_metadata(["llvm.loop.disable_nonforced"])
+        mark = ir.MDValue(module, [], name=str(len(module.metadata)))
+        mark.operands = mark, hint
+        return mark
+
+    def constant(self, number: float, kind: ir.Type) -> Value:
+        """From one table. LLVM would spend an instruction on each constant's address."""
+        if (number, kind) not in self.constants:
+            place = self.entry.gep(self.pool, [INDEX(8 * len(self.constants))], True)
+            value = self.entry.load(self.entry.bitcast(place, kind.as_pointer()))
+            self.constants[number, kind] = Value(value)
+        return self.constants[number, kind]
+
+    def read_only(self, data: bytes) -> ir.Value:
+        module, kind = self.builder.module, ir.ArrayType(ir.IntType(8), len(data))
+        table = ir.GlobalVariable(module, kind, module.get_unique_name("table"))
+        table.initializer = ir.Constant(kind, bytearray(data))
+        table.global_constant, table.linkage, table.align = True, "private", 64
+        return table.bitcast(BYTES)
 
     def finish(self, status: Any) -> None:
         self.status.value = 0 if status is None else status
         self.builder.branch(self.exit)
+        numbers = (
+            np.array(number, "f8" if kind == DOUBLE else "f4").tobytes().ljust(8)
+            for number, kind in self.constants
+        )
+        self.prologue.store(self.read_only(b"".join(numbers)), self.pool_slot)
+        self.prologue.branch(self.entry.block)
         self.builder.position_at_end(self.entry.block)
         if self.heap_bytes:
             heap = external_call("malloc", BYTES, INDEX(self.heap_bytes + 64))
@@ -134,7 +172,7 @@ class Tracer(Machine):
             self.require(Value(flag) == 0, 0)
 
     def slot(self, start: Any, kind: ir.Type) -> Slot:
-        slot = Slot(self.entry.alloca(kind))
+        slot = Slot(self.prologue.alloca(kind))
         self.builder.store(converted(start, kind), slot.pointer)
         return slot
 
@@ -169,7 +207,7 @@ class Tracer(Machine):
         size = count * self.dtype.itemsize
         if size <= LARGEST_ON_STACK and self.stack_bytes < MOST_ON_STACK:
             self.stack_bytes += size
-            pointer = self.entry.alloca(ir.ArrayType(self.element, count))
+            pointer = self.prologue.alloca(ir.ArrayType(self.element, count))
             pointer.align = self.width * self.dtype.itemsize
         else:
             heap = self.builder.load(self.heap_slot)
@@ -188,11 +226,7 @@ class Tracer(Machine):
         padded[..., :size] = values
         data = padded.tobytes()
         if data not in self.tables:
-            module, kind = self.builder.module, ir.ArrayType(ir.IntType(8), len(data))
-            table = ir.GlobalVariable(module, kind, module.get_unique_name("table"))
-            table.initializer = ir.Constant(kind, bytearray(data))
-            table.global_constant, table.linkage, table.align = True, "private", 64
-            self.tables[data] = table
+            self.tables[data] = self.read_only(data)
         block = self.laid_out(self.tables[data], values.shape)
         block.constants = values
         return block
@@ -242,7 +276,7 @@ class Tracer(Machine):
         self.builder.cbranch(self.in_any_lane(condition()), body, end)
         self.builder.position_at_end(body)
         yield
-        self.builder.branch(head)
+        self.builder.branch(head).set_metadata("llvm.loop", self.as_written)
         self.builder.position_at_end(end)
 
     def in_any_lane(self, condition: Value) -> ir.Value:

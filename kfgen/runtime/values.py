@@ -4,6 +4,7 @@ numba's front end is slow on long functions. Calling them on these objects skips
 one function then serves a scalar, a row, or a SIMD lane for each of several series.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -34,11 +35,28 @@ def shuffled(first: ir.Value, second: ir.Value, picks: Any) -> ir.Value:
     return tracer().builder.shuffle_vector(first, second, mask)
 
 
+class VolatileLoad(ir.LoadInstr):
+    """A load that the optimiser leaves as it is. llvmlite has no flag for that."""
+
+    def descr(self, text: list[str]) -> None:
+        super().descr(text)
+        text[-1] = text[-1].replace("load ", "load volatile ", 1)
+
+
+def load(pointer: ir.Value, volatile: bool = False) -> ir.Value:
+    instruction = tracer().builder.load(pointer, align=4)
+    if volatile:
+        instruction.__class__ = VolatileLoad
+    return instruction
+
+
 def converted(number: Any, kind: ir.Type) -> ir.Value:
     """A Python number or a `Value` as an instruction of this type."""
     builder, element = tracer().builder, element_of(kind)
     if not isinstance(number, Value):
         plain = int(number) if isinstance(element, ir.IntType) else float(number)
+        if type(plain) is float and 0 < abs(plain) < math.inf and abs(plain) != 1:
+            return converted(tracer().constant(plain, element), kind)
         return ir.Constant(kind, plain if element is kind else [plain] * kind.count)
     value = number.llvm
     if element_of(value.type) != element:
