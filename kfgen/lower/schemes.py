@@ -85,7 +85,7 @@ class _Unroller:
         z = stage.argument("z", unknown, components)
         with running_on(stage.machine):
             surprises, spreads = belief.update(e, H, R, z)
-        name = f"update_{self.names.groups[index]}"
+        name = f"apply_{self.names.groups[index]}"
         summary = "Condition on the innovation e of the components present in z."
         self.end(
             stage,
@@ -166,6 +166,6 @@ def unrolling_budget(belief: Any, states: int, components: int) -> float:
     The loops do several at once but wait on each product, so their cost has a floor.
     The cap bounds the time to compile.
     """
-    loops = 400 + 200 * components + dense_operations(states, components) / 7
+    loops = 400 + 200 * components + dense_operations(states, components) / 14
     factor = 6 if belief.linked else 2.5 if issubclass(belief, SquareRoot) else 1
     return min(factor * loops, 5000)

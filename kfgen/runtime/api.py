@@ -75,7 +75,7 @@ def filter_many(
     return batch.estimate(batch.filter(gain, as_keep(keep), threads), z, t)
 
 
-def smoother_for(batch: Batch) -> str:
+def chosen_smoother(batch: Batch) -> str:
     if "smoother" not in MODEL.schemes:
         raise ValueError(
             "smoothing with continuous sensors needs a linear model with constant "
@@ -89,7 +89,7 @@ def smoother_for(batch: Batch) -> str:
 def smoothed(batch: Batch, lag: Any, keep: Any, threads: Any) -> dict[str, Any]:
     longest = max(batch.rows - 1, 0)
     lag = longest if lag is None else min(as_count(lag, "lag"), longest)
-    return batch.run(smooth_task, smoother_for(batch), as_keep(keep), lag, threads)
+    return batch.run(smooth_task, chosen_smoother(batch), as_keep(keep), lag, threads)
 
 
 def smooth(
@@ -152,7 +152,7 @@ def smooth_point(
     batch = Batch(as_readings(z, False), False, u, dt, t, t0, x0, P0, params, start)
     if as_count(k, "k") >= batch.rows:
         raise ValueError(f"k must be a row of z, below {batch.rows}, but is {k}")
-    scheme = smoother_for(batch)
+    scheme = chosen_smoother(batch)
     if MODEL.schemes[scheme].blocks is not None:
         scheme = "general smoother"
     estimate = batch.estimate(

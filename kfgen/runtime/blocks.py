@@ -34,6 +34,7 @@ class Block:
         self.shape, self.strides = tuple(shape), tuple(strides)
         self.holds_rows = padded
         self.constants: np.ndarray | None = None
+        self.pattern: Any = None  # which entries may be other than zero, if known
         self.transposes: Block | None = None
 
     def __len__(self) -> int:
@@ -45,6 +46,7 @@ class Block:
             return tracer().table(self.constants.T)
         flipped = Block(self.pointer, self.shape[::-1], self.strides[::-1])
         flipped.holds_rows = self.holds_rows
+        flipped.pattern = None if self.pattern is None else self.pattern.T
         flipped.transposes = self if self.padded else None
         return flipped if self.transposes is None else self.transposes
 
@@ -125,9 +127,11 @@ class Block:
         kind = ir.VectorType(self.pointer.type.pointee, width)
         return tracer().builder.bitcast(self.view(place).pointer, kind.as_pointer())
 
-    def load(self, place: Any, width: int = 0) -> Value:
+    def load(self, place: Any, width: int = 0, volatile: bool = False) -> Value:
         """A register's worth from this place on. LLVM handles wider vectors badly."""
-        return Value(load(self.vector_pointer(place, width or tracer().width)))
+        return Value(
+            load(self.vector_pointer(place, width or tracer().width), volatile)
+        )
 
     def store(self, place: Any, chunk: Any) -> None:
         kind = chunk.llvm.type if isinstance(chunk, Value) else None

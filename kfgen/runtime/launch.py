@@ -85,7 +85,8 @@ def launch(
         threads = max(1, min(cores or 1, int(work / OPERATIONS_A_THREAD)))
     batches = -(-series // job.lanes)
     threads = min(threads, batches)
-    if threads == 1 and work < OPERATIONS_UNWATCHED and not MODEL.groups[0].continuous:
+    watched = work > OPERATIONS_UNWATCHED or MODEL.groups[0].continuous
+    if threads == 1 and not watched:
         check_status(kernel((control, tape, *arrays)))
         return tape
     ends = [min(series, batches * i // threads * job.lanes) for i in range(threads + 1)]
@@ -97,11 +98,13 @@ def launch(
         )
         for first, stop in itertools.pairwise(ends)
     ]
-    run_on_threads(kernel, calls)
+    run_on_threads(kernel, calls, watched)
     return tape
 
 
-def run_on_threads(kernel: Callable[[Any], int], calls: list[Any]) -> None:
+def run_on_threads(
+    kernel: Callable[[Any], int], calls: list[Any], watched: bool
+) -> None:
     """Plain threads, as numba's own pools do not survive a fork."""
     errors: list[Exception] = []
 
@@ -111,10 +114,13 @@ def run_on_threads(kernel: Callable[[Any], int], calls: list[Any]) -> None:
         except Exception as error:  # noqa: BLE001 (raised again below)
             errors.append(error)
 
-    workers = [threading.Thread(target=work, args=(call,)) for call in calls]
+    own = 0 if watched else 1  # a short job's first share is done right here
+    workers = [threading.Thread(target=work, args=(call,)) for call in calls[own:]]
     try:
         for worker in workers:
             worker.start()
+        for call in calls[:own]:
+            work(call)
         for worker in workers:
             while worker.is_alive():
                 worker.join(0.1)  # an endless wait is deaf to Ctrl-C on Windows

@@ -11,6 +11,8 @@ from kfgen.runtime.values import Value, lanes_of, shuffled, tracer
 from kfgen.symbolic.algorithms.functions import summed
 from kfgen.symbolic.algorithms.ops import span
 
+MOST_UNROLLED_REGISTERS = 64
+
 
 def in_groups(count: int, size: int) -> Iterator[tuple[Any, int]]:
     """A loop that gives the start and size of each full group, and then of the rest."""
@@ -46,32 +48,73 @@ def dot(left: Block, right: Block) -> Value:
     return summed([*rest, *lanes_of(total.llvm)])
 
 
-def vector_times_matrix(left: Block, right: Block) -> Block:
-    right = tracer().packed(right)
-    result = tracer().empty(right.shape[1])
-    for columns in panels(len(result), 13):
+def sweep_rows(matrix: Block, left: Any, column: Any = None, row: Any = None) -> Any:
+    """In one pass, matrix -= column row' and then left @ matrix. Either may be None."""
+    size, result = len(matrix), tracer().empty(matrix.shape[1])
+    both = left is not None and row is not None
+    for columns in panels(len(result), 6 if both else 13):
+        taken = {} if row is None else {c: row.load(c) for c in columns}
         # Several partial sums hide the latency of the multiply-add.
-        chains = max(1, min(12 // len(columns), 4, len(left) // 2))
-        sums = []
-        for k in range(chains):
-            factor = left[k]
-            sums.append([accumulator(factor * right.load((k, c))) for c in columns])
-        for start, count in in_groups(len(left) - chains, chains):
-            for chain in range(count):
-                k = start + (chains + chain)
-                factor, row = left[k], right[k]
-                for total, c in zip(sums[chain], columns, strict=True):
-                    total.value = total.value + factor * row.load(c)
+        chains = max(1, min(12 // len(columns) - both, 4, size // 2))
+        sums = [[accumulator(-0.0) for _ in columns] for _ in range(chains)]
+        short = size * len(columns) <= MOST_UNROLLED_REGISTERS
+        for start, count in [(0, size)] if short else in_groups(size, chains):
+            for i in range(count):
+                line = matrix[start + i]
+                share = None if row is None else column[start + i]
+                factor = None if left is None else left[start + i]
+                for total, c in zip(sums[i % chains], columns, strict=True):
+                    part = line.load(c, volatile=True)
+                    if share is not None:
+                        line.store(c, part := part - share * taken[c])
+                    if factor is not None:
+                        total.value = total.value + factor * part
         for c, *parts in zip(columns, *sums, strict=True):
             totals = [part.value for part in parts]
             result.store(
                 c, summed(summed(totals[i : i + 2]) for i in range(0, chains, 2))
             )
+    return None if left is None else result
+
+
+def sparse_times_matrix(left: Block, right: Block, plus: Any) -> Block:
+    """left @ right + plus, over just the entries in the pattern of `left`."""
+    right, plus = tracer().packed(right), tracer().packed(plus)
+    result = tracer().empty(len(left), right.shape[1])
+    rows, inner = np.nonzero(left.pattern)
+    places = tracer().index_table(inner)
+    ends = tracer().index_table(np.searchsorted(rows, np.arange(len(left) + 1)))
+    for columns in panels(right.shape[1], 13):
+        short = len(rows) * len(columns) <= 4 * MOST_UNROLLED_REGISTERS
+        for i in (range if short else span)(len(left)):
+            sums = [accumulator(-0.0) for _ in columns]
+            for entry in (
+                np.flatnonzero(rows == i) if short else span(ends[i], ends[i + 1])
+            ):
+                k = int(inner[entry]) if short else places[entry]
+                factor, line = left[i, k], right[k]
+                for total, c in zip(sums, columns, strict=True):
+                    total.value = total.value + factor * line.load(c, volatile=True)
+            for total, c in zip(sums, columns, strict=True):
+                result.store(
+                    (i, c),
+                    total.value if plus is None else total.value + plus.load((i, c)),
+                )
     return result
+
+
+def is_sparse(matrix: Block) -> bool:
+    return (
+        matrix.pattern is not None and matrix.pattern.mean() < 0.25 and len(matrix) > 8
+    )
 
 
 def matrix_times_matrix(left: Block, right: Block, plus: Any, upper: bool) -> Block:
     """left @ right + plus. With `upper`, tiles below the diagonal are left out."""
+    if is_sparse(left):
+        return sparse_times_matrix(left, right, plus)
+    if is_sparse(right) and plus is None:
+        return tracer().packed(sparse_times_matrix(right.T, left.T, None).T)
     right, plus = tracer().packed(right), tracer().packed(plus)
     result = tracer().empty(len(left), right.shape[1])
     for columns in panels(right.shape[1], 2 if upper else 3):
@@ -101,7 +144,7 @@ def multiply(left: Block, right: Block) -> Any:
     if len(right.shape) == 2:
         if len(left.shape) == 2:
             return matrix_times_matrix(left, right, None, upper=False)
-        return vector_times_matrix(left, right)
+        return sweep_rows(tracer().packed(right), left)
     return dot(left, right) if len(left.shape) == 1 else multiply(right, left.T)
 
 

@@ -15,6 +15,7 @@ from kfgen.runtime.products import (
     matrix_times_matrix,
     mirror_upper,
     multiply,
+    sweep_rows,
     transpose_into,
     unit_row,
 )
@@ -112,7 +113,7 @@ class Tracer(Machine):
 
     @functools.cached_property
     def as_written(self) -> Any:
-        """Marks a loop as shaped already, so that LLVM does not unroll it."""
+        """Marks a loop as shaped already, so that LLVM leaves it be."""
         module = self.builder.module
         hint = module.add_metadata(["llvm.loop.disable_nonforced"])
         mark = ir.MDValue(module, [], name=str(len(module.metadata)))
@@ -228,8 +229,17 @@ class Tracer(Machine):
         if data not in self.tables:
             self.tables[data] = self.read_only(data)
         block = self.laid_out(self.tables[data], values.shape)
-        block.constants = values
+        block.constants, block.pattern = values, values != 0
         return block
+
+    def index_table(self, values: np.ndarray) -> Block:
+        pointer = self.read_only(values.astype(np.int64).tobytes())
+        return Block(
+            self.builder.bitcast(pointer, INDEX.as_pointer()), values.shape, [1]
+        )
+
+    def note_pattern(self, array: Block, pattern: np.ndarray) -> None:
+        array.pattern = pattern
 
     def packed(self, array: Any) -> Any:
         if not isinstance(array, Block) or array.padded:
@@ -306,6 +316,11 @@ class Tracer(Machine):
         result = matrix_times_matrix(left, right, plus, upper=True)
         mirror_upper(result)
         return result
+
+    def subtract_outer(
+        self, matrix: Block, column: Block, row: Block, left: Any
+    ) -> Any:
+        return sweep_rows(matrix, left, column, self.packed(row))
 
     def mirror(self, matrix: Block) -> None:
         mirror_upper(matrix)

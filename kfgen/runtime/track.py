@@ -1,8 +1,9 @@
 """One filter's predict and update, for any form, lowering and machine."""
 
+import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from kfgen.runtime.slots import MODEL
@@ -56,6 +57,10 @@ class Outcome(NamedTuple):
     surprises: Array
     spreads: Array
     used: Scalar
+
+
+class Complete(Entries):
+    """Readings that are all present."""
 
 
 def total_of(values: Array, first: int = 0, stop: int | None = None) -> Scalar:
@@ -154,8 +159,7 @@ class Track:
         for index, group in enumerate(MODEL.groups):
             if group.continuous:
                 continue
-            readings = self.part(z, group)
-            for _ in only_if(any_present(readings)):
+            for readings in self.cases(self.part(z, group)):
                 before = snapshot(self.belief.x) if self.coupling else None
                 outcome = self.apply(index, readings, row)
                 report(outcome)
@@ -165,12 +169,26 @@ class Track:
                         self.couple(group, readings, row)
                 wrap_angles(self.belief.x, MODEL.angles)
 
+    def cases(self, z: Array) -> Iterator[Array]:
+        """One pass if any reading is present, and quicker code if they all are."""
+        some = any_present(z)
+        if isinstance(z, Entries) and 1 < len(z) <= 8 and machine().lanes == 1:
+            every = functools.reduce(operator.and_, map(present, z.entries.values()))
+            for _ in only_if(every):
+                yield Complete(z.shape, z.entries)
+            some = some & ~every
+        for _ in only_if(some):
+            yield z
+
     def apply(self, index: int, z: Array, row: Row) -> Outcome:
         group, x, stage = MODEL.groups[index], self.belief.x, f"update {index}"
         gated = self.gates and bool(group.gates)
         prior = self.saved() if gated or group.iterations > 1 else {}
         e, H, R, *_ = self.measure(group, x, z, row)
-        surprises, spreads = self.run(stage, e, H, R, z)
+        marks = (
+            vector([machine().number(1.0)] * len(z)) if isinstance(z, Complete) else z
+        )
+        surprises, spreads = self.run(stage, e, H, R, marks)
         self.check_update(R, spreads)
         for _ in span(group.iterations - 1):
             about = snapshot(x)

@@ -1,9 +1,10 @@
 """The filter that one would write in numpy: the yardstick of `kfgen bench`.
 
-It is generic but not slowed down: constant matrices are evaluated once, and one
-inverse serves the gain and the likelihood.
+It is generic but not slowed down: constant matrices are evaluated once, `dot` spares
+the cost of `@`, and the likelihood is one vectorised pass at the end.
 """
 
+import collections
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -105,30 +106,41 @@ class NumpyFilter:
         offset = values.xreplace(dict.fromkeys(states, sp.S.Zero))
         slopes, rest = self._matrix(jacobian), self._matrix(offset, flat=True)
         if not offset.todok():
-            return lambda x, u, t: slopes(x, u, t) @ x
-        return lambda x, u, t: slopes(x, u, t) @ x + rest(x, u, t)
+            return lambda x, u, t: slopes(x, u, t).dot(x)
+        return lambda x, u, t: slopes(x, u, t).dot(x) + rest(x, u, t)
 
     def filter(
         self, z: np.ndarray, u: np.ndarray, x: np.ndarray, P: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """The means, the covariances and the log-likelihood."""
         means, covariances = np.empty((len(z), *x.shape)), np.empty((len(z), *P.shape))
-        seen, loglik, unit = ~np.isnan(z), 0.0, np.eye(len(x))
-        sampled = [sensor for sensor in self.sensors if not sensor.continuous]
+        seen = ~np.isnan(z)
+        sampled = [
+            (sensor, seen[:, sensor.part].sum(axis=1).tolist())
+            for sensor in self.sensors
+            if not sensor.continuous
+        ]
         self._pending: list[Any] = []
+        self._used: dict[int, list[Any]] = collections.defaultdict(list)
         with np.errstate(all="ignore"):
-            for k in range(len(z)):
-                x, P = self._predict(x, P, u[k], k * self.dt, z[k])
-                for sensor in sampled:
-                    present = seen[k, sensor.part]
-                    if present.any():
-                        reading, t = z[k, sensor.part], (k + 1) * self.dt
-                        x, P, gained = self._update(
-                            sensor, x, P, u[k], t, reading, present, unit
+            for k, (reading, inputs) in enumerate(zip(z, u, strict=False)):
+                x, P = self._predict(x, P, inputs, k * self.dt, reading)
+                for sensor, counts in sampled:
+                    if counts[k]:
+                        own, t = reading[sensor.part], (k + 1) * self.dt
+                        present = (
+                            slice(None) if counts[k] == len(own) else ~np.isnan(own)
                         )
-                        loglik += gained
+                        x, P = self._update(sensor, x, P, inputs, t, own, present)
                 means[k], covariances[k] = _wrap(x, self.angles), P
-        return means, covariances, loglik
+        deviance = 0.0
+        for pairs in self._used.values():
+            e, inverses = map(np.array, zip(*pairs, strict=True))
+            deviance += np.einsum("ki,kij,kj->", e, inverses, e)
+            deviance += (
+                e.size * math.log(math.tau) - np.linalg.slogdet(inverses)[1].sum()
+            )
+        return means, covariances, -0.5 * deviance
 
     def _predict(self, x: Any, P: Any, u: Any, t: float, z: Any) -> tuple[Any, Any]:
         if self.structure.motion.endswith("Flow"):
@@ -139,14 +151,15 @@ class NumpyFilter:
             f, F = f + pull @ (e - H @ (x - anchor)), F - pull @ H
             Q = Q - pull @ R @ pull.T
         self._pending.clear()
-        return f, F @ P @ F.T + Q
+        return f, F.dot(P).dot(F.T) + Q
 
     def _step(self, x: Any, u: Any, t: float) -> tuple[Any, Any, Any]:
+        if self.structure.motion == "Stepped":
+            return self.f(x, u, t), self.F(x, u, t), self.Q(x, u, t)
+
         def slope(x: Any, t: float) -> tuple[Any, Any, Any]:
             return self.f(x, u, t), self.F(x, u, t), self.Q(x, u, t)
 
-        if self.structure.motion == "Stepped":
-            return slope(x, t)
         if self.structure.motion == "Integrated":
             with running_on(Machine()):
                 return runge_kutta(slope, x, t, self.dt, self.system.model.substeps)
@@ -168,38 +181,30 @@ class NumpyFilter:
         t: float,
         z: Any,
         present: Any,
-        unit: Any,
-    ) -> tuple[Any, Any, float]:
-        x, R, whole = prior, sensor.R(prior, u, t), present.all()
+    ) -> tuple[Any, Any]:
+        x, R, whole = prior, sensor.R(prior, u, t), isinstance(present, slice)
         R = R if whole else R[np.ix_(present, present)]
         for iteration in range(sensor.iterations):
             e, H = sensor.innovation(z, x, u, t), sensor.H(x, u, t)
             e, H = (e, H) if whole else (e[present], H[present])
-            cross = H @ P
-            spread = cross @ H.T + R
-            inverse = np.linalg.inv(spread)
+            cross = H.dot(P)
+            inverse = np.linalg.inv(cross.dot(H.T) + R)
             if iteration:
-                e = e + H @ (x - prior)
+                e = e + H.dot(x - prior)
+            elif sensor.gate and e @ inverse @ e > scipy.special.chdtri(
+                len(e), 1 - sensor.gate
+            ):
+                return prior, P
             else:
-                distance = e @ inverse @ e
-                if sensor.gate and distance > scipy.special.chdtri(
-                    len(e), 1 - sensor.gate
-                ):
-                    return prior, P, 0.0
-                deviance = (
-                    distance
-                    + np.linalg.slogdet(spread)[1]
-                    + len(e) * math.log(math.tau)
-                )
-            K = cross.T @ inverse
-            x = prior + K @ e
+                self._used[len(e)].append((e, inverse))
+            K = cross.T.dot(inverse)
+            x = prior + K.dot(e)
         if sensor.S is not None:
-            left, slopes = sensor.innovation(z, x, u, t), sensor.H(x, u, t)
-            self._pending.append(
-                (x, left[present], slopes[present], R, sensor.S(x, u, t)[:, present])
-            )
-        kept = unit - K @ H
-        return x, kept @ P @ kept.T + K @ R @ K.T, -0.5 * deviance
+            left, H_now = sensor.innovation(z, x, u, t), sensor.H(x, u, t)
+            S = sensor.S(x, u, t)[:, present]
+            self._pending.append((x, left[present], H_now[present], R, S))
+        kept = P - K.dot(cross)
+        return x, kept - (kept.dot(H.T) - K.dot(R)).dot(K.T)
 
     def _flow(self, x: Any, P: Any, u: Any, t: float, z: Any) -> tuple[Any, Any]:
         n = len(x)

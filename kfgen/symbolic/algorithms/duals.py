@@ -247,6 +247,11 @@ class Differentiating:
             )
         return Dual(multiply(left.value, right.value, plain(plus)), tuple(slopes))
 
+    def note_pattern(self, array: Dual, pattern: Any) -> None:
+        array.mapped(lambda part: self.beneath.note_pattern(part, pattern))
+
+    subtract_outer = Machine.subtract_outer
+
     def mirror(self, matrix: Dual) -> None:
         matrix.mapped(self.beneath.mirror)
 

@@ -95,13 +95,12 @@ class Standard(Belief):
         variance = named("variance", cross @ h + r)
         weight = named("weight", where(seen, 1.0 / variance, 0.0))
         gain = named("K", cross * weight)
-        subtract_outer(self.P, cross, gain)
-        self.stabilise(h, r, gain)
+        self.shrink(h, r, cross, gain)
         machine().assume_symmetric(named("P", self.P))
         return gain, weight, math.tau * variance
 
-    def stabilise(self, h: Array, r: Scalar, gain: Array) -> None:
-        """Nothing, in this form."""
+    def shrink(self, h: Array, r: Scalar, cross: Array, gain: Array) -> None:
+        subtract_outer(self.P, cross, gain)
 
     def move(self, shift: Array) -> None:
         super().move(shift)
@@ -111,9 +110,9 @@ class Standard(Belief):
 class Joseph(Standard):
     """P = (I - K H) P (I - K H)' + K R K', at two multiply-adds an entry."""
 
-    def stabilise(self, h: Array, r: Scalar, gain: Array) -> None:
+    def shrink(self, h: Array, r: Scalar, cross: Array, gain: Array) -> None:
         # Zero in exact arithmetic; it holds the rounding of the first product.
-        residue = named("residue", h @ named("A", self.P) - r * gain)
+        residue = named("residue", subtract_outer(self.P, cross, gain, h) - r * gain)
         subtract_outer(self.P, gain, residue)
 
 

@@ -91,6 +91,13 @@ class Machine:
         self.mirror(result)
         return result
 
+    def subtract_outer(
+        self, matrix: Array, column: Array, row: Array, left: Array
+    ) -> Array:
+        for i in span(len(matrix)):
+            matrix[i] = matrix[i] - column[i] * row
+        return None if left is None else left @ self.named("A", matrix)
+
     def mirror(self, matrix: Array) -> None:
         """Copy the upper triangle over the lower."""
         lower = np.tril_indices(len(matrix), -1)
@@ -129,6 +136,9 @@ class Machine:
     def guard(self, condition: Scalar, values: Any) -> Any:
         """Zero unless the condition holds, but a constant may stay as it is."""
         return self.where(condition, values, 0.0)
+
+    def note_pattern(self, array: Array, pattern: np.ndarray) -> None:
+        """The array is zero outside the pattern, and stays so."""
 
     def assume_symmetric(self, matrix: Array) -> None:
         """The two triangles differ by rounding alone."""
@@ -210,10 +220,11 @@ def sandwich(outer: Array, inner: Array, plus: Array = None) -> Array:
     return symmetric_product(outer, inner @ outer.T, plus)
 
 
-def subtract_outer(matrix: Array, column: Array, row: Array) -> None:
-    """The rank-one update matrix -= column row'."""
-    for i in span(len(matrix)):
-        matrix[i] = matrix[i] - column[i] * row
+def subtract_outer(
+    matrix: Array, column: Array, row: Array, left: Array = None
+) -> Array:
+    """The rank-one update matrix -= column row'. Returns left @ matrix, if asked."""
+    return machine().subtract_outer(matrix, column, row, left)
 
 
 def scaled_rows(weights: Array, matrix: Array) -> Array:

@@ -106,10 +106,13 @@ def dense(array: Array) -> Array:
     if not changing:
         return machine().table(constants)
     result = (
-        copied(machine().table(constants)) if constants.any() else zeros(*array.shape)
+        copied(machine().table(constants.copy()))
+        if constants.any()
+        else zeros(*array.shape)
     )
     for place, value in changing.items():
-        result[place] = value
+        result[place], constants[place] = value, 1.0
+    machine().note_pattern(result, constants != 0)
     return result
 
 

@@ -1,0 +1,40 @@
+"""The examples in the docs run, and their links lead somewhere."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+from support import ROOT, run_python
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+COMMAND = """
+import sys, kfgen.cli
+sys.argv = {!r}
+try:
+    kfgen.cli.main()
+except SystemExit as stop:
+    assert not stop.code, stop.code
+"""
+
+
+def script_of(page):
+    """Its Python blocks and its kfgen commands in order. `# file: NAME` saves a block."""
+    for kind, text in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
+        if kind == "sh":
+            for line in text.replace("\\\n", " ").splitlines():
+                if line.startswith("kfgen "):
+                    yield COMMAND.format(shlex.split(line, comments=True))
+        elif named := re.match(r"# file: (\S+)", text):
+            yield f"open({named[1]!r}, 'w').write({text!r})"
+        else:
+            yield text
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path):
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+    if steps := list(script_of(page)):
+        shutil.copytree(ROOT / "examples", tmp_path / "examples")
+        run_python("\n".join(steps), tmp_path, MPLBACKEND="Agg")

@@ -1,0 +1,190 @@
+"""A generated module in real processes: caches, forks, threads and signals."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import ROOT, assert_close, example, load, run_python
+
+import kfgen
+from kfgen import Model
+
+FILTER = "print(cart.filter([1.0, 2.0], u=[0, 0]).x[-1, 0])"
+COMPILES = """
+from numba.core import event
+recorder = event.RecordingListener()
+event.register("numba:compile", recorder)
+"""
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return load(example("cart")).filter([1.0, 2.0], u=[0, 0]).x[-1, 0]
+
+
+@pytest.fixture
+def folder(tmp_path):
+    kfgen.build(example("cart"), tmp_path / "generated")
+    return tmp_path
+
+
+def test_any_name_shares_one_cache_and_needs_only_numba(folder, expected):
+    blocked = "import sys; sys.modules.update(dict.fromkeys(['kfgen', 'sympy', 'jinja2', 'scipy', 'pandas']))"
+    imports = [
+        "from generated import cart",
+        "sys.path.insert(0, 'generated'); sys.modules['generated'] = None; import cart",
+        "import importlib.util as u; s = u.spec_from_file_location('any', 'generated/cart.py'); "
+        "cart = u.module_from_spec(s); s.loader.exec_module(cart)",
+    ]
+    for count, line in enumerate(imports):
+        code = f"{blocked}\n{COMPILES}\n{line}\n{FILTER}\nprint(len(recorder.buffer))"
+        value, events = run_python(code, folder).stdout.split()
+        assert float(value) == expected
+        assert (int(events) > 0) == (count == 0)
+
+
+def test_with_nowhere_to_write(folder, expected):
+    # A file in the way refuses even a user who may write anywhere.
+    blocker = folder / "generated" / "__pycache__"
+    blocker.write_text("")
+    homes = dict.fromkeys(
+        ["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocker / "no")
+    )
+    done = run_python(f"from generated import cart; {FILTER}", folder, **homes)
+    assert float(done.stdout) == expected
+    assert not list(folder.rglob("*.nbi"))
+
+
+def test_a_quick_rebuild_is_never_stale(tmp_path):
+    code = "import walk; print(walk.filter([float('nan')]).P[0, 0, 0])"
+    path = kfgen.build(Model.linear("walk", F=1, H=1, Q=2, R=1), tmp_path)
+    assert float(run_python(code, tmp_path).stdout) == 3
+    first = path.stat().st_mtime
+    kfgen.build(Model.linear("walk", F=1, H=1, Q=4, R=1), tmp_path)
+    os.utime(path, (first, first))
+    assert float(run_python(code, tmp_path).stdout) == 5
+
+
+def test_four_processes_on_a_cold_cache(tmp_path, expected):
+    code = f"import kfgen, runpy; cart = kfgen.load(runpy.run_path(r'{ROOT}/examples/cart.py')['cart']); {FILTER}"
+    options = {
+        "env": os.environ | {"KFGEN_CACHE_DIR": str(tmp_path)},
+        "stdout": subprocess.PIPE,
+    }
+    processes = [
+        subprocess.Popen([sys.executable, "-c", code], **options) for _ in range(4)
+    ]
+    assert [float(process.communicate()[0]) for process in processes] == [expected] * 4
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+def test_threads_and_then_a_fork(folder, expected):
+    code = """
+import concurrent.futures, multiprocessing, numpy as np
+from generated import cart
+def last(_):
+    return cart.filter_many(np.tile([1.0, 2.0], (40, 1)), u=[0, 0], threads=2).x[-1, -1, 0]
+print(*concurrent.futures.ThreadPoolExecutor(2).map(last, range(2)))
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    print(*pool.map(last, range(2)))
+"""
+    assert_close(
+        np.array(run_python(code, folder).stdout.split(), float), [expected] * 4
+    )
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from generated import cart",
+        f"import kfgen, runpy; cart = kfgen.load(runpy.run_path(r'{ROOT}/examples/cart.py')['cart'])",
+    ],
+    ids=["built", "loaded"],
+)
+def test_a_pickled_filter_goes_on_in_another_process(folder, expected, line):
+    run_python(
+        f"{line}\nimport pickle\nf = cart.Filter(); f.step(1, 0)\nopen('f', 'wb').write(pickle.dumps(f))",
+        folder,
+    )
+    done = run_python(
+        "import pickle\nf = pickle.load(open('f', 'rb')); f.step(2, 0); print(f.x[0])",
+        folder,
+    )
+    assert_close(float(done.stdout), expected, 1e-15)
+
+
+WORKOUT = """
+import sys; sys.path.insert(0, sys.argv[1])
+import numpy as np
+from oracle import random_case
+from support import assert_close, assert_estimates, load
+for lowering, form, n in (("unrolled", "joseph", 3), ("looped", "joseph", 11)):
+    case = random_case(n, n=n, m=3, density=1.0)
+    module, (z, u) = load(case.model(), form, lowering), case.data(5)
+    exact = case.oracle(z, u)
+    assert_close(module.filter_many([z] * 9, u=u).P[8], exact.estimates().P)
+    assert_estimates(module.smooth(z, u=u), exact.smoothed())
+    live, x, P = module.Filter(), np.zeros(n), np.eye(n)
+    live.step(z[0], u[0])
+    assert_close(live.x, exact.estimates().x[0])
+module.predict_kernel(x, P, u[0])
+assert_close(P, exact.estimates(-1).P[0])
+print(module.simd_width())
+"""
+
+
+@pytest.mark.parametrize(
+    "environment",
+    [
+        {"NUMBA_DISABLE_JIT": "1"},
+        {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""},
+    ],
+    ids=["no jit", "plain cpu"],
+)
+def test_other_machines(tmp_path, environment):
+    width = run_python(WORKOUT, tmp_path, ROOT / "tests", **environment).stdout
+    assert "NUMBA_CPU_NAME" not in environment or int(width) == 2
+
+
+def test_registers_wider_than_this_cpu_has(tmp_path):
+    wider = WORKOUT.replace(
+        "    exact =", "    module.simd_width = lambda: 8\n    exact ="
+    )
+    assert int(run_python(wider, tmp_path, ROOT / "tests").stdout) == 8
+
+
+def test_warmup_leaves_nothing_to_compile(folder):
+    code = f"""from generated import cart
+cart.warmup()
+{COMPILES}
+cart.filter([1, 2], u=[0, 0]); cart.filter([1, 2], u=[0, 0], t=[0, 1])
+cart.filter_many([[1, 2]] * 9, u=[0, 0]); cart.Filter().step(1, 0)
+print(len(recorder.buffer))"""
+    assert int(run_python(code, folder).stdout) == 0
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs SIGINT")
+def test_ctrl_c_stops_a_run_of_hours(folder):
+    code = """
+import signal, threading, numpy as np
+from generated import cart
+signal.signal(signal.SIGINT, signal.default_int_handler)
+cart.smooth([1, 2], u=[0, 0])
+threading.Timer(0.5, print, ["running"], {"flush": True}).start()
+try:
+    cart.smooth(np.zeros(10**6), u=np.zeros(10**6), lag=500_000)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", code], cwd=folder, stdout=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            assert process.stdout.readline() == "running\n"
+            process.send_signal(signal.SIGINT)
+            assert process.communicate(timeout=60)[0] == "stopped\n"
+        finally:
+            process.kill()
