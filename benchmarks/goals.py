@@ -29,6 +29,7 @@ LANES = Goal(3)
 TWO_THREADS = Goal(1.6)
 SMOOTH = {"statsmodels": Goal(30)}
 STEP = {"filterpy": Goal(50), "fast-kalman": Goal(2)}
+FIT = Goal(20)
 STEADY = Goal(8)
 SECOND_PROCESS = Goal(1.5, at_most=True)
 TEN_TIMES_THE_WORK = Goal(10, at_most=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from benchmarks import tables
 from benchmarks.contest import Record
-from benchmarks.sections import features, limits, scaling, speed, startup, sweep
+from benchmarks.sections import features, fitting, limits, scaling, speed, startup, sweep
 from benchmarks.settings import Settings
 
 
@@ -21,6 +21,7 @@ SECTIONS = {
     "smooth": Section("Smoothing", speed.smooth),
     "step": Section("A live step from Python", speed.live_step),
     "steady": Section("The steady gain, means only", speed.steady_gain),
+    "fit": Section("A warm fit", fitting.fit),
     "startup": Section("Start-up, in whole processes", startup.startup),
     "scaling": Section("Ten times the rows or series", scaling.time_scaling),
     "memory": Section("Memory", scaling.memory, tables.memory),

@@ -19,3 +19,8 @@ def cases():
     if not os.environ.get("KFGEN_CASES"):
         pytest.skip("KFGEN_CASES does not name the folder of reference cases")
     return Path(os.environ["KFGEN_CASES"])
+
+
+def pytest_collection_modifyitems(items):
+    """hypothesis parses every imported module, generated ones too, so it goes first."""
+    items.sort(key=lambda item: not hasattr(item.function, "hypothesis"))

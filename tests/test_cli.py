@@ -111,8 +111,9 @@ HARD_TO_BENCH = """
 import math, sympy as sp
 from kfgen import Model, Sensor
 x, v, u = sp.symbols("x v u")
-bearing = Sensor("a", {"y": sp.atan2(x, 2)}, R=0.1, angles=["y"], gate=0.9, iterations=2)
-swing = Model("swing", states=[x, v], inputs=[u], derivative=[v, u - sp.sin(x) - v], Q=1, sensors=[bearing])
+eye = Sensor("a", {"y": sp.atan2(x, 2)}, R=0.1, angles=["y"], gate=0.9, iterations=2)
+slope = [v, u - sp.sin(x) - v]
+swing = Model("swing", states=[x, v], inputs=[u], derivative=slope, Q=1, sensors=[eye])
 common = dict(F=[[0.5, 1], [0, -0.9]], H=[1, 0], Q=1, R=1)
 coupled = Model.linear("coupled", **common, S=[0.3, 0.2], P0=math.inf)
 exact = Model.linear("exact", **common, B=[0, 1], time="continuous-discrete")

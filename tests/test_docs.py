@@ -19,8 +19,10 @@ except SystemExit as stop:
 
 
 def script_of(page):
-    """Its Python blocks and its kfgen commands in order. `# file: NAME` saves a block."""
-    for kind, text in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
+    """Its Python blocks and kfgen commands, in order. `# file: NAME` saves a block."""
+    for kind, text in re.findall(
+        r"^```(python|sh)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE
+    ):
         if kind == "sh":
             for line in text.replace("\\\n", " ").splitlines():
                 if line.startswith("kfgen "):

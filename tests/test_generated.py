@@ -72,7 +72,7 @@ def test_stages_import_one_way():
         for used in re.findall(
             r"^\s*from kfgen\.(\w+)([\w.]*) import", path.read_text(), re.MULTILINE
         ):
-            # The test of a covariance is the one piece of mathematics that a model needs.
+            # The test of a covariance is all the mathematics that a model needs.
             if (
                 own in STAGES
                 and used[0] in STAGES
@@ -142,4 +142,4 @@ def test_a_step_allocates_nothing_and_takes_no_logarithm(lowering, n, allocation
         module.interpreted, body
     )
     module.filter(z, u=u)
-    assert 0 < len(logarithms) < 60
+    assert 0 < len(logarithms) < np.isfinite(z).sum() / 10

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from oracle import random_case, random_covariance
+from oracle import LinearCase, random_case, random_covariance
+from scipy.linalg import block_diag
 from support import FORMS, LOWERINGS, assert_close, assert_estimates, load, seeds
 
 EVERYTHING = (
@@ -160,3 +161,34 @@ def test_float32(form, lowering):
         live = module.Filter()
         live.step(z[0], u[0])
         assert_close(live.P, many.P[0, 0], 1e-5)
+
+
+@pytest.mark.parametrize("seed", seeds(4))
+def test_blocks_that_are_alike_share_their_equations(seed):
+    count, dtype = (2, 3, 5, 9)[seed % 4], "float32" if seed % 4 == 3 else "float64"
+    parts = [random_case(seed * 9 + i, 2, 1 + seed % 2, 1.0) for i in range(count)]
+    F, H, R = (block_diag(*(getattr(p, name) for p in parts)) for name in "FHR")
+    Q = block_diag(*(random_covariance(p.rng, 2) for p in parts))
+    # The blocks' states and components lie interleaved.
+    states, components = (
+        np.arange(len(a)).reshape(count, -1).T.ravel() for a in (F, H)
+    )
+    square = np.ix_(states, states)
+    case = LinearCase(
+        F[square],
+        H[np.ix_(components, states)],
+        Q[square],
+        R[np.ix_(components, components)],
+        F[:, :1],
+    )
+    module = load(
+        case.model(), ("joseph", "sqrt", "standard")[seed % 3], "unrolled", dtype
+    )
+    assert module.MODEL.schemes["filter"].twins
+    (z, u), tolerance = case.data(), 1e-10 if dtype == "float64" else 1e-5
+    z[2], z[3] = 1.0, np.nan
+    oracle, estimate = case.oracle(z, u), module.filter(z, u=u)
+    assert_estimates(estimate, oracle.estimates(), tolerance)
+    assert_close(estimate.loglik, oracle.loglik(), tolerance)
+    assert_estimates(module.smooth(z, u=u), oracle.smoothed(), tolerance)
+    assert_close(module.filter_many([z] * 3, u=u).x[2], oracle.estimates().x, tolerance)

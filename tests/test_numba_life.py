@@ -13,6 +13,15 @@ import kfgen
 from kfgen import Model
 
 FILTER = "print(cart.filter([1.0, 2.0], u=[0, 0]).x[-1, 0])"
+LOAD = f"""
+import kfgen, runpy
+cart = kfgen.load(runpy.run_path({str(ROOT / "examples" / "cart.py")!r})["cart"])
+"""
+BY_PATH = """
+import importlib.util
+spec = importlib.util.spec_from_file_location("any", "generated/cart.py")
+spec.loader.exec_module(cart := importlib.util.module_from_spec(spec))
+"""
 COMPILES = """
 from numba.core import event
 recorder = event.RecordingListener()
@@ -32,12 +41,12 @@ def folder(tmp_path):
 
 
 def test_any_name_shares_one_cache_and_needs_only_numba(folder, expected):
-    blocked = "import sys; sys.modules.update(dict.fromkeys(['kfgen', 'sympy', 'jinja2', 'scipy', 'pandas']))"
+    others = ["kfgen", "sympy", "jinja2", "scipy", "pandas"]
+    blocked = f"import sys; sys.modules.update(dict.fromkeys({others}))"
     imports = [
         "from generated import cart",
         "sys.path.insert(0, 'generated'); sys.modules['generated'] = None; import cart",
-        "import importlib.util as u; s = u.spec_from_file_location('any', 'generated/cart.py'); "
-        "cart = u.module_from_spec(s); s.loader.exec_module(cart)",
+        BY_PATH,
     ]
     for count, line in enumerate(imports):
         code = f"{blocked}\n{COMPILES}\n{line}\n{FILTER}\nprint(len(recorder.buffer))"
@@ -69,7 +78,7 @@ def test_a_quick_rebuild_is_never_stale(tmp_path):
 
 
 def test_four_processes_on_a_cold_cache(tmp_path, expected):
-    code = f"import kfgen, runpy; cart = kfgen.load(runpy.run_path(r'{ROOT}/examples/cart.py')['cart']); {FILTER}"
+    code = LOAD + FILTER
     options = {
         "env": os.environ | {"KFGEN_CACHE_DIR": str(tmp_path)},
         "stdout": subprocess.PIPE,
@@ -86,7 +95,7 @@ def test_threads_and_then_a_fork(folder, expected):
 import concurrent.futures, multiprocessing, numpy as np
 from generated import cart
 def last(_):
-    return cart.filter_many(np.tile([1.0, 2.0], (40, 1)), u=[0, 0], threads=2).x[-1, -1, 0]
+    return cart.filter_many([[1, 2]] * 40, u=[0, 0], threads=2).x[-1, -1, 0]
 print(*concurrent.futures.ThreadPoolExecutor(2).map(last, range(2)))
 with multiprocessing.get_context("fork").Pool(2) as pool:
     print(*pool.map(last, range(2)))
@@ -100,13 +109,14 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
     "line",
     [
         "from generated import cart",
-        f"import kfgen, runpy; cart = kfgen.load(runpy.run_path(r'{ROOT}/examples/cart.py')['cart'])",
+        LOAD,
     ],
     ids=["built", "loaded"],
 )
 def test_a_pickled_filter_goes_on_in_another_process(folder, expected, line):
+    save = "import pickle; open('f', 'wb').write(pickle.dumps(f))"
     run_python(
-        f"{line}\nimport pickle\nf = cart.Filter(); f.step(1, 0)\nopen('f', 'wb').write(pickle.dumps(f))",
+        f"{line}\nf = cart.Filter(); f.step(1, 0)\n{save}",
         folder,
     )
     done = run_python(

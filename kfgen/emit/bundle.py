@@ -83,13 +83,30 @@ def _parse(text: str) -> Source:
     return Source(summary, tuple(internal), external, tuple(definitions))
 
 
-def _definition(statement: ast.stmt, lines: list[str]) -> Definition:
+def _names(tree: ast.AST) -> tuple[set[str], set[str]]:
+    """Those that are read, and those that are bound."""
     loads, stores = set[str](), set[str]()
-    for node in ast.walk(statement):
+    for node in ast.walk(tree):
         if type(node) is ast.Name:
             (stores if type(node.ctx) is ast.Store else loads).add(node.id)
-    is_assignment = not isinstance(statement, ast.FunctionDef | ast.ClassDef)
-    names = stores if is_assignment else {statement.name}  # type: ignore[attr-defined]
+        elif type(node) is ast.arg:
+            stores.add(node.arg)
+    return loads, stores
+
+
+def _globals_read(tree: ast.AST) -> set[str]:
+    if isinstance(tree, ast.ClassDef):
+        return set().union(*map(_globals_read, (*tree.bases, *tree.body)))
+    loads, stores = _names(tree)
+    return loads - stores if isinstance(tree, ast.FunctionDef) else loads
+
+
+def _definition(statement: ast.stmt, lines: list[str]) -> Definition:
+    if isinstance(statement, ast.FunctionDef | ast.ClassDef):
+        names, is_assignment = {statement.name}, False
+    else:
+        names, is_assignment = _names(statement)[1], True
+    loads = _globals_read(statement)
     text = "\n".join(lines).strip("\n")
     return Definition(
         frozenset(names), frozenset(loads), text, bool(lines[0]), is_assignment

@@ -61,6 +61,7 @@ def _schemes(structure: Structure, program: Program) -> dict[str, Call]:
                 for stage, routine in unrolled.routines.items()
             }
             options |= {"blocks": Code("BLOCKS"), "unrolled": stages}
+            options |= {"twins": unrolled.twins} if unrolled.twins else {}
         return Call("Scheme", Code(belief), **options)
 
     belief, is_unrolled = program.belief.__name__, bool(program.filter.routines)

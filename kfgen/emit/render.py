@@ -54,13 +54,14 @@ def _overview(
     blocks = [
         "[" + ", ".join(names.states[i] for i in b) + "]" for b in structure.blocks
     ]
+    alike = "; the equations of the first serve them all" * bool(program.filter.twins)
     rows = {
         "states": ", ".join(names.states),
         "measures": ", ".join(names.components),
         "inputs": ", ".join(names.inputs),
         "params": ", ".join(f"{name}={value!r}" for name, value in defaults),
         "dt": repr(model.dt) if model.dt else "",
-        "blocks": ", ".join(blocks) if len(blocks) > 1 else "",
+        "blocks": (", ".join(blocks) + alike) if len(blocks) > 1 else "",
         "lowering": lowering,
     }
     return "\n".join(

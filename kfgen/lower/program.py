@@ -12,15 +12,14 @@ from kfgen.lower.functions import (
     lower_sensor,
     lower_start,
 )
+from kfgen.lower.known import known_matrices
 from kfgen.lower.routine import Routine
 from kfgen.lower.schemes import (
-    Known,
     Unrolled,
     dense_operations,
     unroll,
     unrolling_budget,
 )
-from kfgen.lower.stages import known_values
 from kfgen.symbolic.algorithms.forms import Information, Joseph, Standard
 from kfgen.symbolic.algorithms.smoothing import Linked
 from kfgen.symbolic.algorithms.square_root import SquareRoot
@@ -81,7 +80,7 @@ def lower(
         return unroll(belief, known, names, dtype, budget)
 
     dynamics, motion, sensors = functions(looped=True)
-    known = _known(structure, dynamics, motion, sensors)
+    known = known_matrices(structure, dynamics, motion, sensors)
     filtering = unrolled(BELIEFS[form])
     if filtering.routines:
         dynamics, motion, sensors = functions(looped=False)
@@ -96,19 +95,3 @@ def lower(
         smoother=unrolled(Linked) if filtering.routines else Unrolled(),
         dense_operations=dense_operations(states, components),
     )
-
-
-def _known(
-    structure: Structure, dynamics: Routine, motion: str, sensors: tuple[Routine, ...]
-) -> Known:
-    if motion == "Stepped" and not structure.correlated:
-        F, Q = (known_values(dynamics.results[name]) for name in "FQ")
-    else:  # worked out by the row loops, so only the blocks are known
-        F = np.zeros((sum(map(len, structure.blocks)),) * 2)
-        for block in structure.blocks:
-            F[np.ix_(block, block)] = np.nan
-        Q = F
-    known = [
-        (known_values(s.results["H"]), known_values(s.results["R"])) for s in sensors
-    ]
-    return Known(F, Q, known, structure.blocks)

@@ -1,6 +1,6 @@
 """The unrolled filter and smoother of a model, where unrolling pays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,22 +8,14 @@ import numpy as np
 
 from kfgen.lower.functions import Names
 from kfgen.lower.graph import TooLargeError
+from kfgen.lower.known import Known
 from kfgen.lower.routine import Routine
 from kfgen.lower.stages import Stage
+from kfgen.lower.twins import Components, find_twins
+from kfgen.symbolic.algorithms.forms import Information
 from kfgen.symbolic.algorithms.ops import running_on
 from kfgen.symbolic.algorithms.smoothing import Hindsight
 from kfgen.symbolic.algorithms.square_root import SquareRoot
-from kfgen.symbolic.algorithms.storage import Blocks
-
-
-@dataclass(frozen=True, eq=False)
-class Known:
-    """A model's matrices as numbers, with NaN for what is known only at run time."""
-
-    F: np.ndarray
-    Q: np.ndarray
-    sensors: Sequence[tuple[np.ndarray, np.ndarray]]
-    blocks: Blocks
 
 
 @dataclass(frozen=True)
@@ -31,9 +23,11 @@ class Unrolled:
     """Routines by the stage that each replaces. With none, the row loops serve."""
 
     routines: Mapping[str, Routine] = field(default_factory=dict)
+    twins: Components = ()
+    """If the routines are those of one block, which stands for all."""
 
     def operations(self, *stages: str) -> int:
-        return sum(
+        return (len(self.twins[0]) if self.twins else 1) * sum(
             routine.operations
             for stage, routine in self.routines.items()
             if stage.partition(" ")[0] in stages
@@ -138,6 +132,9 @@ def unroll(
     belief: Any, known: Known, names: Names, dtype: str, budget: float
 ) -> Unrolled:
     """Every stage of this form, unless they take more operations than the budget."""
+    # The information form joins all components in its likelihood.
+    if twins := belief is not Information and find_twins(known, names):
+        known, names, budget = twins.known, twins.names, budget / len(known.blocks)
     unroller, first = _Unroller(belief, known, names, dtype, budget), 0
     if sum(len(block) ** 2 for block in known.blocks) > budget:
         return Unrolled()
@@ -152,7 +149,7 @@ def unroll(
             unroller.hindsight()
     except TooLargeError:
         return Unrolled()
-    return Unrolled(unroller.routines)
+    return Unrolled(unroller.routines, twins.components if twins else ())
 
 
 def dense_operations(states: int, components: int) -> int:

@@ -84,9 +84,3 @@ def _as_tuple(place: Any) -> tuple[int, ...]:
 
 def _source(array: str, place: Any) -> str:
     return f"{array}[{', '.join(map(str, _as_tuple(place)))}]"
-
-
-def known_values(nodes: np.ndarray) -> np.ndarray:
-    """The constants among the nodes, with NaN for the rest."""
-    values = [node.value if node.is_constant else np.nan for node in nodes.flat]
-    return np.array(values, float).reshape(nodes.shape)

@@ -44,8 +44,9 @@ def as_readings(z: Any, many: bool) -> np.ndarray:
     flat = array.reshape(-1)
     for first in range(0, len(flat), 2**16):
         if np.count_nonzero(np.isinf(flat[first : first + 2**16])):
-            fault = f"z holds inf, or too much for {MODEL.dtype}, in {{row}}"
-            refuse_rows(np.isinf(array).any(axis=2), fault + "; NaN marks a gap")
+            large = ", or a number beyond float32" * (MODEL.dtype == "float32")
+            fault = f"z holds inf in {{row}}{large}; mark a missing reading with NaN"
+            refuse_rows(np.isinf(array).any(axis=2), fault)
     return array
 
 

@@ -7,7 +7,8 @@ from kfgen.runtime.packing import put, unpack
 from kfgen.runtime.series import Series
 from kfgen.runtime.slots import MODEL
 from kfgen.runtime.spec import Scheme
-from kfgen.runtime.track import run_stage, wrap_angles
+from kfgen.runtime.stages import new_owner, run_stage
+from kfgen.runtime.track import wrap_angles
 from kfgen.symbolic.algorithms.ops import Array, copied, machine, only_if, span, where
 from kfgen.symbolic.algorithms.storage import indexes
 
@@ -30,8 +31,10 @@ def sweep_back(
     data: dict[str, Array],
 ) -> None:
     """Estimate the wanted rows from `first` on, given the readings up to `last`."""
-    record = scheme.belief(len(MODEL.states), scheme.blocks)
-    later = scheme.hindsight(len(MODEL.states), scheme.blocks)
+    record, later = (
+        new_owner(scheme, scheme.belief),
+        new_owner(scheme, scheme.hindsight),
+    )
     unpack([record], tape[last])
     run_stage(scheme, later, "begin", record)
     for k in span(last, first - 1, -1):

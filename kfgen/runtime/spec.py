@@ -25,6 +25,7 @@ class Scheme(NamedTuple):
     belief: Any
     blocks: Blocks | None = None
     unrolled: Mapping[str, Callable[..., Any]] = {}
+    twins: Any = ()  # for blocks that are alike: their components, in each group
     hindsight: Any = None
     fixed_point: Any = None
 

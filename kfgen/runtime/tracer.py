@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator
@@ -31,54 +32,14 @@ from kfgen.runtime.values import (
     library_call,
     selected,
     shaped_like,
-    tracer,
 )
+from kfgen.runtime.variables import Abreast, LaneSlot, Slot, register_for
 from kfgen.symbolic.algorithms.ops import Machine
 
 OUT_OF_MEMORY, OUT_OF_BOUNDS = -1, -2
 BYTES = ir.IntType(8).as_pointer()
 LARGEST_ON_STACK = 2048
 MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
-
-
-class Slot:
-    """A variable, which LLVM will keep in a register."""
-
-    def __init__(self, pointer: ir.Value) -> None:
-        self.pointer = pointer
-
-    @property
-    def value(self) -> Value:
-        return Value(tracer().builder.load(self.pointer))
-
-    @value.setter
-    def value(self, number: Any) -> None:
-        tracer().builder.store(
-            converted(number, self.pointer.type.pointee), self.pointer
-        )
-
-
-class Abreast:
-    """The same place in several series, read and written as SIMD lanes."""
-
-    def __init__(self, blocks: list[Block]) -> None:
-        self.blocks, self.shape = blocks, blocks[0].shape
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    @property
-    def T(self) -> "Abreast":
-        return Abreast([block.T for block in self.blocks])
-
-    def __getitem__(self, key: Any) -> Any:
-        parts = [block[key] for block in self.blocks]
-        return Abreast(parts) if isinstance(parts[0], Block) else from_lanes(parts)
-
-    def __setitem__(self, key: Any, number: Any) -> None:
-        lanes = lanes_of(number.llvm) if isinstance(number, Value) else [number]
-        for i, block in enumerate(self.blocks):
-            block[key] = lanes[i % len(lanes)]
 
 
 class Tracer(Machine):
@@ -92,6 +53,7 @@ class Tracer(Machine):
     ) -> None:
         super().__init__(dtype)
         self.width, self.lanes, self.checks_bounds = width, lanes, False
+        self.spare_lanes = width if lanes == 1 else 1
         self.element = DOUBLE if self.dtype == np.float64 else ir.FloatType()
         self.real = ir.VectorType(self.element, lanes) if lanes > 1 else self.element
         self.prologue, self.entry = (
@@ -121,7 +83,7 @@ class Tracer(Machine):
         return mark
 
     def constant(self, number: float, kind: ir.Type) -> Value:
-        """From one table. LLVM would spend an instruction on each constant's address."""
+        """From one table; LLVM would spend an instruction on each address."""
         if (number, kind) not in self.constants:
             place = self.entry.gep(self.pool, [INDEX(8 * len(self.constants))], True)
             value = self.entry.load(self.entry.bitcast(place, kind.as_pointer()))
@@ -256,6 +218,24 @@ class Tracer(Machine):
         blocks = [array[selected(array.shape[0] > 1, pick, 0)] for pick in picks]
         return Abreast(blocks) if self.lanes > 1 else blocks[0]
 
+    def joined(self, scalars: list[Any]) -> Any:
+        if len(scalars) == 1:
+            return scalars[0]
+        spare = scalars[-1:] * (register_for(len(scalars)) - len(scalars))
+        return from_lanes([self.number(scalar) for scalar in scalars + spare])
+
+    def split(self, lanes: Any, count: int) -> list[Any]:
+        parts = (
+            lanes_of(lanes.llvm) if count > 1 and isinstance(lanes, Value) else [lanes]
+        )
+        return (parts * count)[:count]
+
+    def lane_variables(self, count: int) -> list[LaneSlot]:
+        size = register_for(count)
+        whole = self.slot(0.0, ir.VectorType(self.element, size))
+        ends = itertools.pairwise([*range(count), size])
+        return [LaneSlot(whole, range(*pair)) for pair in ends]
+
     def scratch(self, array: Block) -> Block:
         pointer = self.builder.bitcast(array.pointer, self.real.as_pointer())
         rows, size = array.shape[:2]
@@ -290,7 +270,8 @@ class Tracer(Machine):
         self.builder.position_at_end(end)
 
     def in_any_lane(self, condition: Value) -> ir.Value:
-        return functools.reduce(operator.or_, lanes_of(condition.llvm)).llvm
+        bits = ir.IntType(getattr(condition.llvm.type, "count", 1))
+        return (Value(self.builder.bitcast(condition.llvm, bits)) != 0).llvm
 
     def only_if(self, condition: Any, rare: bool) -> Iterator[None]:
         if not isinstance(condition, Value):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from kfgen.runtime.slots import MODEL
 from kfgen.runtime.spec import Group, Scheme
+from kfgen.runtime.stages import new_owner, run_stage
 from kfgen.symbolic.algorithms.functions import (
     is_finite,
     larger,
@@ -97,15 +98,6 @@ def wrap_components(values: Array) -> Array:
     return values
 
 
-def run_stage(scheme: Scheme, owner: Any, stage: str, *arguments: Any) -> Any:
-    """Call a method of an algorithm, or its unrolled version if there is one."""
-    if stage in scheme.unrolled:
-        return scheme.unrolled[stage](owner, *arguments)
-    if scheme.blocks is None:
-        arguments = tuple(dense(a) if hasattr(a, "shape") else a for a in arguments)
-    return getattr(owner, stage.partition(" ")[0])(*arguments)
-
-
 class Track:
     """A belief, and the model that moves it.
 
@@ -114,7 +106,7 @@ class Track:
 
     def __init__(self, scheme: Scheme, blind: bool = False, gates: bool = True) -> None:
         self.scheme, self.blind, self.gates = scheme, blind, gates
-        self.belief = scheme.belief(len(MODEL.states), scheme.blocks)
+        self.belief = new_owner(scheme, scheme.belief)
         self.motion = MODEL.motion()
         self.coupling = MODEL.coupling and MODEL.coupling(
             self.belief.size, MODEL.noises

@@ -175,6 +175,9 @@ def partial_derivatives(
 class Differentiating:
     """A float64 machine that carries slopes in some directions, on top of another."""
 
+    spare_lanes = 1
+    joined, split = Machine.joined, Machine.split
+
     def __init__(self, beneath: Machine, directions: int) -> None:
         self.beneath, self.directions = beneath, directions
 

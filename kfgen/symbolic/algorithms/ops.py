@@ -27,7 +27,8 @@ class Variable:
 class Machine:
     """Computes at once, with numpy."""
 
-    lanes = 1
+    lanes = 1  # series that run at once
+    spare_lanes = 1  # blocks of one series that can
     directions = 0  # in which its numbers carry slopes
     cancelled: Array = None
 
@@ -124,6 +125,17 @@ class Machine:
     def sized(self, array: Array, *shape: int) -> Array:
         """An array from outside, whose shape has been checked to be this."""
         return array
+
+    def joined(self, scalars: list[Scalar]) -> Scalar:
+        """As the lanes of one number."""
+        return scalars[0]
+
+    def split(self, lanes: Scalar, count: int) -> list[Scalar]:
+        return [lanes]
+
+    def lane_variables(self, count: int) -> list[Any]:
+        """Variables that are the lanes of one, their `whole`."""
+        raise NotImplementedError
 
     def checkpoint(self) -> None:
         """A place where a cancelled run may stop."""

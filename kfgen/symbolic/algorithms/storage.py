@@ -58,6 +58,14 @@ class Cells(Entries):
     def __setitem__(self, place: Any, value: Scalar) -> None:
         self.entries[place].value = value
 
+    def share(self, places: Sequence[Any], variables: Sequence[Any]) -> None:
+        """Keep these entries in other variables from now on."""
+        for place, new in zip(places, variables, strict=True):
+            mirror = place[::-1] if len(self.shape) > 1 else place
+            if self.entries.get(mirror) is self.cells[place]:
+                self.entries[mirror] = new
+            self.cells[place] = self.entries[place] = new
+
 
 def vector(values: Iterable[Scalar]) -> Entries:
     entries = dict(enumerate(values))

@@ -1,0 +1,40 @@
+"""What is known of a model's matrices when it is built."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kfgen.lower.routine import Routine
+from kfgen.symbolic.algorithms.storage import Blocks
+from kfgen.symbolic.structure import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """A model's matrices as numbers, with NaN for what is known only at run time."""
+
+    F: np.ndarray
+    Q: np.ndarray
+    sensors: Sequence[tuple[np.ndarray, np.ndarray]]
+    blocks: Blocks
+
+
+def _values(nodes: np.ndarray) -> np.ndarray:
+    """The constants among the nodes, with NaN for the rest."""
+    values = [node.value if node.is_constant else np.nan for node in nodes.flat]
+    return np.array(values, float).reshape(nodes.shape)
+
+
+def known_matrices(
+    structure: Structure, dynamics: Routine, motion: str, sensors: tuple[Routine, ...]
+) -> Known:
+    if motion == "Stepped" and not structure.correlated:
+        F, Q = (_values(dynamics.results[name]) for name in "FQ")
+    else:  # worked out by the row loops, so only the blocks are known
+        F = np.zeros((sum(map(len, structure.blocks)),) * 2)
+        for block in structure.blocks:
+            F[np.ix_(block, block)] = np.nan
+        Q = F
+    known = [(_values(s.results["H"]), _values(s.results["R"])) for s in sensors]
+    return Known(F, Q, known, structure.blocks)

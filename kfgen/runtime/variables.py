@@ -1,0 +1,74 @@
+"""Traced variables, and numbers that sit side by side in SIMD lanes."""
+
+from typing import Any
+
+from llvmlite import ir
+
+from kfgen.runtime.blocks import Block
+from kfgen.runtime.values import LANE, Value, converted, from_lanes, lanes_of, tracer
+
+
+class Slot:
+    """A variable, which LLVM will keep in a register."""
+
+    def __init__(self, pointer: ir.Value) -> None:
+        self.pointer = pointer
+
+    @property
+    def value(self) -> Value:
+        return Value(tracer().builder.load(self.pointer))
+
+    @value.setter
+    def value(self, number: Any) -> None:
+        tracer().builder.store(
+            converted(number, self.pointer.type.pointee), self.pointer
+        )
+
+
+class Abreast:
+    """The same place in several series, read and written as SIMD lanes."""
+
+    def __init__(self, blocks: list[Block]) -> None:
+        self.blocks, self.shape = blocks, blocks[0].shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    def T(self) -> "Abreast":
+        return Abreast([block.T for block in self.blocks])
+
+    def __getitem__(self, key: Any) -> Any:
+        parts = [block[key] for block in self.blocks]
+        return Abreast(parts) if isinstance(parts[0], Block) else from_lanes(parts)
+
+    def __setitem__(self, key: Any, number: Any) -> None:
+        lanes = lanes_of(number.llvm) if isinstance(number, Value) else [number]
+        for i, block in enumerate(self.blocks):
+            block[key] = lanes[i % len(lanes)]
+
+
+class LaneSlot:
+    """One lane of a variable. The last also fills any lanes that are left over."""
+
+    def __init__(self, whole: Slot, lanes: range) -> None:
+        self.whole, self.lanes = whole, lanes
+
+    @property
+    def value(self) -> Value:
+        builder = tracer().builder
+        return Value(
+            builder.extract_element(self.whole.value.llvm, LANE(self.lanes[0]))
+        )
+
+    @value.setter
+    def value(self, number: Any) -> None:
+        whole = self.whole.value.llvm
+        scalar = converted(number, whole.type.element)
+        for lane in self.lanes:
+            whole = tracer().builder.insert_element(whole, scalar, LANE(lane))
+        self.whole.value = Value(whole)
+
+
+def register_for(count: int) -> int:
+    return 1 << (count - 1).bit_length()
