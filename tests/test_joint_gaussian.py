@@ -192,3 +192,15 @@ def test_blocks_that_are_alike_share_their_equations(seed):
     assert_close(estimate.loglik, oracle.loglik(), tolerance)
     assert_estimates(module.smooth(z, u=u), oracle.smoothed(), tolerance)
     assert_close(module.filter_many([z] * 3, u=u).x[2], oracle.estimates().x, tolerance)
+
+
+@pytest.mark.parametrize("lowering", LOWERINGS)
+def test_smoothing_in_pieces(lowering, monkeypatch):
+    case = random_case(102, correlated=True)
+    module = load(case.model(), None, lowering)
+    monkeypatch.setattr(module, "LONGEST_TAPE", 0)
+    for rows in (1, 2, 9, 11):
+        z, u = case.data(rows)
+        smoothed = module.smooth(z, u=u)
+        assert_estimates(smoothed, case.oracle(z, u).smoothed())
+        assert_close(smoothed.loglik, case.oracle(z, u).loglik())

@@ -220,6 +220,9 @@ def test_a_pole_names_the_row_and_the_sensor():
     module = load(model)
     with pytest.raises(module.FilterError, match=r"row 2: sensor 'echo'.*pole"):
         module.filter([1, 1, 1, 1])
+    for lag in (None, 1):
+        with pytest.raises(module.FilterError, match=r"row 2: sensor 'echo'.*pole"):
+            module.smooth([1, 1, 1, 1], lag=lag)
     assert_close(module.filter([1, 1, np.nan, 1]).x[:, 0], [2, 1, 0, -1])
     with pytest.warns(
         RuntimeWarning, match="1 of 5 series failed, first series 3 in row 2"

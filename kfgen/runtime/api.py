@@ -1,14 +1,18 @@
 """The public functions that take readings."""
 
+import math
 from typing import Any
 
 from kfgen.runtime.arguments import as_count
 from kfgen.runtime.batch import Batch, as_readings
 from kfgen.runtime.keeping import DEFAULT_KEEP, as_keep
-from kfgen.runtime.lookback import point_task, smooth_task
+from kfgen.runtime.launch import Extent, belief_size
+from kfgen.runtime.lookback import interval_task, lag_task, point_task
 from kfgen.runtime.results import Estimate
 from kfgen.runtime.slots import MODEL
 from kfgen.runtime.start import scheme_for
+
+LONGEST_TAPE = 2**21  # numbers; beyond it, a second pass is worth the memory saved
 
 
 def filter(
@@ -87,9 +91,14 @@ def chosen_smoother(batch: Batch) -> str:
 
 
 def smoothed(batch: Batch, lag: Any, keep: Any, threads: Any) -> dict[str, Any]:
-    longest = max(batch.rows - 1, 0)
-    lag = longest if lag is None else min(as_count(lag, "lag"), longest)
-    return batch.run(smooth_task, chosen_smoother(batch), as_keep(keep), lag, threads)
+    scheme, kept = chosen_smoother(batch), as_keep(keep)
+    if lag is not None and (lag := as_count(lag, "lag")) < batch.rows - 1:
+        return batch.run(lag_task, scheme, kept, Extent(lag, lag + 1, lag + 3), threads)
+    length = max(1, batch.rows)
+    if length * belief_size(scheme) > LONGEST_TAPE:
+        length = math.isqrt(length)
+    extent = Extent(length, length + batch.rows // length, 5)
+    return batch.run(interval_task, scheme, kept, extent, threads)
 
 
 def smooth(
@@ -156,7 +165,7 @@ def smooth_point(
     if MODEL.schemes[scheme].blocks is not None:
         scheme = "general smoother"
     estimate = batch.estimate(
-        batch.run(point_task, scheme, as_keep(keep), int(k)), z, t
+        batch.run(point_task, scheme, as_keep(keep), Extent(int(k))), z, t
     )
     return Estimate(
         **{name: v if name == "loglik" else v[k:] for name, v in vars(estimate).items()}

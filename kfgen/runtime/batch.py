@@ -26,13 +26,15 @@ from kfgen.runtime.failures import failure
 from kfgen.runtime.jit import simd_width
 from kfgen.runtime.joint_results import JOINT_RESULTS
 from kfgen.runtime.keeping import blank_failed, new_results
-from kfgen.runtime.launch import launch
+from kfgen.runtime.launch import Extent, launch
 from kfgen.runtime.results import Estimate
 from kfgen.runtime.series import Job, Series
 from kfgen.runtime.slots import MODEL
 from kfgen.runtime.start import make_start, scheme_for
 from kfgen.runtime.steady import steady_state_at
 from kfgen.runtime.track import Row
+
+PLAIN_RUN = Extent()
 
 
 def as_readings(z: Any, many: bool) -> np.ndarray:
@@ -183,7 +185,7 @@ class Batch:
         task: Any,
         scheme: str,
         kept: Collection[str],
-        number: int = 0,
+        extent: Extent = PLAIN_RUN,
         threads: Any = 1,
     ) -> dict[str, Any]:
         """The results that are kept, and `failed` if there are many series."""
@@ -217,12 +219,9 @@ class Batch:
             lanes,
         )
         if self.series and self.rows:
-            tape = launch(
-                job, tuple(arrays.values()), self.series, self.rows, number, threads
-            )
+            launch(job, tuple(arrays.values()), self.series, self.rows, extent, threads)
             if not self.many and failed_at[0, 0, 0] >= 0:
-                means = tape[:, : len(MODEL.states), 0] if linked else results["x"][0]
-                raise self.failure(int(failed_at[0, 0, 0]), means)
+                raise self.failure(int(failed_at[0, 0, 0]), results["x"][0])
         if "loglik" in results:
             results["loglik"] = results["loglik"][:, 0, 0]
         if self.many:

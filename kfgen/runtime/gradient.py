@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kfgen.runtime.batch import Batch
-from kfgen.runtime.launch import launch
+from kfgen.runtime.launch import Extent, launch
 from kfgen.runtime.series import Job, Series
 from kfgen.runtime.slots import MODEL
 from kfgen.runtime.spec import Scheme
@@ -119,7 +119,7 @@ class Objective:
                 tuple(arrays.values()),
                 batch.series,
                 batch.rows,
-                self.burn,
+                Extent(self.burn),
                 self.threads,
             )
             if (failed_at >= 0).any() or not np.isfinite(totals).all():

@@ -8,6 +8,7 @@ import numpy as np
 
 from kfgen.runtime.errors import FilterError
 from kfgen.runtime.jit import BODY, jitted, traced
+from kfgen.runtime.launch import carry_size
 from kfgen.runtime.memory import FAILED, REFUSED, UNUSED, USED
 from kfgen.runtime.packing import pack, put, unpack
 from kfgen.runtime.slots import MODEL
@@ -65,12 +66,6 @@ MISUSE = (
     "correlated noise needs carry=np.zeros(CARRY_SIZE)"
 )
 BREAKDOWN = "the step failed and changed nothing; `filter` on the same data says why"
-
-
-def carry_size() -> int:
-    return (
-        MODEL.noises * (1 + len(MODEL.states) + MODEL.noises) if MODEL.coupling else 0
-    )
 
 
 def has_shape(array: Array, *shape: int, needed: bool = True) -> Any:

@@ -5,7 +5,7 @@ import itertools
 import os
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,9 +48,21 @@ def belief_size(scheme: str) -> int:
         )
 
 
+def carry_size() -> int:
+    """How many numbers the coupling of correlated noise carries."""
+    return MODEL.noises * (1 + len(MODEL.states) + MODEL.noises)
+
+
+class Extent(NamedTuple):
+    """What a task needs beside its arrays."""
+
+    number: int = 0  # passed on to it
+    tape_rows: int = 0
+    passes: int = 1  # over each row
+
+
 def new_tape(job: Job, rows: int) -> np.ndarray:
-    rows = rows if MODEL.schemes[job.scheme].belief.linked else 0
-    shape = (rows, belief_size(job.scheme), job.lanes)
+    shape = (rows, belief_size(job.scheme) + carry_size(), job.lanes)
     return allocated("the smoother's record", shape, MODEL.dtype)
 
 
@@ -59,14 +71,12 @@ def launch(
     arrays: tuple[np.ndarray, ...],
     series: int,
     rows: int,
-    number: int,
+    extent: Extent,
     threads: int | None,
-) -> np.ndarray:
-    """Fill the job's results. Returns a tape, which is that of a lone series."""
-    control, tape = (
-        np.array([0, 0, series, rows, number], np.int64),
-        new_tape(job, rows),
-    )
+) -> None:
+    """Fill the job's results."""
+    control = np.array([0, 0, series, rows, extent.number], np.int64)
+    tape = new_tape(job, extent.tape_rows)
     kernel = KERNELS.get(job)
     if kernel is None:
         label = repr(job._replace(task=job.task.__name__))
@@ -74,8 +84,7 @@ def launch(
         kernel = KERNELS[job] = compiled(
             body, label, (control, tape, *arrays), lanes=job.lanes
         )
-    sweeps = min(number, rows - number) if job.task.__name__ == "smooth_task" else 0
-    work = MODEL.operations * series * rows * (1 + sweeps)
+    work = MODEL.operations * series * rows * extent.passes
     if threads is None:
         cores = (
             len(os.sched_getaffinity(0))
@@ -88,18 +97,17 @@ def launch(
     watched = work > OPERATIONS_UNWATCHED or MODEL.groups[0].continuous
     if threads == 1 and not watched:
         check_status(kernel((control, tape, *arrays)))
-        return tape
+        return
     ends = [min(series, batches * i // threads * job.lanes) for i in range(threads + 1)]
     calls = [
         (
-            np.array([0, first, stop, rows, number], np.int64),
-            new_tape(job, rows) if first else tape,
+            np.array([0, first, stop, rows, extent.number], np.int64),
+            new_tape(job, extent.tape_rows) if first else tape,
             *arrays,
         )
         for first, stop in itertools.pairwise(ends)
     ]
     run_on_threads(kernel, calls, watched)
-    return tape
 
 
 def run_on_threads(

@@ -16,7 +16,7 @@ from kfgen.runtime.live_arguments import (
     no_reading,
     require_inputs,
 )
-from kfgen.runtime.lookback import sweep_back
+from kfgen.runtime.lookback import Sweep
 from kfgen.runtime.memory import (
     PREDICT,
     TRY,
@@ -42,7 +42,7 @@ from kfgen.runtime.stored import (
     scheme_of,
     signature,
 )
-from kfgen.symbolic.algorithms.ops import Array
+from kfgen.symbolic.algorithms.ops import Array, span
 
 ARRAY, FLOAT64, BOTH = np.ndarray, np.dtype(np.float64), PREDICT | UPDATE
 
@@ -54,8 +54,10 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 def estimate_earliest(scheme: str, memory: Array, x: Array, P: Array) -> None:
     tape, last = memory[:, layout().belief :], memory.shape[0] - 1
-    data = {"x": x[0], "P": P[0]}
-    sweep_back(MODEL.schemes[scheme], tape, last, 0, lambda k: k == 0, data)
+    sweep = Sweep(MODEL.schemes[scheme], {"x": x[0], "P": P[0]})
+    sweep.begin(tape[last])
+    for k in span(last, -1, -1):
+        sweep.pass_over(tape[k], 0, k == 0)
 
 
 class Filter:

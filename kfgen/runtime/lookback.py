@@ -1,15 +1,23 @@
-"""The smoothers' kernels, which read the beliefs that the filter left on a tape."""
+"""The smoothers' kernels, which go back over beliefs that the filter left on a tape."""
 
-from collections.abc import Callable
 from typing import Any
 
-from kfgen.runtime.packing import put, unpack
+from kfgen.runtime.packing import pack, put, unpack
 from kfgen.runtime.series import Series
 from kfgen.runtime.slots import MODEL
 from kfgen.runtime.spec import Scheme
 from kfgen.runtime.stages import new_owner, run_stage
 from kfgen.runtime.track import wrap_angles
-from kfgen.symbolic.algorithms.ops import Array, copied, machine, only_if, span, where
+from kfgen.symbolic.algorithms.functions import smaller
+from kfgen.symbolic.algorithms.ops import (
+    Array,
+    copied,
+    machine,
+    only_if,
+    span,
+    variable,
+    where,
+)
 from kfgen.symbolic.algorithms.storage import indexes
 
 
@@ -22,48 +30,79 @@ def write_smoothed(data: dict[str, Array], k: Any, x: Array, P: Array) -> None:
         put(data["P"][k], P)
 
 
-def sweep_back(
-    scheme: Scheme,
-    tape: Array,
-    last: Any,
-    first: Any,
-    wanted: Callable[[Any], Any],
-    data: dict[str, Array],
-) -> None:
-    """Estimate the wanted rows from `first` on, given the readings up to `last`."""
-    record, later = (
-        new_owner(scheme, scheme.belief),
-        new_owner(scheme, scheme.hindsight),
-    )
-    unpack([record], tape[last])
-    run_stage(scheme, later, "begin", record)
-    for k in span(last, first - 1, -1):
+class Sweep:
+    """Goes back from the last row that is known, one packed belief at a time."""
+
+    def __init__(self, scheme: Scheme, data: dict[str, Array]) -> None:
+        self.scheme, self.data = scheme, data
+        self.record = new_owner(scheme, scheme.belief)
+        self.later = new_owner(scheme, scheme.hindsight)
+
+    def begin(self, packed: Array) -> None:
+        unpack([self.record], packed)
+        run_stage(self.scheme, self.later, "begin", self.record)
+
+    def pass_over(self, packed: Array, k: Any, wanted: Any = True) -> None:
         machine().checkpoint()
-        unpack([record], tape[k])
-        for _ in only_if(wanted(k)):
-            write_smoothed(data, k, *run_stage(scheme, later, "estimate", record))
-        run_stage(scheme, later, "step_back", record)
+        unpack([self.record], packed)
+        for _ in only_if(wanted):
+            estimate = run_stage(self.scheme, self.later, "estimate", self.record)
+            write_smoothed(self.data, k, *estimate)
+        run_stage(self.scheme, self.later, "step_back", self.record)
 
 
-def smooth_task(series: Series, lag: Any) -> None:
-    """Each sweep gives its earliest row, and the last sweep all of its rows."""
-    series.filter()
-    for last in span(lag, series.rows):
+def interval_task(series: Series, length: Any) -> None:
+    """The tape holds `length` rows, and then the belief at each such piece's start.
 
-        def wanted(k: Any, last: Any = last) -> Any:
-            return (last + 1 == series.rows) | (k == last - lag)
+    On the way back each piece but the last is filtered again.
+    """
+    track, sweep, tape = series.begun(), Sweep(series.scheme, series.data), series.tape
+    last_piece, likelihood = (series.rows - 1) // length, series.likelihood
+    deviance, product = variable(0.0, wide=True), variable(1.0, wide=True)
+    for turn in span(2 * last_piece + 1):
+        piece = smaller(turn, 2 * last_piece - turn)
+        first, stop = piece * length, smaller((piece + 1) * length, series.rows)
+        for _ in only_if(turn < last_piece):
+            pack([track.belief, track.coupling], tape[length + piece])
+        for _ in only_if(turn > last_piece):
+            unpack([track.belief, track.coupling], tape[length + piece])
+        for k in span(first, stop):
+            series.forward(track, k)
+            pack([track.belief], tape[k - first])
+        for _ in only_if(turn == last_piece):
+            deviance.value = likelihood.deviance.value
+            product.value = likelihood.product.value
+            sweep.begin(tape[stop - 1 - first])
+        for _ in only_if((turn >= last_piece) & series.is_sound()):
+            for k in span(stop - 1, first - 1, -1):
+                sweep.pass_over(tape[k - first], k)
+    likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
 
-        sweep_back(series.scheme, series.tape, last, last - lag, wanted, series.data)
+
+def lag_task(series: Series, lag: Any) -> None:
+    """The tape is a ring. A sweep gives its earliest row, and the last all its rows."""
+    track, sweep, tape = series.begun(), Sweep(series.scheme, series.data), series.tape
+    for last in span(series.rows):
+        series.forward(track, last)
+        newest = last % (lag + 1)
+        pack([track.belief], tape[newest])
+        for _ in only_if((last >= lag) & series.is_sound()):
+            sweep.begin(tape[newest])
+            for back in span(lag + 1):
+                place = where(back > newest, newest + lag + 1, newest) - back
+                wanted = (back == lag) | (last + 1 == series.rows)
+                sweep.pass_over(tape[place], last - back, wanted)
 
 
 def point_task(series: Series, first: Any) -> None:
-    series.filter()
-    record = series.scheme.belief(len(MODEL.states))
-    unpack([record], series.tape[first])
-    point = series.scheme.fixed_point(record)
-    for k in span(first, series.rows):
+    track = series.begun()
+    point = series.scheme.fixed_point(track.belief.size)
+    for k in span(series.rows):
+        series.forward(track, k)
+        for _ in only_if(k == first):
+            point.begin(track.belief)
         for _ in only_if(k > first):
-            unpack([record], series.tape[k])
-            point.step_forward(record)
-        x, P = point.estimate(record)
-        write_smoothed(series.data, k, copied(x), P)
+            point.step_forward(track.belief)
+        for _ in only_if(k >= first):
+            x, P = point.estimate(track.belief)
+            write_smoothed(series.data, k, copied(x), P)

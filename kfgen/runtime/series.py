@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from kfgen.runtime.joint_results import JOINT_RESULTS, JointResults
 from kfgen.runtime.likelihood import Likelihood
-from kfgen.runtime.packing import pack, put
+from kfgen.runtime.packing import put
 from kfgen.runtime.slots import MODEL
 from kfgen.runtime.spec import Scheme
 from kfgen.runtime.track import Outcome, Row, Track, counted, total_of
@@ -88,13 +88,22 @@ class Series:
     def start(self) -> tuple[Array, Array]:
         return self.data["x0"][0], self.data["P0"][0]
 
+    def begun(self) -> Track:
+        track = self.new_track(self.scheme)
+        track.load(*self.start())
+        return track
+
+    def is_sound(self) -> Scalar:
+        """Whether a lane has not failed. If none, the means stay to show the cause."""
+        return self.failed_at.value < 0.0
+
     def filter(self, _: Any = None) -> None:
-        track, begin = self.new_track(self.scheme), machine().counter(0)
-        start = self.start()
+        begin = machine().counter(0)
+        track = self.new_track(self.scheme) if self.job.diffuse else self.begun()
         if self.job.diffuse:
             opening = self.new_track(MODEL.schemes["diffuse"])
             opening.coupling = track.coupling
-            opening.load(*start)
+            opening.load(*self.start())
             belief = opening.belief
             for _ in repeat_while(
                 lambda: (begin.value < self.rows) & ~belief.resolved()
@@ -107,8 +116,6 @@ class Series:
                 )
             else:
                 track.load(belief.x, belief.covariance())
-        else:
-            track.load(*start)
         for k in span(begin.value, self.rows):
             self.forward(track, k)
 
@@ -129,10 +136,7 @@ class Series:
             self.fail(k, lanes)
         if joint:
             joint.write(dense(used), gain)
-        if track.belief.linked:
-            pack([track.belief], self.tape[k])
-        else:
-            self.write(track, k, "x", "P")
+        self.write(track, k, "x", "" if track.belief.linked else "P")
 
     def update(self, track: Track, k: Any, row: Row, z: Array, gain: Array) -> Array:
         """Returns the readings, less those that a gate rejected if that matters."""

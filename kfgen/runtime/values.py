@@ -126,6 +126,7 @@ class Value:
     __sub__, __rsub__ = arithmetic("sub"), arithmetic("sub", True)
     __mul__, __rmul__ = arithmetic("mul"), arithmetic("mul", True)
     __truediv__, __rtruediv__ = arithmetic("div"), arithmetic("div", True)
+    __floordiv__, __mod__ = arithmetic("sdiv"), arithmetic("srem")  # of indexes
     __and__ = __rand__ = arithmetic("and_")
     __or__ = __ror__ = arithmetic("or_")
     __lt__, __le__, __eq__ = comparison("<"), comparison("<="), comparison("==")

@@ -158,9 +158,9 @@ class DiffuseHindsight(Hindsight):
 
 
 class DiffuseFixedPoint(FixedPoint):
-    def __init__(self, row: Any) -> None:
-        super().__init__(row)
-        self.C_flat = zeros(self.size, self.size)
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self.C_flat = zeros(size, size)
 
     def step_forward(self, row: Any) -> None:
         self.C_flat += clean_sandwich(self.B, row.N_flat)

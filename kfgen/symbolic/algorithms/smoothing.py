@@ -71,9 +71,12 @@ class Hindsight:
 class FixedPoint:
     """One row's state, as x + B' s + noise of covariance C in a later row's sources."""
 
-    def __init__(self, row: Linked) -> None:
-        self.size = n = row.size
-        self.x, self.B, self.C = copied(row.x), copied(row.U[:, :n]), zeros(n, n)
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.x, self.B, self.C = zeros(size), zeros(size, size), zeros(size, size)
+
+    def begin(self, row: Linked) -> None:
+        self.x[:], self.B[:] = row.x, row.U[:, : self.size]
 
     def step_forward(self, row: Linked) -> None:
         """Go from the row before to this one."""
