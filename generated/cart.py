@@ -315,7 +315,8 @@ class Variable:
 class Machine:
     """Computes at once, with numpy."""
 
-    lanes = 1
+    lanes = 1  # series that run at once
+    spare_lanes = 1  # blocks of one series that can
     directions = 0  # in which its numbers carry slopes
     cancelled: Array = None
 
@@ -412,6 +413,17 @@ class Machine:
     def sized(self, array: Array, *shape: int) -> Array:
         """An array from outside, whose shape has been checked to be this."""
         return array
+
+    def joined(self, scalars: list[Scalar]) -> Scalar:
+        """As the lanes of one number."""
+        return scalars[0]
+
+    def split(self, lanes: Scalar, count: int) -> list[Scalar]:
+        return [lanes]
+
+    def lane_variables(self, count: int) -> list[Any]:
+        """Variables that are the lanes of one, their `whole`."""
+        raise NotImplementedError
 
     def checkpoint(self) -> None:
         """A place where a cancelled run may stop."""
@@ -544,7 +556,6 @@ def library_function(name: str) -> Callable[..., Scalar]:
 
 sqrt = library_function("sqrt")
 log = library_function("log")
-power = library_function("pow")
 floor = library_function("floor")
 
 
@@ -703,6 +714,14 @@ class Cells(Entries):
 
     def __setitem__(self, place: Any, value: Scalar) -> None:
         self.entries[place].value = value
+
+    def share(self, places: Sequence[Any], variables: Sequence[Any]) -> None:
+        """Keep these entries in other variables from now on."""
+        for place, new in zip(places, variables, strict=True):
+            mirror = place[::-1] if len(self.shape) > 1 else place
+            if self.entries.get(mirror) is self.cells[place]:
+                self.entries[mirror] = new
+            self.cells[place] = self.entries[place] = new
 
 
 def vector(values: Iterable[Scalar]) -> Entries:
@@ -1057,9 +1076,12 @@ class Hindsight:
 class FixedPoint:
     """One row's state, as x + B' s + noise of covariance C in a later row's sources."""
 
-    def __init__(self, row: Linked) -> None:
-        self.size = n = row.size
-        self.x, self.B, self.C = copied(row.x), copied(row.U[:, :n]), zeros(n, n)
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.x, self.B, self.C = zeros(size), zeros(size, size), zeros(size, size)
+
+    def begin(self, row: Linked) -> None:
+        self.x[:], self.B[:] = row.x, row.U[:, : self.size]
 
     def step_forward(self, row: Linked) -> None:
         """Go from the row before to this one."""
@@ -1210,9 +1232,9 @@ class DiffuseHindsight(Hindsight):
 
 
 class DiffuseFixedPoint(FixedPoint):
-    def __init__(self, row: Any) -> None:
-        super().__init__(row)
-        self.C_flat = zeros(self.size, self.size)
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self.C_flat = zeros(size, size)
 
     def step_forward(self, row: Any) -> None:
         self.C_flat += clean_sandwich(self.B, row.N_flat)
@@ -1237,126 +1259,6 @@ def stationary_covariance(F: Array, Q: Array) -> Array:
             P[:] = sandwich(power, P, P)
             power[:] = power @ power
     return P
-
-
-# --------------------------------------------------------------------------------------
-# Forward differentiation of any algorithm, by running it on numbers with slopes.
-
-Slopes = tuple[Any, ...]  # one for each direction; None is zero
-
-
-def plain(number: Any) -> Any:
-    return number.value if isinstance(number, Dual) else number
-
-
-def slopes_of(number: Any) -> Slopes:
-    is_dual = isinstance(number, Dual) and number.slopes
-    return number.slopes if is_dual else (None,) * machine().directions
-
-
-def chained(value: Any, *terms: tuple[Any, Callable[[Any], Any]]) -> "Dual":
-    """The chain rule: each term is an argument, and what its slope adds."""
-    slopes = []
-    for along in zip(*(slopes_of(argument) for argument, _ in terms), strict=True):
-        total = None
-        for slope, (_, effect) in zip(along, terms, strict=True):
-            if slope is not None:
-                total = effect(slope) if total is None else total + effect(slope)
-        slopes.append(total)
-    return Dual(value, tuple(slopes))
-
-
-def same(slope: Any) -> Any:
-    return slope
-
-
-def dual_sum(a: Any, b: Any) -> "Dual":
-    return chained(plain(a) + plain(b), (a, same), (b, same))
-
-
-def dual_difference(a: Any, b: Any) -> "Dual":
-    return chained(plain(a) - plain(b), (a, same), (b, operator.neg))
-
-
-def dual_product(multiply: Callable[[Any, Any], Any]) -> Callable[[Any, Any], "Dual"]:
-    def apply(a: Any, b: Any) -> "Dual":
-        x, y = plain(a), plain(b)
-        left, right = (a, lambda s: multiply(s, y)), (b, lambda s: multiply(x, s))
-        return chained(multiply(x, y), left, right)
-
-    return apply
-
-
-def dual_quotient(a: Any, b: Any) -> "Dual":
-    value, inverse = plain(a) / plain(b), 1.0 / plain(b)
-    return chained(
-        value, (a, lambda s: s * inverse), (b, lambda s: -s * inverse * value)
-    )
-
-
-def both_ways(function: Callable[[Any, Any], "Dual"]) -> tuple[Any, Any, Any]:
-    def in_place(self: "Dual", other: Any) -> "Dual":
-        if not getattr(self, "shape", ()):
-            return function(self, other)
-        self[:] = function(self, other)
-        return self
-
-    return function, lambda self, other: function(other, self), in_place
-
-
-def on_values(compare: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    return lambda self, other: compare(self.value, plain(other))
-
-
-class Dual:
-    """A scalar or an array of the machine beneath, with its slopes."""
-
-    __array_ufunc__ = None
-
-    def __init__(self, value: Any, slopes: Slopes = ()) -> None:
-        self.value, self.slopes = value, slopes
-
-    def mapped(self, linear: Callable[[Any], Any]) -> "Dual":
-        return Dual(
-            linear(self.value),
-            tuple(s if s is None else linear(s) for s in self.slopes),
-        )
-
-    __add__, __radd__, __iadd__ = both_ways(dual_sum)
-    __sub__, __rsub__, __isub__ = both_ways(dual_difference)
-    __mul__, __rmul__, __imul__ = both_ways(dual_product(operator.mul))
-    __truediv__, __rtruediv__, __itruediv__ = both_ways(dual_quotient)
-    __matmul__ = dual_product(operator.matmul)
-    __lt__, __le__, __eq__ = map(on_values, (operator.lt, operator.le, operator.eq))
-    __gt__, __ge__, __ne__ = map(on_values, (operator.gt, operator.ge, operator.ne))
-
-    def __neg__(self) -> "Dual":
-        return self.mapped(operator.neg)
-
-    def __abs__(self) -> "Dual":
-        where = machine().beneath.where
-        return chained(
-            abs(self.value), (self, lambda s: where(self.value < 0.0, -s, s))
-        )
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.value.shape
-
-    @property
-    def T(self) -> "Dual":
-        return self.mapped(lambda array: array.T)
-
-    def __len__(self) -> int:
-        return len(self.value)
-
-    def __getitem__(self, key: Any) -> "Dual":
-        return self.mapped(lambda array: array[key])
-
-    def __setitem__(self, key: Any, source: Any) -> None:
-        self.value[key] = plain(source)
-        for array, slope in zip(self.slopes, slopes_of(source), strict=False):
-            array[key] = 0.0 if slope is None else slope
 
 
 # --------------------------------------------------------------------------------------
@@ -1742,6 +1644,7 @@ class Scheme(NamedTuple):
     belief: Any
     blocks: Blocks | None = None
     unrolled: Mapping[str, Callable[..., Any]] = {}
+    twins: Any = ()  # for blocks that are alike: their components, in each group
     hindsight: Any = None
     fixed_point: Any = None
 
@@ -1776,6 +1679,106 @@ class Spec(NamedTuple):
     coupling: Any = None
     noises: int = 0
     solver: Any = None  # of the steady state
+
+
+# --------------------------------------------------------------------------------------
+# Calling a method of an algorithm, or its unrolled version if there is one.
+#
+# Blocks that are alike share one unrolled version, which runs on several at once in SIMD
+# lanes where the machine has them to spare.
+
+Axis = Sequence[Sequence[int]]  # for each twin, where its own indexes lie
+
+
+class Twins:
+    """The same entries of several blocks, by the indexes of one block."""
+
+    def __init__(self, array: Array, *axes: Axis) -> None:
+        self.array, self.axes = array, axes[: len(array.shape)]
+
+    def places(self, place: Any) -> list[Any]:
+        if len(self.axes) == 1:
+            return [own[place] for own in self.axes[0]]
+        (i, j), pairs = place, zip(*self.axes, strict=True)
+        return [(rows[i], columns[j]) for rows, columns in pairs]
+
+    def shared(self, places: list[Any]) -> Any:
+        """The variable that holds all these entries as its lanes, if there is one."""
+        is_cells = isinstance(self.array, Cells)
+        return (
+            getattr(self.array.entries[places[0]], "whole", None) if is_cells else None
+        )
+
+    def __getitem__(self, place: Any) -> Scalar:
+        places = self.places(place)
+        if whole := self.shared(places):
+            return whole.value
+        return machine().joined([self.array[own] for own in places])
+
+    def __setitem__(self, place: Any, value: Scalar) -> None:
+        places = self.places(place)
+        if whole := self.shared(places):
+            whole.value = value
+            return
+        for own, part in zip(places, machine().split(value, len(places)), strict=True):
+            self.array[own] = part
+
+
+def twin_runs(scheme: Scheme) -> list[tuple[slice, Axis]]:
+    """The blocks that run together, and their states, followed by those of a link."""
+    n, most = len(MODEL.states), machine().spare_lanes
+    states = [[*block, *(n + i for i in block)] for block in scheme.blocks or ()]
+    runs = [slice(first, first + most) for first in range(0, len(states), most)]
+    return [(run, states[run]) for run in runs]
+
+
+def new_owner(scheme: Scheme, kind: Any) -> Any:
+    """A belief or a hindsight, with twin entries in the lanes of one variable."""
+    owner = kind(len(MODEL.states), scheme.blocks)
+    for _, states in twin_runs(scheme) if scheme.twins else ():
+        for array in arrays_of(owner).values() if len(states) > 1 else ():
+            twins, local = Twins(array, states, states), range(len(states[0]))
+            pairs = [(i, j) for i in local for j in local]
+            for place in pairs if len(array.shape) > 1 else local:
+                if (places := twins.places(place))[0] in array.cells:
+                    array.share(places, machine().lane_variables(len(places)))
+    return owner
+
+
+def run_stage(scheme: Scheme, owner: Any, stage: str, *arguments: Any) -> Any:
+    if stage in scheme.unrolled:
+        if scheme.twins:
+            return run_twins(scheme, stage, owner, *arguments)
+        return scheme.unrolled[stage](owner, *arguments)
+    if scheme.blocks is None:
+        arguments = tuple(dense(a) if hasattr(a, "shape") else a for a in arguments)
+    return getattr(owner, stage.partition(" ")[0])(*arguments)
+
+
+def seen_as_twins(argument: Any, *axes: Axis) -> Any:
+    if hasattr(argument, "shape"):
+        return Twins(argument, *axes)
+    arrays = arrays_of(argument).items()
+    return types.SimpleNamespace(**{name: Twins(a, *axes) for name, a in arrays})
+
+
+def run_twins(scheme: Scheme, stage: str, *arguments: Any) -> Any:
+    group = stage.partition(" ")[2]
+    results: list[Entries] = []
+    for run, states in twin_runs(scheme):
+        axes, size = [(states, states)] * len(arguments), len(MODEL.states)
+        if group:  # the belief, e, H, R and z
+            own, size = scheme.twins[int(group)][run], len(arguments[1])
+            axes[1:] = (own, own), (own, states), (own, own), (own, own)
+        views = [seen_as_twins(a, *b) for a, b in zip(arguments, axes, strict=True)]
+        found = scheme.unrolled[stage](*views) or ()
+        parts = found if isinstance(found, tuple) else (found,)
+        results = results or [Entries((size,) * len(part.shape), {}) for part in parts]
+        for result, part in zip(results, parts, strict=True):
+            target = Twins(result, *axes[-1])
+            for place, value in part.entries.items():
+                target[place] = value
+    return results[0] if len(results) == 1 else results
 
 
 # --------------------------------------------------------------------------------------
@@ -1840,15 +1843,6 @@ def wrap_components(values: Array) -> Array:
     return values
 
 
-def run_stage(scheme: Scheme, owner: Any, stage: str, *arguments: Any) -> Any:
-    """Call a method of an algorithm, or its unrolled version if there is one."""
-    if stage in scheme.unrolled:
-        return scheme.unrolled[stage](owner, *arguments)
-    if scheme.blocks is None:
-        arguments = tuple(dense(a) if hasattr(a, "shape") else a for a in arguments)
-    return getattr(owner, stage.partition(" ")[0])(*arguments)
-
-
 class Track:
     """A belief, and the model that moves it.
 
@@ -1857,7 +1851,7 @@ class Track:
 
     def __init__(self, scheme: Scheme, blind: bool = False, gates: bool = True) -> None:
         self.scheme, self.blind, self.gates = scheme, blind, gates
-        self.belief = scheme.belief(len(MODEL.states), scheme.blocks)
+        self.belief = new_owner(scheme, scheme.belief)
         self.motion = MODEL.motion()
         self.coupling = MODEL.coupling and MODEL.coupling(
             self.belief.size, MODEL.noises
@@ -2238,6 +2232,7 @@ class Value:
     __sub__, __rsub__ = arithmetic("sub"), arithmetic("sub", True)
     __mul__, __rmul__ = arithmetic("mul"), arithmetic("mul", True)
     __truediv__, __rtruediv__ = arithmetic("div"), arithmetic("div", True)
+    __floordiv__, __mod__ = arithmetic("sdiv"), arithmetic("srem")  # of indexes
     __and__ = __rand__ = arithmetic("and_")
     __or__ = __ror__ = arithmetic("or_")
     __lt__, __le__, __eq__ = comparison("<"), comparison("<="), comparison("==")
@@ -2673,12 +2668,7 @@ def unit_row(row: Block, column: Any) -> Block:
 
 
 # --------------------------------------------------------------------------------------
-# The machine that emits LLVM.
-
-OUT_OF_MEMORY, OUT_OF_BOUNDS = -1, -2
-BYTES = ir.IntType(8).as_pointer()
-LARGEST_ON_STACK = 2048
-MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
+# Traced variables, and numbers that sit side by side in SIMD lanes.
 
 
 class Slot:
@@ -2721,6 +2711,41 @@ class Abreast:
             block[key] = lanes[i % len(lanes)]
 
 
+class LaneSlot:
+    """One lane of a variable. The last also fills any lanes that are left over."""
+
+    def __init__(self, whole: Slot, lanes: range) -> None:
+        self.whole, self.lanes = whole, lanes
+
+    @property
+    def value(self) -> Value:
+        builder = tracer().builder
+        return Value(
+            builder.extract_element(self.whole.value.llvm, LANE(self.lanes[0]))
+        )
+
+    @value.setter
+    def value(self, number: Any) -> None:
+        whole = self.whole.value.llvm
+        scalar = converted(number, whole.type.element)
+        for lane in self.lanes:
+            whole = tracer().builder.insert_element(whole, scalar, LANE(lane))
+        self.whole.value = Value(whole)
+
+
+def register_for(count: int) -> int:
+    return 1 << (count - 1).bit_length()
+
+
+# --------------------------------------------------------------------------------------
+# The machine that emits LLVM.
+
+OUT_OF_MEMORY, OUT_OF_BOUNDS = -1, -2
+BYTES = ir.IntType(8).as_pointer()
+LARGEST_ON_STACK = 2048
+MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
+
+
 class Tracer(Machine):
     """Fills the body of an LLVM function that returns a status."""
 
@@ -2732,6 +2757,7 @@ class Tracer(Machine):
     ) -> None:
         super().__init__(dtype)
         self.width, self.lanes, self.checks_bounds = width, lanes, False
+        self.spare_lanes = width if lanes == 1 else 1
         self.element = DOUBLE if self.dtype == np.float64 else ir.FloatType()
         self.real = ir.VectorType(self.element, lanes) if lanes > 1 else self.element
         self.prologue, self.entry = (
@@ -2761,7 +2787,7 @@ class Tracer(Machine):
         return mark
 
     def constant(self, number: float, kind: ir.Type) -> Value:
-        """From one table. LLVM would spend an instruction on each constant's address."""
+        """From one table; LLVM would spend an instruction on each address."""
         if (number, kind) not in self.constants:
             place = self.entry.gep(self.pool, [INDEX(8 * len(self.constants))], True)
             value = self.entry.load(self.entry.bitcast(place, kind.as_pointer()))
@@ -2896,6 +2922,24 @@ class Tracer(Machine):
         blocks = [array[selected(array.shape[0] > 1, pick, 0)] for pick in picks]
         return Abreast(blocks) if self.lanes > 1 else blocks[0]
 
+    def joined(self, scalars: list[Any]) -> Any:
+        if len(scalars) == 1:
+            return scalars[0]
+        spare = scalars[-1:] * (register_for(len(scalars)) - len(scalars))
+        return from_lanes([self.number(scalar) for scalar in scalars + spare])
+
+    def split(self, lanes: Any, count: int) -> list[Any]:
+        parts = (
+            lanes_of(lanes.llvm) if count > 1 and isinstance(lanes, Value) else [lanes]
+        )
+        return (parts * count)[:count]
+
+    def lane_variables(self, count: int) -> list[LaneSlot]:
+        size = register_for(count)
+        whole = self.slot(0.0, ir.VectorType(self.element, size))
+        ends = itertools.pairwise([*range(count), size])
+        return [LaneSlot(whole, range(*pair)) for pair in ends]
+
     def scratch(self, array: Block) -> Block:
         pointer = self.builder.bitcast(array.pointer, self.real.as_pointer())
         rows, size = array.shape[:2]
@@ -2930,7 +2974,8 @@ class Tracer(Machine):
         self.builder.position_at_end(end)
 
     def in_any_lane(self, condition: Value) -> ir.Value:
-        return functools.reduce(operator.or_, lanes_of(condition.llvm)).llvm
+        bits = ir.IntType(getattr(condition.llvm.type, "count", 1))
+        return (Value(self.builder.bitcast(condition.llvm, bits)) != 0).llvm
 
     def only_if(self, condition: Any, rare: bool) -> Iterator[None]:
         if not isinstance(condition, Value):
@@ -3394,13 +3439,22 @@ class Series:
     def start(self) -> tuple[Array, Array]:
         return self.data["x0"][0], self.data["P0"][0]
 
+    def begun(self) -> Track:
+        track = self.new_track(self.scheme)
+        track.load(*self.start())
+        return track
+
+    def is_sound(self) -> Scalar:
+        """Whether a lane has not failed. If none, the means stay to show the cause."""
+        return self.failed_at.value < 0.0
+
     def filter(self, _: Any = None) -> None:
-        track, begin = self.new_track(self.scheme), machine().counter(0)
-        start = self.start()
+        begin = machine().counter(0)
+        track = self.new_track(self.scheme) if self.job.diffuse else self.begun()
         if self.job.diffuse:
             opening = self.new_track(MODEL.schemes["diffuse"])
             opening.coupling = track.coupling
-            opening.load(*start)
+            opening.load(*self.start())
             belief = opening.belief
             for _ in repeat_while(
                 lambda: (begin.value < self.rows) & ~belief.resolved()
@@ -3413,8 +3467,6 @@ class Series:
                 )
             else:
                 track.load(belief.x, belief.covariance())
-        else:
-            track.load(*start)
         for k in span(begin.value, self.rows):
             self.forward(track, k)
 
@@ -3435,10 +3487,7 @@ class Series:
             self.fail(k, lanes)
         if joint:
             joint.write(dense(used), gain)
-        if track.belief.linked:
-            pack([track.belief], self.tape[k])
-        else:
-            self.write(track, k, "x", "P")
+        self.write(track, k, "x", "" if track.belief.linked else "P")
 
     def update(self, track: Track, k: Any, row: Row, z: Array, gain: Array) -> Array:
         """Returns the readings, less those that a gate rejected if that matters."""
@@ -3534,9 +3583,21 @@ def belief_size(scheme: str) -> int:
         )
 
 
+def carry_size() -> int:
+    """How many numbers the coupling of correlated noise carries."""
+    return MODEL.noises * (1 + len(MODEL.states) + MODEL.noises)
+
+
+class Extent(NamedTuple):
+    """What a task needs beside its arrays."""
+
+    number: int = 0  # passed on to it
+    tape_rows: int = 0
+    passes: int = 1  # over each row
+
+
 def new_tape(job: Job, rows: int) -> np.ndarray:
-    rows = rows if MODEL.schemes[job.scheme].belief.linked else 0
-    shape = (rows, belief_size(job.scheme), job.lanes)
+    shape = (rows, belief_size(job.scheme) + carry_size(), job.lanes)
     return allocated("the smoother's record", shape, MODEL.dtype)
 
 
@@ -3545,14 +3606,12 @@ def launch(
     arrays: tuple[np.ndarray, ...],
     series: int,
     rows: int,
-    number: int,
+    extent: Extent,
     threads: int | None,
-) -> np.ndarray:
-    """Fill the job's results. Returns a tape, which is that of a lone series."""
-    control, tape = (
-        np.array([0, 0, series, rows, number], np.int64),
-        new_tape(job, rows),
-    )
+) -> None:
+    """Fill the job's results."""
+    control = np.array([0, 0, series, rows, extent.number], np.int64)
+    tape = new_tape(job, extent.tape_rows)
     kernel = KERNELS.get(job)
     if kernel is None:
         label = repr(job._replace(task=job.task.__name__))
@@ -3560,8 +3619,7 @@ def launch(
         kernel = KERNELS[job] = compiled(
             body, label, (control, tape, *arrays), lanes=job.lanes
         )
-    sweeps = min(number, rows - number) if job.task.__name__ == "smooth_task" else 0
-    work = MODEL.operations * series * rows * (1 + sweeps)
+    work = MODEL.operations * series * rows * extent.passes
     if threads is None:
         cores = (
             len(os.sched_getaffinity(0))
@@ -3574,18 +3632,17 @@ def launch(
     watched = work > OPERATIONS_UNWATCHED or MODEL.groups[0].continuous
     if threads == 1 and not watched:
         check_status(kernel((control, tape, *arrays)))
-        return tape
+        return
     ends = [min(series, batches * i // threads * job.lanes) for i in range(threads + 1)]
     calls = [
         (
-            np.array([0, first, stop, rows, number], np.int64),
-            new_tape(job, rows) if first else tape,
+            np.array([0, first, stop, rows, extent.number], np.int64),
+            new_tape(job, extent.tape_rows) if first else tape,
             *arrays,
         )
         for first, stop in itertools.pairwise(ends)
     ]
     run_on_threads(kernel, calls, watched)
-    return tape
 
 
 def run_on_threads(
@@ -4389,6 +4446,8 @@ def steady_state_at(
 # --------------------------------------------------------------------------------------
 # One call over whole series: checking its options, running it, shaping its results.
 
+PLAIN_RUN = Extent()
+
 
 def as_readings(z: Any, many: bool) -> np.ndarray:
     ready = type(z) is np.ndarray and z.dtype == MODEL.dtype and z.flags.carray
@@ -4399,8 +4458,9 @@ def as_readings(z: Any, many: bool) -> np.ndarray:
     flat = array.reshape(-1)
     for first in range(0, len(flat), 2**16):
         if np.count_nonzero(np.isinf(flat[first : first + 2**16])):
-            fault = f"z holds inf, or too much for {MODEL.dtype}, in {{row}}"
-            refuse_rows(np.isinf(array).any(axis=2), fault + "; NaN marks a gap")
+            large = ", or a number beyond float32" * (MODEL.dtype == "float32")
+            fault = f"z holds inf in {{row}}{large}; mark a missing reading with NaN"
+            refuse_rows(np.isinf(array).any(axis=2), fault)
     return array
 
 
@@ -4537,7 +4597,7 @@ class Batch:
         task: Any,
         scheme: str,
         kept: Collection[str],
-        number: int = 0,
+        extent: Extent = PLAIN_RUN,
         threads: Any = 1,
     ) -> dict[str, Any]:
         """The results that are kept, and `failed` if there are many series."""
@@ -4571,12 +4631,9 @@ class Batch:
             lanes,
         )
         if self.series and self.rows:
-            tape = launch(
-                job, tuple(arrays.values()), self.series, self.rows, number, threads
-            )
+            launch(job, tuple(arrays.values()), self.series, self.rows, extent, threads)
             if not self.many and failed_at[0, 0, 0] >= 0:
-                means = tape[:, : len(MODEL.states), 0] if linked else results["x"][0]
-                raise self.failure(int(failed_at[0, 0, 0]), means)
+                raise self.failure(int(failed_at[0, 0, 0]), results["x"][0])
         if "loglik" in results:
             results["loglik"] = results["loglik"][:, 0, 0]
         if self.many:
@@ -4617,7 +4674,7 @@ class Batch:
 
 
 # --------------------------------------------------------------------------------------
-# The smoothers' kernels, which read the beliefs that the filter left on a tape.
+# The smoothers' kernels, which go back over beliefs that the filter left on a tape.
 
 
 def write_smoothed(data: dict[str, Array], k: Any, x: Array, P: Array) -> None:
@@ -4629,53 +4686,88 @@ def write_smoothed(data: dict[str, Array], k: Any, x: Array, P: Array) -> None:
         put(data["P"][k], P)
 
 
-def sweep_back(
-    scheme: Scheme,
-    tape: Array,
-    last: Any,
-    first: Any,
-    wanted: Callable[[Any], Any],
-    data: dict[str, Array],
-) -> None:
-    """Estimate the wanted rows from `first` on, given the readings up to `last`."""
-    record = scheme.belief(len(MODEL.states), scheme.blocks)
-    later = scheme.hindsight(len(MODEL.states), scheme.blocks)
-    unpack([record], tape[last])
-    run_stage(scheme, later, "begin", record)
-    for k in span(last, first - 1, -1):
+class Sweep:
+    """Goes back from the last row that is known, one packed belief at a time."""
+
+    def __init__(self, scheme: Scheme, data: dict[str, Array]) -> None:
+        self.scheme, self.data = scheme, data
+        self.record = new_owner(scheme, scheme.belief)
+        self.later = new_owner(scheme, scheme.hindsight)
+
+    def begin(self, packed: Array) -> None:
+        unpack([self.record], packed)
+        run_stage(self.scheme, self.later, "begin", self.record)
+
+    def pass_over(self, packed: Array, k: Any, wanted: Any = True) -> None:
         machine().checkpoint()
-        unpack([record], tape[k])
-        for _ in only_if(wanted(k)):
-            write_smoothed(data, k, *run_stage(scheme, later, "estimate", record))
-        run_stage(scheme, later, "step_back", record)
+        unpack([self.record], packed)
+        for _ in only_if(wanted):
+            estimate = run_stage(self.scheme, self.later, "estimate", self.record)
+            write_smoothed(self.data, k, *estimate)
+        run_stage(self.scheme, self.later, "step_back", self.record)
 
 
-def smooth_task(series: Series, lag: Any) -> None:
-    """Each sweep gives its earliest row, and the last sweep all of its rows."""
-    series.filter()
-    for last in span(lag, series.rows):
+def interval_task(series: Series, length: Any) -> None:
+    """The tape holds `length` rows, and then the belief at each such piece's start.
 
-        def wanted(k: Any, last: Any = last) -> Any:
-            return (last + 1 == series.rows) | (k == last - lag)
+    On the way back each piece but the last is filtered again.
+    """
+    track, sweep, tape = series.begun(), Sweep(series.scheme, series.data), series.tape
+    last_piece, likelihood = (series.rows - 1) // length, series.likelihood
+    deviance, product = variable(0.0, wide=True), variable(1.0, wide=True)
+    for turn in span(2 * last_piece + 1):
+        piece = smaller(turn, 2 * last_piece - turn)
+        first, stop = piece * length, smaller((piece + 1) * length, series.rows)
+        for _ in only_if(turn < last_piece):
+            pack([track.belief, track.coupling], tape[length + piece])
+        for _ in only_if(turn > last_piece):
+            unpack([track.belief, track.coupling], tape[length + piece])
+        for k in span(first, stop):
+            series.forward(track, k)
+            pack([track.belief], tape[k - first])
+        for _ in only_if(turn == last_piece):
+            deviance.value = likelihood.deviance.value
+            product.value = likelihood.product.value
+            sweep.begin(tape[stop - 1 - first])
+        for _ in only_if((turn >= last_piece) & series.is_sound()):
+            for k in span(stop - 1, first - 1, -1):
+                sweep.pass_over(tape[k - first], k)
+    likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
 
-        sweep_back(series.scheme, series.tape, last, last - lag, wanted, series.data)
+
+def lag_task(series: Series, lag: Any) -> None:
+    """The tape is a ring. A sweep gives its earliest row, and the last all its rows."""
+    track, sweep, tape = series.begun(), Sweep(series.scheme, series.data), series.tape
+    for last in span(series.rows):
+        series.forward(track, last)
+        newest = last % (lag + 1)
+        pack([track.belief], tape[newest])
+        for _ in only_if((last >= lag) & series.is_sound()):
+            sweep.begin(tape[newest])
+            for back in span(lag + 1):
+                place = where(back > newest, newest + lag + 1, newest) - back
+                wanted = (back == lag) | (last + 1 == series.rows)
+                sweep.pass_over(tape[place], last - back, wanted)
 
 
 def point_task(series: Series, first: Any) -> None:
-    series.filter()
-    record = series.scheme.belief(len(MODEL.states))
-    unpack([record], series.tape[first])
-    point = series.scheme.fixed_point(record)
-    for k in span(first, series.rows):
+    track = series.begun()
+    point = series.scheme.fixed_point(track.belief.size)
+    for k in span(series.rows):
+        series.forward(track, k)
+        for _ in only_if(k == first):
+            point.begin(track.belief)
         for _ in only_if(k > first):
-            unpack([record], series.tape[k])
-            point.step_forward(record)
-        x, P = point.estimate(record)
-        write_smoothed(series.data, k, copied(x), P)
+            point.step_forward(track.belief)
+        for _ in only_if(k >= first):
+            x, P = point.estimate(track.belief)
+            write_smoothed(series.data, k, copied(x), P)
 
 
 # --------------------------------------------------------------------------------------
 # The public functions that take readings.
+
+LONGEST_TAPE = 2**21  # numbers; beyond it, a second pass is worth the memory saved
 
 
 def filter(
@@ -4754,9 +4846,14 @@ def chosen_smoother(batch: Batch) -> str:
 
 
 def smoothed(batch: Batch, lag: Any, keep: Any, threads: Any) -> dict[str, Any]:
-    longest = max(batch.rows - 1, 0)
-    lag = longest if lag is None else min(as_count(lag, "lag"), longest)
-    return batch.run(smooth_task, chosen_smoother(batch), as_keep(keep), lag, threads)
+    scheme, kept = chosen_smoother(batch), as_keep(keep)
+    if lag is not None and (lag := as_count(lag, "lag")) < batch.rows - 1:
+        return batch.run(lag_task, scheme, kept, Extent(lag, lag + 1, lag + 3), threads)
+    length = max(1, batch.rows)
+    if length * belief_size(scheme) > LONGEST_TAPE:
+        length = math.isqrt(length)
+    extent = Extent(length, length + batch.rows // length, 5)
+    return batch.run(interval_task, scheme, kept, extent, threads)
 
 
 def smooth(
@@ -4823,7 +4920,7 @@ def smooth_point(
     if MODEL.schemes[scheme].blocks is not None:
         scheme = "general smoother"
     estimate = batch.estimate(
-        batch.run(point_task, scheme, as_keep(keep), int(k)), z, t
+        batch.run(point_task, scheme, as_keep(keep), Extent(int(k))), z, t
     )
     return Estimate(
         **{name: v if name == "loglik" else v[k:] for name, v in vars(estimate).items()}
@@ -5318,8 +5415,10 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 def estimate_earliest(scheme: str, memory: Array, x: Array, P: Array) -> None:
     tape, last = memory[:, layout().belief :], memory.shape[0] - 1
-    data = {"x": x[0], "P": P[0]}
-    sweep_back(MODEL.schemes[scheme], tape, last, 0, lambda k: k == 0, data)
+    sweep = Sweep(MODEL.schemes[scheme], {"x": x[0], "P": P[0]})
+    sweep.begin(tape[last])
+    for k in span(last, -1, -1):
+        sweep.pass_over(tape[k], 0, k == 0)
 
 
 class Filter:
@@ -5752,12 +5851,6 @@ MISUSE = (
 BREAKDOWN = "the step failed and changed nothing; `filter` on the same data says why"
 
 
-def carry_size() -> int:
-    return (
-        MODEL.noises * (1 + len(MODEL.states) + MODEL.noises) if MODEL.coupling else 0
-    )
-
-
 def has_shape(array: Array, *shape: int, needed: bool = True) -> Any:
     if array is None:
         return not needed
@@ -6073,7 +6166,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="cart",
-    fingerprint="e8e2319c9831a34f",
+    fingerprint="323403c19fbe9dbf",
     dtype="float64",
     form="joseph",
     states=STATES,

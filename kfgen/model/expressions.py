@@ -1,5 +1,6 @@
 """What an expression in a model may contain."""
 
+import math
 import numbers
 from typing import Any
 
@@ -23,6 +24,7 @@ FUNCTIONS = frozenset(
         "Piecewise",
     ]
 )
+_NOT_FINITE = tuple(map(type, (sp.nan, sp.oo, -sp.oo, sp.zoo)))
 _STRUCTURE = (
     *(sp.Add, sp.Mul, sp.Pow, sp.Symbol, sp.Rational, sp.Float, sp.NumberSymbol),
     *(Relational, BooleanAtom, sp.And, sp.Or, sp.Not, sp.Xor, sp.ITE),
@@ -32,6 +34,8 @@ _STRUCTURE = (
 
 def as_expression(value: Any, where: str, *, allow_inf: bool = False) -> sp.Expr:
     """A number or sympy expression, checked. Strings are never parsed."""
+    if type(value) is float and math.isfinite(value):  # most entries of a large matrix
+        return sp.Float(value) if value else sp.S.Zero
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, sp.Basic):
@@ -77,7 +81,7 @@ def _check_node(node: sp.Basic, where: str) -> None:
             f"{where} holds sympy's imaginary unit I, but models are real; "
             "if you meant a symbol, make it with sympy.Symbol('I')"
         )
-    if node in (sp.nan, sp.oo, -sp.oo, sp.zoo):
+    if isinstance(node, _NOT_FINITE):
         raise ModelError(f"{where} holds {node}; every number must be finite")
     if isinstance(node, _STRUCTURE):
         return

@@ -1,0 +1,82 @@
+"""What can never be withdrawn: public names, signatures, and stored formats."""
+
+import inspect
+import pickle
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+import typer.main
+from support import ROOT, assert_close, example, load, run_python
+
+import kfgen
+from kfgen.cli import app
+from kfgen.tools.params_file import read_params
+
+STORED = ROOT / "tests" / "stored"
+
+
+def signatures(prefix, value):
+    """A line for it, and for each public member of a class."""
+    if inspect.isclass(value) and issubclass(value, Exception):
+        yield f"{prefix}({value.__base__.__name__})"
+    elif callable(value):
+        found = inspect.signature(getattr(value, "py_func", value))
+        bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+        yield f"{prefix}{inspect.Signature(bare)}"
+        for name in sorted(vars(value)) if inspect.isclass(value) else ():
+            if not name.startswith("_"):
+                yield from signatures(f"{prefix}.{name}", getattr(value, name))
+    else:
+        yield prefix
+
+
+def public_lines():
+    owners = {"kfgen": kfgen, "kfgen.plot": kfgen.plot, "kfgen.dask": kfgen.dask}
+    for prefix, owner in (owners | {"module": load(example("cart"))}).items():
+        for name in owner.__all__:
+            yield from signatures(f"{prefix}.{name}", getattr(owner, name))
+    for name, command in typer.main.get_command(app).commands.items():
+        flags = [flag for p in command.params for flag in p.opts if flag[0] == "-"]
+        yield " ".join(["kfgen", name, *flags])
+
+
+def test_public_names_and_signatures():
+    """Add to public.txt as the interface grows. Take nothing away."""
+    assert list(public_lines()) == (STORED / "public.txt").read_text().splitlines()
+
+
+def test_pickles_of_format_1(monkeypatch):
+    tracker = load(example("tracker"))
+    monkeypatch.setitem(sys.modules, "tracker", tracker)
+    live, bank = pickle.loads((STORED / "tracker-1.pickle").read_bytes())
+    z, options = np.arange(8.0).reshape(4, 2), {"params": {"r": 2}}
+    live.observe(2.0, z[2])  # it has seen rows 0, 1 and 3, each at its own time
+    expected = tracker.smooth(z, t=range(4), **options)
+    assert_close(live.x, expected.x[3])
+    assert_close(live.lagged.x, expected.x[2])
+    bank.update(1, z[0])  # its one track has been predicted once
+    assert_close(bank.x, tracker.filter(z[:1], x0=[1, 2, 3, 4], **options).x)
+
+
+def test_params_file_of_format_1(tmp_path):
+    path, nile = STORED / "nile-1.params.json", example("nile")
+    assert read_params(path, nile) == pytest.approx({"q": 1468.43, "r": 15099.79}, 1e-5)
+    later = tmp_path / "later.json"
+    later.write_text(path.read_text().replace('"format": 1', '"format": 2'))
+    with pytest.raises(ValueError, match="format 2.*upgrade"):
+        read_params(later, nile)
+
+
+def test_a_wheel_finds_its_templates(tmp_path):
+    command = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path)
+    code = "import kfgen.cli; print(kfgen.__file__); kfgen.cli.main()"
+    said = run_python(code, tmp_path, "build", ROOT / "examples" / "cart.py").stdout
+    assert said.startswith(str(tmp_path.resolve()))
+    built = (tmp_path / "generated" / "cart.py").read_text()
+    assert built == (ROOT / "generated" / "cart.py").read_text()
