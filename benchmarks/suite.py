@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 from benchmarks import tables
 from benchmarks.contest import Record
-from benchmarks.sections import features, fitting, limits, scaling, speed, startup, sweep
+from benchmarks.sections import (
+    features,
+    fitting,
+    limits,
+    scaling,
+    speed,
+    startup,
+    sweep,
+)
 from benchmarks.settings import Settings
 
 
@@ -23,7 +31,7 @@ SECTIONS = {
     "steady": Section("The steady gain, means only", speed.steady_gain),
     "fit": Section("A warm fit", fitting.fit),
     "startup": Section("Start-up, in whole processes", startup.startup),
-    "scaling": Section("Ten times the rows or series", scaling.time_scaling),
+    "scaling": Section("Ten times the rows, series or sensors", scaling.time_scaling),
     "memory": Section("Memory", scaling.memory, tables.memory),
     "sweep": Section("From 1 to 100 states", sweep.sweep, tables.sweep),
     "limits": Section("The limits of the CPU", limits.limits, tables.limits),

@@ -106,13 +106,13 @@ def one_series(records: list[Record]) -> str:
 
 
 def memory(records: list[Record]) -> str:
-    header = ["case", "results", "peak beyond the results", "allocations in kernels"]
+    header = ["case", "results", "peak beyond the results"]
     rows = (
         [
             r["case"],
             *(
                 f"{r['small'][key]:,}, then {r['large'][key]:,}"
-                for key in ("results", "extra", "allocations")
+                for key in ("results", "extra")
             ),
             _verdict(r["met"]),
         ]

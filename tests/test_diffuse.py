@@ -53,7 +53,9 @@ def test_equals_the_limit_of_a_huge_start(seed):
         joint.innovation_cov, limit_of(exact.estimates(-1, exact.readings).P), 1e-9
     )
     assert_close(
-        joint.x_prior + joint.gain[..., 0] * np.nan_to_num(joint.innovation), joint.x
+        joint.x_prior
+        + np.einsum("kij,kj->ki", joint.gain, np.nan_to_num(joint.innovation)),
+        joint.x,
     )
     live = module.Filter(P0=P0)
     for k in range(9):

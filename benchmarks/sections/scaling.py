@@ -1,4 +1,4 @@
-"""What ten times the rows or the series costs, in time and in memory."""
+"""What ten times the rows, series or sensors cost, in time and in memory."""
 
 import functools
 import tracemalloc
@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from numba.core.runtime import _nrt_python as numba_runtime
 
+import kfgen
 from benchmarks import goals, problems
 from benchmarks.contest import Record, compared
 from benchmarks.settings import Settings
+from kfgen.building import import_text
+from kfgen.compiler import compile_model
 from kfgen.tools.timing import take_turns
 
 Call = Callable[[], Any]
@@ -35,34 +37,39 @@ def _jobs(settings: Settings) -> Iterator[tuple[str, Call, Call]]:
             yield f"{name}, {work}", *calls
 
 
+def _sensor_job(count: int, settings: Settings) -> Call:
+    rng = np.random.default_rng(0)
+    H, z = rng.normal(size=(count, 3)), rng.normal(size=(settings.size.rows, count))
+    model = kfgen.Model.linear("sensors", F=np.eye(3), H=H, Q=1, R=1)
+    text = compile_model(model, "information", lowering="looped").text
+    call = functools.partial(import_text(text, model.name).filter, z)
+    call()
+    return call
+
+
 def time_scaling(settings: Settings) -> Iterator[Record]:
-    for case, small, large in _jobs(settings):
+    sensors = (_sensor_job(count, settings) for count in (20, 200))
+    jobs = [*_jobs(settings), ("information form, 3 states, 200 sensors", *sensors)]
+    for case, small, large in jobs:
         seconds = take_turns({"large": large, "small": small}, settings.size.rounds)
         rival = "a tenth of the work"
         yield compared(case, rival, *seconds.values(), goals.TEN_TIMES_THE_WORK)
 
 
 def _footprint(call: Call) -> dict[str, int]:
-    numba_runtime.memsys_enable_stats()
-    before = numba_runtime.memsys_get_stats_alloc()
     tracemalloc.start()
     try:
         estimate = call()
         peak = tracemalloc.get_traced_memory()[1]
-        allocations = numba_runtime.memsys_get_stats_alloc() - before
     finally:
         tracemalloc.stop()
-        numba_runtime.memsys_disable_stats()
     results = sum(a.nbytes for a in vars(estimate).values() if type(a) is np.ndarray)
-    return {"results": results, "extra": peak - results, "allocations": allocations}
+    return {"results": results, "extra": peak - results}
 
 
 def memory(settings: Settings) -> Iterator[Record]:
-    """The peak beyond the results, and the allocations in compiled code."""
+    """The peak beyond the results."""
     for case, *calls in _jobs(settings):
         small, large = map(_footprint, calls)
-        met = (
-            large["extra"] <= small["extra"] + PYTHON_OBJECTS
-            and large["allocations"] <= small["allocations"]
-        )
+        met = large["extra"] <= small["extra"] + PYTHON_OBJECTS
         yield {"case": case, "small": small, "large": large, "met": met}

@@ -10,9 +10,7 @@ from sympy.core.relational import Relational
 from sympy.logic.boolalg import BooleanAtom
 
 from kfgen.errors import ModelError
-
-MAX_DEPTH = 100
-MAX_TERMS = 200_000
+from kfgen.model.limits import MAX_DEPTH, MAX_TERMS
 
 FUNCTIONS = frozenset(
     [

@@ -5,6 +5,7 @@ from typing import Any
 import sympy as sp
 
 from kfgen.errors import ModelError
+from kfgen.model.limits import check_states
 from kfgen.model.matrices import as_matrix
 from kfgen.model.sensor import Sensor
 from kfgen.model.symbols import as_symbols
@@ -18,7 +19,7 @@ def _numbered(prefix: str, count: int) -> tuple[sp.Symbol, ...]:
 
 def _times(matrix: sp.ImmutableMatrix, vector: tuple[sp.Symbol, ...]) -> list[sp.Expr]:
     return [
-        sp.Add(*(a * b for a, b in zip(row, vector, strict=True)))
+        sp.Add(*(a * b for a, b in zip(row, vector, strict=True) if a != 0))
         for row in matrix.tolist()
     ]
 
@@ -33,6 +34,8 @@ def linear_options(
             raise ModelError(
                 f"Model.linear makes {option} from the matrices; use Model to give it"
             )
+    if hasattr(F, "shape") and len(F.shape) == 2:  # before the work on its entries
+        check_states(F.shape[0])
     F = as_matrix(F, None, None, "F")
     if not F.is_square:
         raise ModelError(f"F must be square, but has shape {F.shape}")

@@ -8,6 +8,7 @@ import sympy as sp
 
 from kfgen.errors import ModelError
 from kfgen.model.expressions import as_expression
+from kfgen.model.limits import MAX_COMPONENTS
 from kfgen.symbolic.algorithms.validity import covariance_fault
 
 
@@ -29,6 +30,10 @@ def as_array(value: Any, where: str, *, allow_inf: bool = False) -> np.ndarray:
         isinstance(v, list | tuple | np.ndarray) for v in array.flat
     ):
         raise ModelError(f"the rows of {where} differ in length; make them equal")
+    if max(array.shape, default=0) > MAX_COMPONENTS:
+        raise ModelError(
+            f"{where} has shape {array.shape}; the limit is {MAX_COMPONENTS} a side"
+        )
     for index in np.ndindex(array.shape):
         array[index] = as_expression(array[index], where, allow_inf=allow_inf)
     return array
@@ -105,6 +110,8 @@ def checked_covariance(
         raise ModelError(f"{where} {fault}")
     for i, j in zip(*np.triu_indices(len(entries), 1), strict=True):
         upper, lower = entries[i, j], entries[j, i]
+        if upper is lower:
+            continue
         compared = known[i] and known[j] and upper.is_number and lower.is_number
         if upper != lower and not compared and not _agree(upper, lower):
             raise ModelError(
@@ -119,12 +126,15 @@ def _values(
     entries: np.ndarray, defaults: Mapping[sp.Symbol, float], where: str
 ) -> np.ndarray:
     """Entries at the default params; NaN where they depend on anything else."""
-    values = np.full(entries.shape, np.nan)
+    values = np.zeros(entries.shape)
     numbers = {symbol: sp.Float(value) for symbol, value in defaults.items()}
     for index, entry in np.ndenumerate(entries):
+        if entry is sp.S.Zero:
+            continue
         value = entry.xreplace(numbers)
-        if value.free_symbols or value is sp.nan:
-            continue  # nan is 0/0, which may be a removable singularity
+        if value.free_symbols or value is sp.nan:  # 0/0 may be a removable singularity
+            values[index] = np.nan
+            continue
         if not value.is_extended_real:
             raise ModelError(
                 f"{where} holds {entry}, which is {value} at the default params; "

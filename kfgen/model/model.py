@@ -13,6 +13,7 @@ import sympy as sp
 from kfgen.errors import ModelError
 from kfgen.model import symbols
 from kfgen.model.frozen import Frozen
+from kfgen.model.limits import MAX_COMPONENTS, check_states
 from kfgen.model.linear import linear_options
 from kfgen.model.matrices import (
     as_covariance,
@@ -24,8 +25,6 @@ from kfgen.model.sensor import Sensor, as_count
 from kfgen.model.symbols import Scope, as_symbols, as_tuple, require_unique
 
 FORMS = ("joseph", "standard", "information", "sqrt")
-MAX_STATES = 300
-MAX_COMPONENTS = 1000
 
 
 def as_form(form: Any) -> str:
@@ -140,10 +139,7 @@ class Model(Frozen):
             form=as_form(form),
             substeps=as_count(substeps, "substeps"),
         )
-        if not 0 < len(self.states) <= MAX_STATES:
-            raise ModelError(
-                f"states must hold 1 to {MAX_STATES} symbols, not {len(self.states)}"
-            )
+        check_states(len(self.states))
         if self.dt is not None and self.dt <= 0:
             raise ModelError(f"dt must be greater than 0, not {dt!r}")
         scope = Scope((*self.states, *self.inputs, *self.params))

@@ -1,0 +1,13 @@
+"""The sizes beyond which a model is refused, well above real use."""
+
+from kfgen.errors import ModelError
+
+MAX_STATES = 300
+MAX_COMPONENTS = 1000
+MAX_DEPTH = 100
+MAX_TERMS = 200_000
+
+
+def check_states(count: int) -> None:
+    if not 0 < count <= MAX_STATES:
+        raise ModelError(f"states must hold 1 to {MAX_STATES} symbols, not {count}")
