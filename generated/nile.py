@@ -953,8 +953,8 @@ class SquareRoot(Belief):
 # --------------------------------------------------------------------------------------
 # Smoothing in the sources of the square-root form.
 #
-# It inverts no covariance and subtracts none, so neither a singular prior nor a huge one
-# harms it, and every backward step shrinks its errors.
+# It inverts no covariance and subtracts none, so neither a singular prior nor a huge
+# one harms it, and every backward step shrinks its errors.
 
 
 class Linked(SquareRoot):
@@ -1618,8 +1618,8 @@ class Spec(NamedTuple):
 # --------------------------------------------------------------------------------------
 # Calling a method of an algorithm, or its unrolled version if there is one.
 #
-# Blocks that are alike share one unrolled version, which runs on several at once in SIMD
-# lanes where the machine has them to spare.
+# Blocks that are alike share one unrolled version, which runs on several at once in
+# SIMD lanes where the machine has them to spare.
 
 Axis = Sequence[Sequence[int]]  # for each twin, where its own indexes lie
 
@@ -2049,8 +2049,9 @@ def failure(
 # --------------------------------------------------------------------------------------
 # Numbers whose arithmetic emits LLVM instructions.
 #
-# numba's front end is slow on long functions. Calling them on these objects skips it, and
-# one function then serves a scalar, a row, or a SIMD lane for each of several series.
+# numba's front end is slow on long functions. Calling them on these objects skips it,
+# and one function then serves a scalar, a row, or a SIMD lane for each of several
+# series.
 
 INDEX = ir.IntType(64)
 LANE = ir.IntType(32)
@@ -3949,7 +3950,8 @@ def scheme_for(family: str, P: np.ndarray) -> str:
 # --------------------------------------------------------------------------------------
 # The Riccati equations, evaluated in twice the working precision.
 #
-# A pair is an array of shape (2, rows, columns): a rounded value and what rounding lost.
+# A pair is an array of shape (2, rows, columns): a rounded value and what rounding
+# lost.
 
 
 def _as_pair(matrix: np.ndarray) -> np.ndarray:
@@ -6100,7 +6102,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="nile",
-    fingerprint="e25dafb244b4b1b1",
+    fingerprint="c9999abd84c427bd",
     dtype="float64",
     form="joseph",
     states=STATES,

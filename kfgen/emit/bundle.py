@@ -4,9 +4,12 @@ import ast
 import functools
 import re
 import sys
+import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+
+from kfgen.emit.layout import WIDTH
 
 PACKAGE = Path(__file__).parent.parent
 FOLDERS = ("symbolic/algorithms", "runtime")
@@ -142,12 +145,11 @@ def bundle(roots: Iterable[str]) -> Bundle:
 
 
 def _section(summary: str, definitions: list[Definition]) -> str:
-    text = "\n".join(
-        [
-            "# " + "-" * 86,
-            *(f"# {line}".rstrip() for line in summary.strip().splitlines()),
-        ]
+    paragraphs = (
+        textwrap.fill(part, WIDTH, initial_indent="# ", subsequent_indent="# ")
+        for part in summary.strip().split("\n\n")
     )
+    text = "# ".ljust(WIDTH, "-") + "\n" + "\n#\n".join(paragraphs)
     after_assignment = True
     for i, definition in enumerate(definitions):
         newlines = 3
