@@ -326,6 +326,10 @@ class Machine:
         lower = np.tril_indices(len(matrix), -1)
         matrix[lower] = matrix.T[lower]
 
+    def symmetrise(self, matrix: Array) -> None:
+        """Average the triangles, which keeps every h' matrix h as it is."""
+        matrix[:] = 0.5 * (matrix + matrix.T)
+
     def unit_from(self, row: Array, column: Any) -> Array:
         """The row with zeros before the column and a one in it."""
         result = self.zeros(len(row))
@@ -374,8 +378,8 @@ class Machine:
     def note_pattern(self, array: Array, pattern: np.ndarray) -> None:
         """The array is zero outside the pattern, and stays so."""
 
-    def assume_symmetric(self, matrix: Array) -> None:
-        """The two triangles differ by rounding alone."""
+    def assume_symmetric(self, matrix: Array, h: Array = None) -> None:
+        """The triangles differ by rounding alone, or by that of a product with h."""
 
     def named(self, name: str, value: Any) -> Any:
         return value
@@ -847,11 +851,12 @@ class Standard(Belief):
         weight = named("weight", where(seen, 1.0 / variance, 0.0))
         gain = named("K", cross * weight)
         self.shrink(h, r, cross, gain)
-        machine().assume_symmetric(named("P", self.P))
+        named("P", self.P)
         return gain, weight, math.tau * variance
 
     def shrink(self, h: Array, r: Scalar, cross: Array, gain: Array) -> None:
         subtract_outer(self.P, cross, gain)
+        machine().assume_symmetric(self.P)
 
     def move(self, shift: Array) -> None:
         super().move(shift)
@@ -865,6 +870,12 @@ class Joseph(Standard):
         # Zero in exact arithmetic; it holds the rounding of the first product.
         residue = named("residue", subtract_outer(self.P, cross, gain, h) - r * gain)
         subtract_outer(self.P, gain, residue)
+        machine().assume_symmetric(self.P, h)
+
+    def move(self, shift: Array) -> None:
+        # The rounding in K residue' cancels between the triangles, but not within one.
+        self.x += shift
+        machine().symmetrise(self.P)
 
 
 # --------------------------------------------------------------------------------------
@@ -1296,6 +1307,12 @@ def column_names(value: Any) -> list[Any] | None:
     if isinstance(value, Mapping):
         return list(value)
     return list(value.columns) if hasattr(value, "columns") else None
+
+
+def in_order(value: Any, names: Sequence[str]) -> Any:
+    """A pandas Series that is labelled with these names, in their order."""
+    labelled = hasattr(value, "isna") and value.ndim == 1 and hasattr(value, "index")
+    return value[list(names)] if labelled and set(names) <= set(value.index) else value
 
 
 def by_name(table: Any, names: Sequence[str], name: str) -> np.ndarray:
@@ -2942,6 +2959,9 @@ class Tracer(Machine):
     ) -> Any:
         return sweep_rows(matrix, left, column, self.packed(row))
 
+    def symmetrise(self, matrix: Block) -> None:
+        row_map(lambda a, b: 0.5 * (a + b), matrix, matrix.T, into=matrix)
+
     def mirror(self, matrix: Block) -> None:
         mirror_upper(matrix)
 
@@ -3817,6 +3837,10 @@ def named_states(chosen: np.ndarray) -> str:
     )
 
 
+def first_faulty(matrices: np.ndarray) -> int:
+    return next(i for i, matrix in enumerate(matrices) if covariance_fault(matrix))
+
+
 def check_noises(params: np.ndarray, dt: Any) -> None:
     """The noises that depend on nothing else. The kernel checks the others."""
     n, p = len(MODEL.states), len(MODEL.inputs)
@@ -3829,7 +3853,11 @@ def check_noises(params: np.ndarray, dt: Any) -> None:
             fault := covariance_fault(stacked(entries))
         ):
             shown = dict(zip(MODEL.params, params[0].tolist(), strict=True))
-            at = f"at params {shown}" if len(params) == 1 else "at one series' params"
+            at = (
+                f"at params {shown}"
+                if len(params) == 1
+                else f"series {first_faulty(stacked(entries))}"
+            )
             raise ValueError(f"{name} {fault} ({at})")
 
 
@@ -3868,7 +3896,7 @@ def stationary_covariances(params: np.ndarray, dt: Any) -> np.ndarray:
 
 def as_mean(x: Any, name: str, series: int | None) -> np.ndarray:
     """(1, n), or (N, n) with one for each series."""
-    n = len(MODEL.states)
+    n, x = len(MODEL.states), in_order(x, MODEL.states)
     array = by_name(x, MODEL.states, name) if column_names(x) else as_floats(x, name)
     if series is None and array.shape in ((n, 1), (1, n)):
         array = array.reshape(n)
@@ -5073,9 +5101,15 @@ def act_on_each(
         status[i] = act(scheme, memory[i], z[i], dt[i], action)
 
 
-def try_each_pair(scheme: str, memory: Array, z: Array, distances: Array) -> None:
+def try_each_pair(
+    scheme: str, memory: Array, z: Array, u: Array, distances: Array
+) -> None:
+    """`u` has a row for each reading, or none."""
     for i in span(memory.shape[0]):
         for j in span(z.shape[0]):
+            for _ in only_if(u.shape[0] > 0):
+                for c in range(len(MODEL.inputs)):
+                    memory[i, layout().u + c] = u[j, c]
             status = act(scheme, memory[i], z[j], 0.0, UPDATE | TRY)
             distances[i, j] = where(
                 status < FAILED, memory[i, layout().distance], math.nan
@@ -5178,13 +5212,8 @@ def as_vector(value: Any, names: tuple[str, ...], name: str) -> np.ndarray:
     if listed and PLAIN.issuperset(map(type, numbers)):
         return np.array(numbers)
     if type(value) is not np.ndarray or value.dtype.names:
-        if (
-            hasattr(value, "isna")
-            and value.ndim == 1
-            and set(names) <= set(value.index)
-        ):
-            value = value[list(names)]
-        elif column_names(value) is not None:
+        value = in_order(value, names)
+        if column_names(value) is not None:
             return as_rows(value, names, name, (), (1,), dtype=np.float64).reshape(-1)
     array = as_floats(value, name)
     if array.shape == (len(names),):
@@ -5475,10 +5504,12 @@ class Filter:
         self._history.forget()
         return used
 
-    def distance(self, z: Any, sensor: str | None = None) -> float:
+    def distance(self, z: Any, sensor: str | None = None, u: Any = None) -> float:
         """The squared Mahalanobis distance of a reading. It changes nothing."""
-        self._act(UPDATE | TRY, as_reading(z, sensor), None, 0.0)
-        return float(self._memory[layout().distance])
+        before = self._memory  # `_act` puts new inputs in a copy
+        self._act(UPDATE | TRY, as_reading(z, sensor), u, 0.0)
+        tried, self._memory = self._memory, before
+        return float(tried[layout().distance])
 
     def observe(self, t: Any, z: Any, sensor: str | None = None, u: Any = None) -> bool:
         """Predict to time t and update. The start holds at the first t.
@@ -5521,7 +5552,11 @@ class Filter:
         if self._lag and action & PREDICT and self._has_row:
             self._past = (*self._past, self._memory)[-self._lag :]
         self._memory, self._has_row = memory, self._has_row or not action & TRY
-        if self._scheme == "diffuse" and np.isfinite(P := self.P).all():
+        if (
+            self._scheme == "diffuse"
+            and not action & TRY
+            and np.isfinite(P := self.P).all()
+        ):
             self._restart(memory, means_in(memory), P[None])
         return status == USED
 
@@ -5606,6 +5641,7 @@ class Bank:
     def add(self, x0: Any = None, P0: Any = None) -> Any:
         """Start a track and return its id; for x0 (K, n), K tracks and their ids."""
         if x0 is not None:
+            x0 = in_order(x0, MODEL.states)
             x0 = (
                 as_rows(x0, MODEL.states, "x0", (), ("K",))
                 if np.ndim(x0) or column_names(x0)
@@ -5651,17 +5687,26 @@ class Bank:
         used = self._act(UPDATE, places, readings, u, 0.0)
         return used if np.ndim(ids) else bool(used[0])
 
-    def distance(self, z: Any, sensor: str | None = None) -> np.ndarray:
-        """Squared Mahalanobis distances (K, M) from every track to every row of z."""
+    def distance(self, z: Any, sensor: str | None = None, u: Any = None) -> np.ndarray:
+        """Squared Mahalanobis distances (K, M) from every track to every row of z.
+
+        u (M, p) may be for each reading or for all; by default, each track's last.
+        """
+        require_inputs(u, UPDATE, held=True)
         readings = self._readings(z, sensor, ("M",))
         distances = np.zeros((len(self), len(readings)))
+        memory, given = self._memory.copy(), np.zeros((0, len(MODEL.inputs)))
+        if u is not None:
+            given = as_rows(u, MODEL.inputs, "u", (), (len(readings),))
+            given = np.zeros((len(readings), 1)) + given
         if distances.size:
-            check_live(self._memory[:, layout().u : layout().dt], readings, UPDATE)
-            run_live(try_each_pair, self._scheme, self._memory, readings, distances)
+            held = memory[:, layout().u : layout().dt]
+            check_live(held if u is None else given, readings, UPDATE)
+            run_live(try_each_pair, self._scheme, memory, readings, given, distances)
         for i, j in np.argwhere(np.isnan(distances))[:1]:
-            raise live_failure(
-                FAILED, self._memory[i], readings[j], 0.0, UPDATE, self._of(i)
-            )
+            if u is not None:
+                memory[i, layout().u : layout().dt] = given[j]
+            raise live_failure(FAILED, memory[i], readings[j], 0.0, UPDATE, self._of(i))
         return distances
 
     def _of(self, place: int) -> str:
@@ -6102,7 +6147,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="nile",
-    fingerprint="c9999abd84c427bd",
+    fingerprint="fa89b47204e4d374",
     dtype="float64",
     form="joseph",
     states=STATES,

@@ -251,6 +251,7 @@ def test_other_bad_calls(tracker):
             r"\(2, 4\), but has",
         ),
         (lambda: tracker.filter_many([Z, Z * np.inf]), "row 0 of series 1"),
+        (lambda: tracker.filter_many([Z] * 2, params={"q": [1, -1]}), r"\(series 1\)"),
         (lambda: tracker.smooth(Z, lag=-1), "lag must be"),
         (lambda: tracker.smooth_point(Z, 5), "k must be a row"),
         (lambda: tracker.forecast(1.5), "steps must be"),

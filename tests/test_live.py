@@ -7,9 +7,13 @@ import tracemalloc
 
 import numba
 import numpy as np
+import pandas as pd
 import pytest
+import sympy as sp
 from oracle import random_case, random_covariance
 from support import LOWERINGS, assert_close, example, load
+
+from kfgen import Model
 
 Z = np.random.default_rng(0).normal(size=(12, 2))
 Z[3], Z[7, 0] = np.nan, np.nan
@@ -207,3 +211,21 @@ def test_kernels_with_inputs_and_correlated_noise():
     assert_close(x, case.oracle(z, u).estimates().x[-1])
     with pytest.raises(ValueError, match="carry="):
         module.predict_kernel(x, P, u[0])
+
+
+def test_distance_takes_a_readings_own_inputs():
+    accuracy = sp.Symbol("accuracy")
+    module = load(Model.linear("fix", F=1, H=1, Q=1, R=accuracy**2, inputs=[accuracy]))
+    live, bank = module.Filter(), module.Bank()
+    assert live.distance(10.0, u=2) == pytest.approx(20)
+    with pytest.raises(ValueError, match="'accuracy' is needed"):
+        live.update(10.0)
+    bank.add([[0], [5]])
+    assert_close(bank.distance([10, 10], u=[2, 3]), [[20, 10], [5, 2.5]])
+
+
+def test_a_labelled_start_is_matched_by_name(tracker):
+    start = pd.Series([4, 3, 2, 1], index=tracker.STATES[::-1])
+    bank = tracker.Bank()
+    bank.add(start)
+    assert tracker.Filter(start).x.tolist() == bank.x[0].tolist() == [1, 2, 3, 4]

@@ -278,3 +278,13 @@ def test_pendulum_is_the_extended_filter(lowering):
     estimate = module.filter(z)
     assert_close(estimate.x[-1], np.array(mean.tolist(), float)[:, 0])
     assert_close(estimate.P[-1], np.array(P.tolist(), float))
+
+
+@pytest.mark.parametrize("lowering", LOWERINGS)
+@pytest.mark.parametrize("form", FORMS)
+def test_a_regressor_far_from_zero(form, lowering):
+    model = Model.linear("line", F=np.eye(2), H=[1, x], Q=0, R=1, inputs=[x], P0=np.inf)
+    k = np.arange(20.0)
+    found = load(model, form, lowering).filter(2 * k + np.sin(k * k), u=k + 1e5)
+    # The covariance forms cannot beat the rounding times the offset squared.
+    assert found.P[-1, 1, 1] == pytest.approx(1 / (20 * k.var()), rel=1e-5)

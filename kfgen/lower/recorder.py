@@ -88,8 +88,15 @@ class Recorder(Machine):
 
         return self.entrywise(guarded, values)
 
-    def assume_symmetric(self, matrix: Any) -> None:
-        self.mirror(matrix)
+    def symmetrise(self, matrix: Any) -> None:
+        matrix[:] = self.entrywise(
+            lambda a, b: a if a is b else 0.5 * (a + b), matrix, matrix.T
+        )
+
+    def assume_symmetric(self, matrix: Any, h: Any = None) -> None:
+        """One triangle will do, unless the product with h is a sum that may cancel."""
+        is_sum = h is not None and sum(not self.is_zero(entry) for entry in h) > 1
+        (self.symmetrise if is_sum else self.mirror)(matrix)
 
     def label_at(self, name: str, place: tuple[int, ...]) -> str:
         """Past the states, an index stands for the same state a row earlier."""

@@ -36,6 +36,8 @@ def as_expression(value: Any, where: str, *, allow_inf: bool = False) -> sp.Expr
         return sp.Float(value) if value else sp.S.Zero
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
+    if isinstance(value, sp.MatrixBase) and value.shape == (1, 1):  # such as H * x
+        value = value[0]
     if not isinstance(value, sp.Basic):
         if isinstance(value, numbers.Integral):
             value = sp.Integer(int(value))

@@ -52,6 +52,12 @@ def column_names(value: Any) -> list[Any] | None:
     return list(value.columns) if hasattr(value, "columns") else None
 
 
+def in_order(value: Any, names: Sequence[str]) -> Any:
+    """A pandas Series that is labelled with these names, in their order."""
+    labelled = hasattr(value, "isna") and value.ndim == 1 and hasattr(value, "index")
+    return value[list(names)] if labelled and set(names) <= set(value.index) else value
+
+
 def by_name(table: Any, names: Sequence[str], name: str) -> np.ndarray:
     have = [getattr(key, "name", key) for key in column_names(table) or ()]
     keys = dict(zip(have, column_names(table) or (), strict=True))

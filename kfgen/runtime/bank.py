@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from kfgen.runtime.arguments import as_params, as_rows, column_names
+from kfgen.runtime.arguments import as_params, as_rows, column_names, in_order
 from kfgen.runtime.live import read_only
 from kfgen.runtime.live_arguments import (
     as_step,
@@ -78,6 +78,7 @@ class Bank:
     def add(self, x0: Any = None, P0: Any = None) -> Any:
         """Start a track and return its id; for x0 (K, n), K tracks and their ids."""
         if x0 is not None:
+            x0 = in_order(x0, MODEL.states)
             x0 = (
                 as_rows(x0, MODEL.states, "x0", (), ("K",))
                 if np.ndim(x0) or column_names(x0)
@@ -123,17 +124,26 @@ class Bank:
         used = self._act(UPDATE, places, readings, u, 0.0)
         return used if np.ndim(ids) else bool(used[0])
 
-    def distance(self, z: Any, sensor: str | None = None) -> np.ndarray:
-        """Squared Mahalanobis distances (K, M) from every track to every row of z."""
+    def distance(self, z: Any, sensor: str | None = None, u: Any = None) -> np.ndarray:
+        """Squared Mahalanobis distances (K, M) from every track to every row of z.
+
+        u (M, p) may be for each reading or for all; by default, each track's last.
+        """
+        require_inputs(u, UPDATE, held=True)
         readings = self._readings(z, sensor, ("M",))
         distances = np.zeros((len(self), len(readings)))
+        memory, given = self._memory.copy(), np.zeros((0, len(MODEL.inputs)))
+        if u is not None:
+            given = as_rows(u, MODEL.inputs, "u", (), (len(readings),))
+            given = np.zeros((len(readings), 1)) + given
         if distances.size:
-            check_live(self._memory[:, layout().u : layout().dt], readings, UPDATE)
-            run_live(try_each_pair, self._scheme, self._memory, readings, distances)
+            held = memory[:, layout().u : layout().dt]
+            check_live(held if u is None else given, readings, UPDATE)
+            run_live(try_each_pair, self._scheme, memory, readings, given, distances)
         for i, j in np.argwhere(np.isnan(distances))[:1]:
-            raise live_failure(
-                FAILED, self._memory[i], readings[j], 0.0, UPDATE, self._of(i)
-            )
+            if u is not None:
+                memory[i, layout().u : layout().dt] = given[j]
+            raise live_failure(FAILED, memory[i], readings[j], 0.0, UPDATE, self._of(i))
         return distances
 
     def _of(self, place: int) -> str:

@@ -178,10 +178,12 @@ class Filter:
         self._history.forget()
         return used
 
-    def distance(self, z: Any, sensor: str | None = None) -> float:
+    def distance(self, z: Any, sensor: str | None = None, u: Any = None) -> float:
         """The squared Mahalanobis distance of a reading. It changes nothing."""
-        self._act(UPDATE | TRY, as_reading(z, sensor), None, 0.0)
-        return float(self._memory[layout().distance])
+        before = self._memory  # `_act` puts new inputs in a copy
+        self._act(UPDATE | TRY, as_reading(z, sensor), u, 0.0)
+        tried, self._memory = self._memory, before
+        return float(tried[layout().distance])
 
     def observe(self, t: Any, z: Any, sensor: str | None = None, u: Any = None) -> bool:
         """Predict to time t and update. The start holds at the first t.
@@ -224,7 +226,11 @@ class Filter:
         if self._lag and action & PREDICT and self._has_row:
             self._past = (*self._past, self._memory)[-self._lag :]
         self._memory, self._has_row = memory, self._has_row or not action & TRY
-        if self._scheme == "diffuse" and np.isfinite(P := self.P).all():
+        if (
+            self._scheme == "diffuse"
+            and not action & TRY
+            and np.isfinite(P := self.P).all()
+        ):
             self._restart(memory, means_in(memory), P[None])
         return status == USED
 

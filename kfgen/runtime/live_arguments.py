@@ -11,6 +11,7 @@ from kfgen.runtime.arguments import (
     as_rows,
     as_seconds,
     column_names,
+    in_order,
     refuse_unknown,
     shaped,
 )
@@ -57,13 +58,8 @@ def as_vector(value: Any, names: tuple[str, ...], name: str) -> np.ndarray:
     if listed and PLAIN.issuperset(map(type, numbers)):
         return np.array(numbers)
     if type(value) is not np.ndarray or value.dtype.names:
-        if (
-            hasattr(value, "isna")
-            and value.ndim == 1
-            and set(names) <= set(value.index)
-        ):
-            value = value[list(names)]
-        elif column_names(value) is not None:
+        value = in_order(value, names)
+        if column_names(value) is not None:
             return as_rows(value, names, name, (), (1,), dtype=np.float64).reshape(-1)
     array = as_floats(value, name)
     if array.shape == (len(names),):

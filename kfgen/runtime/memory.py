@@ -120,9 +120,15 @@ def act_on_each(
         status[i] = act(scheme, memory[i], z[i], dt[i], action)
 
 
-def try_each_pair(scheme: str, memory: Array, z: Array, distances: Array) -> None:
+def try_each_pair(
+    scheme: str, memory: Array, z: Array, u: Array, distances: Array
+) -> None:
+    """`u` has a row for each reading, or none."""
     for i in span(memory.shape[0]):
         for j in span(z.shape[0]):
+            for _ in only_if(u.shape[0] > 0):
+                for c in range(len(MODEL.inputs)):
+                    memory[i, layout().u + c] = u[j, c]
             status = act(scheme, memory[i], z[j], 0.0, UPDATE | TRY)
             distances[i, j] = where(
                 status < FAILED, memory[i, layout().distance], math.nan

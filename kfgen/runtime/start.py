@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kfgen.runtime.arguments import as_floats, by_name, column_names, shaped
+from kfgen.runtime.arguments import as_floats, by_name, column_names, in_order, shaped
 from kfgen.runtime.errors import NoSteadyStateError
 from kfgen.runtime.slots import MODEL
 from kfgen.runtime.track import Row
@@ -31,6 +31,10 @@ def named_states(chosen: np.ndarray) -> str:
     )
 
 
+def first_faulty(matrices: np.ndarray) -> int:
+    return next(i for i, matrix in enumerate(matrices) if covariance_fault(matrix))
+
+
 def check_noises(params: np.ndarray, dt: Any) -> None:
     """The noises that depend on nothing else. The kernel checks the others."""
     n, p = len(MODEL.states), len(MODEL.inputs)
@@ -43,7 +47,11 @@ def check_noises(params: np.ndarray, dt: Any) -> None:
             fault := covariance_fault(stacked(entries))
         ):
             shown = dict(zip(MODEL.params, params[0].tolist(), strict=True))
-            at = f"at params {shown}" if len(params) == 1 else "at one series' params"
+            at = (
+                f"at params {shown}"
+                if len(params) == 1
+                else f"series {first_faulty(stacked(entries))}"
+            )
             raise ValueError(f"{name} {fault} ({at})")
 
 
@@ -82,7 +90,7 @@ def stationary_covariances(params: np.ndarray, dt: Any) -> np.ndarray:
 
 def as_mean(x: Any, name: str, series: int | None) -> np.ndarray:
     """(1, n), or (N, n) with one for each series."""
-    n = len(MODEL.states)
+    n, x = len(MODEL.states), in_order(x, MODEL.states)
     array = by_name(x, MODEL.states, name) if column_names(x) else as_floats(x, name)
     if series is None and array.shape in ((n, 1), (1, n)):
         array = array.reshape(n)

@@ -303,6 +303,9 @@ class Tracer(Machine):
     ) -> Any:
         return sweep_rows(matrix, left, column, self.packed(row))
 
+    def symmetrise(self, matrix: Block) -> None:
+        row_map(lambda a, b: 0.5 * (a + b), matrix, matrix.T, into=matrix)
+
     def mirror(self, matrix: Block) -> None:
         mirror_upper(matrix)
 

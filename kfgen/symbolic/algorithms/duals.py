@@ -253,7 +253,7 @@ class Differentiating:
     def note_pattern(self, array: Dual, pattern: Any) -> None:
         array.mapped(lambda part: self.beneath.note_pattern(part, pattern))
 
-    subtract_outer = Machine.subtract_outer
+    subtract_outer, symmetrise = Machine.subtract_outer, Machine.symmetrise
 
     def mirror(self, matrix: Dual) -> None:
         matrix.mapped(self.beneath.mirror)

@@ -96,11 +96,12 @@ class Standard(Belief):
         weight = named("weight", where(seen, 1.0 / variance, 0.0))
         gain = named("K", cross * weight)
         self.shrink(h, r, cross, gain)
-        machine().assume_symmetric(named("P", self.P))
+        named("P", self.P)
         return gain, weight, math.tau * variance
 
     def shrink(self, h: Array, r: Scalar, cross: Array, gain: Array) -> None:
         subtract_outer(self.P, cross, gain)
+        machine().assume_symmetric(self.P)
 
     def move(self, shift: Array) -> None:
         super().move(shift)
@@ -114,6 +115,12 @@ class Joseph(Standard):
         # Zero in exact arithmetic; it holds the rounding of the first product.
         residue = named("residue", subtract_outer(self.P, cross, gain, h) - r * gain)
         subtract_outer(self.P, gain, residue)
+        machine().assume_symmetric(self.P, h)
+
+    def move(self, shift: Array) -> None:
+        # The rounding in K residue' cancels between the triangles, but not within one.
+        self.x += shift
+        machine().symmetrise(self.P)
 
 
 class Information(Standard):

@@ -104,6 +104,10 @@ class Machine:
         lower = np.tril_indices(len(matrix), -1)
         matrix[lower] = matrix.T[lower]
 
+    def symmetrise(self, matrix: Array) -> None:
+        """Average the triangles, which keeps every h' matrix h as it is."""
+        matrix[:] = 0.5 * (matrix + matrix.T)
+
     def unit_from(self, row: Array, column: Any) -> Array:
         """The row with zeros before the column and a one in it."""
         result = self.zeros(len(row))
@@ -152,8 +156,8 @@ class Machine:
     def note_pattern(self, array: Array, pattern: np.ndarray) -> None:
         """The array is zero outside the pattern, and stays so."""
 
-    def assume_symmetric(self, matrix: Array) -> None:
-        """The two triangles differ by rounding alone."""
+    def assume_symmetric(self, matrix: Array, h: Array = None) -> None:
+        """The triangles differ by rounding alone, or by that of a product with h."""
 
     def named(self, name: str, value: Any) -> Any:
         return value
