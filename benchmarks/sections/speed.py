@@ -13,6 +13,8 @@ from benchmarks.contest import Answer, Entry, Record, answer_of, race
 from benchmarks.peers.registry import rivals
 from benchmarks.settings import Settings
 
+HEADLINE_ROUNDS = 3  # times as many, since a median of five still follows the noise
+
 
 def entry(function: Callable[..., Any], z: np.ndarray, **options: Any) -> Entry:
     call = functools.partial(function, z, **options)
@@ -39,7 +41,7 @@ def one_series(settings: Settings) -> Iterator[Record]:
             rivals(settings.peers, "filter", problem, size),
             answers(module.filter, problem.z),
             goals.one_series(name),
-            size.rounds,
+            HEADLINE_ROUNDS * size.rounds,
         )
 
 
