@@ -36,10 +36,11 @@ class _Printer:
         self.stands_alone = self._choose_lines(uses, roots)
         self.last_use = self._last_uses(roots)
         self.names: dict[int, str] = {}
-        self.holders: dict[
-            str, float
-        ] = {}  # name -> the last line that needs its value
-        called = {_CALLED.get(node.kind, node.kind) for node in self.nodes}
+        # For each name, the last line that needs its value.
+        self.holders: dict[str, float] = {}
+        called = {
+            _CALLED.get(node.kind, node.kind) for node in self.nodes if node.arguments
+        }
         self.reserved = {
             *RESERVED,
             *routine.parameters,
@@ -47,7 +48,6 @@ class _Printer:
             *called,
             *_HELPERS,
         }
-        self.reserved -= {"input", "constant"} - RESERVED
         self.unnamed = itertools.count(1)
 
     def _choose_lines(self, uses: Counter[int], roots: list[Node]) -> set[int]:
@@ -224,11 +224,9 @@ def _assignment(target: str, value: str) -> str:
     # Lines break before an operator, so the space after one must not break.
     for symbol in (*_BINDING, *_MIRRORED):
         value = value.replace(f" {symbol} ", f" {symbol}\0")
-    value = (
-        value.replace(" *\0", "\0*\0")
-        if len(max(value.replace(" *\0", "\0*\0").split(" "), key=len)) < 60
-        else value
-    )
+    whole_products = value.replace(" *\0", "\0*\0")
+    if max(map(len, whole_products.split(" "))) < 60:
+        value = whole_products
     lines = wrapped(value, ROOM - len(INDENT)).replace("\0", " ")
     return f"{target} = (\n{textwrap.indent(lines, INDENT)}\n)"
 

@@ -15,8 +15,8 @@ from kfgen.symbolic.algorithms.discretise import runge_kutta, series_step
 from kfgen.symbolic.algorithms.ops import running_on, sandwich
 from kfgen.symbolic.groups import SensorGroup
 from kfgen.symbolic.simplify import simplified
-from kfgen.symbolic.structure import Structure, is_diagonal, jumps_with
-from kfgen.symbolic.system import DT, TIME, System
+from kfgen.symbolic.structure import Structure, jumps_with
+from kfgen.symbolic.system import DT, TIME, System, at_origin, is_diagonal
 
 PARAMETERS = ("x", "u", "dt", "t", "params")
 MOST_NODES_OF_A_STEP = 6000
@@ -74,14 +74,13 @@ class _Function:
 
     def noise(self) -> Nodes:
         Q = self.matrix(self.system.Q)
-        return Q if self.system.G is None else self.entering(Q, both_sides=True)
-
-    def entering(self, noise: Nodes, both_sides: bool = False) -> Nodes:
         if self.system.G is None:
-            return noise
+            return Q
         with running_on(self.machine):
-            G = self.matrix(self.system.G)
-            return sandwich(G, noise) if both_sides else G @ noise
+            return sandwich(self.matrix(self.system.G), Q)
+
+    def entering(self, noise: Nodes) -> Nodes:
+        return noise if self.system.G is None else self.matrix(self.system.G) @ noise
 
     def mean(
         self, values: sp.Matrix, jacobian: sp.Matrix, slopes: Nodes, looped: bool
@@ -97,12 +96,8 @@ class _Function:
             and not jacobian.free_symbols & states
             and not jumps_with(values, states)
         ):
-            return Affine(slopes, self.vector(_at_origin(values, states)))
+            return Affine(slopes, self.vector(at_origin(values, states)))
         return self.vector(values)
-
-
-def _at_origin(values: sp.Matrix, states: set[sp.Symbol]) -> sp.Matrix:
-    return values.xreplace(dict.fromkeys(states, sp.S.Zero))
 
 
 def lower_dynamics(
@@ -121,7 +116,7 @@ def lower_dynamics(
     F, Q = function.matrix(system.F), function.noise()
     if motion == "Exponential":
         results = {
-            "c": function.vector(_at_origin(system.f, set(system.x))),
+            "c": function.vector(at_origin(system.f, system.x)),
             "A": F,
             "Q": Q,
         }
@@ -157,7 +152,7 @@ def _unrolled_step(function: _Function, structure: Structure) -> Routine | None:
             )
         elif structure.nilpotent:
             how = "all exact"
-            c = function.vector(_at_origin(system.f, set(system.x)))
+            c = function.vector(at_origin(system.f, system.x))
             F, held, Q = series_step(
                 function.matrix(system.F), function.noise(), dt, 2 * structure.depth + 1
             )

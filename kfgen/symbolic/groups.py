@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from kfgen.model import Sensor
-from kfgen.symbolic.system import Matrix, Observation, System, symbols_in
+from kfgen.symbolic.system import Matrix, Observation, System, is_diagonal, symbols_in
 
 MOST_SEPARATE_SENSORS = 8
 
@@ -39,7 +39,7 @@ def group_sensors(system: System, form: str) -> tuple[SensorGroup, ...]:
             sensor.gate or sensor.iterations > 1 or sensor.continuous or sensor.angles
         )
         nonlinear = symbols_in(observation.H, observation.R) & set(system.x)
-        diagonal = all(i == j for i, j in observation.R.todok())
+        diagonal = is_diagonal(observation.R)
         return (
             merges and diagonal and not (special or nonlinear) and observation.S is None
         )

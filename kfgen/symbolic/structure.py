@@ -9,7 +9,7 @@ import sympy as sp
 
 from kfgen.errors import ModelError
 from kfgen.symbolic.groups import SensorGroup, group_sensors
-from kfgen.symbolic.system import DT, TIME, Matrix, System, symbols_in
+from kfgen.symbolic.system import DT, TIME, Matrix, System, is_diagonal, symbols_in
 
 _JUMPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod, sp.Piecewise)
 
@@ -38,10 +38,6 @@ def pattern(matrix: Matrix) -> np.ndarray:
     for place in matrix.todok():
         found[place] = True
     return found
-
-
-def is_diagonal(matrix: Matrix) -> bool:
-    return all(i == j for i, j in matrix.todok())
 
 
 def _chained(*patterns: np.ndarray) -> np.ndarray:

@@ -61,6 +61,14 @@ def symbols_in(*matrices: Matrix | None) -> set[sp.Symbol]:
     return {s for matrix in matrices if matrix is not None for s in matrix.free_symbols}
 
 
+def is_diagonal(matrix: Matrix) -> bool:
+    return all(i == j for i, j in matrix.todok())
+
+
+def at_origin(values: Matrix, states: Iterable[sp.Symbol]) -> Matrix:
+    return values.xreplace(dict.fromkeys(states, sp.S.Zero))
+
+
 def _numbered(prefix: str, declared: Iterable[sp.Symbol]) -> dict[sp.Symbol, sp.Symbol]:
     return {s: sp.Symbol(f"{prefix}{i:04}", real=True) for i, s in enumerate(declared)}
 

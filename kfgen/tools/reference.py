@@ -20,7 +20,7 @@ from kfgen.model import Model
 from kfgen.symbolic.algorithms.discretise import runge_kutta
 from kfgen.symbolic.algorithms.ops import Machine, running_on
 from kfgen.symbolic.structure import analyse, jumps_with
-from kfgen.symbolic.system import DT, TIME, Matrix, linearise
+from kfgen.symbolic.system import DT, TIME, Matrix, at_origin, linearise
 
 Function = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
@@ -103,7 +103,7 @@ class NumpyFilter:
         states = self.system.x
         if jacobian.free_symbols & set(states) or jumps_with(values, states):
             return self._matrix(values, flat=True)
-        offset = values.xreplace(dict.fromkeys(states, sp.S.Zero))
+        offset = at_origin(values, states)
         slopes, rest = self._matrix(jacobian), self._matrix(offset, flat=True)
         if not offset.todok():
             return lambda x, u, t: slopes(x, u, t).dot(x)

@@ -6,6 +6,7 @@ from kfgen.symbolic.derive.blocks import Block, split
 from kfgen.symbolic.derive.bounded import Matrix, exact, from_entries
 from kfgen.symbolic.derive.errors import Obstacle
 from kfgen.symbolic.derive.problem import Problem
+from kfgen.symbolic.system import is_diagonal
 
 
 def riccati_solution(problem: Problem) -> Matrix:
@@ -21,7 +22,7 @@ def riccati_solution(problem: Problem) -> Matrix:
             raise Obstacle("P0 is 'stationary', but a state does not decay")
         P0 = Matrix(sp.diag(*starts))
     P0 = exact(P0)
-    if any(i != j for i, j in P0.todok()):
+    if not is_diagonal(P0):
         raise Obstacle("P0 couples the states")
     variances = {}
     for block in parts.blocks:
