@@ -185,6 +185,22 @@ def test_every_function_on_every_branch():
     assert_matches(expressions, np.random.default_rng(0).normal(size=(25, 3)))
 
 
+def test_comparisons_that_sympy_turns_round_for_ever():
+    expressions = [
+        sp.Max(0.7 * a, -2.3 * a),
+        sp.Min(0.5 * a + 0.3, 0.2 - 0.7 * a),
+        sp.Max(b - a, 2 * a - b),
+    ]
+    points = np.random.default_rng(0).normal(size=(12, 3))
+    assert_matches(expressions, points)
+    # This one is harmless until the states are numbered in their declared order.
+    bend = sp.Piecewise((a, sp.sin(b) - a > 2 * b - a), (b, True))
+    sensor = Sensor("s", {"y": a}, R=1)
+    model = Model("bent", states=[b, a], transition=[bend, a], Q=0, sensors=[sensor])
+    found = load(model).filter_many(np.full((2, 1, 1), np.nan), x0=[[1, 5], [-1, 5]])
+    assert found.x[:, 0, 0].tolist() == [1, 5]
+
+
 def random_expression(rng, depth):
     if not depth:
         return [a, b, c, sp.Integer(2), sp.Float(rng.normal()), sp.Rational(1, 3)][

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,33 @@ def as_expression(value: Any, where: str, *, allow_inf: bool = False) -> sp.Expr
         _check_tree(value, where)
     # sympy tells 0.0 from 0, and would hide the zeros of a numpy matrix.
     return sp.S.Zero if value.is_Float and value.is_zero else value
+
+
+def settled(relation: sp.Basic) -> sp.Basic:
+    """The comparison, spelt so that a Piecewise can hold it.
+
+    sympy turns some round and round for ever, such as 0.7 x >= -2.3 x, and which ones
+    depends on the symbols' names. It leaves a comparison with zero in peace.
+    """
+    if not relation.is_Relational:
+        return relation
+    left, right = relation.args
+    if (left.is_Add and right.is_Add) or left.free_symbols & right.free_symbols:
+        return relation.func(left - right, 0)
+    return relation
+
+
+def substituted(whole: Any, swaps: Mapping[sp.Symbol, sp.Expr]) -> Any:
+    """`xreplace`, for an expression or matrix that may hold a Piecewise."""
+    if whole.is_Atom:
+        return swaps.get(whole, whole)
+    relations = {
+        relation: settled(
+            relation.func(*(substituted(s, swaps) for s in relation.args))
+        )
+        for relation in whole.atoms(Relational)
+    }
+    return whole.xreplace({**swaps, **relations})
 
 
 def _check_tree(expression: sp.Expr, where: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import sympy as sp
 
 from kfgen.errors import ModelError
-from kfgen.model.expressions import as_expression
+from kfgen.model.expressions import as_expression, substituted
 from kfgen.model.limits import MAX_COMPONENTS
 from kfgen.symbolic.algorithms.validity import covariance_fault
 
@@ -131,7 +131,7 @@ def _values(
     for index, entry in np.ndenumerate(entries):
         if entry is sp.S.Zero:
             continue
-        value = entry.xreplace(numbers)
+        value = substituted(entry, numbers)
         if value.free_symbols or value is sp.nan:  # 0/0 may be a removable singularity
             values[index] = np.nan
             continue

@@ -8,6 +8,7 @@ from typing import Any
 import sympy as sp
 
 from kfgen.errors import ModelError
+from kfgen.model.expressions import substituted
 
 dt = sp.Symbol("dt", nonnegative=True)
 t = sp.Symbol("t", real=True)
@@ -68,7 +69,7 @@ class Scope:
                     "named 'dt'; rename that one, or drop it and pass dt= instead"
                 )
             swaps[used] = declared
-        return matrix.xreplace(swaps) if swaps else matrix
+        return substituted(matrix, swaps) if swaps else matrix
 
     def _undeclared(self, name: str, where: str) -> str:
         close = difflib.get_close_matches(name, self._by_name, n=1)

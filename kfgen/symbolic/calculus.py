@@ -9,6 +9,8 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from kfgen.model.expressions import settled
+
 Gradient = dict[sp.Symbol, sp.Expr]
 
 _STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
@@ -41,7 +43,7 @@ def _as_branches(extreme: sp.Expr) -> sp.Piecewise:
     first, *others = extreme.args
     rest = extreme.func(*others)
     wins = first >= rest if isinstance(extreme, sp.Max) else first <= rest
-    return sp.Piecewise((first, wins), (rest, True))
+    return sp.Piecewise((first, settled(wins)), (rest, True))
 
 
 def _branchwise(piecewise: sp.Piecewise, known: dict[sp.Expr, Gradient]) -> Gradient:

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import sympy as sp
 
 from kfgen.model import Model, Sensor, dt, t
+from kfgen.model.expressions import substituted
 from kfgen.symbolic.calculus import jacobian
 from kfgen.symbolic.simplify import normalised
 from kfgen.symbolic.singular import regular, regular_with_jacobian
@@ -82,7 +83,7 @@ def linearise(model: Model, *, mend: bool = False) -> System:
     states = tuple(x.values())
 
     def renamed(matrix: Matrix) -> Matrix:
-        return matrix.applyfunc(lambda entry: normalised(entry.xreplace(roles)))
+        return matrix.applyfunc(lambda entry: normalised(substituted(entry, roles)))
 
     def internal(matrix: Matrix | None) -> Matrix | None:
         if matrix is None:
