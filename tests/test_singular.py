@@ -315,6 +315,41 @@ def test_two_singular_variables(form):
     assert worst_error(formulas, [w, k], points) < TOLERANCE
 
 
+def damped_turn(angle=0):
+    """The integral of exp(-k s) (cos, sin)(angle + w s) over the step."""
+    fade, end = exp(-k * dt), angle + w * dt
+    along = fade * (w * sin(end) - k * cos(end)) + k * cos(angle) - w * sin(angle)
+    across = k * sin(angle) + w * cos(angle) - fade * (k * sin(end) + w * cos(end))
+    return [along / (k**2 + w**2), across / (k**2 + w**2)]
+
+
+def both_rates():
+    sizes = [0, 1e-9, -1e-4, 0.099, 0.101, 2.0]
+    return [
+        ({w: i / step, k: j / step, dt: step}, {w: 1 / step, k: 1 / step})
+        for step in STEPS
+        for i in sizes
+        for j in sizes
+    ]
+
+
+@pytest.mark.parametrize(
+    "formulas",
+    [damped_turn(), expanded(damped_turn()[:1]), [x + v * damped_turn(a)[0]]],
+    ids=["plain", "expanded", "with a heading"],
+)
+def test_two_variables_that_are_singular_only_together(formulas):
+    assert worst_error(formulas, [w, k], both_rates()) < TOLERANCE
+
+
+@pytest.mark.parametrize("condition", [k**2 + w**2 < 1e-12, Eq(k, 0) & Eq(w, 0)])
+def test_a_guard_on_two_variables(condition):
+    formula = damped_turn()[0]
+    assert regular(Piecewise((dt, condition), (formula, True))) == regular(formula)
+    kept = regular(Piecewise((2 * dt, condition), (formula, True)))
+    assert evaluated(kept, {k: 0.0, w: 0.0, dt: 1.0}) == 2
+
+
 def test_a_step_of_zero():
     assert evaluated(regular(SINE / dt), {w: 3.0, dt: 0.0}) == 1
     assert evaluated(regular(singer(w)[0]), {w: 0.0, dt: 0.0}) == 0
@@ -432,7 +467,7 @@ def test_everything_else_is_unchanged(formula):
 
 
 def test_a_limit_that_depends_on_the_direction_is_not_invented():
-    for formula in (x * y / NORM**2, x * sin(NORM) / NORM**2):
+    for formula in (x * y / NORM**2, x * sin(NORM) / NORM**2, x * sin(y) / NORM**2):
         assert math.isnan(evaluated(regular(formula), {x: 0.0, y: 0.0, z: 0.0}))
 
 

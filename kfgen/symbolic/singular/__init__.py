@@ -2,8 +2,8 @@
 
 `points` lists where a denominator may vanish, `expansion` takes a Laurent series
 there, `horner` turns a series without a pole into a polynomial and the condition for
-using it, and `walk` finds the parts that `mending` replaces. `guards` drops a user's
-own workaround.
+using it, and `walk` finds the parts that `mending` replaces. `together` does so
+where several symbols must vanish at once. `guards` drops a user's own workaround.
 """
 
 from collections.abc import Sequence

@@ -17,6 +17,7 @@ from kfgen.symbolic.singular.points import (
     root_point,
     zeros,
 )
+from kfgen.symbolic.singular.together import Together, is_joint
 from kfgen.symbolic.singular.walk import Trouble, Walk
 
 MAX_NESTING = 3
@@ -34,6 +35,7 @@ class Mender:
         self._points: dict[sp.Expr, tuple[Point, ...]] = {}
         self._zeros: dict[sp.Expr, list[Point]] = {}
         self._expansions: dict[Point, Expansion] = {}
+        self._together: dict[Point, Together] = {}
         self._near: dict[tuple[sp.Expr, Point], tuple[sp.Expr, Switch] | None] = {}
 
     def mended(self, expression: sp.Expr, nesting: int = 0) -> sp.Expr:
@@ -51,6 +53,10 @@ class Mender:
     def mended_at(self, expression: sp.Expr, point: Point, nesting: int = 0) -> sp.Expr:
         expansion = self.expansion(point)
         part = Walk(self, expansion, nesting, {}).part(expression)
+        if part.trouble is Trouble.POLE and is_joint(point):
+            found = self.together(point).mended(part.node)
+            if found is not None and found != part.node:
+                return found
         # The last resort, since it gives no slope at the point itself.
         if part.trouble is Trouble.POLE and (components := origin(point)):
             part = Walk(self, expansion, nesting, components).part(part.node)
@@ -60,6 +66,11 @@ class Mender:
         if point not in self._expansions:
             self._expansions[point] = Expansion(point, self.budget, self.originals)
         return self._expansions[point]
+
+    def together(self, point: Point) -> Together:
+        if point not in self._together:
+            self._together[point] = Together(self, point)
+        return self._together[point]
 
     def points(self, node: sp.Expr) -> tuple[Point, ...]:
         if node.is_Atom:
