@@ -1,11 +1,16 @@
 """However the arguments come, the answer is right or the fault is named."""
 
+import contextlib
 import datetime
 
 import numpy as np
 import pandas as pd
 import pytest
+import sympy as sp
+from numba.core import event
 from support import assert_close, assert_estimates, example, load
+
+from kfgen import Model
 
 Z = np.array([[1, 2], [3, 5], [4, 7], [6, 8], [9, 9]], float)
 GAPS = np.array([[1, 1], [0, 0], [0, 1], [0, 0], [1, 1]], bool)
@@ -27,8 +32,15 @@ def read_only(array):
     return array
 
 
+@contextlib.contextmanager
+def nothing_compiled():
+    with event.install_recorder("numba:compiler_lock") as recorder:
+        yield
+    assert not recorder.buffer
+
+
 def test_every_kind_of_array_gives_the_same_and_compiles_nothing(tracker):
-    expected, compiled = tracker.filter(Z), len(tracker.DISPATCHERS)
+    expected = tracker.filter(Z)
     records = np.zeros(5, [("flag", "i1"), ("north", "f8"), ("east", "f8")])
     records["east"], records["north"] = Z.T
     for z in (
@@ -45,9 +57,33 @@ def test_every_kind_of_array_gives_the_same_and_compiles_nothing(tracker):
         pd.DataFrame(
             {"note": list("abcde"), "north": Z[:, 1], "east": Z[:, 0].astype(int)}
         ),
+        pd.DataFrame(Z, columns=["east", "north"]).astype("Int64"),
     ):
-        assert (tracker.filter(z).x == expected.x).all()
-    assert len(tracker.DISPATCHERS) == compiled
+        with nothing_compiled():
+            assert (tracker.filter(z).x == expected.x).all()
+
+
+@pytest.mark.parametrize(
+    "spelt",
+    [
+        lambda array: array.astype(int),
+        lambda array: array.astype(np.float32),
+        read_only,
+        np.asfortranarray,
+        lambda array: array.repeat(2, axis=-1)[..., ::2],
+        np.ndarray.tolist,
+    ],
+    ids=["int", "float32", "read-only", "fortran", "strided", "list"],
+)
+def test_every_other_argument_may_be_any_kind_of_array(cart, spelt):
+    z, u, steps = np.random.default_rng(0).integers(1, 9, (3, 9, 5)).astype(float)
+    P0 = np.eye(2) * z[:, :1, None] + 1
+    given = {"z": z, "u": u, "dt": steps, "x0": u[:, :2].copy(), "P0": P0}
+    expected = cart.filter_many(**given)
+    with nothing_compiled():
+        found = cart.filter_many(**{k: spelt(array) for k, array in given.items()})
+    assert (found.x == expected.x).all()
+    assert (found.P == expected.P).all()
 
 
 def test_every_way_to_mark_a_gap(tracker):
@@ -209,6 +245,7 @@ def test_to_pandas(tracker):
         ({"u": [1, 1, np.nan, 1, 1]}, "'push' is not in row 2"),
         ({"dt": -1}, "dt must be finite and not negative"),
         ({"dt": [1, np.nan, 1, 1, 1]}, "dt must be finite .* row 1"),
+        ({"dt": [0.1, 0, 2.5, -1, 1]}, "dt must be .* not negative.* row 3"),
         ({"dt": [1, 1]}, r"dt must have shape \(\) or \(5,\), but has shape \(2,\)"),
         ({"dt": 1, "t": range(5)}, "either dt or t"),
         ({"t": [0, 1, 3, 2, 4]}, "t must not decrease .* row 3"),
@@ -218,6 +255,8 @@ def test_to_pandas(tracker):
         ({"t": range(5), "t0": np.datetime64("2020-01-01")}, "same kind as t"),
         ({"x0": [1, 2, 3]}, r"x0 must have shape \(2,\).* has shape \(3,\)"),
         ({"x0": [1, np.nan]}, "x0 must be finite"),
+        ({"x0": {"pos": 1}}, r"x0 must have .* 'vel', but has \['pos'\]"),
+        ({"P0": {"pos": 1, "vel": 2}}, "P0 must be .*dict"),
         ({"P0": np.eye(3)}, r"P0 must have shape \(2, 2\)"),
         ({"P0": [[1, 0.5], [0, 1]]}, "P0 is not symmetric"),
         ({"P0": [[1, 2], [2, 1]]}, "P0 is not positive semidefinite"),
@@ -237,6 +276,28 @@ def test_to_pandas(tracker):
 def test_a_bad_argument_is_named(cart, options, message):
     with pytest.raises(ValueError, match=message):
         cart.filter(**{"z": Z[:, 0], "u": Z[:, 1]} | options)
+
+
+@pytest.mark.parametrize(
+    ("param", "name"), [("a", "Q"), ("b", "R of sensor 'z'"), ("c", "P0")]
+)
+def test_a_param_that_makes_a_covariance_indefinite(param, name):
+    params = dict.fromkeys(sp.symbols("a b c"), 0.5)
+    Q, R, P0 = ([[1, value], [value, 1]] for value in params)
+    module = load(
+        Model.linear("tied", F=np.eye(2), H=np.eye(2), Q=Q, R=R, P0=P0, params=params)
+    )
+    for call in (
+        lambda: module.filter(Z, params={param: 1.01}),
+        lambda: module.smooth_many([Z, Z], params={param: [0.5, -1.01]}),
+        lambda: module.Filter(params={param: 1.01}),
+    ):
+        with pytest.raises(ValueError, match=f"^{name} is not positive semidefinite"):
+            call()
+
+
+def test_a_start_may_be_a_dict_of_states(cart):
+    assert cart.Filter({"vel": 2, "pos": 1}).x.tolist() == [1, 2]
 
 
 def test_other_bad_calls(tracker):

@@ -1,5 +1,7 @@
 """Continuous time: exact discretisation, Runge-Kutta, Kalman-Bucy and observers."""
 
+import functools
+
 import mpmath
 import numpy as np
 import pytest
@@ -222,9 +224,9 @@ READINGS = np.array([[1, 0.5], [np.nan, -1], [np.nan, np.nan], [0.2, 0.1]])
 STEPS, PUSHES = np.array([0.3, 2.0, 0.5, 0.01]), np.array([1.0, 0, -1, 0])
 
 
-def coupled_by_ode(gain=None):
-    state, results = (np.zeros(2), np.eye(2)), []
-    for z, step, push in zip(READINGS, STEPS, PUSHES, strict=True):
+def coupled_by_ode(gain=None, readings=READINGS, steps=STEPS, x0=(0, 0)):
+    state, results = (np.array(x0, float), np.eye(2)), []
+    for z, step, push in zip(readings, steps, PUSHES, strict=True):
 
         def slope(_, mean, P, z=z, push=push):
             seen = ~np.isnan(z)
@@ -250,6 +252,26 @@ def test_kalman_bucy_with_gaps_and_correlated_noise(form):
     assert_close(found.x, means)
     assert_close(found.P, covariances)
     assert_close(found.gain[-1], (covariances[-1] @ H.T + S) @ np.linalg.inv(R))
+
+
+@pytest.mark.parametrize("shared", [False, True], ids=["own gaps", "shared gaps"])
+def test_kalman_bucy_for_many_series(shared):
+    module, rng = load(COUPLED), np.random.default_rng(0)
+    z, x0 = rng.normal(size=(9, 4, 2)), rng.normal(size=(9, 2))
+    gaps = np.isnan(READINGS) if shared else rng.random(z.shape) < 0.3
+    z = np.where(gaps, np.nan, z)
+    # Steps of unlike lengths take unlike numbers of doublings.
+    steps = STEPS if shared else STEPS * 10 ** rng.uniform(-2, 0.3, (9, 4))
+    found = module.filter_many(z, u=PUSHES, dt=steps, x0=x0)
+    smoothed = module.smooth_many(z, u=PUSHES, dt=steps, x0=x0)
+    assert found.loglik is None
+    for i, own in enumerate(np.broadcast_to(steps, (9, 4))):
+        means, covariances = coupled_by_ode(None, z[i], own, x0[i])
+        assert_close(found.x[i], means)
+        assert_close(found.P[i], covariances)
+        alone = module.smooth(z[i], u=PUSHES, dt=own, x0=x0[i])
+        assert_close(smoothed.x[i], alone.x)
+        assert_close(smoothed.P[i], alone.P)
 
 
 def test_kalman_bucy_live_smoothed_and_with_a_fixed_gain():
@@ -290,14 +312,14 @@ def test_nonlinear_kalman_bucy_is_stable_on_long_steps():
         "bent", states=[x, v], derivative=[v, -sp.sin(x)], Q=[0, 1], sensors=[sensor]
     )
 
-    def slope(_, mean, P):
+    def slope(_, mean, P, z=0.8):
         F, h = (
             np.array([[0, 1], [-np.cos(mean[0]), 0]]),
             np.array([1 + 0.3 * mean[0] ** 2, 0]),
         )
         K = P @ h / 1e-3
         moved = np.array([mean[1], -np.sin(mean[0])]) + K * (
-            0.8 - mean[0] - mean[0] ** 3 / 10
+            z - mean[0] - mean[0] ** 3 / 10
         )
         return moved, F @ P + P @ F.T + np.diag([0, 1]) - 1e-3 * np.outer(K, K)
 
@@ -307,6 +329,14 @@ def test_nonlinear_kalman_bucy_is_stable_on_long_steps():
     )
     assert_close(found.x[0], mean, 1e-8)
     assert_close(found.P[0], P, 1e-8)
+    # Each series needs its own number of inner steps.
+    z, steps = np.linspace(-1, 1, 9), np.geomspace(1e-3, 0.5, 9)
+    many = load(model).filter_many(z[:, None], dt=steps[:, None])
+    for i in range(9):
+        own = functools.partial(slope, z=z[i])
+        mean, P = solved(own, [0, 0], np.eye(2), (0, steps[i]))
+        assert_close(many.x[i, 0], mean, 1e-8)
+        assert_close(many.P[i, 0], P, 1e-8)
 
 
 def test_riccati_of_a_time_varying_model():

@@ -70,6 +70,11 @@ FAULTS = {
     "P0 has the negative": lambda: make(P0=[1, -1]),
     "only on the diagonal": lambda: make(P0=[[1, math.inf], [math.inf, 1]]),
     "or 'stationary'": lambda: make(P0="diffuse"),
+    "x0 must be a number, list or matrix, not {x: 1": lambda: make(x0={x: 1, v: 2}),
+    "P0 must be a number, list or matrix, not {x: 1": lambda: make(P0={x: 1, v: 2}),
+    "R of sensor 'z' is not symmetric": lambda: linear(
+        H=np.eye(2), R=[[1, q], [0, 1]], params={q: 0}
+    ),
     "x0 uses 'v'": lambda: make(x0=[v, 0]),
     "default of param 'q'": lambda: make(params={q: "1"}),
     "declared positive": lambda: make(params={sp.Symbol("p", positive=True): 0}),

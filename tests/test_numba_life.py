@@ -77,6 +77,51 @@ def test_a_quick_rebuild_is_never_stale(tmp_path):
     assert float(run_python(code, tmp_path).stdout) == 5
 
 
+def test_a_process_from_before_a_rebuild_leaves_nothing_stale(tmp_path):
+    """It compiles the old numbers only once the new file is there to stamp them."""
+    run = "print(walk.filter([float('nan')]).P[0, 0, 0])"
+    kfgen.build(Model.linear("walk", F=1, H=1, Q=2, R=1), tmp_path)
+    kfgen.build(Model.linear("walk", F=1, H=1, Q=4, R=1), tmp_path / "next")
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    late = f"import os, walk; os.replace('next/walk.py', 'walk.py'); {run}"
+    assert float(run_python(late, tmp_path, **cache).stdout) == 3
+    assert list(tmp_path.glob("cache/*/*.nbi"))
+    assert float(run_python(f"import walk; {run}", tmp_path, **cache).stdout) == 5
+
+
+def test_a_module_is_replaced_whole_or_not_at_all(tmp_path, monkeypatch):
+    path = kfgen.build(Model.linear("walk", F=1, H=1, Q=2, R=1), tmp_path)
+    earlier, write = path.read_bytes(), type(path).write_bytes
+
+    def interrupted(file, data):
+        write(file, data[:1000])
+        assert path.read_bytes() == earlier  # what another process would import now
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(type(path), "write_bytes", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        kfgen.build(Model.linear("walk", F=1, H=1, Q=4, R=1), tmp_path)
+    assert path.read_bytes() == earlier
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_gaps_are_skipped_when_a_fastmath_function_compiles_the_kernels(tmp_path):
+    kfgen.build(Model.linear("walk", F=1, H=1, Q=2, R=1), tmp_path)
+    code = """
+import numba, numpy as np
+from walk import predict_kernel, update_kernel
+@numba.njit(fastmath=True)
+def run(z, x, P):
+    for k in range(len(z)):
+        predict_kernel(x, P)
+        update_kernel(x, P, z[k])
+run(np.array([[np.nan], [6], [np.nan]]), x := np.zeros(1), P := np.eye(1))
+print(x[0], P[0, 0])
+"""
+    found = np.array(run_python(code, tmp_path).stdout.split(), float)
+    assert_close(found, [5, 5 / 6 + 2], 1e-15)
+
+
 def test_four_processes_on_a_cold_cache(tmp_path, expected):
     code = LOAD + FILTER
     options = {

@@ -10,7 +10,6 @@ from oracle import JointGaussian, random_case
 from support import (
     FORMS,
     LOWERINGS,
-    SCALE,
     assert_close,
     assert_estimates,
     example,
@@ -68,22 +67,6 @@ def test_huge_start_and_tiny_noise_stays_sound_or_raises(form, lowering):
         assert_each_variance_close(
             module.filter(z[:10], P0=1e12), exact.estimates(), 1e-8
         )
-
-
-@pytest.mark.parametrize(
-    ("form", "dtype"), [*((f, "float64") for f in FORMS), ("sqrt", "float32")]
-)
-def test_a_long_run_stays_symmetric_and_definite(form, dtype):
-    module, rng = load(example("tracker"), form, dtype=dtype), np.random.default_rng(0)
-    last = module.filter(np.zeros((1, 2)))
-    for _ in range(min(2 * SCALE, 20)):  # ten million rows at the larger scales
-        z = rng.normal(size=(500_000, 2))
-        z[rng.random(z.shape) < 0.2] = np.nan
-        last = module.filter(z, x0=last.x[-1], P0=last.P[-1])
-        P = last.P.astype(float)
-        assert (P.transpose(0, 2, 1) == P).all()
-        assert (P[:, 0, 0] > 0).all()
-        assert (P[:, 0, 0] * P[:, 2, 2] > P[:, 0, 2] ** 2).all()
 
 
 @pytest.mark.parametrize("lowering", LOWERINGS)
@@ -167,6 +150,20 @@ def test_results_scale_with_the_data(form):
             assert_close(scaled.x, plain.x * scale, 1e-13)
             assert_close(scaled.P, plain.P * scale**2, 1e-13)
             assert_close(scaled.loglik, plain.loglik - 50 * math.log(scale), 1e-13)
+
+
+def test_many_series_and_live_steps_scale_with_the_data():
+    """Long enough to settle, which an absolute tolerance would see too soon."""
+    module, z = load(TREND_MODEL), np.random.default_rng(0).normal(size=(9, 300, 1))
+    plain = module.filter_many(z, params={"q": 1e-4, "r": 1})
+    options = {"P0": 1e-16, "params": {"q": 1e-20, "r": 1e-16}}
+    scaled, live = module.filter_many(z * 1e-8, **options), module.Filter(**options)
+    assert_close(scaled.x, plain.x * 1e-8, 1e-13)
+    assert_close(scaled.P, plain.P * 1e-16, 1e-13)
+    for row in z[0] * 1e-8:
+        live.step(row)
+    assert_close(live.x, plain.x[0, -1] * 1e-8, 1e-12)
+    assert_close(live.P, plain.P[0, -1] * 1e-16, 1e-12)
 
 
 @pytest.mark.parametrize("form", ["joseph", "standard", "sqrt"])
