@@ -13,6 +13,9 @@ from random_models import pick, random_gaps, random_model, random_options
 from support import FORMS, LOWERINGS, load, seeds
 from textbook import Textbook
 
+from kfgen.building import import_text
+from kfgen.compiler import compile_model
+
 ROUNDINGS = 32  # about those in one entry of F P F' with 14 states
 DISTURBANCE = 1e-11  # far above the textbook's own rounding, and still linear
 WORST_CONDITION = 300  # which leaves float32 three digits
@@ -108,6 +111,7 @@ def draw_data(rng, case, series, gaps, smooths):
         case.tolerances[name] = unit * max(size, moved / DISTURBANCE)
     case.expected["loglik"] = case.expected["step_loglik"].sum(axis=1)
     case.tolerances["loglik"] = case.tolerances["step_loglik"] * np.sqrt(rows)
+    case.each, case.margin = each, book.margin
     return book.margin > case.tolerances["x"]
 
 
@@ -218,3 +222,53 @@ def test_live(seed):
                 assert live.update(part, model.sensors[i].name, u) == used
         assert_result(case, "x", live.x, (0, k))
         assert_result(case, "P", live.P, (0, k))
+
+
+@pytest.mark.parametrize("lowering", LOWERINGS)
+@pytest.mark.parametrize("seed", seeds(1))
+def test_gradient(seed, lowering):
+    rng, h = np.random.default_rng([7, seed, lowering == "looped"]), 2.0**-17
+    case = SimpleNamespace(form=pick(rng, *FORMS), dtype="float64", keep=())
+    series = pick(rng, 1, 1, 3, 9)
+    while True:
+        model = case.model = random_model(rng, 9 if lowering == "looped" else 4)
+        # A fit ignores gates, and a difference must not step over a branch.
+        if (
+            model.params
+            and not any(sensor.gate for sensor in model.sensors)
+            and draw_data(rng, case, series, "own", False)
+            and not any(np.ndim(case.options.get(p.name)) for p in model.params)
+            and case.margin > 30 * h
+        ):
+            break
+    print(case.form, series, model)
+    book, names = Textbook(model), [param.name for param in model.params]
+
+    def loglik(values):
+        params = dict(zip(names, values, strict=True))
+        return sum(
+            book.filter(z, options | params)["step_loglik"].sum()
+            for z, options in zip(case.z, case.each, strict=True)
+        )
+
+    at = np.array([case.options.get(p.name, v) for p, v in model.params.items()])
+    differences = [
+        (
+            8 * (loglik(at + e) - loglik(at - e))
+            - loglik(at + 2 * e)
+            + loglik(at - 2 * e)
+        )
+        / (12 * h)
+        for e in h * np.eye(len(at))
+    ]
+    text = compile_model(
+        model, case.form, lowering=lowering, extras=("Objective",)
+    ).text
+    module, options = import_text(text, model.name), arguments(case)
+    given = map(options.get, ("u", "dt", "t", "t0", "x0", "P0", "params", "start"))
+    batch = module.Batch(module.as_readings(case.z, True), True, *given)
+    start = options.get("x0"), options.get("P0")
+    found, slopes = module.Objective(batch, range(len(at)), *start, 0, 1)(at)
+    tolerance = case.tolerances["loglik"] * np.sqrt(series)
+    np.testing.assert_allclose(found, loglik(at), 0, tolerance)
+    np.testing.assert_allclose(slopes, differences, 0, tolerance / h)

@@ -141,7 +141,7 @@ class Textbook:
             self.sensors, rejected, strict=True
         ):
             h, slope, noise = self.evaluated(equations, x, known)
-            expected += list(h)
+            expected += list(-self.innovation(0 * h, h, angles))  # wrapped
             e += list(self.innovation(z[span], h, angles))
             H += list(slope)
             R.append(noise)
