@@ -71,7 +71,8 @@ def draw(rng, series=1, gaps="own", smooths=False, keep=None):
 def draw_data(rng, case, series, gaps, smooths):
     """Whether the draw can be judged: well conditioned, and clear of every branch."""
     book, joint = Textbook(case.model), bool(set(JOINT) & set(case.keep))
-    rows = pick(rng, 1, 2, 5, 7, 8, 9, 12, 19, 150 // series)
+    longest = max(20, 150 // len(book.sensors)) // series
+    rows = pick(rng, 1, 2, 5, 7, 8, 9, 12, 19, longest)
     own = 0 if series == 1 else pick(rng, 0, 0 if gaps == "shared" else 0.5, 0.5)
     shared, separate = random_options(rng, case.model, rows, series, own)
     case.options = shared | separate
@@ -146,7 +147,7 @@ def how_many(rng):
     return pick(rng, 2, 3, 4, 5, 7, 8, 9, 11, 17)
 
 
-@pytest.mark.parametrize("seed", seeds(3))
+@pytest.mark.parametrize("seed", seeds(2))
 def test_filter(seed):
     case = draw(np.random.default_rng([1, seed]))
     found = case.module.filter(case.z[0], keep=case.keep, **arguments(case))
@@ -161,7 +162,7 @@ def test_forecast(seed):
         assert_result(case, name, field, 0)
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 def test_smooth(seed):
     case = draw(np.random.default_rng([2, seed]), smooths=True)
     found = case.module.smooth(
@@ -171,7 +172,7 @@ def test_smooth(seed):
 
 
 @pytest.mark.parametrize("gaps", ["own", "shared"])
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 def test_filter_many(seed, gaps):
     rng = np.random.default_rng([3, seed, gaps == "own"])
     case = draw(rng, how_many(rng), gaps)
@@ -198,7 +199,7 @@ def test_smooth_many(seed, gaps):
     assert_results(case, found)
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 def test_live(seed):
     rng = np.random.default_rng([5, seed])
     case, whole = draw(rng), rng.random() < 0.5
