@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from oracle import JointGaussian
+from oracle import JointGaussian, random_case
 from support import FORMS, SCALE, assert_close, load
 
 from kfgen import Model
 
 FULL = SCALE >= 10
+STATUS = Path("/proc/self/statm")
 BUILDS = [*((form, "float64") for form in FORMS), ("sqrt", "float32")]
 
 # All states are coupled, one noise drives them, and the readings are correlated.
@@ -43,9 +44,8 @@ def assert_no_drift(x, P, z, dtype):
 
 
 def resident_bytes():
-    """Kernels call malloc, which Python's counts miss. Only Linux tells this simply."""
-    status = Path("/proc/self/statm")
-    return int(status.read_text().split()[1]) * mmap.PAGESIZE if status.exists() else 0
+    """Kernels call malloc, which Python's counts miss."""
+    return int(STATUS.read_text().split()[1]) * mmap.PAGESIZE if STATUS.exists() else 0
 
 
 @pytest.mark.parametrize(("form", "dtype"), BUILDS)
@@ -77,3 +77,14 @@ def test_a_live_filter_stays_sound_and_does_not_grow(form, dtype):
     assert blocks < 1000
     assert size < 2**20
     assert_no_drift(live.x, live.P, z, dtype)
+
+
+@pytest.mark.skipif(not STATUS.exists(), reason="the resident size is not known here")
+def test_a_large_live_filter_gives_its_scratch_memory_back():
+    case = random_case(0, n=40, m=2, density=0.15)
+    live, (z, u) = load(case.model(), None, "looped").Filter(), case.data(2000)
+    live.step(z[0], u[0])
+    before = resident_bytes()
+    for row in zip(z, u, strict=True):
+        live.step(*row)
+    assert resident_bytes() - before < 2**22
