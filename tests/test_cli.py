@@ -159,3 +159,33 @@ def test_fit_saves_what_run_reads(kfgen, tmp_path):
     assert pooled["stderr"]["r"] == pytest.approx(
         saved["stderr"]["r"] / 2**0.5, rel=1e-3
     )
+
+
+INTERRUPTED_IN_LLVM = """
+import signal
+from numba.core.codegen import JITCodeLibrary as Library
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+hook = Library._object_compiled_hook.__func__
+
+def interrupted(cls, module, code):
+    if "run_body" in module.name:
+        signal.raise_signal(signal.SIGINT)
+    hook(cls, module, code)
+
+Library._object_compiled_hook = classmethod(interrupted)
+"""
+
+
+def test_ctrl_c_while_compiling_ends_quietly_and_writes_nothing(tmp_path):
+    (work := tmp_path / "work").mkdir()
+    nile = [ROOT / "examples" / name for name in ("nile.py", "nile.csv")]
+    done = run_python(
+        INTERRUPTED_IN_LLVM + MAIN,
+        work,
+        *("run", *nile, "-o", "out.csv"),
+        check=False,
+        KFGEN_CACHE_DIR=str(tmp_path / "cold"),
+    )
+    assert (done.returncode, done.stderr) == (130, "")
+    assert not list(work.iterdir())

@@ -109,13 +109,13 @@ def test_large_numpy_readings_are_chunked():
 
 
 def test_each_chunk_is_read_and_filtered_once(monkeypatch):
-    calls, run_chunk = [], kfgen.dask.arrays.run_chunk
+    calls, run_chunk = [], kfgen.dask._arrays.run_chunk
 
     def counted(call, first, *arguments):
         calls.append(first)
         return run_chunk(call, first, *arguments)
 
-    monkeypatch.setattr(kfgen.dask.arrays, "run_chunk", counted)
+    monkeypatch.setattr(kfgen.dask._arrays, "run_chunk", counted)
     estimate = kfgen.dask.filter_many(NILE, lazy(Z, 4))
     assert not calls
     dask.compute(estimate.x.mean(), estimate.P, estimate.loglik, estimate.failed)

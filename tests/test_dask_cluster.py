@@ -18,7 +18,8 @@ from support import ROOT, assert_close, example
 
 import kfgen
 import kfgen.cli
-from kfgen.tools import cluster, cluster_pieces
+from kfgen.tools.run import cluster
+from kfgen.tools.tables import pieces
 
 LOOPBACK, PATIENCE = "127.0.0.1", 180
 CART, CART_FILE = example("cart"), ROOT / "examples" / "cart.py"
@@ -100,7 +101,7 @@ def workers(started_workers):
 @pytest.fixture
 def run(monkeypatch, capsys):
     """`kfgen run` with small pieces. Gives its exit, its output and its messages."""
-    monkeypatch.setattr(cluster_pieces, "ROWS_IN_PIECE", 40)
+    monkeypatch.setattr(pieces, "ROWS_IN_PIECE", 40)
     monkeypatch.setattr(cluster, "_SECONDS_TO_CONNECT", PATIENCE)
 
     def run(*arguments, model=CART_FILE):
@@ -309,6 +310,13 @@ def test_failed_series_are_counted_over_all_pieces(run, tmp_path):
     assert "a.parquet, row 61" in messages
     assert table(printed)["id"].equals(frame["id"])
     assert (table(printed)["x"].notna() == (frame["id"] == "b")).all()
+    # A piece whose only series fails keeps the rows before the failure, as a file does.
+    frame.loc[:9, "u"] = 1.0
+    frame.to_parquet(data / "a.parquet")
+    options = "--by", "id", "--keep", "rejected"
+    whole = run(data / "a.parquet", *options, model=model)
+    assert table(whole[1])["x"][:10].notna().all()
+    assert run(data, *options, model=model) == whole
     frame.assign(u=-1.0).to_parquet(data / "a.parquet")
     assert "every series failed; series 'a'" in run(data, "--by", "id", model=model)[0]
 

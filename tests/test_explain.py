@@ -17,6 +17,7 @@ from kfgen.compiler import compile_model
 from kfgen.symbolic.derive.bounded import Matrix
 from kfgen.tools.explain import explain
 from kfgen.tools.explain.document import Value
+from kfgen.tools.explain.notation import as_text
 from kfgen.tools.explain.shorthand import abbreviated
 
 a, b, c, q, r = sp.symbols("a b c q r")
@@ -213,6 +214,10 @@ def test_latex_compiles(name, tmp_path):
         command, cwd=tmp_path, capture_output=True, text=True, check=False
     )
     assert done.returncode == 0, done.stdout
+
+
+def test_a_factor_of_one_is_left_out():
+    assert as_text(1.0 * a - 1.0 * sp.exp(0.5 * a)) == "a - exp(0.5*a)"
 
 
 def test_names_are_not_taken_for_markdown():

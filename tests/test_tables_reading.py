@@ -108,6 +108,7 @@ def test_spellings_read_as_the_clean_file(read, name):
         ("t;a\n0;1.234", "--decimal"),
         ("t;a\n0.5;1,234", "--decimal"),
         ("t;a\n0;1,5\n1;1.5", "line 2.*line 3.*one way"),
+        ("t,a,x\n,,(m)\n1,2,3", "line 2, column 1.*if it holds units"),
         ("t,a\n1,1\n,2", "line 3, column 1.*time is missing"),
         ("t,a\n2,1\n1,2", "line 3, column 1.*earlier than '2' on line 2"),
         ("t,a\n01/02/2024,1", r"line 2.*dmy \(2024-02-01\).*mdy \(2024-01-02\)"),
@@ -210,6 +211,12 @@ def test_dates(read, text, expected):
 )
 def test_the_date_order_can_be_given(read, text, order):
     assert read(f"t,a\n{text},1", date_order=order).t[0] == np.datetime64("2024-02-01")
+
+
+def test_a_spreadsheets_dates_get_a_note_and_seconds_do_not(read):
+    (note,) = read("t,a\n45778.25,1\n45778.2500115741,2", names="a").notes
+    assert "--time-scale 86400" in note
+    assert not read("t,a\n45778.25,1\n45778.35,2", names="a").notes
 
 
 def test_times_go_back_out_as_they_came(read):

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from kfgen.cli import bench, build, check, explain, fit, init, run
+from kfgen.cli.interrupts import clean_interrupts
 from kfgen.version import VERSION
 
 app = typer.Typer(
@@ -52,7 +53,8 @@ def _described(error: Exception) -> str:
 
 def main() -> None:
     try:
-        app(prog_name="kfgen")
+        with clean_interrupts():
+            app(prog_name="kfgen")
     except BrokenPipeError:  # the reader has had enough; spare it the flush at exit too
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)

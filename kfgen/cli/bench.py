@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 from rich.table import Table
 
-from kfgen.cli.common import AsJson, Dtype, Form, ModelFile, ModelName, console, spinner
+from kfgen.cli.common import AsJson, Dtype, Form, ModelFile, ModelName
+from kfgen.cli.terminal import console, spinner
 from kfgen.model.files import read_model
 
 

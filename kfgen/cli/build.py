@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from kfgen.building import check_replaceable, is_current, write_module
-from kfgen.cli.common import Dtype, Form, ModelFile, spinner
+from kfgen.cli.common import Dtype, Form, ModelFile
+from kfgen.cli.terminal import spinner
 from kfgen.compiler import compile_model
 from kfgen.model.files import read_models
 

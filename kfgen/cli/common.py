@@ -1,13 +1,14 @@
-"""Options and output that the subcommands share."""
+"""Options that the subcommands share, and the checks of their values."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+import difflib
+import math
+import os
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.markup import escape
 
 ModelFile = Annotated[
     Path,
@@ -32,12 +33,57 @@ Dtype = Annotated[str, typer.Option(metavar="TYPE", help="float64 or float32.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
 
 
-def console(*, stderr: bool = False) -> Console:
-    return Console(stderr=stderr, highlight=False, markup=False)
+def panel_option(panel: str, flag: str, metavar: str, text: str, **more: Any) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel, **more)
 
 
-@contextlib.contextmanager
-def spinner(subject: str) -> Iterator[Callable[[str], None]]:
-    """On a terminal, show that work goes on. Yields a function to say which."""
-    with console(stderr=True).status(escape(subject)) as status:
-        yield lambda doing: status.update(escape(f"{subject}: {doing}"))
+def number(text: str) -> float:
+    """A decimal or a fraction; NaN if it is neither."""
+    try:
+        return float(Fraction(text) if "/" in text else text)
+    except (ValueError, ArithmeticError):
+        return math.nan
+
+
+def assignments(texts: Sequence[str] | None, flag: str, right: str) -> dict[str, str]:
+    """The NAME=... pairs of a repeated option."""
+    pairs: dict[str, str] = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise ValueError(f"{flag} takes NAME={right}, not {text!r}")
+        if pairs.setdefault(name, value) != value:
+            raise ValueError(f"{flag} gives {name!r} twice; keep one")
+    return pairs
+
+
+def named_numbers(
+    texts: Sequence[str] | None, flag: str, kind: str, symbols: Iterable[Any]
+) -> dict[str, float]:
+    """The NAME=VALUE pairs of an option whose names are those of `symbols`."""
+    known, values = [symbol.name for symbol in symbols], {}
+    for name, text in assignments(texts, flag, "VALUE").items():
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            hint = f" (did you mean {close[0]!r}?)" if close else ""
+            raise ValueError(
+                f"{flag} names {name!r}{hint}, but the model's {kind} are "
+                f"{', '.join(known) or 'none'}"
+            )
+        values[name] = number(text)
+        if not math.isfinite(values[name]):
+            raise ValueError(
+                f"{flag} {name} must be a finite number such as 0.25, not {text!r}"
+            )
+    return values
+
+
+def check_target(target: Path, inputs: Sequence[Path]) -> None:
+    """Refuse to write over an input, or where nothing can be, before any long work."""
+    if target.is_file() and any(p.exists() and target.samefile(p) for p in inputs):
+        raise ValueError(f"{target} is an input; name another file to write to")
+    if target.exists() and not target.is_file():
+        return
+    folder = Path(os.path.realpath(target)).parent
+    if folder.is_dir() and not os.access(folder, os.W_OK):
+        raise ValueError(f"{target} cannot be written: its folder is read-only")

@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from kfgen.cli.common import Form, ModelFile, ModelName, spinner
+from kfgen.cli.common import Form, ModelFile, ModelName
+from kfgen.cli.terminal import spinner
 from kfgen.model.files import read_model
 
 

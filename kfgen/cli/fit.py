@@ -8,15 +8,24 @@ from typing import Annotated
 
 import typer
 
-from kfgen.cli import logs
-from kfgen.cli.common import AsJson, Form, ModelFile, ModelName, spinner
+from kfgen.cli.common import (
+    AsJson,
+    Form,
+    ModelFile,
+    ModelName,
+    assignments,
+    check_target,
+)
+from kfgen.cli.groups import with_groups
+from kfgen.cli.logs import DataFiles, FilterOptions, TableOptions
+from kfgen.cli.terminal import spinner, tell
 from kfgen.model.files import read_model
 from kfgen.tools.params_file import params_text, write_params
 
 
 def _bounds(texts: list[str] | None) -> dict[str, tuple[float, float]]:
     bounds = {}
-    for name, text in logs.assignments(texts, "--bound", "LOW:HIGH").items():
+    for name, text in assignments(texts, "--bound", "LOW:HIGH").items():
         try:
             low, high = text.split(":")
             bounds[name] = float(low or -math.inf), float(high or math.inf)
@@ -27,16 +36,11 @@ def _bounds(texts: list[str] | None) -> dict[str, tuple[float, float]]:
     return bounds
 
 
-def _check_target(out: Path, inputs: list[Path]) -> None:
-    if out.is_dir() or not out.parent.is_dir():
-        raise ValueError(f"cannot write {out}; -o takes a file in a folder that exists")
-    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
-        raise ValueError(f"{out} is an input; give -o another name")
-
-
+@with_groups
 def fit(
     model_file: ModelFile,
-    data: logs.DataFiles,
+    data: DataFiles,
+    *,
     out: Annotated[
         Path | None,
         typer.Option(
@@ -61,19 +65,9 @@ def fit(
     ] = 0,
     name: ModelName = None,
     form: Form = None,
-    param: logs.Param = None,
-    params: logs.ParamsFile = None,
-    dt: logs.Step = None,
-    start: logs.Start = None,
+    filtering: FilterOptions,
     as_json: AsJson = False,
-    time: logs.Time = None,
-    time_scale: logs.TimeScale = None,
-    column: logs.Columns = None,
-    by: logs.By = None,
-    encoding: logs.Encoding = None,
-    decimal: logs.Decimal = None,
-    date_order: logs.DateOrder = None,
-    empty_rows: logs.EmptyRows = None,
+    table: TableOptions,
 ) -> None:
     """Fit the params by maximum likelihood, and save them for `kfgen run --params`.
 
@@ -84,34 +78,23 @@ def fit(
 
     model, bounds = read_model(model_file, name), _bounds(bound)
     out = out or Path(f"{model.name}.params.json")
-    _check_target(out, [model_file, *data])
-    settings = log_arguments.Settings(
-        params=logs.chosen_params(model, param, params),
-        dt=dt,
-        start=start,
-        time_scale=time_scale,
-    )
-    log = logs.read_model_log(
-        model,
-        data,
-        time=time,
-        column=column,
-        by=by,
-        encoding=encoding,
-        decimal=decimal,
-        date_order=date_order,
-        empty_rows=empty_rows,
-    )
+    if out.is_dir() or not out.parent.is_dir():
+        raise ValueError(f"cannot write {out}; -o takes a file in a folder that exists")
+    check_target(out, [model_file, *data])
+    settings = filtering.settings(model, table)
+    log = table.read(model, data)
     module = differentiable(model, form)
-    logs.tell(log_arguments.clock_notes(log, module, settings))
-    if by is None:
+    tell(log_arguments.clock_notes(log, module, settings))
+    if log.labels is None:
         calls = [log_arguments.series_arguments(log, module, settings)]
     else:
         calls = [
             b.arguments for b in log_arguments.series_batches(log, module, settings)
         ]
     chosen = free and [part.strip() for names in free for part in names.split(",")]
-    in_files = log_arguments.located(log) if by is None else contextlib.nullcontext()
+    in_files = (
+        log_arguments.located(log) if log.labels is None else contextlib.nullcontext()
+    )
     with spinner(f"fitting {model.name}") as say, in_files:
         say("compiling")
         found = fit_pooled(
@@ -126,6 +109,6 @@ def fit(
     fields = dataclasses.asdict(found)
     write_params(out, model, fields)
     print(params_text(model, fields).rstrip() if as_json else found)
-    logs.tell([f"saved in {out}, for `kfgen run --params {out}`"])
+    tell([f"saved in {out}, for `kfgen run --params {out}`"])
     if not found.converged:
         raise typer.Exit(1)

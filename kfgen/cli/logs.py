@@ -1,44 +1,32 @@
 """The options of the subcommands that read data, and the reading itself."""
 
-import contextlib
-import difflib
+import functools
 import math
-import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from fractions import Fraction
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-import rich.progress
 import typer
 
-from kfgen.cli.common import console
+from kfgen.cli.common import assignments, named_numbers, number, panel_option
+from kfgen.cli.terminal import progress_bar, tell
 from kfgen.model import Model
 from kfgen.tools.params_file import read_params
 
 if TYPE_CHECKING:
-    from kfgen.tools.tables import Log
+    from kfgen.tools.log_arguments import Settings
+    from kfgen.tools.tables import Log, Reading
 
-
-def _table_option(flag: str, metavar: str, text: str, **options: Any) -> Any:
-    return typer.Option(
-        flag, metavar=metavar, help=text, rich_help_panel="Reading files", **options
-    )
-
-
-def _number(text: str) -> float:
-    try:
-        return float(Fraction(text) if "/" in text else text)
-    except (ValueError, ArithmeticError):
-        return math.nan
+_table_option = functools.partial(panel_option, "Reading files")
 
 
 def _positive(text: str) -> float:
-    if not 0 < _number(text) < math.inf:
+    if not 0 < number(text) < math.inf:
         raise typer.BadParameter(
             f"{text!r} is not a positive number such as 0.001 or 1/60."
         )
-    return _number(text)
+    return number(text)
 
 
 DataFiles = Annotated[
@@ -118,92 +106,60 @@ ParamsFile = Annotated[
 ]
 
 
-def tell(notes: Iterable[str], kind: str = "note") -> None:
-    for note in notes:
-        print(f"{kind}: {note}", file=sys.stderr)
+@dataclass(frozen=True, kw_only=True)
+class TableOptions:
+    """How the files are read. Each field is named after its flag."""
 
+    time: Time = None
+    time_scale: TimeScale = None
+    column: Columns = None
+    by: By = None
+    encoding: Encoding = None
+    decimal: Decimal = None
+    date_order: DateOrder = None
+    empty_rows: EmptyRows = None
 
-@contextlib.contextmanager
-def progress_bar(doing: str) -> Iterator[Callable[[float], None]]:
-    """On a terminal, show a bar. Yields a function that takes the share done."""
-    screen = console(stderr=True)
-    with rich.progress.Progress(
-        rich.progress.SpinnerColumn(),
-        rich.progress.TextColumn("{task.description}", markup=False),
-        rich.progress.BarColumn(),
-        rich.progress.TaskProgressColumn(),
-        rich.progress.TimeElapsedColumn(),
-        console=screen,
-        transient=True,
-        redirect_stdout=False,
-        disable=not screen.is_interactive,
-    ) as bar:
-        task = bar.add_task(doing, total=None)
-        yield lambda done: bar.update(task, total=1.0, completed=done)
+    def reading(self, model: Model) -> "Reading":
+        from kfgen.tools.tables import Conventions, Reading
 
-
-def assignments(texts: Sequence[str] | None, flag: str, right: str) -> dict[str, str]:
-    """The NAME=... pairs of a repeated option."""
-    pairs: dict[str, str] = {}
-    for text in texts or ():
-        name, _, value = (part.strip() for part in text.partition("="))
-        if not name or not value:
-            raise ValueError(f"{flag} takes NAME={right}, not {text!r}")
-        if pairs.setdefault(name, value) != value:
-            raise ValueError(f"{flag} gives {name!r} twice; keep one")
-    return pairs
-
-
-def chosen_params(
-    model: Model, param: Sequence[str] | None, params_file: Path | None
-) -> dict[str, float]:
-    """The values of --params FILE, overridden by each --param NAME=VALUE."""
-    values = {} if params_file is None else read_params(params_file, model)
-    known = [symbol.name for symbol in model.params]
-    for name, text in assignments(param, "--param", "VALUE").items():
-        if name not in known:
-            close = difflib.get_close_matches(name, known, n=1)
-            hint = f" (did you mean {close[0]!r}?)" if close else ""
-            raise ValueError(
-                f"--param names {name!r}{hint}, but the params of {model.name} are "
-                f"{', '.join(known) or 'none'}"
-            )
-        values[name] = _number(text)
-        if not math.isfinite(values[name]):
-            raise ValueError(
-                f"--param {name} must be a finite number such as 0.25, not {text!r}"
-            )
-    return values
-
-
-def read_model_log(
-    model: Model,
-    files: Sequence[Path],
-    *,
-    time: Sequence[str] | None = None,
-    column: Sequence[str] | None = None,
-    by: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    empty_rows: str | None = None,
-) -> "Log":
-    """Read the model's measurements and inputs, and print the notes on the files."""
-    from kfgen.tools.tables import Conventions, read_log
-
-    conventions = Conventions(
-        encoding=encoding, decimal=decimal, date_order=date_order, empty_rows=empty_rows
-    )
-    with progress_bar("reading") as progress:
-        log = read_log(
-            files,
+        return Reading(
             measurements=[name for sensor in model.sensors for name in sensor.measures],
             inputs=[symbol.name for symbol in model.inputs],
-            time=time,
-            by=by,
-            columns=assignments(column, "--column", "HEADER"),
-            conventions=conventions,
-            progress=progress,
+            time=self.time or (),
+            by=self.by or None,
+            columns=assignments(self.column, "--column", "HEADER"),
+            conventions=Conventions(
+                encoding=self.encoding,
+                decimal=self.decimal,
+                date_order=self.date_order,
+                empty_rows=self.empty_rows,
+            ),
         )
-    tell(log.notes)
-    return log
+
+    def read(self, model: Model, files: Sequence[Path]) -> "Log":
+        """Read the model's measurements and inputs, and print the notes on them."""
+        from kfgen.tools.tables import read_log
+
+        with progress_bar("reading") as progress:
+            log = read_log(files, **vars(self.reading(model)), progress=progress)
+        tell(log.notes)
+        return log
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterOptions:
+    """How the model is filtered."""
+
+    param: Param = None
+    params_file: ParamsFile = None
+    dt: Step = None
+    start: Start = None
+
+    def settings(self, model: Model, table: TableOptions) -> "Settings":
+        from kfgen.tools.log_arguments import Settings
+
+        params = read_params(self.params_file, model) if self.params_file else {}
+        params |= named_numbers(self.param, "--param", "params", model.params)
+        return Settings(
+            params=params, dt=self.dt, start=self.start, time_scale=table.time_scale
+        )

@@ -1,22 +1,26 @@
 """`kfgen run`."""
 
-import os
-from collections.abc import Sequence
+import functools
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from kfgen.building import load
-from kfgen.cli import logs
-from kfgen.cli.common import Dtype, Form, ModelFile, ModelName, spinner
-from kfgen.cli.logs import progress_bar, tell
+from kfgen.cli.common import (
+    Dtype,
+    Form,
+    ModelFile,
+    ModelName,
+    check_target,
+    panel_option,
+)
+from kfgen.cli.groups import with_groups
+from kfgen.cli.logs import DataFiles, FilterOptions, TableOptions
+from kfgen.cli.terminal import progress_bar, spinner, tell
 from kfgen.model.files import read_model
 
-
-def _plot_option(flag: str, metavar: str, text: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Pictures")
-
+_plot_option = functools.partial(panel_option, "Pictures")
 
 Out = Annotated[
     Path | None,
@@ -63,76 +67,60 @@ PlotSeries = Annotated[
 ]
 
 
+@with_groups
 def run(
     model_file: ModelFile,
-    data: logs.DataFiles,
+    data: DataFiles,
+    *,
     out: Out = None,
     name: ModelName = None,
     smooth: Smooth = False,
     lag: Lag = None,
     keep: Keep = None,
-    param: logs.Param = None,
-    params_file: logs.ParamsFile = None,
-    dt: logs.Step = None,
-    start: logs.Start = None,
+    filtering: FilterOptions,
     form: Form = None,
     dtype: Dtype = "float64",
-    time: logs.Time = None,
-    time_scale: logs.TimeScale = None,
-    column: logs.Columns = None,
-    by: logs.By = None,
+    table: TableOptions,
     scheduler: Scheduler = None,
-    encoding: logs.Encoding = None,
-    decimal: logs.Decimal = None,
-    date_order: logs.DateOrder = None,
-    empty_rows: logs.EmptyRows = None,
     plot: Plot = None,
     plot_kind: PlotKind = None,
     plot_names: PlotNames = None,
     plot_series: PlotSeries = None,
 ) -> None:
     """Filter or smooth files of readings, and write a table of the estimates."""
-    from kfgen.tools.cluster import batch_runner, check_scheduler
-    from kfgen.tools.cluster_output import table_writer
-    from kfgen.tools.cluster_pieces import Reading
-    from kfgen.tools.cluster_run import lone_folder, run_folder
-    from kfgen.tools.estimation import Task, estimate_log
-    from kfgen.tools.log_arguments import Settings, clock_notes
-    from kfgen.tools.tables import Conventions, check_output, write_table
+    from kfgen.tools.log_arguments import clock_notes
+    from kfgen.tools.run.cluster import batch_runner, check_scheduler
+    from kfgen.tools.run.estimation import Task, estimate_log, failure_report
+    from kfgen.tools.run.folders import lone_folder, run_folder
+    from kfgen.tools.tables import check_output, write_table
+    from kfgen.tools.tables.piecewise_writing import table_writer
 
     out = None if out == Path("-") else out
+    inputs = [model_file, *data, *filter(None, [filtering.params_file])]
     for target in filter(None, (out, plot)):
-        _check_target(target, [model_file, *data, *filter(None, [params_file])])
+        check_target(target, inputs)
     folder = lone_folder(data, is_plotted=plot is not None)
     if out is not None and folder is None:
         check_output(out)
     if plot is None and (plot_kind or plot_names or plot_series):
         raise ValueError("the options of a picture need --plot FILE")
-    if plot_series is not None and not by:
+    if plot_series is not None and not table.by:
         raise ValueError("--plot-series needs --by COL")
     task = Task(smooth=smooth, lag=lag, extras=keep or ())
     model = read_model(model_file, name)
-    params = logs.chosen_params(model, param, params_file)
-    settings = Settings(params=params, dt=dt, start=start, time_scale=time_scale)
+    settings = filtering.settings(model, table)
     picture = None
     if plot is not None:
-        from kfgen.tools.log_pictures import Picture
+        from kfgen.tools.run.pictures import Picture
 
         picture = Picture(plot, plot_kind or "states", plot_names or None, plot_series)
         tell(picture.check(model))
 
-    check_scheduler(scheduler, by)
+    check_scheduler(scheduler, table.by)
     with spinner(f"building {model.name}"):
         module = load(model, form=form, dtype=dtype)
     if folder is not None:
-        reading = Reading(
-            measurements=module.MEASUREMENTS,
-            inputs=module.INPUTS,
-            time=time or (),
-            by=by or None,
-            columns=logs.assignments(column, "--column", "HEADER"),
-            conventions=Conventions(decimal=decimal, date_order=date_order),
-        )
+        reading = table.reading(model)
         with table_writer(out, folder) as write, progress_bar("estimating") as progress:
             notes, warnings = run_folder(
                 folder, reading, module, settings, task, scheduler, write, progress
@@ -140,17 +128,7 @@ def run(
         tell(notes)
         tell(warnings, "warning")
         return
-    log = logs.read_model_log(
-        model,
-        data,
-        time=time,
-        column=column,
-        by=by,
-        encoding=encoding,
-        decimal=decimal,
-        date_order=date_order,
-        empty_rows=empty_rows,
-    )
+    log = table.read(model, data)
     tell(clock_notes(log, module, settings))
     if picture is not None:
         picture.series(log)  # a wrong label is refused before anything is written
@@ -163,26 +141,18 @@ def run(
             progress=progress,
             run_batches=batch_runner(scheduler),
         )
+    reasons = list(outcome.failures.values())
+    failures = failure_report(reasons, len(reasons), len(log.labels or ()))
     tell(outcome.notes)
-    tell(outcome.warnings, "warning")
+    tell([*outcome.warnings, *failures], "warning")
 
     # The picture goes first, as a reader such as `head` may end the table early.
     if picture is not None:
         with spinner("drawing"):
-            notes = picture.draw(model, module, log, settings, task, outcome.failed)
+            notes = picture.draw(model, module, log, settings, task, outcome.failures)
         tell(notes)
     if out is None:
         write_table(outcome.table, None)  # a bar would mix with the rows on a terminal
     else:
         with progress_bar("writing") as progress:
             write_table(outcome.table, out, progress=progress)
-
-
-def _check_target(target: Path, inputs: Sequence[Path]) -> None:
-    if target.is_file() and any(p.exists() and target.samefile(p) for p in inputs):
-        raise ValueError(f"{target} is an input; name another file to write to")
-    if target.exists() and not target.is_file():
-        return
-    folder = Path(os.path.realpath(target)).parent
-    if folder.is_dir() and not os.access(folder, os.W_OK):
-        raise ValueError(f"{target} cannot be written: its folder is read-only")

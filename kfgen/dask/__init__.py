@@ -1,7 +1,7 @@
 """Many series as lazy Dask arrays, in this process or on a cluster."""
 
 try:
-    from kfgen.dask.arrays import filter_many, smooth_many
+    from kfgen.dask._arrays import filter_many, smooth_many
 except ModuleNotFoundError as error:
     if (error.name or "").partition(".")[0] != "dask":
         raise

@@ -14,6 +14,7 @@ import numpy as np
 
 from kfgen.building import build
 from kfgen.model import Model
+from kfgen.tools.internals import default_start, uses_step
 from kfgen.tools.reference import NumpyFilter
 from kfgen.tools.timing import Ratio, cpu_name, take_turns
 
@@ -52,8 +53,8 @@ def _imported(path: Path) -> ModuleType:
 
 def _start(module: Any) -> tuple[np.ndarray, np.ndarray]:
     """The model's own start, with a variance of 1 for a diffuse state."""
-    x, P = module.make_start(None, None, module.as_params(None), module.MODEL.dt or 1.0)
-    return x[0], np.where(np.isinf(P[0]), 1.0, P[0])
+    x, P = default_start(module)
+    return x, np.where(np.isinf(P), 1.0, P)
 
 
 def _readings(
@@ -110,7 +111,7 @@ def benchmark(
         module = _imported(path)
         x0, P0 = _start(module)
         options: dict[str, Any] = {"x0": x0, "P0": P0}
-        if "dt" in module.MODEL.uses["model"]:
+        if uses_step(module):
             options["dt"] = model.dt or 0.1
         if any(sensor.continuous for sensor in model.sensors):
             rows = min(rows, CHECKED_ROWS)  # numpy solves an ODE for each

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from kfgen.tools.internals import uses_step
 from kfgen.tools.tables import Log
 
 _VALUES_IN_BATCH = 1 << 23
@@ -97,13 +98,13 @@ def _follows_times(module: ModuleType, settings: Settings) -> bool:
 
 def _check_clock(log: Log, module: ModuleType, settings: Settings) -> None:
     spec = module.MODEL
-    if settings.dt is not None and "dt" not in spec.uses["model"]:
+    if settings.dt is not None and not uses_step(module):
         raise ValueError(
             f"{spec.name} never mentions dt and takes one step a row; leave out --dt"
         )
     if settings.time_scale is not None and log.t is None:
         raise ValueError("--time-scale needs times; name their column with --time COL")
-    if "dt" in spec.uses["model"] and log.t is None and not (settings.dt or spec.dt):
+    if uses_step(module) and log.t is None and not (settings.dt or spec.dt):
         raise ValueError(
             f"{spec.name} has no default step; give --time COL or --dt STEP"
         )

@@ -39,10 +39,11 @@ def read_params(path: Path, model: Model) -> dict[str, float]:
             f"{path} is not JSON ({error}); `kfgen fit` writes one"
         ) from None
     if isinstance(content, dict) and content.get("kind") == KIND:
-        if content.get("format") != FORMAT:
+        if (version := content.get("format")) != FORMAT:
+            is_later = isinstance(version, int) and version > FORMAT
             raise ValueError(
-                f"{path} has format {content.get('format')!r}, but this kfgen reads "
-                f"format {FORMAT}; upgrade kfgen"
+                f"{path} has format {version!r}, but this kfgen reads "
+                f"format {FORMAT}; {'upgrade kfgen' if is_later else 'fit again'}"
             )
         content = content.get("params")
     if not isinstance(content, dict):

@@ -30,7 +30,7 @@ def derive(model: Model) -> "Derivation":
     """The model's filter equations, as sympy matrices in its own symbols."""
     if not isinstance(model, Model):
         raise TypeError(f"derive takes a kfgen.Model, not {type(model).__name__}")
-    return Derivation(model)
+    return Derivation(state_problem(model))
 
 
 class Derivation(Frozen):
@@ -45,10 +45,11 @@ class Derivation(Frozen):
     `x_prior` and `P_prior` are those rates with no readings.
     """
 
+    _problem: Problem
     _model: Model
 
-    def __init__(self, model: Model) -> None:
-        self._set(_model=model)
+    def __init__(self, problem: Problem) -> None:
+        self._set(_problem=problem, _model=problem.model)
 
     @property
     def P_previous(self) -> Matrix:
@@ -167,10 +168,6 @@ class Derivation(Frozen):
 
     def _repr_latex_(self) -> str:
         return as_latex(*outline(self, self._problem))
-
-    @cached_property
-    def _problem(self) -> Problem:
-        return state_problem(self._model)
 
     @cached_property
     def _step(self) -> Step:

@@ -14,6 +14,7 @@ from kfgen.tools.check import statistics
 from kfgen.tools.check.report import Report
 from kfgen.tools.check.scales import Rescaled, blame
 from kfgen.tools.check.statistics import Finding, Statistic
+from kfgen.tools.internals import default_start
 from kfgen.tools.wording import listed
 
 FEWEST_READINGS = 10
@@ -54,10 +55,7 @@ def _settled(
     """
     if isinstance(model.P0, str):  # the stationary covariance is no guess
         return np.ones(variances.shape, bool)
-    params = module.as_params(arguments.get("params"))
-    P0 = module.make_start(None, None, params, arguments.get("dt") or model.dt or 1.0)[
-        1
-    ][0]
+    _, P0 = default_start(module, arguments.get("params"), arguments.get("dt"))
     found = module.filter(**arguments, P0=P0 * (1 + _NUDGE), keep="innovation_cov")
     nudged = found.innovation_cov.diagonal(0, 1, 2)
     with np.errstate(all="ignore"):

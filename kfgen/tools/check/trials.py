@@ -10,6 +10,7 @@ import numpy as np
 
 from kfgen.model import Model
 from kfgen.tools.check.errors import error_sums
+from kfgen.tools.internals import default_start, uses_step
 from kfgen.tools.wording import listed
 
 MOST_ROWS_SAMPLED = 50
@@ -58,16 +59,13 @@ class Trials:
         return u if names else None
 
     def _step(self) -> float | None:
-        needs_step = "dt" in self.module.MODEL.uses["model"]
-        if needs_step and not (self.plan.dt or self.model.dt):
+        if uses_step(self.module) and not (self.plan.dt or self.model.dt):
             raise ValueError(f"{self.model.name} has no default step; give --dt STEP")
         return self.plan.dt
 
     def _finite_start(self) -> np.ndarray | None:
         """A P0 to draw from in place of a diffuse one; None for the model's own."""
-        step = self.plan.dt or self.model.dt or 1.0
-        params = self.module.as_params(self.true_params)
-        P0 = self.module.make_start(None, None, params, step)[1][0]
+        _, P0 = default_start(self.module, self.true_params, self.plan.dt)
         if np.isfinite(P0).all():
             return None
         self.notes.append(

@@ -3,7 +3,8 @@
 from kfgen.compiler import compile_model
 from kfgen.model import Model
 from kfgen.model.model import as_form
-from kfgen.symbolic.derive import derive
+from kfgen.symbolic.derive import Derivation
+from kfgen.symbolic.derive.problem import state_problem
 from kfgen.tools.explain import analysis, declaration, equations
 from kfgen.tools.explain.document import Document
 from kfgen.tools.explain.point import Evaluator
@@ -20,8 +21,8 @@ def explain(
         raise ValueError(f"format must be one of {', '.join(RENDERERS)}, not {style!r}")
     form = as_form(model.form if form is None else form)
     compiled = compile_model(model, form)
-    found = derive(model)
-    problem = found._problem  # to state it again takes seconds for a dense model
+    problem = state_problem(model)
+    found = Derivation(problem)
     evaluator = Evaluator(compiled)
     sections = {
         "Model": declaration.model_section(problem, compiled),

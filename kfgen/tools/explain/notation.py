@@ -48,7 +48,10 @@ def _is_long(number: sp.Rational) -> bool:
 def _rounded(expression: sp.Expr) -> sp.Expr:
     """Closed forms hold a model's floats as exact fractions, which nobody can read."""
     long = filter(_is_long, expression.atoms(sp.Rational))
-    return expression.xreplace({number: sp.Float(number) for number in long})
+    shorter = {number: sp.Float(number) for number in long}
+    # sympy leaves a factor of 1 out only if it is an integer.
+    ones = (number for number in expression.atoms(sp.Float) if abs(float(number)) == 1)
+    return expression.xreplace(shorter | {one: sp.Integer(one) for one in ones})
 
 
 class _Text(sp.StrPrinter):

@@ -1,7 +1,6 @@
 """`kfgen.fit`."""
 
 import functools
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,11 +10,11 @@ from kfgen.building import import_text
 from kfgen.compiler import compile_model
 from kfgen.model import Model
 from kfgen.tools.fitting.curvature import Curvature, Evaluation
+from kfgen.tools.fitting.data import Data
 from kfgen.tools.fitting.limits import Limits, limits_of
 from kfgen.tools.fitting.result import Fit
 from kfgen.tools.fitting.search import Point, Search
 
-ROW_OPTIONS = ("u", "dt", "t", "t0", "x0", "P0", "params", "start")
 MOST_GATE_ROUNDS = 10
 
 
@@ -49,8 +48,9 @@ def fit(
 
     The other options are those of `filter` and `filter_many`.
     """
-    options = dict(zip(ROW_OPTIONS, (u, dt, t, t0, x0, P0, params, start), strict=True))
-    return fit_pooled(model, [{"z": z, **options}], free, bounds, burn, form, threads)
+    call = {"z": z, "u": u, "dt": dt, "t": t, "t0": t0, "x0": x0, "P0": P0}
+    call |= {"params": params, "start": start}
+    return fit_pooled(model, [call], free, bounds, burn, form, threads)
 
 
 @functools.lru_cache(maxsize=8)
@@ -59,42 +59,6 @@ def differentiable(model: Model, form: str | None) -> Any:
     return import_text(
         compile_model(model, form, extras=("Objective",)).text, model.name
     )
-
-
-class _Data:
-    """One call's worth of series."""
-
-    def __init__(self, module: Any, arguments: Mapping[str, Any]) -> None:
-        z = arguments["z"]
-        z = module.by_name(z, module.MEASUREMENTS, "z") if module.column_names(z) else z
-        self.module, self.many = module, module.as_floats(z, "z").ndim == 3
-        self.options = {name: arguments.get(name) for name in ROW_OPTIONS}
-        self.z = module.as_readings(z, self.many)
-        self.batch = self.batch_at(None)
-
-    def batch_at(self, values: Mapping[str, float] | None) -> Any:
-        options = dict(self.options)
-        if values:
-            given = {} if options["params"] is None else options["params"]
-            named = {getattr(key, "name", key): value for key, value in given.items()}
-            options["params"] = named | dict(values)
-        return self.module.Batch(self.z, self.many, *options.values())
-
-    def explain_failure(self, values: Mapping[str, float]) -> None:
-        with warnings.catch_warnings(action="error"):
-            try:
-                self.batch_at(values).filter(None, {"x"})
-            except RuntimeWarning as warning:
-                raise self.module.FilterError(str(warning)) from None
-
-    def apply_gates(self, values: Mapping[str, float]) -> tuple[bool, int]:
-        """Hide what the gates reject. Returns whether that changed, and its count."""
-        rejected = self.batch_at(values).filter(None, {"x", "rejected"})["rejected"]
-        sizes = [stop - first for first, stop in self.module.MODEL.sensors.values()]
-        z = np.where(np.repeat(rejected, sizes, axis=-1), np.nan, self.z)
-        changed = not np.array_equal(z, self.batch.z, equal_nan=True)
-        self.batch.z = z
-        return changed, int(rejected.sum())
 
 
 def fit_pooled(
@@ -118,12 +82,11 @@ def fit_pooled(
     limits, module = limits_of(model, free, bounds), differentiable(model, form)
     burn = module.as_count(burn, "burn")
     threads = None if threads is None else module.as_count(threads, "threads", 1)
-    data = [_Data(module, arguments) for arguments in calls]
+    data = [Data(module, arguments) for arguments in calls]
     readings = sum(int((~np.isnan(part.z[:, burn:])).sum()) for part in data)
     if not readings:
-        raise ValueError(
-            f"z holds no reading{f' after the {burn} rows of burn' * (burn > 0)}"
-        )
+        after = f" after the {burn} rows of burn" if burn else ""
+        raise ValueError(f"there is no reading{after} to fit")
     data = [part for part in data if part.z.size]
     values, notes = _first_guess(data[0].batch.params, limits), []
     for round_number in range(MOST_GATE_ROUNDS):
@@ -164,7 +127,7 @@ def _first_guess(params: np.ndarray, limits: Limits) -> np.ndarray:
 
 
 def _search(
-    data: list[_Data],
+    data: list[Data],
     limits: Limits,
     guess: np.ndarray,
     burn: int,
@@ -176,8 +139,8 @@ def _search(
         part.module.Objective(
             part.batch,
             limits.indexes,
-            part.options["x0"],
-            part.options["P0"],
+            part.options.get("x0"),
+            part.options.get("P0"),
             burn,
             threads,
         )
@@ -208,7 +171,7 @@ def _search(
 
 
 def _result(
-    data: _Data,
+    data: Data,
     limits: Limits,
     best: Point,
     curvature: Curvature,

@@ -2,7 +2,7 @@
 
 from kfgen.tools.tables.errors import TableError
 from kfgen.tools.tables.log import Log
-from kfgen.tools.tables.options import Conventions, Progress
+from kfgen.tools.tables.options import Conventions, Progress, Reading
 from kfgen.tools.tables.reading import read_log
 from kfgen.tools.tables.writing import check_output, write_table
 
@@ -10,6 +10,7 @@ __all__ = [
     "Conventions",
     "Log",
     "Progress",
+    "Reading",
     "TableError",
     "check_output",
     "read_log",

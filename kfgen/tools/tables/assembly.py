@@ -1,13 +1,13 @@
 """Making one log of the files that were read."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from kfgen.tools.tables.cells import first
-from kfgen.tools.tables.errors import TableError, shown
+from kfgen.tools.tables.errors import TableError, listed, shown
 from kfgen.tools.tables.log import Log, Origins
 from kfgen.tools.tables.merging import held, merge_rows, overlap
 from kfgen.tools.tables.recording import Recording
@@ -23,6 +23,38 @@ class Contents:
     pooled: Collection[str]
     time_header: str | None
     by_header: str | None
+
+
+def check_found(
+    parts: Sequence[Recording],
+    measurements: Sequence[str],
+    inputs: Sequence[str],
+    columns: Mapping[str, str],
+    notes: list[str],
+) -> None:
+    files = ", ".join(str(part.source.path) for part in parts)
+    found = {name for part in parts for name in part.values}
+    for name, header in columns.items():
+        if name not in found:
+            raise TableError(
+                f"There is no column {shown(header)} in {files}. Correct --column "
+                f"{name}=..., which takes a HEADER, or FILE:HEADER for one file."
+            )
+    absent = [name for name in measurements if name not in found]
+    fix = "If it has another header, use --column NAME=HEADER."
+    if missing := [name for name in inputs if name not in found]:
+        raise TableError(
+            f"There is no column for the input {listed(missing)} in {files}. {fix}"
+        )
+    if absent and len(absent) == len(measurements):
+        raise TableError(
+            f"There is no column for any of {listed(absent)} in {files}. {fix}"
+        )
+    if absent:
+        notes.append(f"No file has {listed(absent)}, so it is never measured. {fix}")
+    for name in (name for name in measurements if name in found):
+        if all(np.isnan(p.values[name]).all() for p in parts if name in p.values):
+            notes.append(f"The column for {shown(name)} is empty in every row.")
 
 
 def assemble(parts: Sequence[Recording], contents: Contents, notes: list[str]) -> Log:

@@ -40,6 +40,30 @@ def _files_called(name: str, paths: Sequence[Path]) -> frozenset[Path]:
     )
 
 
+def column_selectors(
+    names: Sequence[str], columns: Mapping[str, str], files: Sequence[Path]
+) -> dict[str, Selector]:
+    if unknown := [name for name in columns if name not in names]:
+        raise TableError(
+            f"--column names {listed(unknown)}, but the measurements and inputs are "
+            f"{listed(names)}. Write --column NAME=HEADER, with the model's name first."
+        )
+    return {
+        name: Selector.parse(columns[name], files)
+        if name in columns
+        else Selector(name)
+        for name in names
+    }
+
+
+def time_headers(clocks: Sequence[Selector], path: Path) -> list[str]:
+    own = [clock.header for clock in clocks if path in (clock.files or ())]
+    headers = own or [clock.header for clock in clocks if clock.files is None]
+    if clocks and not headers:
+        raise TableError(f"{path} has no time column. Add --time FILE:HEADER for it.")
+    return headers
+
+
 @dataclass(frozen=True)
 class Selection:
     """The indices of the columns to read from one file."""

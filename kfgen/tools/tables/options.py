@@ -1,7 +1,7 @@
 """What a caller can say about files that do not say it themselves."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from kfgen.tools.tables.errors import TableError, listed, shown
 
@@ -38,6 +38,18 @@ class Conventions:
                     f"--encoding {shown(self.encoding)} is not known. "
                     "Use a name such as utf-8, cp1252, cp1251, gbk or shift_jis."
                 ) from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """What to read: the options of `read_log`, as one value."""
+
+    measurements: Sequence[str]
+    inputs: Sequence[str] = ()
+    time: Sequence[str] = ()
+    by: str | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    conventions: Conventions = field(default_factory=Conventions)
 
 
 def stage(progress: Progress, start: float, stop: float) -> Progress:

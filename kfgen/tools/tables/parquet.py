@@ -31,7 +31,7 @@ def read_parquet(
         table.validate(full=True)
         rows = np.arange(table.num_rows) + 1
         return selection, {
-            i: Column(source, i, headers[i], _plain(table[headers[i]]), rows)
+            i: Column(source, i, headers[i], plain_array(table[headers[i]]), rows)
             for i in selection.indices
         }
     except (pa.ArrowException, OSError, UnicodeError, KeyError) as error:
@@ -41,7 +41,7 @@ def read_parquet(
         ) from None
 
 
-def _plain(chunks: pa.ChunkedArray) -> pa.Array:
+def plain_array(chunks: pa.ChunkedArray) -> pa.Array:
     """One array, with text of every storage type as the text readers give it."""
     if pa.types.is_dictionary(chunks.type):
         chunks = chunks.cast(chunks.type.value_type)

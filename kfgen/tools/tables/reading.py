@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from kfgen.tools.tables.assembly import Contents, assemble
-from kfgen.tools.tables.errors import TableError, listed, shown
-from kfgen.tools.tables.headers import Request, Selector
+from kfgen.tools.tables.assembly import Contents, assemble, check_found
+from kfgen.tools.tables.errors import TableError
+from kfgen.tools.tables.headers import Request, Selector, column_selectors, time_headers
 from kfgen.tools.tables.log import Log
 from kfgen.tools.tables.options import Conventions, Progress, no_progress, stage
-from kfgen.tools.tables.recording import Recording, read_recording
+from kfgen.tools.tables.recording import read_recording
 
 _READING_SHARE = 0.9
 
@@ -39,7 +39,7 @@ def read_log(
     columns = columns or {}
     by = by or None
     _check_files(files, has_time=bool(clocks))
-    selectors = _selectors([*measurements, *inputs], columns, files)
+    selectors = column_selectors([*measurements, *inputs], columns, files)
 
     report = _rising(progress or no_progress)
     sizes = np.cumsum([0, *(_size(path) for path in files)])
@@ -48,12 +48,12 @@ def read_log(
     parts = []
     for path, start, stop in zip(files, shares, shares[1:], strict=False):
         headers = {name: s.header for name, s in selectors.items() if s.covers(path)}
-        request = Request(headers, _time_headers(clocks, path), by)
+        request = Request(headers, time_headers(clocks, path), by)
         part = stage(report, start, stop)
         parts.append(
             read_recording(path, request, conventions or Conventions(), notes, part)
         )
-    _check_found(parts, measurements, inputs, columns, notes)
+    check_found(parts, measurements, inputs, columns, notes)
 
     contents = Contents(
         measurements,
@@ -79,62 +79,6 @@ def _check_files(files: Sequence[Path], *, has_time: bool) -> None:
         if (real := os.path.realpath(path)) in seen:
             raise TableError(f"{path} is given twice. Name each file once.")
         seen.add(real)
-
-
-def _selectors(
-    names: Sequence[str], columns: Mapping[str, str], files: Sequence[Path]
-) -> dict[str, Selector]:
-    if unknown := [name for name in columns if name not in names]:
-        raise TableError(
-            f"--column names {listed(unknown)}, but the measurements and inputs are "
-            f"{listed(names)}. Write --column NAME=HEADER, with the model's name first."
-        )
-    return {
-        name: Selector.parse(columns[name], files)
-        if name in columns
-        else Selector(name)
-        for name in names
-    }
-
-
-def _time_headers(clocks: Sequence[Selector], path: Path) -> list[str]:
-    own = [clock.header for clock in clocks if path in (clock.files or ())]
-    headers = own or [clock.header for clock in clocks if clock.files is None]
-    if clocks and not headers:
-        raise TableError(f"{path} has no time column. Add --time FILE:HEADER for it.")
-    return headers
-
-
-def _check_found(
-    parts: Sequence[Recording],
-    measurements: Sequence[str],
-    inputs: Sequence[str],
-    columns: Mapping[str, str],
-    notes: list[str],
-) -> None:
-    files = ", ".join(str(part.source.path) for part in parts)
-    found = {name for part in parts for name in part.values}
-    for name, header in columns.items():
-        if name not in found:
-            raise TableError(
-                f"There is no column {shown(header)} in {files}. Correct --column "
-                f"{name}=..., which takes a HEADER, or FILE:HEADER for one file."
-            )
-    absent = [name for name in measurements if name not in found]
-    fix = "If it has another header, use --column NAME=HEADER."
-    if missing := [name for name in inputs if name not in found]:
-        raise TableError(
-            f"There is no column for the input {listed(missing)} in {files}. {fix}"
-        )
-    if absent and len(absent) == len(measurements):
-        raise TableError(
-            f"There is no column for any of {listed(absent)} in {files}. {fix}"
-        )
-    if absent:
-        notes.append(f"No file has {listed(absent)}, so it is never measured. {fix}")
-    for name in (name for name in measurements if name in found):
-        if all(np.isnan(p.values[name]).all() for p in parts if name in p.values):
-            notes.append(f"The column for {shown(name)} is empty in every row.")
 
 
 def _size(path: Path) -> int:

@@ -15,6 +15,7 @@ from kfgen.tools.tables.errors import TableError
 from kfgen.tools.tables.numbers import parse_numbers, starts_with_number
 
 _COMPACT_DATE = r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+_SERIAL_DAYS = 25_569, 73_051  # the years 1970 to 2099
 _FIRST_DAY, _LAST_DAY = np.array(["0001-01-01", "9999-12-31"], "datetime64[D]")
 
 
@@ -44,6 +45,15 @@ def _has_compact_dates(column: Column) -> bool:
     )
 
 
+def _are_serial_dates(values: np.ndarray) -> bool:
+    """Days since 1900 with whole seconds, which make endless decimals."""
+    if not _SERIAL_DAYS[0] < values.min() <= values.max() < _SERIAL_DAYS[1]:
+        return False
+    seconds = values * 86400
+    is_whole = np.abs(seconds - np.rint(seconds)).max() < 0.01
+    return bool(is_whole and np.abs(values - values.round(6)).max() > 1e-8)
+
+
 def parse_times(
     column: Column, mark: str, date_order: str | None, notes: list[str]
 ) -> Times:
@@ -70,9 +80,8 @@ def parse_times(
 
 def _refuse_missing(column: Column, missing: np.ndarray) -> None:
     if (row := first(missing)) is not None:
-        raise TableError(
-            f"{column.place(row)}: the time is missing. Fill it in, or remove the row."
-        )
+        fix = "Fill it in, or remove the row" + " if it holds units" * (row == 0)
+        raise TableError(f"{column.place(row)}: the time is missing. {fix}.")
 
 
 def _plain(values: np.ndarray) -> tuple[np.ndarray, pd.Series]:
@@ -86,6 +95,11 @@ def _numbers(column: Column, mark: str, notes: list[str]) -> Times:
         notes.append(
             f"{column.place(0)}: {column.quote(0)} is read as a number. "
             "If it is a date, use --date-order ymd."
+        )
+    elif _are_serial_dates(values):
+        notes.append(
+            f"{column.place(0)}: {column.quote(0)} is read as a number. If it is a "
+            "spreadsheet's date, it counts in days; --time-scale 86400 gives seconds."
         )
     # Whole numbers go back out as they came, even those too long for a float.
     if (values == np.rint(values)).all():

@@ -13,7 +13,7 @@ from kfgen.tools.tables.formatting import text_pieces
 from kfgen.tools.tables.options import Progress, no_progress
 from kfgen.tools.tables.parquet import PARQUET_SUFFIXES
 
-_DELIMITERS = {".csv": ",", ".txt": ",", "": ",", ".tsv": "\t", ".tab": "\t"}
+DELIMITERS = {".csv": ",", ".txt": ",", "": ",", ".tsv": "\t", ".tab": "\t"}
 
 
 def check_output(path: str | os.PathLike[str]) -> None:
@@ -23,7 +23,7 @@ def check_output(path: str | os.PathLike[str]) -> None:
         raise TableError(
             f"{path} is a folder. Name a file, such as {path / 'out.csv'}."
         )
-    if path.suffix.lower() not in (*_DELIMITERS, *PARQUET_SUFFIXES):
+    if path.suffix.lower() not in (*DELIMITERS, *PARQUET_SUFFIXES):
         raise TableError(
             f"{path}: a table cannot be written as {shown(path.suffix)}. "
             "End the name in .csv, .tsv or .parquet."
@@ -47,7 +47,7 @@ def write_table(
             "Rename the column in the data, or the name in the model."
         )
     if path is None:
-        _print(text_pieces(frame, ",", report))
+        print_bytes(text_pieces(frame, ",", report))
     else:
         _save(frame, Path(path), report)
     report(1.0)
@@ -61,7 +61,7 @@ def _save(frame: pd.DataFrame, path: Path, progress: Progress) -> None:
             if suffix in PARQUET_SUFFIXES:
                 frame.to_parquet(file, index=False)
             else:
-                file.writelines(text_pieces(frame, _DELIMITERS[suffix], progress))
+                file.writelines(text_pieces(frame, DELIMITERS[suffix], progress))
     except BrokenPipeError:
         raise  # a reader that has seen enough is no fault
     except OSError as error:
@@ -69,7 +69,7 @@ def _save(frame: pd.DataFrame, path: Path, progress: Progress) -> None:
         raise TableError(f"{path} cannot be written: {reason}.") from None
 
 
-def _print(pieces: Iterable[bytes]) -> None:
+def print_bytes(pieces: Iterable[bytes]) -> None:
     """Write UTF-8 whatever the locale, so that a pipe gets the same bytes as a file."""
     sys.stdout.flush()
     binary = getattr(sys.stdout, "buffer", None)

@@ -16,11 +16,11 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from kfgen.atomic import replacing
-from kfgen.tools.tables import TableError, check_output
+from kfgen.tools.tables.errors import TableError
 from kfgen.tools.tables.formatting import text_pieces
 from kfgen.tools.tables.options import no_progress
 from kfgen.tools.tables.parquet import PARQUET_SUFFIXES
-from kfgen.tools.tables.writing import _DELIMITERS, _print
+from kfgen.tools.tables.writing import DELIMITERS, check_output, print_bytes
 
 Write = Callable[[pd.DataFrame], None]
 
@@ -34,7 +34,7 @@ def table_writer(path: Path | None, data: Path) -> Iterator[Write]:
         with tempfile.TemporaryFile() as spool:
             yield _text_writer(spool, ",")
             spool.seek(0)
-            _print(iter(lambda: b"".join(spool.readlines(1 << 20)), b""))
+            print_bytes(iter(lambda: b"".join(spool.readlines(1 << 20)), b""))
         return
     if path.resolve().is_relative_to(data.resolve()):
         raise TableError(f"{path} is within the input. Write somewhere else.")
@@ -49,7 +49,7 @@ def table_writer(path: Path | None, data: Path) -> Iterator[Write]:
             with contextlib.ExitStack() as closing:
                 yield _parquet_writer(file, closing)
         else:
-            yield _text_writer(file, _DELIMITERS[suffix])
+            yield _text_writer(file, DELIMITERS[suffix])
 
 
 def _text_writer(file: IO[bytes], delimiter: str) -> Write:

@@ -2,36 +2,24 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from kfgen.tools.cluster_files import LABEL, LINE, SERIES, TIME, Folder, FolderSource
-from kfgen.tools.tables import Conventions, Log, Progress
-from kfgen.tools.tables.assembly import Contents, assemble
+from kfgen.tools.tables.assembly import Contents, assemble, check_found
 from kfgen.tools.tables.cells import Column
+from kfgen.tools.tables.folder import LABEL, LINE, SERIES, TIME, Folder, FolderSource
 from kfgen.tools.tables.labels import parse_labels
+from kfgen.tools.tables.log import Log
 from kfgen.tools.tables.numbers import decimal_mark, parse_numbers
-from kfgen.tools.tables.reading import _check_found
+from kfgen.tools.tables.options import Progress, Reading
 from kfgen.tools.tables.recording import Recording
 from kfgen.tools.tables.times import holds_numbers, parse_times
 
 ROWS_IN_PIECE = 250_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class Reading:
-    """What to read, as `read_log` is told."""
-
-    measurements: Sequence[str]
-    inputs: Sequence[str] = ()
-    time: Sequence[str] = ()
-    by: str | None = None
-    columns: Mapping[str, str] = field(default_factory=dict)
-    conventions: Conventions = field(default_factory=Conventions)
 
 
 @dataclass(frozen=True)
@@ -53,7 +41,7 @@ class Piece:
         if (np.diff(order) < 0).any():
             recording = self._recording(self.rows.take(order), [])
         names = reading.measurements, reading.inputs
-        _check_found([recording], *names, reading.columns, notes)
+        check_found([recording], *names, reading.columns, notes)
         time_header = self.headers[TIME][1] if times else None
         return assemble(
             [recording], Contents(*names, (), time_header, reading.by), notes

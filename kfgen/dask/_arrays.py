@@ -13,9 +13,9 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from kfgen.building import import_text, module_text
-from kfgen.dask.arguments import sorted_arguments
-from kfgen.dask.checks import check_values, empty_results
-from kfgen.dask.chunks import Arguments, Call, chunk_module, run_chunk
+from kfgen.dask._arguments import sorted_arguments
+from kfgen.dask._checks import check_values, empty_results
+from kfgen.dask._chunks import Arguments, Call, chunk_module, run_chunk
 from kfgen.model import Model
 
 _CHUNK_BYTES = 64 << 20

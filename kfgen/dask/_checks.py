@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kfgen.dask.chunks import Arguments, Call, blamed, keywords, rehearse
+from kfgen.dask._chunks import Arguments, Call, blamed, keywords, rehearse
 
 
 def empty_results(call: Call, each: Arguments) -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """The picture that `kfgen run --plot` draws of a log."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -11,8 +11,8 @@ from kfgen import plot
 from kfgen.model import Model
 from kfgen.plot._canvas import check_path, literal, save
 from kfgen.plot._inputs import MOST_PANELS, chosen_names, drawable_names
-from kfgen.tools.estimation import Task
 from kfgen.tools.log_arguments import Settings, located, series_arguments
+from kfgen.tools.run.estimation import Task
 from kfgen.tools.tables import Log
 from kfgen.tools.tables.errors import listed, shown
 
@@ -37,7 +37,7 @@ class Picture:
             return [f"The plot has the first {MOST_PANELS}; choose with --plot-name."]
         return []
 
-    def series(self, log: Log, failed: Sequence[int] = ()) -> int:
+    def series(self, log: Log, failed: Collection[int] = ()) -> int:
         """The series that was asked for, or else the first that did not fail."""
         labels = log.labels or ("",)
         if self.label is None:
@@ -56,7 +56,7 @@ class Picture:
         log: Log,
         settings: Settings,
         task: Task,
-        failed: Sequence[int],
+        failed: Collection[int],
     ) -> list[str]:
         """Write the file. Returns notes on what was left out."""
         series = self.series(log, failed)

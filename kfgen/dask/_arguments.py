@@ -9,7 +9,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from kfgen.dask.chunks import Arguments
+from kfgen.dask._chunks import Arguments
 
 
 def sorted_arguments(

@@ -15,8 +15,8 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 from kfgen.building import import_text
-from kfgen.tools.estimation import BatchRunner, Results, Task, batch_results
 from kfgen.tools.log_arguments import SeriesBatch
+from kfgen.tools.run.estimation import BatchRunner, Results, Task, batch_results
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")

@@ -14,12 +14,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
 
-from kfgen.tools.tables import TableError
 from kfgen.tools.tables.cells import Source
-from kfgen.tools.tables.errors import shown
-from kfgen.tools.tables.headers import Request, Selector
-from kfgen.tools.tables.parquet import PARQUET_SUFFIXES, _plain
-from kfgen.tools.tables.reading import _selectors, _time_headers
+from kfgen.tools.tables.errors import TableError, shown
+from kfgen.tools.tables.headers import Request, Selector, column_selectors, time_headers
+from kfgen.tools.tables.parquet import PARQUET_SUFFIXES, plain_array
 
 # No name in a model can clash with these.
 TIME, LABEL, SERIES, LINE = "<time>", "<label>", "<series>", "<line>"
@@ -56,7 +54,7 @@ class Folder:
         columns: Mapping[str, str],
     ) -> None:
         files = _parquet_files(path)
-        selectors = _selectors(names, columns, files)
+        selectors = column_selectors(names, columns, files)
         clocks = [Selector.parse(text, files) for text in time]
         self.path, self.schema, self.rows = path, pa.schema([]), 0
         self.headers: dict[str, tuple[int, str]] = {}
@@ -68,7 +66,7 @@ class Folder:
                     wanted = {
                         n: s.header for n, s in selectors.items() if s.covers(file)
                     }
-                    request = Request(wanted, _time_headers(clocks, file), by)
+                    request = Request(wanted, time_headers(clocks, file), by)
                     self._add(file, parquet.schema_arrow, request)
                     starts.append(self.rows)
                     self.rows += rows
@@ -91,7 +89,7 @@ class Folder:
             self._roles[file][role] = header
             self.headers.setdefault(role, (index, header))
             if kind != pa.null():
-                kind = _plain(pa.chunked_array([], kind)).type
+                kind = plain_array(pa.chunked_array([], kind)).type
             schemas = [self.schema, pa.schema([(role, kind)])]
             try:
                 if role != LABEL:  # labels become text, whatever they were
@@ -138,7 +136,7 @@ class Folder:
     ) -> pa.Array:
         header = headers.get(role, "")
         if header in batch.schema.names:
-            cells = _plain(pa.chunked_array([batch[header]]))
+            cells = plain_array(pa.chunked_array([batch[header]]))
         else:
             value = pa.scalar(partition.get(header), pa.large_string())
             cells = pa.repeat(value, len(batch))

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from kfgen.building import import_text
+from kfgen.tools.internals import checked_batch
 
 Arguments = dict[Any, Any]
 """By keyword, except that each param stands alone, under ("params", its name)."""
@@ -90,9 +91,8 @@ def rehearse(
     module: types.ModuleType, function: str, options: dict[str, Any]
 ) -> dict[str, np.ndarray]:
     """Make a call's checks, and give its results for no series. Nothing is compiled."""
-    names = ("u", "dt", "t", "t0", "x0", "P0", "params", "start")
     z = module.as_readings(options["z"], True)
-    batch = module.Batch(z, True, *map(options.get, names))
+    batch = checked_batch(module, z, True, options)
     if options.get("gain") is not None:
         batch.fix_gain(options["gain"])
     batch.series, keep, threads = 0, options["keep"], options.get("threads")

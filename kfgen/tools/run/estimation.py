@@ -22,7 +22,7 @@ from kfgen.tools.tables.errors import shown
 from kfgen.tools.tables.options import no_progress
 
 EXTRAS = ("x_prior", "innovation", "nis", "rejected", "step_loglik")
-_FAILURES_EXPLAINED = 5
+FAILURES_EXPLAINED = 5
 
 Results = dict[str, np.ndarray]
 
@@ -55,12 +55,12 @@ class Task:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`table` is in the log's order. `failed` holds indices into `log.labels`."""
+    """`table` is in the log's order. `failures` go by index into `log.labels`."""
 
     table: pd.DataFrame
     notes: list[str]
     warnings: list[str]
-    failed: list[int]
+    failures: dict[int, str]
 
 
 BatchRunner = Callable[
@@ -111,8 +111,7 @@ def estimate_log(
             progress(done / len(log))
         failures = _retry(log, module, settings, task, sorted(suspects), results)
     table, notes = _table(log, module, results, task)
-    alarms = _rejections(log, module, results) + _failure_report(log, failures)
-    return Outcome(table, notes, alarms, list(failures))
+    return Outcome(table, notes, _rejections(log, module, results), failures)
 
 
 def _columns(estimate: Any) -> Results:
@@ -131,11 +130,14 @@ def _alone(
         return _columns(task.call(module, arguments, ("P", *task.extras)))
 
 
+def _blank(rows: int, columns: int, dtype: Any) -> np.ndarray:
+    return np.full((rows, columns), False if np.dtype(dtype) == bool else np.nan, dtype)
+
+
 def _store(results: Results, part: Results, rows: np.ndarray, length: int) -> None:
     for name, values in part.items():
         if name not in results:
-            blank = False if values.dtype == bool else np.nan
-            results[name] = np.full((length, values.shape[1]), blank, values.dtype)
+            results[name] = _blank(length, values.shape[1], values.dtype)
         results[name][rows] = values
 
 
@@ -157,21 +159,22 @@ def _retry(
             failures[series] = f"series {shown((log.labels or '')[series])}: {error}"
         else:
             _store(results, part, all_rows[series], len(log))
-    if failures and len(failures) == len(all_rows):
-        raise ArithmeticError(f"every series failed; {failures[0]}")
     return failures
 
 
-def _failure_report(log: Log, failures: dict[int, str]) -> list[str]:
-    if not failures:
+def failure_report(reasons: Sequence[str], failed: int, series: int) -> list[str]:
+    """Warnings from the reasons of the first failures, or an error if all failed."""
+    if not failed:
         return []
+    if failed == series:
+        raise ArithmeticError(f"every series failed; {reasons[0]}")
     summary = (
-        f"{len(failures)} of {len(log.labels or ())} series failed, and have empty "
-        "cells in place of the estimates that were lost"
+        f"{failed} of {series} series failed, and have empty cells in place of the "
+        "estimates that were lost"
     )
-    if len(failures) > _FAILURES_EXPLAINED:
-        summary += f"; the first {_FAILURES_EXPLAINED} follow"
-    return [summary, *list(failures.values())[:_FAILURES_EXPLAINED]]
+    if failed > FAILURES_EXPLAINED:
+        summary += f"; the first {FAILURES_EXPLAINED} follow"
+    return [summary, *reasons[:FAILURES_EXPLAINED]]
 
 
 def _rejections(log: Log, module: ModuleType, results: Results) -> list[str]:
@@ -200,11 +203,13 @@ def _table(
         "rejected": [f"{name}_rejected" for name in module.SENSORS],
         "step_loglik": ["step_loglik"],
     }
-    estimates = [
-        (header, results[kind][:, at])
-        for kind in ("x", "sd", *(name for name in EXTRAS if name in task.extras))
-        for at, header in enumerate(headers[kind])
-    ]
+    estimates: list[tuple[str, np.ndarray]] = []
+    for kind in ("x", "sd", *(name for name in EXTRAS if name in task.extras)):
+        values = results.get(kind)
+        if values is None:  # every series failed
+            dtype = bool if kind == "rejected" else module.MODEL.dtype
+            values = _blank(len(log), len(headers[kind]), dtype)
+        estimates += zip(headers[kind], values.T, strict=True)
     keys = list(log.keys.items())
     # The states come first here, so that in a clash they keep their names.
     columns, notes = {}, []
