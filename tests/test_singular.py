@@ -342,6 +342,25 @@ def test_two_variables_that_are_singular_only_together(formulas):
     assert worst_error(formulas, [w, k], both_rates()) < TOLERANCE
 
 
+def decay(rate):
+    return (1 - exp(-rate * dt)) / rate
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        (decay(k) - decay(w)) / (w - k),
+        (cos(k * dt) - cos(w * dt)) / (w**2 - k**2),
+        (dt - decay(k) - decay(w) + decay(k + w)) / (k * w),
+    ],
+    ids=["two lags in a row", "resonance", "covariance of two lags"],
+)
+def test_zeros_that_cross(formula):
+    sizes = [0, 1e-9, 0.09, 0.11, 0.6, 2.0]
+    points = [({w: i, k: j, dt: 1.0}, {}) for i in sizes for j in sizes]
+    assert worst_error([formula], [w], points) < TOLERANCE
+
+
 @pytest.mark.parametrize("condition", [k**2 + w**2 < 1e-12, Eq(k, 0) & Eq(w, 0)])
 def test_a_guard_on_two_variables(condition):
     formula = damped_turn()[0]
@@ -454,6 +473,7 @@ def test_a_branch_is_mended_inside():
         *(dt / tau, exp(-dt / tau), x * exp(-dt / tau), 1 - exp(-2 * dt / tau)),
         *(cos(w) / w, sin(w) / w**2, x / (1 + x), 1 / (1 / a + 1 / b), 1 - cos(w)),
         *(exp(-NORM / a), sp.tan(x) / cos(y), log(x) / x, sp.asin(z / NORM)),
+        *(sin(x) / (x**2 - y**2), sin(y) / x + cos(x) / (x - y)),
         (exp(w) - 1.000001) / w,
         Piecewise((0, Eq(x, 0)), (1 / x, True)),
     ],

@@ -5,7 +5,7 @@ cancel in floating point, and sympy's own expansion is too slow besides.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 
 import sympy as sp
@@ -102,12 +102,14 @@ def _bits(value: Fraction) -> int:
 class Ring:
     """The generators met so far, and the arithmetic that needs them or a budget."""
 
-    def __init__(self, sign: sp.Expr, budget: Budget) -> None:
+    def __init__(
+        self, sign: sp.Expr, budget: Budget, originals: Mapping[sp.Expr, sp.Expr]
+    ) -> None:
         self.budget = budget
         self._generators = [sign]
         self._indices: dict[sp.Expr, int] = {}
         self._constants: dict[sp.Expr, Polynomial] = {}
-        self._samples = samples()
+        self._samples = samples(originals)
 
     def product(self, left: Polynomial, right: Polynomial) -> Polynomial:
         if not (left and right):

@@ -80,7 +80,7 @@ class Expansion:
         self, point: Point, budget: Budget, originals: dict[sp.Expr, sp.Expr]
     ) -> None:
         self.point = point
-        self.ring = Ring(sp.sign(point.value, evaluate=False), budget)
+        self.ring = Ring(sp.sign(point.value, evaluate=False), budget, originals)
         self._originals = originals
         self._varies = {point.target: True}
         self._series: dict[tuple[sp.Expr, int], Series] = {}

@@ -10,7 +10,7 @@ from sympy.core.relational import Relational
 from kfgen.symbolic.singular.expansion import UNSETTLED, Expansion
 from kfgen.symbolic.singular.mending import Mender
 from kfgen.symbolic.singular.points import branches, origin, rebuilt
-from kfgen.symbolic.singular.together import is_joint
+from kfgen.symbolic.singular.together import squared_in
 
 MAX_GUARD_WIDTH = 0.01
 """A wider band is taken to be a part of the model."""
@@ -61,7 +61,10 @@ def _is_guard(
     try:
         return all(
             _agree(stand_in, formula, mender.expansion(point))
-            or (is_joint(point) and mender.together(point).order(formula - stand_in))
+            or (
+                (symbols := squared_in(point))
+                and mender.together(symbols).order(formula - stand_in)
+            )
             for point in points
         ) and any(mender.mended_at(formula, point) != formula for point in points)
     except UNSETTLED:

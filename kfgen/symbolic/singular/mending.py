@@ -17,7 +17,13 @@ from kfgen.symbolic.singular.points import (
     root_point,
     zeros,
 )
-from kfgen.symbolic.singular.together import Together, is_joint
+from kfgen.symbolic.singular.together import (
+    Symbols,
+    Together,
+    crossings,
+    split,
+    squared_in,
+)
 from kfgen.symbolic.singular.walk import Trouble, Walk
 
 MAX_NESTING = 3
@@ -35,26 +41,33 @@ class Mender:
         self._points: dict[sp.Expr, tuple[Point, ...]] = {}
         self._zeros: dict[sp.Expr, list[Point]] = {}
         self._expansions: dict[Point, Expansion] = {}
-        self._together: dict[Point, Together] = {}
+        self._together: dict[Symbols, Together] = {}
         self._near: dict[tuple[sp.Expr, Point], tuple[sp.Expr, Switch] | None] = {}
 
     def mended(self, expression: sp.Expr, nesting: int = 0) -> sp.Expr:
         if nesting == MAX_NESTING:
             return expression
-        points = self.points(expression)
+        written = plain = expression
+        if not nesting and self.points(expression):
+            expression = plain = split(expression)
+        points = self.points(plain)
+        for symbols in crossings(plain) if points and not nesting else ():
+            self.budget.refill()
+            found = self.together(symbols).mended(expression)
+            expression = expression if found is None else found
         if self.step is not None and not nesting and expression.has(sp.Function):
             points = (*points, Point(self.step, self.step))
         for point in dict.fromkeys(points):
             if not nesting:
                 self.budget.refill()
             expression = self.mended_at(expression, point, nesting)
-        return expression
+        return written if expression == plain else expression
 
     def mended_at(self, expression: sp.Expr, point: Point, nesting: int = 0) -> sp.Expr:
         expansion = self.expansion(point)
         part = Walk(self, expansion, nesting, {}).part(expression)
-        if part.trouble is Trouble.POLE and is_joint(point):
-            found = self.together(point).mended(part.node)
+        if part.trouble is Trouble.POLE and (symbols := squared_in(point)):
+            found = self.together(symbols).mended(part.node)
             if found is not None and found != part.node:
                 return found
         # The last resort, since it gives no slope at the point itself.
@@ -67,10 +80,10 @@ class Mender:
             self._expansions[point] = Expansion(point, self.budget, self.originals)
         return self._expansions[point]
 
-    def together(self, point: Point) -> Together:
-        if point not in self._together:
-            self._together[point] = Together(self, point)
-        return self._together[point]
+    def together(self, symbols: Symbols) -> Together:
+        if symbols not in self._together:
+            self._together[symbols] = Together(self, symbols)
+        return self._together[symbols]
 
     def points(self, node: sp.Expr) -> tuple[Point, ...]:
         if node.is_Atom:

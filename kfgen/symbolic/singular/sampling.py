@@ -3,7 +3,7 @@
 import cmath
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import sympy as sp
 
@@ -17,10 +17,13 @@ _SMOOTH: dict[type, Callable[[complex], complex]] = {
 
 
 class Sample:
-    """One point. Whatever has a kink or a jump counts as a variable of its own."""
+    """One point. Whatever has a kink or a jump counts as a variable of its own.
 
-    def __init__(self, size: float) -> None:
-        self._size = size
+    A Piecewise made by mending has none: it counts as its formula in `originals`.
+    """
+
+    def __init__(self, size: float, originals: Mapping[sp.Expr, sp.Expr]) -> None:
+        self._size, self._originals = size, originals
         self._random = random.Random(size)
         self._values: dict[sp.Expr, complex] = {}
 
@@ -32,6 +35,8 @@ class Sample:
     def _evaluated(self, node: sp.Expr) -> complex:
         if node.is_Number or node.is_NumberSymbol:
             return complex(float(node))
+        if node in self._originals:
+            return self.value(self._originals[node])
         if not (node.is_Add or node.is_Mul or node.is_Pow or node.func in _SMOOTH):
             return complex(self._size * self._random.uniform(0.5, 1.0))
         arguments = [self.value(argument) for argument in node.args]
@@ -44,6 +49,6 @@ class Sample:
         return _SMOOTH[node.func](*arguments)
 
 
-def samples() -> Sequence[Sample]:
+def samples(originals: Mapping[sp.Expr, sp.Expr]) -> Sequence[Sample]:
     """Both signs and two sizes, since tanh(100 x) - 1 looks like zero at x = 1."""
-    return [Sample(size) for size in (1.0, -0.9, 0.03)]
+    return [Sample(size, originals) for size in (1.0, -0.9, 0.03)]

@@ -1,8 +1,8 @@
 """Singularities where several symbols vanish at once, as in a damped turn.
 
-Its denominator is k**2 + w**2, but its numerator is no function of that sum. So k and w
-are both scaled by e, and each coefficient of the series in e must then be a polynomial
-in them: the denominator must divide it.
+Its denominator is k**2 + w**2, but its numerator is no function of that sum. Nor does a
+series in one symbol help where the zeros of k, w and k + w cross. So each symbol is
+scaled by e, and each coefficient of the series in e must be a polynomial in them.
 """
 
 from dataclasses import replace
@@ -19,7 +19,7 @@ from kfgen.symbolic.singular.coefficients import (
 )
 from kfgen.symbolic.singular.expansion import UNSETTLED, WIDTHS, Expansion
 from kfgen.symbolic.singular.horner import approximation
-from kfgen.symbolic.singular.laurent import Series
+from kfgen.symbolic.singular.laurent import Domain, Series
 from kfgen.symbolic.singular.points import (
     Point,
     branches,
@@ -32,18 +32,50 @@ from kfgen.symbolic.singular.points import (
 if TYPE_CHECKING:
     from kfgen.symbolic.singular.mending import Mender
 
+Symbols = frozenset[sp.Symbol]
+
 _SCALE = sp.Symbol("scale", positive=True)
 
 
-def is_joint(point: Point) -> bool:
-    """Whether it is where a sum of squares of symbols vanishes."""
+def squared_in(point: Point) -> Symbols:
+    """The symbols of a sum of their squares; none if the point is anything else."""
     zeros = origin(point)
-    return bool(zeros) and all(s.is_Symbol and at == 0 for s, at in zeros.items())
+    is_plain = all(target.is_Symbol and at == 0 for target, at in zeros.items())
+    return frozenset(zeros if is_plain else ())
+
+
+def crossings(expression: sp.Expr) -> list[Symbols]:
+    """Symbols in which two linear denominators, such as k and w - k, vanish at once."""
+    bases = [node.base for node in nodes(expression) if is_reciprocal(node)]
+    lines = [base for base in dict.fromkeys(bases) if _degree(base) == 1]
+    groups = dict.fromkeys(
+        frozenset(line.free_symbols) for line in lines if line.is_Add
+    )
+    return [g for g in groups if sum(line.free_symbols <= g for line in lines) > 1]
+
+
+def split(expression: sp.Expr) -> sp.Expr:
+    """With each denominator such as w**2 - k**2 as a product of linear ones."""
+    products = {}
+    for node in nodes(expression):
+        if is_reciprocal(node) and node.exp.is_Integer and _degree(node.base) == 2:
+            terms = sp.Add.make_args(node.base)
+            if len(terms) == 2 and not all(term.is_nonnegative for term in terms):
+                products[node] = sp.factor(node.base) ** node.exp
+    return expression.xreplace(products)
+
+
+def _degree(polynomial: sp.Expr) -> int | None:
+    """Of a sum of powers of symbols that all have the same."""
+    powers = [t.as_coeff_Mul()[1].as_base_exp() for t in sp.Add.make_args(polynomial)]
+    degrees = {power if base.is_Symbol else None for base, power in powers}
+    return degrees.pop() if len(degrees) == 1 else None
 
 
 class Together:
-    def __init__(self, mender: "Mender", point: Point) -> None:
-        self._mender, self._symbols = mender, set(origin(point))
+    def __init__(self, mender: "Mender", symbols: Symbols) -> None:
+        self._mender, self._symbols = mender, symbols
+        self._origin = dict.fromkeys(symbols, sp.S.Zero)
         self._scaled = {symbol: _SCALE * symbol for symbol in self._symbols}
         # e only counts orders, so its value is 1.
         self._expansion = Expansion(Point(_SCALE, sp.S.One), mender.budget, {})
@@ -70,12 +102,11 @@ class Together:
         return None if series is None else series.order
 
     def _is_pole(self, node: sp.Expr) -> bool:
-        return (
-            is_reciprocal(node)
-            and set(origin(Point(node.base, node.base))) == self._symbols
-        )
+        return is_reciprocal(node) and node.base.xreplace(self._origin) == 0
 
     def _in_scale(self, node: sp.Expr) -> sp.Expr:
+        while (unmended := node.xreplace(self._mender.originals)) != node:
+            node = unmended
         # `expand` multiplies exp(k dt) into each term of the denominator.
         bases = {part.base for part in nodes(node) if self._is_pole(part)}
         whole = {base: sp.factor_terms(base) for base in bases}
@@ -107,29 +138,36 @@ class Together:
                 return None
             if polynomial:
                 terms[order] = polynomial
-        return replace(series, terms=terms)
+        # The terms are multiplied out, so a step (k + w) dt is k dt and w dt.
+        domain = replace(series.domain, rates={})
+        for (order, step), rate in series.domain.rates.items():
+            if (parts := self._polynomial({step: rate})) is None:
+                return None
+            domain &= Domain({(order, part): abs(c) for part, c in parts.items()})
+        return replace(series, terms=terms, domain=domain)
 
     def _polynomial(self, value: Polynomial) -> Polynomial | None:
-        """The same value with no sum of the symbols, nor any of them below a line."""
-        for index in sorted({i for monomial in value for i, _ in monomial}):
-            factor = self._ring.monomial(((index, 1),))
+        """The same value multiplied out, if its common denominator divides it."""
+        factors = {i: self._ring.monomial(((i, 1),)) for m in value for i, _ in m}
+        factors = {i: f for i, f in factors.items() if f.has(_SCALE, *self._symbols)}
+        divisors = []
+        # Symbols come first, since multiplying out a sum brings more of them.
+        for index in sorted(factors, key=lambda i: (factors[i].is_Add, i)):
+            factor = factors[index]
             if factor.has(_SCALE) or not factor.is_polynomial(*self._symbols):
                 return None
-            if not (factor.is_Add and factor.has(*self._symbols)):
-                continue
-            spelt = total(map(self._ring.constant, factor.args))
+            spelt = total(map(self._ring.constant, sp.Add.make_args(factor)))
             below = -min([0, *(dict(monomial).get(index, 0) for monomial in value)])
             value = total(
                 self._spelt_out({monomial: c}, index, spelt, below)
                 for monomial, c in value.items()
             )
-            for _ in range(below):
-                if (quotient := self._quotient(value, spelt)) is None:
-                    return None
-                value = quotient
-        powers = {pair for monomial in value for pair in monomial if pair[1] < 0}
-        inverted = (self._ring.monomial((pair,)) for pair in powers)
-        return None if any(part.has(*self._symbols) for part in inverted) else value
+            divisors += [(spelt, factor)] * below
+        for spelt, factor in divisors:
+            if (quotient := self._quotient(value, spelt, factor)) is None:
+                return None
+            value = quotient
+        return value
 
     def _spelt_out(
         self, term: Polynomial, index: int, spelt: Polynomial, extra: int
@@ -142,9 +180,13 @@ class Together:
             result = self._ring.product(result, spelt)
         return result
 
-    def _quotient(self, above: Polynomial, below: Polynomial) -> Polynomial | None:
+    def _quotient(
+        self, above: Polynomial, below: Polynomial, written: sp.Expr
+    ) -> Polynomial | None:
         """Long division in the first of the symbols. None if something is left over."""
-        (first,) = self._ring.generator(min(self._symbols, key=str))
+        (first,) = self._ring.generator(
+            min(self._symbols & written.free_symbols, key=str)
+        )
 
         def degree(monomial: Monomial) -> int:
             return dict(monomial).get(first[0][0], 0)
