@@ -285,3 +285,34 @@ def test_a_regressor_far_from_zero(form, lowering):
     found = load(model, form, lowering).filter(2 * k + np.sin(k * k), u=k + 1e5)
     # The covariance forms cannot beat the rounding times the offset squared.
     assert found.P[-1, 1, 1] == pytest.approx(1 / (20 * k.var()), rel=1e-5)
+
+
+@pytest.mark.parametrize("lowering", LOWERINGS)
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_singular_noise_with_nearly_equal_rows_is_factored_whole(dtype, lowering):
+    G = sp.Matrix([[0.3, 0.7], [0.3, 0.7 + q], [1.0, -0.4]])
+    model = Model.linear(
+        "thin", F=np.eye(3), G=G, H=[1, 0, 0], Q=1, R=1, P0=0, params={q: 1}
+    )
+    module = load(model, "sqrt", lowering, dtype)
+    for gap in np.geomspace(1e-12, 1, 100):
+        root = np.array([[0.3, 0.7], [0.3, 0.7 + gap], [1.0, -0.4]])
+        P = module.filter([np.nan], params={"q": gap}).P[0]
+        assert_close(P, root @ root.T, 32 * np.finfo(dtype).eps)
+    # Rounded to float32, this has a pivot of zero in a row that is not zero.
+    P0 = np.outer([1, 3, 0.1], [1, 3, 0.1]).astype("f4")
+    assert_close(module.Filter(P0=P0).P, P0, 1e-6)
+
+
+@pytest.mark.parametrize("count", [3, 9])
+def test_readings_that_repeat_one_another_after_a_huge_start(count):
+    """Taken together, their innovation covariance is singular to rounding."""
+    H, P0 = np.eye(8)[np.arange(count) % 2], 1e18 * np.eye(8)
+    model = Model.linear("twice", F=np.eye(8), H=H, Q=0, R=1, P0=P0)
+    z = np.arange(2.0 * count).reshape(2, count)
+    exact = JointGaussian(
+        z, np.eye(8), H, 0 * P0, np.eye(count), np.zeros(8), P0, digits=60
+    )
+    found = load(model, "joseph", "looped").filter(z)
+    assert_each_variance_close(found, exact.estimates(), 1e-12)
+    assert found.loglik == pytest.approx(exact.loglik(), rel=1e-12)

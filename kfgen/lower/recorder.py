@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kfgen.lower.graph import Graph, Node
-from kfgen.symbolic.algorithms.ops import Machine, Variable
+from kfgen.symbolic.algorithms.ops import Machine, Variable, stored
 
 
 class Nodes(np.ndarray):
@@ -74,10 +74,12 @@ class Recorder(Machine):
             result[place] = function(*entries)
         return result
 
-    def symmetric_product(self, left: Any, right: Any, plus: Any) -> Nodes:
+    def symmetric_product(
+        self, left: Any, right: Any, plus: Any, into: Any = None
+    ) -> Nodes:
         result = _product(left, right, upper=True)
         self.mirror(result)
-        return result if plus is None else result + plus
+        return stored(result if plus is None else result + plus, into)
 
     def is_zero(self, value: Node) -> bool:
         return value is self.graph.zero

@@ -75,8 +75,12 @@ class Block:
         return part
 
     def window(self, start: Any, size: int) -> "Block":
-        """Entries of a vector from a place that is known only when the code runs."""
-        return Block(self.view(start).pointer, (size,), self.strides)
+        """So many entries or rows, from a place that may be known only at run time."""
+        if isinstance(self.shape[0], int) and size == self.shape[0]:
+            return self
+        shape, whole_rows = (size, *self.shape[1:]), len(self.shape) > 1
+        pointer = self.view(start).pointer
+        return Block(pointer, shape, self.strides, self.padded and whole_rows)
 
     def __getitem__(self, key: Any) -> Any:
         part = self.view(key)

@@ -1,7 +1,9 @@
-"""Matrix products and transposes, in tiles that fit the SIMD registers."""
+"""Matrix products, in tiles that fit the SIMD registers."""
 
-from collections.abc import Iterator
-from typing import Any
+import itertools
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -9,18 +11,9 @@ from llvmlite import ir
 from kfgen.runtime.blocks import Block, chunks
 from kfgen.runtime.values import Value, lanes_of, shuffled, tracer
 from kfgen.symbolic.algorithms.functions import summed
-from kfgen.symbolic.algorithms.ops import span
+from kfgen.symbolic.algorithms.ops import in_groups, span
 
 MOST_UNROLLED_REGISTERS = 64
-
-
-def in_groups(count: int, size: int) -> Iterator[tuple[Any, int]]:
-    """A loop that gives the start and size of each full group, and then of the rest."""
-    full = count - count % size
-    for start in span(0, full, size):
-        yield start, size
-    if count > full:
-        yield full, count - full
 
 
 def accumulator(start: Any) -> Any:
@@ -28,9 +21,11 @@ def accumulator(start: Any) -> Any:
 
 
 def panels(size: int, most: int) -> list[range]:
-    """The columns at which a row's registers begin, in runs of at most so many."""
+    """The columns at which a row's registers begin, in even runs of at most so many."""
     columns = range(0, size, tracer().width)
-    return [columns[first : first + most] for first in range(0, len(columns), most)]
+    count = -(-len(columns) // most)
+    ends = [-(-len(columns) * i // count) for i in range(count + 1)]
+    return [columns[first:stop] for first, stop in itertools.pairwise(ends)]
 
 
 def dot(left: Block, right: Block) -> Value:
@@ -77,120 +72,136 @@ def sweep_rows(matrix: Block, left: Any, column: Any = None, row: Any = None) ->
     return None if left is None else result
 
 
-def sparse_times_matrix(left: Block, right: Block, plus: Any) -> Block:
-    """left @ right + plus, over just the entries in the pattern of `left`."""
-    right, plus = tracer().packed(right), tracer().packed(plus)
-    result = tracer().empty(len(left), right.shape[1])
-    rows, inner = np.nonzero(left.pattern)
-    places = tracer().index_table(inner)
-    ends = tracer().index_table(np.searchsorted(rows, np.arange(len(left) + 1)))
-    for columns in panels(right.shape[1], 13):
-        short = len(rows) * len(columns) <= 4 * MOST_UNROLLED_REGISTERS
-        for i in (range if short else span)(len(left)):
-            sums = [accumulator(-0.0) for _ in columns]
-            for entry in (
-                np.flatnonzero(rows == i) if short else span(ends[i], ends[i + 1])
-            ):
-                k = int(inner[entry]) if short else places[entry]
-                factor, line = left[i, k], right[k]
-                for total, c in zip(sums, columns, strict=True):
-                    total.value = total.value + factor * line.load(c, volatile=True)
-            for total, c in zip(sums, columns, strict=True):
-                result.store(
-                    (i, c),
-                    total.value if plus is None else total.value + plus.load((i, c)),
-                )
+class Product(NamedTuple):
+    """result = plus + left @ right, or with a `sign` of -1 their difference.
+
+    The result may be `plus` itself. With `upper`, squares below the diagonal are junk.
+    """
+
+    result: Block
+    left: Block
+    right: Block
+    plus: Any = None
+    sign: int = 1
+    upper: bool = False
+
+    def start(self, i: Any, columns: Sequence[int]) -> list[Any]:
+        """Accumulators. Adding to -0.0 changes nothing, so LLVM drops it."""
+        plus = self.plus
+        if plus is not None and plus.pattern is not None and isinstance(i, int):
+            filled = [plus.pattern[i, c : c + tracer().width].any() for c in columns]
+        else:
+            filled = [plus is not None] * len(columns)
+        return [
+            accumulator(plus.load((i, c), volatile=True) if some else -0.0)
+            for c, some in zip(columns, filled, strict=True)
+        ]
+
+    def parts(self, k: Any, columns: Sequence[int]) -> list[Value]:
+        row = self.right[k]
+        return [row.load(c, volatile=True) for c in columns]
+
+    def add(self, sums: list[Any], factor: Any, parts: list[Value]) -> None:
+        combine = operator.add if self.sign > 0 else operator.sub
+        for total, part in zip(sums, parts, strict=True):
+            total.value = combine(total.value, factor * part)
+
+    def finish(self, i: Any, columns: Sequence[int], sums: list[Any]) -> None:
+        for total, c in zip(sums, columns, strict=True):
+            self.result.store((i, c), total.value)
+
+    def sparsely(self) -> None:
+        """Over just the entries in the pattern of `left`."""
+        left, short = self.left, is_short(self.left, self.right.shape[1])
+        rows, inner = np.nonzero(left.pattern)
+        places = tracer().index_table(inner)
+        ends = tracer().index_table(np.searchsorted(rows, np.arange(len(left) + 1)))
+        for panel in panels(self.right.shape[1], 13):
+            for i in (range if short else span)(len(left)):
+                skipped = i - tracer().width if short and self.upper else -1
+                columns = [c for c in panel if c > skipped]
+                sums = self.start(i, columns)
+                for entry in (
+                    np.flatnonzero(rows == i) if short else span(ends[i], ends[i + 1])
+                ):
+                    k = int(inner[entry]) if short else places[entry]
+                    self.add(sums, entry_of(left, i, k), self.parts(k, columns))
+                self.finish(i, columns, sums)
+
+    def densely(self) -> None:
+        height, lanes = len(self.left), tracer().width
+        for columns in panels(self.right.shape[1], 3):
+            if not self.upper:
+                self.tiles(0, height, columns)
+                continue
+            ends = [0, *(min(height, c + lanes) for c in columns)]
+            for step, (first, stop) in enumerate(itertools.pairwise(ends)):
+                self.tiles(first, stop, columns[step:])
+
+    def tiles(self, first: int, stop: int, columns: range) -> None:
+        """These rows, as many at a time as there are registers for."""
+        count = -(-(stop - first) // min(12 // len(columns), 8))
+        for top, height in in_groups(stop - first, -(-(stop - first) // count)):
+            rows = [first + top + i for i in range(height)]
+            sums = [self.start(i, columns) for i in rows]
+            lines = [self.left[i] for i in rows]
+            for k in span(len(self.right)):
+                parts = self.parts(k, columns)
+                for totals, line in zip(sums, lines, strict=True):
+                    self.add(totals, line[k], parts)
+            for i, totals in zip(rows, sums, strict=True):
+                self.finish(i, columns, totals)
+
+    def computed(self) -> Block:
+        packed = tracer().packed
+        product = self._replace(right=packed(self.right), plus=packed(self.plus))
+        sparse = is_sparse(self.left, self.right.shape[1])
+        (product.sparsely if sparse else product.densely)()
+        return self.result
+
+
+def entry_of(matrix: Block, i: Any, k: Any) -> Any:
+    """A known one costs no multiplication."""
+    known = matrix.constants if isinstance(i, int) else None
+    return 1.0 if known is not None and known[i, k] == 1 else matrix[i, k]
+
+
+def is_short(matrix: Block, columns: int) -> bool:
+    """Whether its product with so many columns can be written out, with no loop."""
+    registers = -(-columns // tracer().width)
+    return matrix.pattern.sum() * registers <= 4 * MOST_UNROLLED_REGISTERS
+
+
+def is_sparse(matrix: Block, columns: int) -> bool:
+    if matrix.pattern is None:
+        return False
+    return matrix.pattern.mean() < (0.6 if is_short(matrix, columns) else 0.25)
+
+
+def few_entries(left: Block, right: Block) -> Block:
+    """left @ right entry by entry, for a `right` that is nearly all zeros."""
+    result = tracer().zeros(len(left), right.shape[1])
+    for i, j in np.ndindex(result.shape):
+        inner = np.flatnonzero(right.pattern[:, j]).tolist()
+        result[i, j] = summed(left[i, k] * entry_of(right, k, j) for k in inner)
     return result
 
 
-def is_sparse(matrix: Block) -> bool:
-    return (
-        matrix.pattern is not None and matrix.pattern.mean() < 0.25 and len(matrix) > 8
-    )
-
-
-def matrix_times_matrix(left: Block, right: Block, plus: Any, upper: bool) -> Block:
-    """left @ right + plus. With `upper`, tiles below the diagonal are left out."""
-    if is_sparse(left):
-        return sparse_times_matrix(left, right, plus)
-    if is_sparse(right) and plus is None:
-        return tracer().packed(sparse_times_matrix(right.T, left.T, None).T)
-    right, plus = tracer().packed(right), tracer().packed(plus)
-    result = tracer().empty(len(left), right.shape[1])
-    for columns in panels(right.shape[1], 2 if upper else 3):
-        height = min(len(left), columns[-1] + tracer().width) if upper else len(left)
-        tiles = -(-height // min(12 // len(columns), 8))
-        for top, count in in_groups(height, -(-height // tiles)):
-            sums = [[accumulator(0.0) for _ in columns] for _ in range(count)]
-            rows = [left[top + i] for i in range(count)]
-            for k in span(len(right)):
-                row = right[k]
-                parts = [row.load(c) for c in columns]
-                for totals, factors in zip(sums, rows, strict=True):
-                    factor = factors[k]
-                    for total, part in zip(totals, parts, strict=True):
-                        total.value = total.value + factor * part
-            for i, totals in enumerate(sums):
-                for total, c in zip(totals, columns, strict=True):
-                    place = top + i, c
-                    result.store(
-                        place,
-                        total.value if plus is None else total.value + plus.load(place),
-                    )
-    return result
+def matrix_times_matrix(left: Block, right: Block) -> Block:
+    rows, columns = len(left), right.shape[1]
+    if is_sparse(right, rows) and not is_sparse(left, columns):
+        if rows * right.pattern.sum() <= MOST_UNROLLED_REGISTERS:
+            return few_entries(left, right)
+        return tracer().packed(matrix_times_matrix(right.T, left.T).T)
+    return Product(tracer().empty(rows, columns), left, right).computed()
 
 
 def multiply(left: Block, right: Block) -> Any:
     if len(right.shape) == 2:
         if len(left.shape) == 2:
-            return matrix_times_matrix(left, right, None, upper=False)
+            return matrix_times_matrix(left, right)
         return sweep_rows(tracer().packed(right), left)
     return dot(left, right) if len(left.shape) == 1 else multiply(right, left.T)
-
-
-def transposed_tile(source: Block, top: Any, column: Any, count: int) -> list[Value]:
-    """The square of SIMD width at this place, of which `count` rows exist."""
-    lanes = tracer().width
-    rows = [source.load((top + i, column)).llvm for i in range(count)]
-    rows += [ir.Constant(rows[0].type, None)] * (lanes - count)
-    step = 1
-    while step < lanes:
-        low = [lanes + k - step if k & step else k for k in range(lanes)]
-        high = [lanes + k if k & step else k + step for k in range(lanes)]
-        rows = [
-            shuffled(rows[i & ~step], rows[i | step], high if i & step else low)
-            for i in range(lanes)
-        ]
-        step *= 2
-    return [Value(row) for row in rows]
-
-
-def store_tile(target: Block, top: Any, column: Any, rows: list[Value]) -> None:
-    for i, row in enumerate(rows):
-        target.store((top + i, column), row)
-
-
-def transpose_into(source: Block, target: Block) -> None:
-    lanes = tracer().width
-    for top, count in in_groups(len(target), lanes):
-        for column, available in in_groups(len(source), lanes):
-            tile = transposed_tile(source, column, top, available)
-            store_tile(target, top, column, tile[:count])
-
-
-def mirror_upper(matrix: Block) -> None:
-    """Copy the upper triangle over the lower."""
-    lanes = tracer().width
-    for top, count in in_groups(len(matrix), lanes):
-        for column in span(0, top, lanes):
-            tile = transposed_tile(matrix, column, top, lanes)
-            store_tile(matrix, top, column, tile[:count])
-        blended = []
-        for i, flipped in enumerate(transposed_tile(matrix, top, top, count)[:count]):
-            own = matrix.load((top + i, top))
-            picks = [k if k < i else lanes + k for k in range(lanes)]
-            blended.append(Value(shuffled(flipped.llvm, own.llvm, picks)))
-        store_tile(matrix, top, top, blended)
 
 
 def unit_row(row: Block, column: Any) -> Block:

@@ -12,14 +12,8 @@ import numpy as np
 from llvmlite import ir
 
 from kfgen.runtime.blocks import Block, row_map
-from kfgen.runtime.products import (
-    matrix_times_matrix,
-    mirror_upper,
-    multiply,
-    sweep_rows,
-    transpose_into,
-    unit_row,
-)
+from kfgen.runtime.products import Product, is_sparse, multiply, sweep_rows, unit_row
+from kfgen.runtime.transposes import average_triangles, mirror_upper, transpose_into
 from kfgen.runtime.values import (
     DOUBLE,
     INDEX,
@@ -34,7 +28,7 @@ from kfgen.runtime.values import (
     shaped_like,
 )
 from kfgen.runtime.variables import Abreast, LaneSlot, Slot, register_for
-from kfgen.symbolic.algorithms.ops import Machine
+from kfgen.symbolic.algorithms.ops import Machine, running_on
 
 OUT_OF_MEMORY, OUT_OF_BOUNDS = -1, -2
 BYTES = ir.IntType(8).as_pointer()
@@ -45,6 +39,7 @@ MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
 class Tracer(Machine):
     """Fills the body of an LLVM function that returns a status."""
 
+    components_at_once = 12
     product = staticmethod(multiply)
     transpose = staticmethod(transpose_into)
 
@@ -68,7 +63,8 @@ class Tracer(Machine):
         self.heap_bytes = self.stack_bytes = 0
         self.tables: dict[Any, ir.Value] = {}
         self.constants: dict[tuple[float, ir.Type], Value] = {}
-        # The table is known only at the end, and is hidden from constant folding.
+        # The pool is known only at the end, and is hidden from constant folding.
+        self.pooled = bytearray(8)
         self.pool_slot = self.prologue.alloca(BYTES)
         self.pool = self.entry.load(self.pool_slot)
         self.pool.__class__ = VolatileLoad
@@ -83,28 +79,30 @@ class Tracer(Machine):
         return mark
 
     def constant(self, number: float, kind: ir.Type) -> Value:
-        """From one table; LLVM would spend an instruction on each address."""
         if (number, kind) not in self.constants:
-            place = self.entry.gep(self.pool, [INDEX(8 * len(self.constants))], True)
-            value = self.entry.load(self.entry.bitcast(place, kind.as_pointer()))
-            self.constants[number, kind] = Value(value)
+            data = np.array(number, "f8" if kind == DOUBLE else "f4").tobytes()
+            place = self.entry.bitcast(self.read_only(data), kind.as_pointer())
+            self.constants[number, kind] = Value(self.entry.load(place))
         return self.constants[number, kind]
 
     def read_only(self, data: bytes) -> ir.Value:
-        module, kind = self.builder.module, ir.ArrayType(ir.IntType(8), len(data))
-        table = ir.GlobalVariable(module, kind, module.get_unique_name("table"))
-        table.initializer = ir.Constant(kind, bytearray(data))
-        table.global_constant, table.linkage, table.align = True, "private", 64
-        return table.bitcast(BYTES)
+        """A place in one pool; LLVM would spend an instruction on each address."""
+        if data not in self.tables:
+            self.pooled += bytes(-len(self.pooled) % math.gcd(len(data), 64))
+            offset = INDEX(len(self.pooled))
+            self.tables[data] = self.entry.gep(self.pool, [offset], True)
+            self.pooled += data
+        return self.tables[data]
 
     def finish(self, status: Any) -> None:
         self.status.value = 0 if status is None else status
         self.builder.branch(self.exit)
-        numbers = (
-            np.array(number, "f8" if kind == DOUBLE else "f4").tobytes().ljust(8)
-            for number, kind in self.constants
-        )
-        self.prologue.store(self.read_only(b"".join(numbers)), self.pool_slot)
+        module = self.builder.module
+        kind = ir.ArrayType(ir.IntType(8), len(self.pooled))
+        pool = ir.GlobalVariable(module, kind, module.get_unique_name("pool"))
+        pool.initializer = ir.Constant(kind, self.pooled)
+        pool.global_constant, pool.linkage, pool.align = True, "private", 64
+        self.prologue.store(pool.bitcast(BYTES), self.pool_slot)
         self.prologue.branch(self.entry.block)
         self.builder.position_at_end(self.entry.block)
         if self.heap_bytes:
@@ -187,10 +185,7 @@ class Tracer(Machine):
         size = values.shape[-1]
         padded = np.zeros((*values.shape[:-1], self.padded_size(size)), self.dtype)
         padded[..., :size] = values
-        data = padded.tobytes()
-        if data not in self.tables:
-            self.tables[data] = self.read_only(data)
-        block = self.laid_out(self.tables[data], values.shape)
+        block = self.laid_out(self.read_only(padded.tobytes()), values.shape)
         block.constants, block.pattern = values, values != 0
         return block
 
@@ -293,10 +288,48 @@ class Tracer(Machine):
     def entrywise(self, function: Callable[..., Any], *arrays: Block) -> Block:
         return row_map(function, *arrays)
 
-    def symmetric_product(self, left: Block, right: Block, plus: Any) -> Block:
-        result = matrix_times_matrix(left, right, plus, upper=True)
-        mirror_upper(result)
+    def symmetric_product(
+        self, left: Block, right: Block, plus: Any, into: Any = None
+    ) -> Block:
+        into = self.empty(len(left), len(left)) if into is None else into
+        mirror_upper(Product(into, left, right, plus, upper=True).computed())
+        return into
+
+    def symmetric_times(self, symmetric: Block, right: Block) -> Block:
+        if is_sparse(right, len(right)):
+            return self.packed((right.T @ symmetric).T)
+        return symmetric @ right
+
+    def add_product(
+        self,
+        matrix: Block,
+        left: Block,
+        right: Block,
+        sign: int = 1,
+        upper: bool = False,
+    ) -> None:
+        Product(matrix, left, right, matrix, sign, upper).computed()
+
+    def by_columns(self, function: Callable[[list[Any]], Any], matrix: Block) -> Block:
+        result = self.empty(*matrix.shape)
+        for column in self.span(0, matrix.shape[1], self.width):
+            entries = [matrix.load((i, column)) for i in range(len(matrix))]
+            for i, entry in enumerate(function(entries)):
+                result.store((i, column), entry)
         return result
+
+    def is_constant(self, array: Block) -> bool:
+        return array.constants is not None
+
+    def folded(self, function: Callable[[Any], Any], array: Block) -> Any:
+        if array.constants is None:
+            return function(array)
+        with running_on(Machine(self.dtype)):
+            results = function(array.constants.astype(self.dtype))
+        return [self.table(result) for result in results]
+
+    def pattern_of(self, array: Block) -> Any:
+        return array.pattern
 
     def subtract_outer(
         self, matrix: Block, column: Block, row: Block, left: Any
@@ -304,7 +337,7 @@ class Tracer(Machine):
         return sweep_rows(matrix, left, column, self.packed(row))
 
     def symmetrise(self, matrix: Block) -> None:
-        row_map(lambda a, b: 0.5 * (a + b), matrix, matrix.T, into=matrix)
+        average_triangles(matrix)
 
     def mirror(self, matrix: Block) -> None:
         mirror_upper(matrix)

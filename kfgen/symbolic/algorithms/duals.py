@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from kfgen.symbolic.algorithms.ops import Array, Machine, Scalar, machine, span
+from kfgen.symbolic.algorithms.ops import Array, Machine, Scalar, machine, span, stored
 
 Slopes = tuple[Any, ...]  # one for each direction; None is zero
 
@@ -175,8 +175,10 @@ def partial_derivatives(
 class Differentiating:
     """A float64 machine that carries slopes in some directions, on top of another."""
 
-    spare_lanes = 1
+    spare_lanes = components_at_once = 1
     joined, split = Machine.joined, Machine.split
+    is_constant, pattern_of = Machine.is_constant, Machine.pattern_of
+    symmetric_times, folded = Machine.symmetric_times, Machine.folded
 
     def __init__(self, beneath: Machine, directions: int) -> None:
         self.beneath, self.directions = beneath, directions
@@ -239,7 +241,9 @@ class Differentiating:
             result[place] = function(*(array[place] for array in arrays))
         return result
 
-    def symmetric_product(self, left: Dual, right: Dual, plus: Any) -> Dual:
+    def symmetric_product(
+        self, left: Dual, right: Dual, plus: Any, into: Any = None
+    ) -> Dual:
         multiply, slopes = self.beneath.symmetric_product, []
         for of_left, of_right, total in zip(
             *map(slopes_of, (left, right, plus)), strict=True
@@ -248,7 +252,8 @@ class Differentiating:
             slopes.append(
                 total if of_right is None else multiply(left.value, of_right, total)
             )
-        return Dual(multiply(left.value, right.value, plain(plus)), tuple(slopes))
+        value = multiply(left.value, right.value, plain(plus))
+        return stored(Dual(value, tuple(slopes)), into)
 
     def note_pattern(self, array: Dual, pattern: Any) -> None:
         array.mapped(lambda part: self.beneath.note_pattern(part, pattern))

@@ -2,7 +2,7 @@
 
 import math
 
-from kfgen.symbolic.algorithms.functions import present, reciprocal, sqrt
+from kfgen.symbolic.algorithms.functions import larger, present, reciprocal, sqrt
 from kfgen.symbolic.algorithms.ops import (
     Array,
     copied,
@@ -14,6 +14,7 @@ from kfgen.symbolic.algorithms.ops import (
     scaled_rows,
     span,
     symmetric_product,
+    variable,
     where,
     zeros,
 )
@@ -22,20 +23,30 @@ from kfgen.symbolic.algorithms.ops import (
 def factorise(A: Array, *, strict: bool = False, scale: Array = None) -> Array:
     """U and d with A = U' diag(d) U, U unit upper triangular.
 
-    A pivot within rounding of `scale`, by default A's diagonal, is zero. With `strict`,
-    one that is clearly negative is NaN.
+    A pivot within rounding of `scale`, by default A's diagonal, is zero unless later
+    rows depend on it. With `strict`, one that is clearly negative is NaN.
     """
     size, eps = len(A), machine().eps
     scale = diagonal_of(A) if scale is None else scale
-    U, d = copied(A), zeros(size)
+    U, d, slack = copied(A), zeros(size), 2 * size * eps
     for j in span(size):
-        pivot = U[j, j]
-        invalid = where(pivot >= -math.sqrt(eps) * scale[j], 0.0, math.nan)
-        d[j] = where(
-            pivot < 2 * size * eps * scale[j], invalid if strict else 0.0, pivot
-        )
-        row = copied(U[j])
-        U[j] = machine().unit_from(row * reciprocal(d[j]), j)
+        row, pivot, rounding = copied(U[j]), U[j, j], slack * scale[j]
+        # Where digits have cancelled, err high: a pivot that is too low takes more
+        # from the later rows than a singular matrix has left to give.
+        raised = where(16 * pivot < scale[j], larger(0.0, pivot) + rounding, pivot)
+        shares = row * reciprocal(raised)
+        felt, overdrawn = variable(0.0), variable(0.0)
+        for i in span(j + 1, size):
+            if not machine().is_zero(row[i]):
+                taken, most = row[i] * shares[i], U[i, i] + math.sqrt(eps) * scale[i]
+                felt.value = where(taken > slack * scale[i], 1.0, felt.value)
+                overdrawn.value = where(taken > most, 1.0, overdrawn.value)
+        lost = pivot < rounding
+        needed = felt.value > where(lost, overdrawn.value, 0.0)
+        d[j] = where(needed, raised, where(lost, 0.0, pivot))
+        if strict:
+            d[j] = where(pivot < -math.sqrt(eps) * scale[j], math.nan, d[j])
+        U[j] = machine().unit_from(where(d[j] > 0.0, shares, 0.0), j)
         for i in span(j + 1, size):
             U[i] = U[i] - row[i] * U[j]
     return U, d
@@ -69,21 +80,31 @@ def rows_seen(A: Array, z: Array) -> Array:
     return result
 
 
+def guarded_rows(A: Array, z: Array) -> Array:
+    """A with no NaN in the rows of the components that z lacks."""
+    if machine().is_constant(A):
+        return A
+    result = zeros(*A.shape)
+    for j in span(len(z)):
+        result[j] = machine().guard(present(z[j]), A[j])
+    if (pattern := machine().pattern_of(A)) is not None:
+        machine().note_pattern(result, pattern)
+    return result
+
+
 def decorrelate(R: Array, z: Array, *arrays: Array) -> tuple[Array, ...]:
     """The variances r of independent components, and each array's rows for them.
 
     Only the components present in z take part. R is a matrix or its diagonal.
     """
-    guarded = [zeros(*array.shape) for array in arrays]
-    for j in span(len(z)):
-        for result, array in zip(guarded, arrays, strict=True):
-            result[j] = machine().guard(present(z[j]), array[j])
+    guarded = [guarded_rows(array, z) for array in arrays]
     if len(R.shape) == 1:
-        r = zeros(len(z))
-        for j in span(len(z)):
-            variance = where(R[j] >= 0.0, R[j], math.nan)
-            r[j] = machine().guard(present(z[j]), variance)
-        return r, *guarded
+        if machine().is_constant(R):  # and so it was checked with the model
+            return R, *guarded
+        valid = entrywise(
+            lambda variance: where(variance >= 0.0, variance, math.nan), R
+        )
+        return guarded_rows(valid, z), *guarded
     U, r = factorise(rows_seen(rows_seen(R, z).T, z), strict=True)
     return r, *(solve_transposed(U, array) for array in guarded)
 

@@ -1,15 +1,18 @@
 """The forms that carry the covariance itself: standard, Joseph and information."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from kfgen.symbolic.algorithms.factors import add_information, decorrelate, rows_seen
 from kfgen.symbolic.algorithms.functions import present
+from kfgen.symbolic.algorithms.innovations import Innovations
 from kfgen.symbolic.algorithms.ops import (
     Array,
     Scalar,
+    in_groups,
     machine,
     named,
+    only_if,
     scaled_rows,
     span,
     subtract_outer,
@@ -18,6 +21,26 @@ from kfgen.symbolic.algorithms.ops import (
     zeros,
 )
 from kfgen.symbolic.algorithms.storage import Blocks, assign, new_symmetric, new_vector
+
+
+class Readings(NamedTuple):
+    """Components with independent noise, and room for what their update finds."""
+
+    e: Array
+    H: Array
+    r: Array
+    z: Array
+    surprises: Array
+    spreads: Array
+
+    def part(self, first: Any, count: int) -> "Readings":
+        return Readings(*(machine().window(array, first, count) for array in self))
+
+    def record(
+        self, j: Any, seen: Scalar, innovation: Scalar, weight: Scalar, spread: Scalar
+    ) -> None:
+        self.surprises[j] = innovation * weight * innovation
+        self.spreads[j] = where(seen, spread, 1.0)
 
 
 class Belief:
@@ -44,21 +67,26 @@ class Belief:
         """P = F P F' + Q."""
 
     def update(self, e: Array, H: Array, R: Array, z: Array) -> tuple[Array, Array]:
-        """Condition on the innovation e of the components present in z, one by one.
+        """Condition on the innovation e of the components present in z.
 
         The log-likelihood is -(sum(surprises) + sum(log(spreads))) / 2.
         """
         r, e, H = decorrelate(R, z, e, H)
-        shift, surprises, spreads = zeros(self.width), zeros(len(z)), zeros(len(z))
+        readings = Readings(e, H, r, z, zeros(len(z)), zeros(len(z)))
+        shift = zeros(self.width)
+        self.condition(readings, shift)
+        self.move(shift)
+        return readings.surprises, readings.spreads
+
+    def condition(self, readings: Readings, shift: Array) -> None:
+        """Shrink the covariance, and add to the shift of the mean."""
+        e, H, r, z, *_ = readings
         for j in span(len(z)):
             seen = named("seen", present(z[j]))
             innovation = named("innovation", e[j] - H[j] @ shift[: self.size])
             gain, weight, spread = self.absorb(H[j], r[j], seen)
             shift += gain * innovation
-            surprises[j] = innovation * weight * innovation
-            spreads[j] = where(seen, spread, 1.0)
-        self.move(shift)
-        return surprises, spreads
+            readings.record(j, seen, innovation, weight, spread)
 
     def absorb(self, h: Array, r: Scalar, seen: Scalar) -> tuple[Any, Any, Any]:
         """Shrink the covariance by one component of innovation variance s.
@@ -66,6 +94,9 @@ class Belief:
         Returns the gain, 1 / s and 2 pi s. Unless `seen`, the first two are zero.
         """
         raise NotImplementedError
+
+    def even_out(self) -> None:
+        """Mend what `absorb` has left uneven."""
 
     def move(self, shift: Array) -> None:
         self.x += shift
@@ -88,7 +119,34 @@ class Standard(Belief):
         return self.P[i, i]
 
     def predict(self, F: Array, Q: Array) -> None:
-        self.P[:] = symmetric_product(F, named("PF", self.P @ F.T), Q)
+        half = named("PF", machine().symmetric_times(self.P, F.T))
+        machine().symmetric_product(F, half, Q, into=self.P)
+
+    def condition(self, readings: Readings, shift: Array) -> None:
+        """Several components at once, where the machine and the numbers allow."""
+        count = len(readings.z)
+        most = min(machine().components_at_once, max(4, self.size // 2))
+        size = math.ceil(count / math.ceil(count / most))
+        if size == 1:
+            super().condition(readings, shift)
+            self.even_out()
+            return
+        for first, taken in in_groups(count, size):
+            part = readings.part(first, taken)
+            cross = part.H @ self.P
+            innovations = Innovations(cross @ part.H.T, part.r, part.z)
+            for _ in only_if(innovations.overlapping, rare=True):
+                super().condition(part, shift)
+                self.even_out()
+            for _ in only_if(taken == 1 or ~innovations.overlapping):
+                e = part.e if taken == count else part.e - shift @ part.H.T
+                gains = machine().by_columns(innovations.solved, cross)
+                self.shrink_together(part, cross, gains)
+                shift += e @ gains
+                own = innovations.independent([e[j] for j in range(taken)])
+                for j, seen in enumerate(innovations.seen):
+                    spread = math.tau * innovations.variances[j]
+                    part.record(j, seen, own[j], innovations.weights[j], spread)
 
     def absorb(self, h: Array, r: Scalar, seen: Scalar) -> tuple[Any, Any, Any]:
         cross = named("PH", h @ self.P)
@@ -103,8 +161,12 @@ class Standard(Belief):
         subtract_outer(self.P, cross, gain)
         machine().assume_symmetric(self.P)
 
-    def move(self, shift: Array) -> None:
-        super().move(shift)
+    def even_out(self) -> None:
+        machine().mirror(self.P)
+
+    def shrink_together(self, readings: Readings, cross: Array, gains: Array) -> None:
+        """`cross` and `gains` have a row for each component."""
+        machine().add_product(self.P, cross.T, gains, -1, upper=True)
         machine().mirror(self.P)
 
 
@@ -117,10 +179,18 @@ class Joseph(Standard):
         subtract_outer(self.P, gain, residue)
         machine().assume_symmetric(self.P, h)
 
-    def move(self, shift: Array) -> None:
+    def even_out(self) -> None:
         # The rounding in K residue' cancels between the triangles, but not within one.
-        self.x += shift
         machine().symmetrise(self.P)
+
+    def shrink_together(self, readings: Readings, cross: Array, gains: Array) -> None:
+        machine().add_product(self.P, cross.T, gains, -1)
+        noise = scaled_rows(readings.r, gains)
+        machine().add_product(noise, readings.H, self.P, -1)  # the residue, negated
+        pattern = machine().pattern_of(readings.H)
+        no_sums = pattern is not None and pattern.sum(axis=1).max() <= 1
+        machine().add_product(self.P, gains.T, noise, upper=no_sums)
+        (machine().mirror if no_sums else machine().symmetrise)(self.P)
 
 
 class Information(Standard):

@@ -30,6 +30,7 @@ class Machine:
     lanes = 1  # series that run at once
     spare_lanes = 1  # blocks of one series that can
     directions = 0  # in which its numbers carry slopes
+    components_at_once = 1  # more pay only where a matrix product is quick
     cancelled: Array = None
 
     def __init__(self, dtype: Any = np.float64) -> None:
@@ -87,10 +88,30 @@ class Machine:
     def entrywise(self, function: Callable[..., Any], *arrays: Array) -> Array:
         return function(*arrays)
 
-    def symmetric_product(self, left: Array, right: Array, plus: Array) -> Array:
+    def symmetric_product(
+        self, left: Array, right: Array, plus: Array, into: Array = None
+    ) -> Array:
         result = left @ right if plus is None else left @ right + plus
         self.mirror(result)
-        return result
+        return stored(result, into)
+
+    def symmetric_times(self, symmetric: Array, right: Array) -> Array:
+        return symmetric @ right
+
+    def add_product(
+        self,
+        matrix: Array,
+        left: Array,
+        right: Array,
+        sign: int = 1,
+        upper: bool = False,
+    ) -> None:
+        """matrix += sign left @ right. With `upper`, only that triangle is needed."""
+        matrix += sign * (left @ right)
+
+    def by_columns(self, function: Callable[[list[Any]], Any], matrix: Array) -> Array:
+        """Map each column, as a list of its entries, to another."""
+        return np.array(function(list(matrix)))
 
     def subtract_outer(
         self, matrix: Array, column: Array, row: Array, left: Array
@@ -149,6 +170,16 @@ class Machine:
     def is_zero(self, value: Scalar) -> bool:
         return False
 
+    def is_constant(self, array: Array) -> bool:
+        return False
+
+    def folded(self, function: Callable[[Array], Any], array: Array) -> Any:
+        """The arrays that a function gives, worked out only once for a constant."""
+        return function(array)
+
+    def pattern_of(self, array: Array) -> Any:
+        """Which entries may be other than zero, or None if that is not known."""
+
     def guard(self, condition: Scalar, values: Any) -> Any:
         """Zero unless the condition holds, but a constant may stay as it is."""
         return self.where(condition, values, 0.0)
@@ -194,6 +225,14 @@ def copied(array: Array) -> Array:
     return result
 
 
+def stored(array: Array, into: Array) -> Array:
+    """The array itself, or its copy in `into` if there is one."""
+    if into is None:
+        return array
+    into[:] = array
+    return into
+
+
 def variable(value: Scalar, *, wide: bool = False) -> Any:
     return machine().variable(value, wide)
 
@@ -202,6 +241,17 @@ def span(start: Any, stop: Any = None, step: int = 1) -> Iterable[Any]:
     """`range`, as a loop of the machine."""
     start, stop = (0, start) if stop is None else (start, stop)
     return machine().span(start, stop, step)
+
+
+def in_groups(
+    count: int, size: int, *, unrolled: bool = False
+) -> Iterator[tuple[Any, int]]:
+    """A loop that gives the start and size of each full group, and then of the rest."""
+    full = count - count % size
+    for start in (range if unrolled else span)(0, full, size):
+        yield start, size
+    if count > full:
+        yield full, count - full
 
 
 def only_if(condition: Scalar, *, rare: bool = False) -> Iterable[None]:
@@ -231,9 +281,12 @@ def symmetric_product(left: Array, right: Array, plus: Array = None) -> Array:
     return machine().symmetric_product(left, right, plus)
 
 
-def sandwich(outer: Array, inner: Array, plus: Array = None) -> Array:
-    """outer @ inner @ outer' + plus, for a symmetric inner."""
-    return symmetric_product(outer, inner @ outer.T, plus)
+def sandwich(
+    outer: Array, inner: Array, plus: Array = None, into: Array = None
+) -> Array:
+    """outer @ inner @ outer' + plus, for a symmetric inner. `into` may be either."""
+    half = machine().symmetric_times(inner, outer.T)
+    return machine().symmetric_product(outer, half, plus, into)
 
 
 def subtract_outer(

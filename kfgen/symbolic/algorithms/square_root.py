@@ -49,7 +49,7 @@ class SquareRoot(Belief):
         sources, weights = zeros(2 * n, self.width), self.old_weights()
         sources[:n] = self.U
         sources[:n, :n] = named("UF", self.product(self.U[:, :n], F.T))
-        sources[n:, :n], weights[0, n:] = factorise(Q)
+        sources[n:, :n], weights[0, n:] = machine().folded(factorise, Q)
         self.orthogonalise(sources, weights)
 
     def old_weights(self) -> Array:
