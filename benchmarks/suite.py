@@ -26,6 +26,7 @@ class Section(NamedTuple):
 SECTIONS = {
     "single": Section("One series", speed.one_series, tables.one_series),
     "many": Section("Many series, means only", speed.many_series),
+    "shared": Section("One covariance for all, means only", speed.shared_covariance),
     "smooth": Section("Smoothing", speed.smooth),
     "step": Section("A live step from Python", speed.live_step),
     "steady": Section("The steady gain, means only", speed.steady_gain),

@@ -252,6 +252,7 @@ class Machine:
     lanes = 1  # series that run at once
     spare_lanes = 1  # blocks of one series that can
     directions = 0  # in which its numbers carry slopes
+    components_at_once = 1  # more pay only where a matrix product is quick
     cancelled: Array = None
 
     def __init__(self, dtype: Any = np.float64) -> None:
@@ -309,10 +310,30 @@ class Machine:
     def entrywise(self, function: Callable[..., Any], *arrays: Array) -> Array:
         return function(*arrays)
 
-    def symmetric_product(self, left: Array, right: Array, plus: Array) -> Array:
+    def symmetric_product(
+        self, left: Array, right: Array, plus: Array, into: Array = None
+    ) -> Array:
         result = left @ right if plus is None else left @ right + plus
         self.mirror(result)
-        return result
+        return stored(result, into)
+
+    def symmetric_times(self, symmetric: Array, right: Array) -> Array:
+        return symmetric @ right
+
+    def add_product(
+        self,
+        matrix: Array,
+        left: Array,
+        right: Array,
+        sign: int = 1,
+        upper: bool = False,
+    ) -> None:
+        """matrix += sign left @ right. With `upper`, only that triangle is needed."""
+        matrix += sign * (left @ right)
+
+    def by_columns(self, function: Callable[[list[Any]], Any], matrix: Array) -> Array:
+        """Map each column, as a list of its entries, to another."""
+        return np.array(function(list(matrix)))
 
     def subtract_outer(
         self, matrix: Array, column: Array, row: Array, left: Array
@@ -371,6 +392,16 @@ class Machine:
     def is_zero(self, value: Scalar) -> bool:
         return False
 
+    def is_constant(self, array: Array) -> bool:
+        return False
+
+    def folded(self, function: Callable[[Array], Any], array: Array) -> Any:
+        """The arrays that a function gives, worked out only once for a constant."""
+        return function(array)
+
+    def pattern_of(self, array: Array) -> Any:
+        """Which entries may be other than zero, or None if that is not known."""
+
     def guard(self, condition: Scalar, values: Any) -> Any:
         """Zero unless the condition holds, but a constant may stay as it is."""
         return self.where(condition, values, 0.0)
@@ -416,6 +447,14 @@ def copied(array: Array) -> Array:
     return result
 
 
+def stored(array: Array, into: Array) -> Array:
+    """The array itself, or its copy in `into` if there is one."""
+    if into is None:
+        return array
+    into[:] = array
+    return into
+
+
 def variable(value: Scalar, *, wide: bool = False) -> Any:
     return machine().variable(value, wide)
 
@@ -424,6 +463,17 @@ def span(start: Any, stop: Any = None, step: int = 1) -> Iterable[Any]:
     """`range`, as a loop of the machine."""
     start, stop = (0, start) if stop is None else (start, stop)
     return machine().span(start, stop, step)
+
+
+def in_groups(
+    count: int, size: int, *, unrolled: bool = False
+) -> Iterator[tuple[Any, int]]:
+    """A loop that gives the start and size of each full group, and then of the rest."""
+    full = count - count % size
+    for start in (range if unrolled else span)(0, full, size):
+        yield start, size
+    if count > full:
+        yield full, count - full
 
 
 def only_if(condition: Scalar, *, rare: bool = False) -> Iterable[None]:
@@ -453,9 +503,12 @@ def symmetric_product(left: Array, right: Array, plus: Array = None) -> Array:
     return machine().symmetric_product(left, right, plus)
 
 
-def sandwich(outer: Array, inner: Array, plus: Array = None) -> Array:
-    """outer @ inner @ outer' + plus, for a symmetric inner."""
-    return symmetric_product(outer, inner @ outer.T, plus)
+def sandwich(
+    outer: Array, inner: Array, plus: Array = None, into: Array = None
+) -> Array:
+    """outer @ inner @ outer' + plus, for a symmetric inner. `into` may be either."""
+    half = machine().symmetric_times(inner, outer.T)
+    return machine().symmetric_product(outer, half, plus, into)
 
 
 def subtract_outer(
@@ -538,20 +591,30 @@ def summed(values: Iterable[Any]) -> Any:
 def factorise(A: Array, *, strict: bool = False, scale: Array = None) -> Array:
     """U and d with A = U' diag(d) U, U unit upper triangular.
 
-    A pivot within rounding of `scale`, by default A's diagonal, is zero. With `strict`,
-    one that is clearly negative is NaN.
+    A pivot within rounding of `scale`, by default A's diagonal, is zero unless later
+    rows depend on it. With `strict`, one that is clearly negative is NaN.
     """
     size, eps = len(A), machine().eps
     scale = diagonal_of(A) if scale is None else scale
-    U, d = copied(A), zeros(size)
+    U, d, slack = copied(A), zeros(size), 2 * size * eps
     for j in span(size):
-        pivot = U[j, j]
-        invalid = where(pivot >= -math.sqrt(eps) * scale[j], 0.0, math.nan)
-        d[j] = where(
-            pivot < 2 * size * eps * scale[j], invalid if strict else 0.0, pivot
-        )
-        row = copied(U[j])
-        U[j] = machine().unit_from(row * reciprocal(d[j]), j)
+        row, pivot, rounding = copied(U[j]), U[j, j], slack * scale[j]
+        # Where digits have cancelled, err high: a pivot that is too low takes more
+        # from the later rows than a singular matrix has left to give.
+        raised = where(16 * pivot < scale[j], larger(0.0, pivot) + rounding, pivot)
+        shares = row * reciprocal(raised)
+        felt, overdrawn = variable(0.0), variable(0.0)
+        for i in span(j + 1, size):
+            if not machine().is_zero(row[i]):
+                taken, most = row[i] * shares[i], U[i, i] + math.sqrt(eps) * scale[i]
+                felt.value = where(taken > slack * scale[i], 1.0, felt.value)
+                overdrawn.value = where(taken > most, 1.0, overdrawn.value)
+        lost = pivot < rounding
+        needed = felt.value > where(lost, overdrawn.value, 0.0)
+        d[j] = where(needed, raised, where(lost, 0.0, pivot))
+        if strict:
+            d[j] = where(pivot < -math.sqrt(eps) * scale[j], math.nan, d[j])
+        U[j] = machine().unit_from(where(d[j] > 0.0, shares, 0.0), j)
         for i in span(j + 1, size):
             U[i] = U[i] - row[i] * U[j]
     return U, d
@@ -585,21 +648,31 @@ def rows_seen(A: Array, z: Array) -> Array:
     return result
 
 
+def guarded_rows(A: Array, z: Array) -> Array:
+    """A with no NaN in the rows of the components that z lacks."""
+    if machine().is_constant(A):
+        return A
+    result = zeros(*A.shape)
+    for j in span(len(z)):
+        result[j] = machine().guard(present(z[j]), A[j])
+    if (pattern := machine().pattern_of(A)) is not None:
+        machine().note_pattern(result, pattern)
+    return result
+
+
 def decorrelate(R: Array, z: Array, *arrays: Array) -> tuple[Array, ...]:
     """The variances r of independent components, and each array's rows for them.
 
     Only the components present in z take part. R is a matrix or its diagonal.
     """
-    guarded = [zeros(*array.shape) for array in arrays]
-    for j in span(len(z)):
-        for result, array in zip(guarded, arrays, strict=True):
-            result[j] = machine().guard(present(z[j]), array[j])
+    guarded = [guarded_rows(array, z) for array in arrays]
     if len(R.shape) == 1:
-        r = zeros(len(z))
-        for j in span(len(z)):
-            variance = where(R[j] >= 0.0, R[j], math.nan)
-            r[j] = machine().guard(present(z[j]), variance)
-        return r, *guarded
+        if machine().is_constant(R):  # and so it was checked with the model
+            return R, *guarded
+        valid = entrywise(
+            lambda variance: where(variance >= 0.0, variance, math.nan), R
+        )
+        return guarded_rows(valid, z), *guarded
     U, r = factorise(rows_seen(rows_seen(R, z).T, z), strict=True)
     return r, *(solve_transposed(U, array) for array in guarded)
 
@@ -609,6 +682,59 @@ def weigh(R: Array, z: Array, left: Array, *rights: Array) -> list[Array]:
     r, left, *others = decorrelate(R, z, left, *rights)
     weights = rows_seen(entrywise(reciprocal, r), z) + 0.0 * r  # keeps a NaN of r
     return [scaled_rows(weights, left).T @ right for right in others]
+
+
+# --------------------------------------------------------------------------------------
+# The innovations of a few components, made independent of one another.
+
+# Eliminating earlier components loses digits by the ratio of a variance to what is
+# left of it. Past this ratio, components are applied one by one.
+MOST_EXPLAINED = 64.0
+
+
+class Innovations:
+    """S + diag(r) = L diag(variances) L', written out entry by entry.
+
+    A component that z lacks has no weight.
+    """
+
+    def __init__(self, S: Array, r: Array, z: Array) -> None:
+        size = len(z)
+        rest = {(i, j): S[j, i] for i in range(size) for j in range(i + 1)}
+        self.seen = [present(z[j]) for j in range(size)]
+        whole = [rest[j, j] + r[j] for j in range(size)]
+        rest |= {(j, j): whole[j] for j in range(size)}
+        self.L: dict[tuple[int, int], Scalar] = {}
+        self.variances: list[Scalar] = []
+        self.weights: list[Scalar] = []
+        self.overlapping: Scalar = False
+        for j, seen in enumerate(self.seen):
+            variance = rest[j, j]
+            weight = where(seen, 1.0 / variance, 0.0)
+            for i in range(j + 1, size):
+                self.L[i, j] = rest[i, j] * weight
+                for k in range(j + 1, i + 1):
+                    rest[i, k] = rest[i, k] - self.L[i, j] * rest[k, j]
+            self.variances.append(variance)
+            self.weights.append(weight)
+            if j:
+                kept = variance * MOST_EXPLAINED > whole[j]
+                self.overlapping = self.overlapping | (seen & ~kept)
+
+    def independent(self, values: list[Any]) -> list[Any]:
+        """inv(L) values."""
+        values = list(values)
+        for (i, j), share in self.L.items():
+            values[i] = values[i] - share * values[j]
+        return values
+
+    def solved(self, values: list[Any]) -> list[Any]:
+        """inv(S + diag(r)) values."""
+        pairs = zip(self.independent(values), self.weights, strict=True)
+        values = [value * weight for value, weight in pairs]
+        for (i, j), share in reversed(self.L.items()):
+            values[j] = values[j] - share * values[i]
+        return values
 
 
 # --------------------------------------------------------------------------------------
@@ -671,6 +797,14 @@ def matrix(rows: Sequence[Sequence[Scalar]]) -> Entries:
     entries = {(i, j): v for i, row in enumerate(rows) for j, v in enumerate(row)}
     listed = {p: v for p, v in entries.items() if type(v) is not float or v != 0.0}
     return Entries((len(rows), len(rows[0])), listed)
+
+
+def within_blocks(size: int, blocks: Blocks | None) -> np.ndarray:
+    """Which pairs of states are in the same block."""
+    within = np.zeros((size, size), bool)
+    for block in blocks or [range(size)]:
+        within[np.ix_(block, block)] = True
+    return within
 
 
 def new_vector(size: int, blocks: Blocks | None) -> Array:
@@ -775,6 +909,26 @@ def arrays_of(owner: object) -> dict[str, Array]:
 # The forms that carry the covariance itself: standard, Joseph and information.
 
 
+class Readings(NamedTuple):
+    """Components with independent noise, and room for what their update finds."""
+
+    e: Array
+    H: Array
+    r: Array
+    z: Array
+    surprises: Array
+    spreads: Array
+
+    def part(self, first: Any, count: int) -> "Readings":
+        return Readings(*(machine().window(array, first, count) for array in self))
+
+    def record(
+        self, j: Any, seen: Scalar, innovation: Scalar, weight: Scalar, spread: Scalar
+    ) -> None:
+        self.surprises[j] = innovation * weight * innovation
+        self.spreads[j] = where(seen, spread, 1.0)
+
+
 class Belief:
     """A mean alone. Each form adds its way to carry the covariance."""
 
@@ -799,21 +953,26 @@ class Belief:
         """P = F P F' + Q."""
 
     def update(self, e: Array, H: Array, R: Array, z: Array) -> tuple[Array, Array]:
-        """Condition on the innovation e of the components present in z, one by one.
+        """Condition on the innovation e of the components present in z.
 
         The log-likelihood is -(sum(surprises) + sum(log(spreads))) / 2.
         """
         r, e, H = decorrelate(R, z, e, H)
-        shift, surprises, spreads = zeros(self.width), zeros(len(z)), zeros(len(z))
+        readings = Readings(e, H, r, z, zeros(len(z)), zeros(len(z)))
+        shift = zeros(self.width)
+        self.condition(readings, shift)
+        self.move(shift)
+        return readings.surprises, readings.spreads
+
+    def condition(self, readings: Readings, shift: Array) -> None:
+        """Shrink the covariance, and add to the shift of the mean."""
+        e, H, r, z, *_ = readings
         for j in span(len(z)):
             seen = named("seen", present(z[j]))
             innovation = named("innovation", e[j] - H[j] @ shift[: self.size])
             gain, weight, spread = self.absorb(H[j], r[j], seen)
             shift += gain * innovation
-            surprises[j] = innovation * weight * innovation
-            spreads[j] = where(seen, spread, 1.0)
-        self.move(shift)
-        return surprises, spreads
+            readings.record(j, seen, innovation, weight, spread)
 
     def absorb(self, h: Array, r: Scalar, seen: Scalar) -> tuple[Any, Any, Any]:
         """Shrink the covariance by one component of innovation variance s.
@@ -821,6 +980,9 @@ class Belief:
         Returns the gain, 1 / s and 2 pi s. Unless `seen`, the first two are zero.
         """
         raise NotImplementedError
+
+    def even_out(self) -> None:
+        """Mend what `absorb` has left uneven."""
 
     def move(self, shift: Array) -> None:
         self.x += shift
@@ -843,7 +1005,34 @@ class Standard(Belief):
         return self.P[i, i]
 
     def predict(self, F: Array, Q: Array) -> None:
-        self.P[:] = symmetric_product(F, named("PF", self.P @ F.T), Q)
+        half = named("PF", machine().symmetric_times(self.P, F.T))
+        machine().symmetric_product(F, half, Q, into=self.P)
+
+    def condition(self, readings: Readings, shift: Array) -> None:
+        """Several components at once, where the machine and the numbers allow."""
+        count = len(readings.z)
+        most = min(machine().components_at_once, max(4, self.size // 2))
+        size = math.ceil(count / math.ceil(count / most))
+        if size == 1:
+            super().condition(readings, shift)
+            self.even_out()
+            return
+        for first, taken in in_groups(count, size):
+            part = readings.part(first, taken)
+            cross = part.H @ self.P
+            innovations = Innovations(cross @ part.H.T, part.r, part.z)
+            for _ in only_if(innovations.overlapping, rare=True):
+                super().condition(part, shift)
+                self.even_out()
+            for _ in only_if(taken == 1 or ~innovations.overlapping):
+                e = part.e if taken == count else part.e - shift @ part.H.T
+                gains = machine().by_columns(innovations.solved, cross)
+                self.shrink_together(part, cross, gains)
+                shift += e @ gains
+                own = innovations.independent([e[j] for j in range(taken)])
+                for j, seen in enumerate(innovations.seen):
+                    spread = math.tau * innovations.variances[j]
+                    part.record(j, seen, own[j], innovations.weights[j], spread)
 
     def absorb(self, h: Array, r: Scalar, seen: Scalar) -> tuple[Any, Any, Any]:
         cross = named("PH", h @ self.P)
@@ -858,8 +1047,12 @@ class Standard(Belief):
         subtract_outer(self.P, cross, gain)
         machine().assume_symmetric(self.P)
 
-    def move(self, shift: Array) -> None:
-        super().move(shift)
+    def even_out(self) -> None:
+        machine().mirror(self.P)
+
+    def shrink_together(self, readings: Readings, cross: Array, gains: Array) -> None:
+        """`cross` and `gains` have a row for each component."""
+        machine().add_product(self.P, cross.T, gains, -1, upper=True)
         machine().mirror(self.P)
 
 
@@ -872,10 +1065,18 @@ class Joseph(Standard):
         subtract_outer(self.P, gain, residue)
         machine().assume_symmetric(self.P, h)
 
-    def move(self, shift: Array) -> None:
+    def even_out(self) -> None:
         # The rounding in K residue' cancels between the triangles, but not within one.
-        self.x += shift
         machine().symmetrise(self.P)
+
+    def shrink_together(self, readings: Readings, cross: Array, gains: Array) -> None:
+        machine().add_product(self.P, cross.T, gains, -1)
+        noise = scaled_rows(readings.r, gains)
+        machine().add_product(noise, readings.H, self.P, -1)  # the residue, negated
+        pattern = machine().pattern_of(readings.H)
+        no_sums = pattern is not None and pattern.sum(axis=1).max() <= 1
+        machine().add_product(self.P, gains.T, noise, upper=no_sums)
+        (machine().mirror if no_sums else machine().symmetrise)(self.P)
 
 
 # --------------------------------------------------------------------------------------
@@ -910,7 +1111,7 @@ class SquareRoot(Belief):
         sources, weights = zeros(2 * n, self.width), self.old_weights()
         sources[:n] = self.U
         sources[:n, :n] = named("UF", self.product(self.U[:, :n], F.T))
-        sources[n:, :n], weights[0, n:] = factorise(Q)
+        sources[n:, :n], weights[0, n:] = machine().folded(factorise, Q)
         self.orthogonalise(sources, weights)
 
     def old_weights(self) -> Array:
@@ -1398,6 +1599,15 @@ def refuse_unknown(name: Any, known: Sequence[str], where: str) -> None:
         )
 
 
+def require_inputs(u: Any, needed: Any) -> None:
+    if u is not None and not MODEL.inputs:
+        raise ValueError(f"u was given, but {MODEL.name} has no inputs")
+    if u is None and needed:
+        raise ValueError(
+            f"u is missing; {MODEL.name} has the inputs {', '.join(MODEL.inputs)}"
+        )
+
+
 def as_params(params: Any, series: int | None = None) -> np.ndarray:
     """One row of values, or one for each series."""
     if params is not None and not hasattr(params, "items"):
@@ -1629,6 +1839,7 @@ class Spec(NamedTuple):
     terms: int = 0
     coupling: Any = None
     noises: int = 0
+    sharing: Any = None  # runs series that may have one covariance
     solver: Any = None  # of the steady state
 
 
@@ -1869,21 +2080,21 @@ class Track:
             yield z
 
     def apply(self, index: int, z: Array, row: Row) -> Outcome:
-        group, x, stage = MODEL.groups[index], self.belief.x, f"update {index}"
+        group, x = MODEL.groups[index], self.belief.x
         gated = self.gates and bool(group.gates)
         prior = self.saved() if gated or group.iterations > 1 else {}
         e, H, R, *_ = self.measure(group, x, z, row)
         marks = (
             vector([machine().number(1.0)] * len(z)) if isinstance(z, Complete) else z
         )
-        surprises, spreads = self.run(stage, e, H, R, marks)
+        surprises, spreads = self.condition(index, e, H, R, marks)
         self.check_update(R, spreads)
         for _ in span(group.iterations - 1):
             about = snapshot(x)
             self.restore(prior)
             e, H, *_ = self.measure(group, about, z, row)
             e = each(operator.add, e, times(H, each(operator.sub, about, x)))
-            self.check_update(R, self.run(stage, e, H, R, z)[1])
+            self.check_update(R, self.condition(index, e, H, R, z)[1])
         used = any_present(z)
         if gated:
             count, limit = total_of(counted(z)), group.gates[0]
@@ -1893,6 +2104,10 @@ class Track:
             self.restore(prior, rejected)
             used = used & ~rejected
         return Outcome(group, z, surprises, spreads, used)
+
+    def condition(self, index: int, e: Array, H: Array, R: Array, z: Array) -> Any:
+        """The belief's update by one group. Returns the surprises and the spreads."""
+        return self.run(f"update {index}", e, H, R, z)
 
     def update_with_gain(self, K: Array, z: Array, row: Row) -> None:
         """x += K e, over the components present in z."""
@@ -1907,7 +2122,8 @@ class Track:
             return
         if hasattr(belief, "P"):
             _, H, R, _ = stacked_sensors(belief.x, row)
-            belief.load(covariance_under_gain(belief.P, dense(K), H, R, sampled(z)))
+            sampled = readings_of(z, continuous=False)
+            belief.load(covariance_under_gain(belief.P, dense(K), H, R, sampled))
         assign(belief.x, each(operator.add, belief.x, shift))
         if self.coupling:
             self.coupling.follow(dense(shift))
@@ -1930,6 +2146,10 @@ class Track:
     def begin_checks(self) -> None:
         # Adding -0.0 changes nothing, so LLVM drops it.
         self.total, self.lowest = variable(-0.0), variable(1.0)
+
+    def check_readings(self, z: Array) -> None:
+        for j in indexes(z):
+            self.lowest.value = where(abs(z[j]) == math.inf, 0.0, self.lowest.value)
 
     def check_process_noise(self, row: Row) -> None:
         """If Q varies: each variance, and each pair against their covariance."""
@@ -1971,11 +2191,11 @@ class Track:
         return (self.exact.value > 0.0) | (least >= -64 * machine().eps * most.value)
 
 
-def sampled(z: Array) -> Array:
-    """The readings, without those of continuous sensors."""
+def readings_of(z: Array, *, continuous: bool) -> Array:
+    """Those of one kind of sensor, with the others missing."""
     result = snapshot(dense(z))
-    for group in MODEL.groups:
-        for j in range(group.first, group.stop) if group.continuous else ():
+    for group in (g for g in MODEL.groups if g.continuous != continuous):
+        for j in range(group.first, group.stop):
             result[j] = math.nan
     return result
 
@@ -2322,8 +2542,12 @@ class Block:
         return part
 
     def window(self, start: Any, size: int) -> "Block":
-        """Entries of a vector from a place that is known only when the code runs."""
-        return Block(self.view(start).pointer, (size,), self.strides)
+        """So many entries or rows, from a place that may be known only at run time."""
+        if isinstance(self.shape[0], int) and size == self.shape[0]:
+            return self
+        shape, whole_rows = (size, *self.shape[1:]), len(self.shape) > 1
+        pointer = self.view(start).pointer
+        return Block(pointer, shape, self.strides, self.padded and whole_rows)
 
     def __getitem__(self, key: Any) -> Any:
         part = self.view(key)
@@ -2425,18 +2649,9 @@ def chunks(size: int) -> Iterable[Any]:
 
 
 # --------------------------------------------------------------------------------------
-# Matrix products and transposes, in tiles that fit the SIMD registers.
+# Matrix products, in tiles that fit the SIMD registers.
 
 MOST_UNROLLED_REGISTERS = 64
-
-
-def in_groups(count: int, size: int) -> Iterator[tuple[Any, int]]:
-    """A loop that gives the start and size of each full group, and then of the rest."""
-    full = count - count % size
-    for start in span(0, full, size):
-        yield start, size
-    if count > full:
-        yield full, count - full
 
 
 def accumulator(start: Any) -> Any:
@@ -2444,9 +2659,11 @@ def accumulator(start: Any) -> Any:
 
 
 def panels(size: int, most: int) -> list[range]:
-    """The columns at which a row's registers begin, in runs of at most so many."""
+    """The columns at which a row's registers begin, in even runs of at most so many."""
     columns = range(0, size, tracer().width)
-    return [columns[first : first + most] for first in range(0, len(columns), most)]
+    count = -(-len(columns) // most)
+    ends = [-(-len(columns) * i // count) for i in range(count + 1)]
+    return [columns[first:stop] for first, stop in itertools.pairwise(ends)]
 
 
 def dot(left: Block, right: Block) -> Value:
@@ -2493,120 +2710,136 @@ def sweep_rows(matrix: Block, left: Any, column: Any = None, row: Any = None) ->
     return None if left is None else result
 
 
-def sparse_times_matrix(left: Block, right: Block, plus: Any) -> Block:
-    """left @ right + plus, over just the entries in the pattern of `left`."""
-    right, plus = tracer().packed(right), tracer().packed(plus)
-    result = tracer().empty(len(left), right.shape[1])
-    rows, inner = np.nonzero(left.pattern)
-    places = tracer().index_table(inner)
-    ends = tracer().index_table(np.searchsorted(rows, np.arange(len(left) + 1)))
-    for columns in panels(right.shape[1], 13):
-        short = len(rows) * len(columns) <= 4 * MOST_UNROLLED_REGISTERS
-        for i in (range if short else span)(len(left)):
-            sums = [accumulator(-0.0) for _ in columns]
-            for entry in (
-                np.flatnonzero(rows == i) if short else span(ends[i], ends[i + 1])
-            ):
-                k = int(inner[entry]) if short else places[entry]
-                factor, line = left[i, k], right[k]
-                for total, c in zip(sums, columns, strict=True):
-                    total.value = total.value + factor * line.load(c, volatile=True)
-            for total, c in zip(sums, columns, strict=True):
-                result.store(
-                    (i, c),
-                    total.value if plus is None else total.value + plus.load((i, c)),
-                )
+class Product(NamedTuple):
+    """result = plus + left @ right, or with a `sign` of -1 their difference.
+
+    The result may be `plus` itself. With `upper`, squares below the diagonal are junk.
+    """
+
+    result: Block
+    left: Block
+    right: Block
+    plus: Any = None
+    sign: int = 1
+    upper: bool = False
+
+    def start(self, i: Any, columns: Sequence[int]) -> list[Any]:
+        """Accumulators. Adding to -0.0 changes nothing, so LLVM drops it."""
+        plus = self.plus
+        if plus is not None and plus.pattern is not None and isinstance(i, int):
+            filled = [plus.pattern[i, c : c + tracer().width].any() for c in columns]
+        else:
+            filled = [plus is not None] * len(columns)
+        return [
+            accumulator(plus.load((i, c), volatile=True) if some else -0.0)
+            for c, some in zip(columns, filled, strict=True)
+        ]
+
+    def parts(self, k: Any, columns: Sequence[int]) -> list[Value]:
+        row = self.right[k]
+        return [row.load(c, volatile=True) for c in columns]
+
+    def add(self, sums: list[Any], factor: Any, parts: list[Value]) -> None:
+        combine = operator.add if self.sign > 0 else operator.sub
+        for total, part in zip(sums, parts, strict=True):
+            total.value = combine(total.value, factor * part)
+
+    def finish(self, i: Any, columns: Sequence[int], sums: list[Any]) -> None:
+        for total, c in zip(sums, columns, strict=True):
+            self.result.store((i, c), total.value)
+
+    def sparsely(self) -> None:
+        """Over just the entries in the pattern of `left`."""
+        left, short = self.left, is_short(self.left, self.right.shape[1])
+        rows, inner = np.nonzero(left.pattern)
+        places = tracer().index_table(inner)
+        ends = tracer().index_table(np.searchsorted(rows, np.arange(len(left) + 1)))
+        for panel in panels(self.right.shape[1], 13):
+            for i in (range if short else span)(len(left)):
+                skipped = i - tracer().width if short and self.upper else -1
+                columns = [c for c in panel if c > skipped]
+                sums = self.start(i, columns)
+                for entry in (
+                    np.flatnonzero(rows == i) if short else span(ends[i], ends[i + 1])
+                ):
+                    k = int(inner[entry]) if short else places[entry]
+                    self.add(sums, entry_of(left, i, k), self.parts(k, columns))
+                self.finish(i, columns, sums)
+
+    def densely(self) -> None:
+        height, lanes = len(self.left), tracer().width
+        for columns in panels(self.right.shape[1], 3):
+            if not self.upper:
+                self.tiles(0, height, columns)
+                continue
+            ends = [0, *(min(height, c + lanes) for c in columns)]
+            for step, (first, stop) in enumerate(itertools.pairwise(ends)):
+                self.tiles(first, stop, columns[step:])
+
+    def tiles(self, first: int, stop: int, columns: range) -> None:
+        """These rows, as many at a time as there are registers for."""
+        count = -(-(stop - first) // min(12 // len(columns), 8))
+        for top, height in in_groups(stop - first, -(-(stop - first) // count)):
+            rows = [first + top + i for i in range(height)]
+            sums = [self.start(i, columns) for i in rows]
+            lines = [self.left[i] for i in rows]
+            for k in span(len(self.right)):
+                parts = self.parts(k, columns)
+                for totals, line in zip(sums, lines, strict=True):
+                    self.add(totals, line[k], parts)
+            for i, totals in zip(rows, sums, strict=True):
+                self.finish(i, columns, totals)
+
+    def computed(self) -> Block:
+        packed = tracer().packed
+        product = self._replace(right=packed(self.right), plus=packed(self.plus))
+        sparse = is_sparse(self.left, self.right.shape[1])
+        (product.sparsely if sparse else product.densely)()
+        return self.result
+
+
+def entry_of(matrix: Block, i: Any, k: Any) -> Any:
+    """A known one costs no multiplication."""
+    known = matrix.constants if isinstance(i, int) else None
+    return 1.0 if known is not None and known[i, k] == 1 else matrix[i, k]
+
+
+def is_short(matrix: Block, columns: int) -> bool:
+    """Whether its product with so many columns can be written out, with no loop."""
+    registers = -(-columns // tracer().width)
+    return matrix.pattern.sum() * registers <= 4 * MOST_UNROLLED_REGISTERS
+
+
+def is_sparse(matrix: Block, columns: int) -> bool:
+    if matrix.pattern is None:
+        return False
+    return matrix.pattern.mean() < (0.6 if is_short(matrix, columns) else 0.25)
+
+
+def few_entries(left: Block, right: Block) -> Block:
+    """left @ right entry by entry, for a `right` that is nearly all zeros."""
+    result = tracer().zeros(len(left), right.shape[1])
+    for i, j in np.ndindex(result.shape):
+        inner = np.flatnonzero(right.pattern[:, j]).tolist()
+        result[i, j] = summed(left[i, k] * entry_of(right, k, j) for k in inner)
     return result
 
 
-def is_sparse(matrix: Block) -> bool:
-    return (
-        matrix.pattern is not None and matrix.pattern.mean() < 0.25 and len(matrix) > 8
-    )
-
-
-def matrix_times_matrix(left: Block, right: Block, plus: Any, upper: bool) -> Block:
-    """left @ right + plus. With `upper`, tiles below the diagonal are left out."""
-    if is_sparse(left):
-        return sparse_times_matrix(left, right, plus)
-    if is_sparse(right) and plus is None:
-        return tracer().packed(sparse_times_matrix(right.T, left.T, None).T)
-    right, plus = tracer().packed(right), tracer().packed(plus)
-    result = tracer().empty(len(left), right.shape[1])
-    for columns in panels(right.shape[1], 2 if upper else 3):
-        height = min(len(left), columns[-1] + tracer().width) if upper else len(left)
-        tiles = -(-height // min(12 // len(columns), 8))
-        for top, count in in_groups(height, -(-height // tiles)):
-            sums = [[accumulator(0.0) for _ in columns] for _ in range(count)]
-            rows = [left[top + i] for i in range(count)]
-            for k in span(len(right)):
-                row = right[k]
-                parts = [row.load(c) for c in columns]
-                for totals, factors in zip(sums, rows, strict=True):
-                    factor = factors[k]
-                    for total, part in zip(totals, parts, strict=True):
-                        total.value = total.value + factor * part
-            for i, totals in enumerate(sums):
-                for total, c in zip(totals, columns, strict=True):
-                    place = top + i, c
-                    result.store(
-                        place,
-                        total.value if plus is None else total.value + plus.load(place),
-                    )
-    return result
+def matrix_times_matrix(left: Block, right: Block) -> Block:
+    rows, columns = len(left), right.shape[1]
+    if is_sparse(right, rows) and not is_sparse(left, columns):
+        if rows * right.pattern.sum() <= MOST_UNROLLED_REGISTERS:
+            return few_entries(left, right)
+        return tracer().packed(matrix_times_matrix(right.T, left.T).T)
+    return Product(tracer().empty(rows, columns), left, right).computed()
 
 
 def multiply(left: Block, right: Block) -> Any:
     if len(right.shape) == 2:
         if len(left.shape) == 2:
-            return matrix_times_matrix(left, right, None, upper=False)
+            return matrix_times_matrix(left, right)
         return sweep_rows(tracer().packed(right), left)
     return dot(left, right) if len(left.shape) == 1 else multiply(right, left.T)
-
-
-def transposed_tile(source: Block, top: Any, column: Any, count: int) -> list[Value]:
-    """The square of SIMD width at this place, of which `count` rows exist."""
-    lanes = tracer().width
-    rows = [source.load((top + i, column)).llvm for i in range(count)]
-    rows += [ir.Constant(rows[0].type, None)] * (lanes - count)
-    step = 1
-    while step < lanes:
-        low = [lanes + k - step if k & step else k for k in range(lanes)]
-        high = [lanes + k if k & step else k + step for k in range(lanes)]
-        rows = [
-            shuffled(rows[i & ~step], rows[i | step], high if i & step else low)
-            for i in range(lanes)
-        ]
-        step *= 2
-    return [Value(row) for row in rows]
-
-
-def store_tile(target: Block, top: Any, column: Any, rows: list[Value]) -> None:
-    for i, row in enumerate(rows):
-        target.store((top + i, column), row)
-
-
-def transpose_into(source: Block, target: Block) -> None:
-    lanes = tracer().width
-    for top, count in in_groups(len(target), lanes):
-        for column, available in in_groups(len(source), lanes):
-            tile = transposed_tile(source, column, top, available)
-            store_tile(target, top, column, tile[:count])
-
-
-def mirror_upper(matrix: Block) -> None:
-    """Copy the upper triangle over the lower."""
-    lanes = tracer().width
-    for top, count in in_groups(len(matrix), lanes):
-        for column in span(0, top, lanes):
-            tile = transposed_tile(matrix, column, top, lanes)
-            store_tile(matrix, top, column, tile[:count])
-        blended = []
-        for i, flipped in enumerate(transposed_tile(matrix, top, top, count)[:count]):
-            own = matrix.load((top + i, top))
-            picks = [k if k < i else lanes + k for k in range(lanes)]
-            blended.append(Value(shuffled(flipped.llvm, own.llvm, picks)))
-        store_tile(matrix, top, top, blended)
 
 
 def unit_row(row: Block, column: Any) -> Block:
@@ -2617,6 +2850,90 @@ def unit_row(row: Block, column: Any) -> Block:
         start = where(place == column, 1.0, 0.0)
         result.store(first, where(place > column, row.load(first), start))
     return result
+
+
+# --------------------------------------------------------------------------------------
+# Transposes, in squares as wide as a SIMD register.
+
+MOST_UNROLLED_SQUARES = 4  # along one side
+
+
+def exchanged(lines: list[ir.Value]) -> list[ir.Value]:
+    """Transpose each of the squares that lie side by side in these 2^k lines."""
+    lanes, step = lines[0].type.count, len(lines) // 2
+    while step:
+        low = [lanes + k - step if k & step else k for k in range(lanes)]
+        high = [lanes + k if k & step else k + step for k in range(lanes)]
+        lines = [
+            shuffled(lines[i & ~step], lines[i | step], high if i & step else low)
+            for i in range(len(lines))
+        ]
+        step //= 2
+    return lines
+
+
+def transposed(rows: list[Value]) -> list[Value]:
+    """The columns of a square. Rows that are not given are zero."""
+    lines = [row.llvm for row in rows]
+    lines += [ir.Constant(lines[0].type, None)] * (lines[0].type.count - len(lines))
+    return [Value(line) for line in exchanged(lines)]
+
+
+def square_at(source: Block, top: Any, column: Any, count: int) -> list[Value]:
+    return [source.load((top + i, column), volatile=True) for i in range(count)]
+
+
+def store_square(target: Block, top: Any, column: Any, rows: list[Value]) -> None:
+    for i, row in enumerate(rows):
+        target.store((top + i, column), row)
+
+
+def is_small(size: int) -> bool:
+    return size * size <= MOST_UNROLLED_SQUARES**2 * 4 * tracer().width
+
+
+def bands(size: int) -> Iterator[tuple[Any, int]]:
+    """The first row of each band of squares, and how many rows it has."""
+    return in_groups(size, tracer().width, unrolled=is_small(size))
+
+
+def left_of(top: Any, size: int) -> Any:
+    return (range if is_small(size) else span)(0, top, tracer().width)
+
+
+def transpose_into(source: Block, target: Block) -> None:
+    for top, count in in_groups(len(target), tracer().width):
+        for column, available in bands(len(source)):
+            square = transposed(square_at(source, column, top, available))
+            store_square(target, top, column, square[:count])
+
+
+def mirror_upper(matrix: Block) -> None:
+    """Copy the upper triangle over the lower."""
+    lanes = tracer().width
+    for top, count in bands(len(matrix)):
+        for column in left_of(top, len(matrix)):
+            square = transposed(square_at(matrix, column, top, lanes))
+            store_square(matrix, top, column, square[:count])
+        own, blended = square_at(matrix, top, top, count), []
+        for i, flipped in enumerate(transposed(own)[:count]):
+            picks = [k if k < i else lanes + k for k in range(lanes)]
+            blended.append(Value(shuffled(flipped.llvm, own[i].llvm, picks)))
+        store_square(matrix, top, top, blended)
+
+
+def average_triangles(matrix: Block) -> None:
+    def averaged(own: list[Value], other: list[Value]) -> list[Value]:
+        return [0.5 * (a + b) for a, b in zip(own, transposed(other), strict=False)]
+
+    for top, count in bands(len(matrix)):
+        for column in left_of(top, len(matrix)):
+            above = square_at(matrix, column, top, tracer().width)
+            square = averaged(square_at(matrix, top, column, count), above)
+            store_square(matrix, top, column, square)
+            store_square(matrix, column, top, transposed(square))
+        own = square_at(matrix, top, top, count)
+        store_square(matrix, top, top, averaged(own, own))
 
 
 # --------------------------------------------------------------------------------------
@@ -2662,6 +2979,40 @@ class Abreast:
         for i, block in enumerate(self.blocks):
             block[key] = lanes[i % len(lanes)]
 
+    def runs(self, count: int) -> Iterator[tuple[int, int, list[Block]]]:
+        """So many entries in runs of 2^k: the start, the size, each series' memory."""
+        flat, first = [Block(b.pointer, (count,), (1,)) for b in self.blocks], 0
+        while first < count:
+            size = min(len(flat), 1 << (count - first).bit_length() - 1)
+            yield first, size, flat
+            first += size
+
+    def gathered(self) -> list[Value]:
+        """The entries of a vector, by far fewer instructions than one at a time."""
+        lines = []
+        for first, size, flat in self.runs(len(self)):
+            parts = [block.load(first, size).llvm for block in flat]
+            lines += exchanged([end_to_end(parts[i::size]) for i in range(size)])
+        return [Value(line) for line in lines]
+
+    def scatter(self, numbers: list[Any]) -> None:
+        """Set all entries, in the order in which they lie."""
+        for first, size, flat in self.runs(len(numbers)):
+            run = numbers[first : first + size]
+            lines = exchanged([converted(number, tracer().real) for number in run])
+            for lane, block in enumerate(flat):
+                line, start = lines[lane % size], lane - lane % size
+                part = shuffled(line, line, range(start, start + size))
+                block.store(first, Value(part))
+
+
+def end_to_end(parts: list[ir.Value]) -> ir.Value:
+    while len(parts) > 1:
+        picks = range(2 * parts[0].type.count)
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [shuffled(left, right, picks) for left, right in pairs]
+    return parts[0]
+
 
 class LaneSlot:
     """One lane of a variable. The last also fills any lanes that are left over."""
@@ -2701,6 +3052,7 @@ MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
 class Tracer(Machine):
     """Fills the body of an LLVM function that returns a status."""
 
+    components_at_once = 12
     product = staticmethod(multiply)
     transpose = staticmethod(transpose_into)
 
@@ -2724,7 +3076,8 @@ class Tracer(Machine):
         self.heap_bytes = self.stack_bytes = 0
         self.tables: dict[Any, ir.Value] = {}
         self.constants: dict[tuple[float, ir.Type], Value] = {}
-        # The table is known only at the end, and is hidden from constant folding.
+        # The pool is known only at the end, and is hidden from constant folding.
+        self.pooled = bytearray(8)
         self.pool_slot = self.prologue.alloca(BYTES)
         self.pool = self.entry.load(self.pool_slot)
         self.pool.__class__ = VolatileLoad
@@ -2739,28 +3092,30 @@ class Tracer(Machine):
         return mark
 
     def constant(self, number: float, kind: ir.Type) -> Value:
-        """From one table; LLVM would spend an instruction on each address."""
         if (number, kind) not in self.constants:
-            place = self.entry.gep(self.pool, [INDEX(8 * len(self.constants))], True)
-            value = self.entry.load(self.entry.bitcast(place, kind.as_pointer()))
-            self.constants[number, kind] = Value(value)
+            data = np.array(number, "f8" if kind == DOUBLE else "f4").tobytes()
+            place = self.entry.bitcast(self.read_only(data), kind.as_pointer())
+            self.constants[number, kind] = Value(self.entry.load(place))
         return self.constants[number, kind]
 
     def read_only(self, data: bytes) -> ir.Value:
-        module, kind = self.builder.module, ir.ArrayType(ir.IntType(8), len(data))
-        table = ir.GlobalVariable(module, kind, module.get_unique_name("table"))
-        table.initializer = ir.Constant(kind, bytearray(data))
-        table.global_constant, table.linkage, table.align = True, "private", 64
-        return table.bitcast(BYTES)
+        """A place in one pool; LLVM would spend an instruction on each address."""
+        if data not in self.tables:
+            self.pooled += bytes(-len(self.pooled) % math.gcd(len(data), 64))
+            offset = INDEX(len(self.pooled))
+            self.tables[data] = self.entry.gep(self.pool, [offset], True)
+            self.pooled += data
+        return self.tables[data]
 
     def finish(self, status: Any) -> None:
         self.status.value = 0 if status is None else status
         self.builder.branch(self.exit)
-        numbers = (
-            np.array(number, "f8" if kind == DOUBLE else "f4").tobytes().ljust(8)
-            for number, kind in self.constants
-        )
-        self.prologue.store(self.read_only(b"".join(numbers)), self.pool_slot)
+        module = self.builder.module
+        kind = ir.ArrayType(ir.IntType(8), len(self.pooled))
+        pool = ir.GlobalVariable(module, kind, module.get_unique_name("pool"))
+        pool.initializer = ir.Constant(kind, self.pooled)
+        pool.global_constant, pool.linkage, pool.align = True, "private", 64
+        self.prologue.store(pool.bitcast(BYTES), self.pool_slot)
         self.prologue.branch(self.entry.block)
         self.builder.position_at_end(self.entry.block)
         if self.heap_bytes:
@@ -2843,10 +3198,7 @@ class Tracer(Machine):
         size = values.shape[-1]
         padded = np.zeros((*values.shape[:-1], self.padded_size(size)), self.dtype)
         padded[..., :size] = values
-        data = padded.tobytes()
-        if data not in self.tables:
-            self.tables[data] = self.read_only(data)
-        block = self.laid_out(self.tables[data], values.shape)
+        block = self.laid_out(self.read_only(padded.tobytes()), values.shape)
         block.constants, block.pattern = values, values != 0
         return block
 
@@ -2949,10 +3301,48 @@ class Tracer(Machine):
     def entrywise(self, function: Callable[..., Any], *arrays: Block) -> Block:
         return row_map(function, *arrays)
 
-    def symmetric_product(self, left: Block, right: Block, plus: Any) -> Block:
-        result = matrix_times_matrix(left, right, plus, upper=True)
-        mirror_upper(result)
+    def symmetric_product(
+        self, left: Block, right: Block, plus: Any, into: Any = None
+    ) -> Block:
+        into = self.empty(len(left), len(left)) if into is None else into
+        mirror_upper(Product(into, left, right, plus, upper=True).computed())
+        return into
+
+    def symmetric_times(self, symmetric: Block, right: Block) -> Block:
+        if is_sparse(right, len(right)):
+            return self.packed((right.T @ symmetric).T)
+        return symmetric @ right
+
+    def add_product(
+        self,
+        matrix: Block,
+        left: Block,
+        right: Block,
+        sign: int = 1,
+        upper: bool = False,
+    ) -> None:
+        Product(matrix, left, right, matrix, sign, upper).computed()
+
+    def by_columns(self, function: Callable[[list[Any]], Any], matrix: Block) -> Block:
+        result = self.empty(*matrix.shape)
+        for column in self.span(0, matrix.shape[1], self.width):
+            entries = [matrix.load((i, column)) for i in range(len(matrix))]
+            for i, entry in enumerate(function(entries)):
+                result.store((i, column), entry)
         return result
+
+    def is_constant(self, array: Block) -> bool:
+        return array.constants is not None
+
+    def folded(self, function: Callable[[Any], Any], array: Block) -> Any:
+        if array.constants is None:
+            return function(array)
+        with running_on(Machine(self.dtype)):
+            results = function(array.constants.astype(self.dtype))
+        return [self.table(result) for result in results]
+
+    def pattern_of(self, array: Block) -> Any:
+        return array.pattern
 
     def subtract_outer(
         self, matrix: Block, column: Block, row: Block, left: Any
@@ -2960,7 +3350,7 @@ class Tracer(Machine):
         return sweep_rows(matrix, left, column, self.packed(row))
 
     def symmetrise(self, matrix: Block) -> None:
-        row_map(lambda a, b: 0.5 * (a + b), matrix, matrix.T, into=matrix)
+        average_triangles(matrix)
 
     def mirror(self, matrix: Block) -> None:
         mirror_upper(matrix)
@@ -3141,6 +3531,10 @@ def compiled(
         if signature not in dispatcher.overloads:
             raise
         return dispatcher.overloads[signature].entry_point
+    except RuntimeError as error:
+        if "no compiled object yet" in str(error):  # LLVM's callback lost a Ctrl-C
+            raise KeyboardInterrupt from None
+        raise
 
 
 # --------------------------------------------------------------------------------------
@@ -3233,7 +3627,11 @@ def size_of(array: Array) -> int:
 
 
 def carried_by(owners: Iterable[Any]) -> list[Array]:
-    return [array for owner in owners if owner for array in arrays_of(owner).values()]
+    """The arrays of each. An array may stand for itself, and None has none."""
+    arrays: list[Array] = []
+    for owner in (owner for owner in owners if owner is not None):
+        arrays += [owner] if hasattr(owner, "shape") else arrays_of(owner).values()
+    return arrays
 
 
 def pieces(owners: Iterable[Any], flat: Array) -> Iterator[tuple[Any, Any, Any, Any]]:
@@ -3267,21 +3665,23 @@ def unpack(owners: Iterable[Any], flat: Array) -> None:
         array[place] = memory[address]
 
 
+def places_in(array: Array) -> Iterable[Any]:
+    return range(len(array)) if len(array.shape) == 1 else np.ndindex(array.shape)
+
+
 def put(target: Array, source: Array) -> None:
     """Write a vector or matrix to a result, zeros included."""
     if not isinstance(source, Entries):
         target[:] = source
-    elif len(source.shape) == 1:
-        for i in range(len(source)):
-            target[i] = source[i]
-    elif len(source) > 16 and machine().lanes == 1:
+    elif machine().lanes > 1:
+        target.scatter([source[place] for place in places_in(source)])
+    elif len(source.shape) > 1 and len(source) > 16:
         target[:] = 0.0
         for place in source.entries:
             target[place] = source[place]
     else:
-        for i in range(source.shape[0]):
-            for j in range(source.shape[1]):
-                target[i, j] = source[i, j]
+        for place in places_in(source):
+            target[place] = source[place]
 
 
 # --------------------------------------------------------------------------------------
@@ -3334,13 +3734,18 @@ class Job(NamedTuple):
 
     task: Any  # a function of a `Series` and a number, such as `Series.filter`
     scheme: str
-    arrays: tuple[
-        str, ...
-    ]  # what is passed; a result that is not named is not computed
+    arrays: tuple[str, ...]  # a result that is not named here is not computed
     uniform: bool  # whether one row of the clock serves all rows
     diffuse: bool
-    blind: bool
-    lanes: int
+    blind: bool = False
+    lanes: int = 1
+    kind: Any = None  # a subclass to take the place of `Series`
+    common: tuple[str, ...] = ()  # arrays that all lanes read as one
+
+    @property
+    def label(self) -> str:
+        names = {"task": self.task.__name__, "kind": self.kind and self.kind.__name__}
+        return repr(self._replace(**names))
 
 
 def series_kernel(job: Job, control: Array, tape: Array, *arrays: Array) -> None:
@@ -3348,10 +3753,12 @@ def series_kernel(job: Job, control: Array, tape: Array, *arrays: Array) -> None
     machine().cancelled = control
     for first in span(control[1], control[2], job.lanes):
         data = {
-            name: machine().series(array, first, control[2])
+            name: array[0]
+            if name in job.common
+            else machine().series(array, first, control[2])
             for name, array in zip(job.arrays, arrays, strict=True)
         }
-        series = Series(job, data, control[3], machine().scratch(tape))
+        series = (job.kind or Series)(job, data, control[3], machine().scratch(tape))
         job.task(series, control[4])
         series.finish()
 
@@ -3432,6 +3839,8 @@ class Series:
         if self.schedule is not None:
             gain = self.schedule[where(self.schedule.shape[0] > 1, k, 0)].T
         track.begin_checks()
+        if machine().lanes > 1:
+            track.check_readings(z := vector(z.gathered()))
         track.begin_row()
         for _ in only_if(moves):
             track.predict(row, z, gain)
@@ -3549,10 +3958,13 @@ class Extent(NamedTuple):
     number: int = 0  # passed on to it
     tape_rows: int = 0
     passes: int = 1  # over each row
+    tape_width: int | None = None  # if not that of a whole belief
 
 
-def new_tape(job: Job, rows: int) -> np.ndarray:
-    shape = (rows, belief_size(job.scheme) + carry_size(), job.lanes)
+def new_tape(job: Job, extent: Extent) -> np.ndarray:
+    whole = belief_size(job.scheme) + carry_size()
+    width = whole if extent.tape_width is None else extent.tape_width
+    shape = (extent.tape_rows, width, job.lanes)
     return allocated("the smoother's record", shape, MODEL.dtype)
 
 
@@ -3566,13 +3978,12 @@ def launch(
 ) -> None:
     """Fill the job's results."""
     control = np.array([0, 0, series, rows, extent.number], np.int64)
-    tape = new_tape(job, extent.tape_rows)
+    tape = new_tape(job, extent)
     kernel = KERNELS.get(job)
     if kernel is None:
-        label = repr(job._replace(task=job.task.__name__))
         body = functools.partial(series_kernel, job)
         kernel = KERNELS[job] = compiled(
-            body, label, (control, tape, *arrays), lanes=job.lanes
+            body, job.label, (control, tape, *arrays), lanes=job.lanes
         )
     work = MODEL.operations * series * rows * extent.passes
     if threads is None:
@@ -3592,7 +4003,7 @@ def launch(
     calls = [
         (
             np.array([0, first, stop, rows, extent.number], np.int64),
-            new_tape(job, extent.tape_rows) if first else tape,
+            new_tape(job, extent) if first else tape,
             *arrays,
         )
         for first, stop in itertools.pairwise(ends)
@@ -3819,6 +4230,33 @@ def blank_failed(
 
 
 # --------------------------------------------------------------------------------------
+# The readings of whole series, checked.
+
+
+def shaped_readings(z: Any, many: bool) -> np.ndarray:
+    """(N, T, m). It may still hold inf, which a run of many series refuses."""
+    ready = type(z) is np.ndarray and z.dtype == MODEL.dtype and z.flags.carray
+    if not (ready and z.shape[1 + many :] == (len(MODEL.measurements),)):
+        z = as_rows(z, MODEL.measurements, "z", ("N", "T") if many else ("T",))
+    return z if many else z[None]
+
+
+def refuse_infinite(z: np.ndarray) -> None:
+    # In pieces, so that the check needs next to no memory.
+    flat = z.reshape(-1)
+    for first in range(0, len(flat), 2**16):
+        if np.count_nonzero(np.isinf(flat[first : first + 2**16])):
+            large = ", or a number beyond float32" * (MODEL.dtype == "float32")
+            fault = f"z holds inf in {{row}}{large}; mark a missing reading with NaN"
+            refuse_rows(np.isinf(z).any(axis=2), fault)
+
+
+def as_readings(z: Any, many: bool) -> np.ndarray:
+    refuse_infinite(array := shaped_readings(z, many))
+    return array
+
+
+# --------------------------------------------------------------------------------------
 # The start and the noise at given params, checked.
 
 
@@ -3897,7 +4335,11 @@ def stationary_covariances(params: np.ndarray, dt: Any) -> np.ndarray:
 def as_mean(x: Any, name: str, series: int | None) -> np.ndarray:
     """(1, n), or (N, n) with one for each series."""
     n, x = len(MODEL.states), in_order(x, MODEL.states)
-    array = by_name(x, MODEL.states, name) if column_names(x) else as_floats(x, name)
+    array = (
+        by_name(x, MODEL.states, name)
+        if column_names(x) is not None
+        else as_floats(x, name)
+    )
     if series is None and array.shape in ((n, 1), (1, n)):
         array = array.reshape(n)
     shaped(array, name, (n,), (), *([] if series is None else [(series, n)]))
@@ -3906,9 +4348,19 @@ def as_mean(x: Any, name: str, series: int | None) -> np.ndarray:
     return np.zeros((1, n)) + array
 
 
+def in_state_order(P: Any, name: str) -> Any:
+    """Variances or a covariance, matched to the states if it has their names."""
+    states = list(MODEL.states)
+    if isinstance(P, Mapping):
+        return by_name(P, states, name)
+    if hasattr(P, "columns") and set(states) <= set(P.columns) & set(P.index):
+        return P.loc[states, states]
+    return in_order(P, states)
+
+
 def as_covariance(P: Any, name: str, series: int | None) -> np.ndarray:
     """(1, n, n), or (N, n, n) with one for each series."""
-    n, array = len(MODEL.states), as_floats(P, name)
+    n, array = len(MODEL.states), as_floats(in_state_order(P, name), name)
     shaped(array, name, (n, n), (n,), (), *([] if series is None else [(series, n, n)]))
     if array.ndim < 2:
         array = np.diag(np.broadcast_to(array, n))
@@ -3958,21 +4410,24 @@ def shared_defaults(
 
 
 @functools.cache
-def outside_blocks() -> np.ndarray:
-    """The entries of P that the unrolled code takes to be zero."""
-    outside = np.ones((len(MODEL.states),) * 2, bool)
-    for block in MODEL.schemes["filter"].blocks or [range(len(outside))]:
-        outside[np.ix_(block, block)] = False
-    return outside
+def outside_blocks(scheme: str) -> np.ndarray:
+    return ~within_blocks(len(MODEL.states), MODEL.schemes[scheme].blocks)
+
+
+def joins_blocks(scheme: str, P: np.ndarray) -> bool:
+    """Whether a covariance has entries that the scheme takes to be zero."""
+    return bool(np.count_nonzero(np.logical_and(P, outside_blocks(scheme))))
+
+
+def require_diffuse() -> None:
+    if "diffuse" not in MODEL.schemes:
+        raise ValueError("with continuous sensors P0 must be finite; use a large one")
 
 
 def scheme_for(family: str, P: np.ndarray) -> str:
     """The unrolled scheme of the family, unless a covariance breaks its pattern."""
     general = f"general {family}"
-    broken = general in MODEL.schemes and np.count_nonzero(
-        np.logical_and(P, outside_blocks())
-    )
-    return general if broken else family
+    return general if general in MODEL.schemes and joins_blocks(family, P) else family
 
 
 # --------------------------------------------------------------------------------------
@@ -4413,21 +4868,6 @@ def steady_state_at(
 PLAIN_RUN = Extent()
 
 
-def as_readings(z: Any, many: bool) -> np.ndarray:
-    ready = type(z) is np.ndarray and z.dtype == MODEL.dtype and z.flags.carray
-    if not (ready and z.shape[1 + many :] == (len(MODEL.measurements),)):
-        z = as_rows(z, MODEL.measurements, "z", ("N", "T") if many else ("T",))
-    array = z if many else z[None]
-    # In pieces, so that the check needs next to no memory.
-    flat = array.reshape(-1)
-    for first in range(0, len(flat), 2**16):
-        if np.count_nonzero(np.isinf(flat[first : first + 2**16])):
-            large = ", or a number beyond float32" * (MODEL.dtype == "float32")
-            fault = f"z holds inf in {{row}}{large}; mark a missing reading with NaN"
-            refuse_rows(np.isinf(array).any(axis=2), fault)
-    return array
-
-
 class Batch:
     """The checked arrays of one call, each with an axis for series and one for rows."""
 
@@ -4465,12 +4905,7 @@ class Batch:
             not names or (self.blind and "u" not in MODEL.uses["matrices"])
         ):
             return np.zeros((1, self.rows, len(names)), MODEL.dtype)
-        if u is None:
-            raise ValueError(
-                f"u is missing; {MODEL.name} has the inputs {', '.join(names)}"
-            )
-        if not names:
-            raise ValueError(f"u was given, but {MODEL.name} has no inputs")
+        require_inputs(u, True)
         array = as_rows(u, names, "u", *self.shapes)
         array = array[None] if array.ndim == 2 else array
         if not np.isfinite(array).all():
@@ -4563,15 +4998,19 @@ class Batch:
         kept: Collection[str],
         extent: Extent = PLAIN_RUN,
         threads: Any = 1,
+        kind: Any = None,
+        known: Any = (),
     ) -> dict[str, Any]:
-        """The results that are kept, and `failed` if there are many series."""
-        if self.diffuse and "diffuse" not in MODEL.schemes:
-            raise ValueError(
-                "with continuous sensors P0 must be finite; use a large one"
-            )
+        """The results that are kept, and `failed` if there are many series.
+
+        `known` holds further results, which are the same in all series.
+        """
+        if self.diffuse:
+            require_diffuse()
         threads = None if threads is None else as_count(threads, "threads", 1)
         results = new_results(kept, self.series, self.rows)
-        failed_at = np.zeros((self.series, 1, 1)) - 1.0
+        failed_at = np.empty((self.series, 1, 1))
+        failed_at.fill(-1.0)
         arrays = {
             "z": self.z,
             "u": self.u,
@@ -4593,15 +5032,25 @@ class Batch:
             self.diffuse and not linked,
             self.blind,
             lanes,
+            kind,
+            self.common_arrays(arrays) if lanes > 1 else (),
         )
+        if self.many and lanes == 1:
+            refuse_infinite(self.z)
         if self.series and self.rows:
             launch(job, tuple(arrays.values()), self.series, self.rows, extent, threads)
             if not self.many and failed_at[0, 0, 0] >= 0:
                 raise self.failure(int(failed_at[0, 0, 0]), results["x"][0])
+            if lanes > 1 and failed_at.max() >= 0:  # lanes look for inf as they go
+                refuse_infinite(self.z)
         if "loglik" in results:
             results["loglik"] = results["loglik"][:, 0, 0]
+        for name in known:
+            results |= new_results([name], self.series, self.rows)
+            results[name][:] = known[name]
         if self.many:
-            results["failed"] = blank_failed(results, failed_at[:, 0, 0], linked)
+            whole = bool(extent.tape_rows)  # smoothed
+            results["failed"] = blank_failed(results, failed_at[:, 0, 0], whole)
         if "rejected" in results:
             results["rejected"] = results["rejected"] > 0
         return (
@@ -4609,6 +5058,21 @@ class Batch:
             if self.many
             else {name: array[0] for name, array in results.items()}
         )
+
+    def shared(self, *work: Any) -> Any:
+        """As `run`, with one covariance for all series; false if they have none."""
+        return self.many and MODEL.sharing and MODEL.sharing(self, *work)
+
+    def common_arrays(self, arrays: dict[str, np.ndarray]) -> tuple[str, ...]:
+        """Those that are read in every row, and are given once for all series."""
+        return tuple(n for n in ("clock", *self.extra) if len(arrays[n]) == 1)
+
+    def first_alone(self) -> "Batch":
+        alone = copy.copy(self)
+        alone.many, alone.series = False, 1
+        for name in ("z", "u", "clock", "params", "x0", "P0"):
+            setattr(alone, name, getattr(self, name)[:1])
+        return alone
 
     def failure(self, k: int, means: np.ndarray) -> Exception:
         tick = self.clock[0, min(k, self.clock.shape[1] - 1)]
@@ -4634,7 +5098,8 @@ class Batch:
     ) -> dict[str, Any]:
         if gain is not None:
             self.fix_gain(gain)
-        return self.run(Series.filter, self.filter_scheme(kept), kept, threads=threads)
+        work = Series.filter, self.filter_scheme(kept), kept, PLAIN_RUN, threads
+        return (gain is None and self.shared(*work)) or self.run(*work)
 
 
 # --------------------------------------------------------------------------------------
@@ -4697,6 +5162,42 @@ def interval_task(series: Series, length: Any) -> None:
             for k in span(stop - 1, first - 1, -1):
                 sweep.pass_over(tape[k - first], k)
     likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
+
+
+class Borrowed:
+    """Room for a row's belief: its results x and P, and then its row of the tape."""
+
+    def __init__(self, series: Series, k: Any) -> None:
+        self.x, self.P = series.data["x"][k], series.data["P"][k]
+        self.rest = series.tape[k]
+
+    def place(self, offset: int) -> tuple[Array, Any]:
+        size = len(self.x)
+        if offset < size:
+            return self.x, offset
+        if offset < size + size * size:
+            return self.P, divmod(offset - size, size)
+        return self.rest, offset - size - size * size
+
+    def __getitem__(self, offset: int) -> Any:
+        array, key = self.place(offset)
+        return array[key]
+
+    def __setitem__(self, offset: int, value: Any) -> None:
+        array, key = self.place(offset)
+        array[key] = value
+
+
+def in_place_task(series: Series, _: Any) -> None:
+    """One piece, with the beliefs waiting where their rows' results will be."""
+    track, sweep = series.begun(), Sweep(series.scheme, series.data)
+    for k in span(series.rows):
+        series.forward(track, k)
+        pack([track.belief], Borrowed(series, k))
+    for _ in only_if(series.is_sound()):
+        sweep.begin(Borrowed(series, series.rows - 1))
+        for k in span(series.rows - 1, -1, -1):
+            sweep.pass_over(Borrowed(series, k), k)
 
 
 def lag_task(series: Series, lag: Any) -> None:
@@ -4794,7 +5295,7 @@ def filter_many(
     given for each series or once for all. A series that fails is NaN from there on,
     and is marked in `failed`.
     """
-    batch = Batch(as_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
+    batch = Batch(shaped_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
     return batch.estimate(batch.filter(gain, as_keep(keep), threads), z, t)
 
 
@@ -4817,6 +5318,14 @@ def smoothed(batch: Batch, lag: Any, keep: Any, threads: Any) -> dict[str, Any]:
     if length * belief_size(scheme) > LONGEST_TAPE:
         length = math.isqrt(length)
     extent = Extent(length, length + batch.rows // length, 5)
+    if shared := batch.shared(interval_task, scheme, kept, extent, threads):
+        return shared
+    n, unrolled = len(MODEL.states), MODEL.schemes[scheme].blocks is not None
+    rest = max(0, belief_size(scheme) - n - n * n)
+    fits = "P" in kept and rest * batch.rows < LONGEST_TAPE
+    if unrolled and fits and batch.lanes(scheme, kept) == 1:
+        extent = Extent(0, batch.rows, 3, rest)
+        return batch.run(in_place_task, scheme, kept, extent, threads)
     return batch.run(interval_task, scheme, kept, extent, threads)
 
 
@@ -4858,7 +5367,7 @@ def smooth_many(
     threads: int | None = None,
 ) -> Estimate:
     """`smooth` for N series, given as for `filter_many`. A failed series is all NaN."""
-    batch = Batch(as_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
+    batch = Batch(shaped_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
     return batch.estimate(smoothed(batch, lag, keep, threads), z, t)
 
 
@@ -5186,14 +5695,37 @@ def blank_rows(params: np.ndarray) -> np.ndarray:
 PLAIN = frozenset([float, np.float64])
 
 
+class Compiled:
+    """An attribute that other libraries let one change, and that is fixed here."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, live: Any, _: Any = None) -> Any:
+        if live is None or self.name not in vars(live):
+            raise AttributeError(f"{self.name} is compiled into the filter")
+        return vars(live)[self.name]
+
+    def __set__(self, live: Any, value: Any) -> None:
+        vars(live)[self.name] = value
+        warnings.warn(
+            f"setting {self.name} has no effect on the filter; declare what changes "
+            "from step to step as an input, and pass params when making the filter",
+            stacklevel=2,
+        )
+
+
+class Live:
+    F, H, Q, R, B, params = (Compiled() for _ in range(6))
+
+
 def live_scheme(P: np.ndarray, linked: bool) -> str:
     family = "smoother" if linked else "filter"
     if family not in MODEL.schemes:
         raise ValueError("lag with continuous sensors needs constant matrices")
     if not np.isinf(P).any():
         return scheme_for(family, P)
-    if "diffuse" not in MODEL.schemes:
-        raise ValueError("with continuous sensors P0 must be finite; use a large one")
+    require_diffuse()
     return "diffuse smoother" if linked else "diffuse"
 
 
@@ -5246,15 +5778,6 @@ def as_step(dt: Any, *shapes: tuple[int, ...]) -> Any:
     if not ((steps >= 0) & (steps < np.inf)).all():
         raise ValueError(f"dt must be finite and not negative, but is {dt}")
     return steps if steps.ndim else float(steps)
-
-
-def require_inputs(u: Any, action: int, held: bool) -> None:
-    if u is not None and not MODEL.inputs:
-        raise ValueError(f"u was given, but {MODEL.name} has no inputs")
-    if u is None and action & PREDICT and MODEL.motion_inputs and not held:
-        raise ValueError(
-            f"u is missing; {MODEL.name} has the inputs {', '.join(MODEL.inputs)}"
-        )
 
 
 def check_live(u: np.ndarray, z: np.ndarray, action: int) -> None:
@@ -5386,7 +5909,7 @@ def estimate_earliest(scheme: str, memory: Array, x: Array, P: Array) -> None:
         sweep.pass_over(tape[k], 0, k == 0)
 
 
-class Filter:
+class Filter(Live):
     """A filter that takes readings as they come. After an error it is as it was before.
 
     Args:
@@ -5517,7 +6040,7 @@ class Filter:
         A reading up to `history` seconds late is put in its place, and the later ones
         are replayed. Without `u`, the inputs are the last ones given.
         """
-        require_inputs(u, PREDICT, held=True)
+        require_inputs(u, False)
         inputs = None if u is None else as_vector(u, MODEL.inputs, "u").copy()
         return self._history.insert(self, t, as_reading(z, sensor).copy(), inputs)
 
@@ -5540,7 +6063,7 @@ class Filter:
         self, action: int, z: np.ndarray, u: Any, dt: float, held: bool = False
     ) -> bool:
         memory, at = self._memory, layout()
-        require_inputs(u, action, held)
+        require_inputs(u, action & PREDICT and MODEL.motion_inputs and not held)
         if u is not None or (self._lag and action & PREDICT):
             memory = memory.copy()
         if u is not None:
@@ -5604,7 +6127,7 @@ class Filter:
 BY_GENERALITY = ("filter", "general filter", "diffuse")
 
 
-class Bank:
+class Bank(Live):
     """Tracks that share a model. Each operation is one compiled call over all of them.
 
     A track keeps the id that `add` gave it. `x`, `P` and the rows of `distance` are in
@@ -5692,7 +6215,7 @@ class Bank:
 
         u (M, p) may be for each reading or for all; by default, each track's last.
         """
-        require_inputs(u, UPDATE, held=True)
+        require_inputs(u, False)
         readings = self._readings(z, sensor, ("M",))
         distances = np.zeros((len(self), len(readings)))
         memory, given = self._memory.copy(), np.zeros((0, len(MODEL.inputs)))
@@ -5739,7 +6262,7 @@ class Bank:
     def _act(
         self, action: int, places: np.ndarray, z: np.ndarray, u: Any, dt: Any
     ) -> np.ndarray:
-        require_inputs(u, action, held=False)
+        require_inputs(u, action & PREDICT and MODEL.motion_inputs)
         status, at = np.zeros(len(places), np.int64), layout()
         if len(places):
             memory, steps = self._memory[places], np.zeros(len(places)) + dt
@@ -5776,6 +6299,122 @@ class Bank:
 
     def __repr__(self) -> str:
         return f"<{MODEL.name}.Bank of {len(self)} tracks>"
+
+
+# --------------------------------------------------------------------------------------
+# The kernels that write down a covariance's updates, and that follow them.
+#
+# For a group's innovation e, the independent innovations are `e @ mixing`, and the mean
+# moves by those times `shifts`. A smoother's `links` are its U.
+
+UPDATE_RECORD = ("mixing", "shifts", "weights", "spreads")
+
+
+class Recording(Track):
+    """A track with one row of the record at hand."""
+
+    record: dict[str, Array]
+
+    def noted(self, index: int) -> list[Array]:
+        """The mixing, shifts, weights and spreads of one group."""
+        first, stop = MODEL.groups[index].first, MODEL.groups[index].stop
+        mixing, *others = (self.record[name][first:stop] for name in UPDATE_RECORD)
+        return [mixing[:, : stop - first], *others]
+
+
+class Leader(Recording):
+    def condition(self, index: int, e: Array, H: Array, R: Array, z: Array) -> Any:
+        belief, count = self.belief, len(z)
+        mixing, shifts, weights, spreads = self.noted(index)
+        r, H, rows = decorrelate(dense(R), z, dense(H), identity(count))
+        gains = zeros(count, belief.width)
+        for j in span(count):
+            gains[j], weights[j], spread = belief.absorb(H[j], r[j], present(z[j]))
+            spreads[j] = where(present(z[j]), spread, 1.0)
+        belief.even_out()
+        shifts[:] = gains
+        mixing[:] = solve_transposed(gains[:, : belief.size] @ H.T, rows).T
+        return zeros(count), dense(spreads)
+
+
+class Follower(Recording):
+    def __init__(self, scheme: Scheme) -> None:
+        super().__init__(scheme)
+        size = self.belief.size
+        self.drift = new_vector(size, scheme.blocks)
+        self.joined = within_blocks(size, scheme.blocks)
+
+    def begin_row(self) -> None:
+        assign(self.drift, Entries(self.drift.shape, {}))
+
+    def condition(self, index: int, e: Array, H: Array, R: Array, z: Array) -> Any:
+        mixing, shifts, weights, spreads = self.noted(index)
+        size, seen = self.belief.size, np.zeros(H.shape, bool)
+        for place in H.entries:
+            seen[place] = True
+        correlated = len(R.shape) > 1
+        moved = (seen | (correlated & seen.any(axis=0))) @ self.joined
+        mixed = np.triu(moved @ moved.T | correlated) | np.eye(len(z), dtype=bool)
+        e = each(lambda e, z: where(present(z), e, 0.0), e, z)
+        own = row_times(e, mixing, mixed)
+        for first in range(0, shifts.shape[1], size):
+            mean = self.drift if first else self.belief.x
+            add_to(mean, row_times(own, shifts[:, first : first + size], moved))
+        surprises = each(lambda v, weight: v * weight * v, own, weights)
+        return surprises, each(lambda _, spread: spread, own, spreads)
+
+
+def row_times(row: Array, matrix: Array, pattern: np.ndarray) -> Array:
+    """row @ matrix. A row that lists its entries meets only those in the pattern."""
+    if not isinstance(row, Entries):
+        return times(matrix.T, row)
+    entries = {(j, i): matrix[i, j] for i, j in np.argwhere(pattern).tolist()}
+    return times(Entries(matrix.shape[::-1], entries), row)
+
+
+def add_to(target: Array, values: Array) -> None:
+    assign(target, each(operator.add, target, values))
+
+
+class WithRecord(Series):
+    def forward(self, track: Any, k: Any) -> None:
+        track.record = {name: self.data[name][k] for name in UPDATE_RECORD}
+        super().forward(track, k)
+
+
+class Leading(WithRecord):
+    def new_track(self, scheme: Scheme) -> Track:
+        return Leader(scheme, blind=True)
+
+    def forward(self, track: Any, k: Any) -> None:
+        super().forward(track, k)
+        if track.belief.linked:
+            self.data["links"][k] = track.belief.U
+
+
+class Following(WithRecord):
+    def new_track(self, scheme: Scheme) -> Track:
+        return Follower(scheme)
+
+
+def follow_back(series: Series, _: Any) -> None:
+    """The means of `Hindsight`. The tape holds each row's mean, and then its drift."""
+    track: Any = series.begun()
+    x, drift, size = track.belief.x, track.drift, track.belief.size
+    for k in span(series.rows):
+        series.forward(track, k)
+        pack([x], series.tape[2 * k])
+        pack([drift], series.tape[2 * k + 1])
+    sources = new_vector(size, series.scheme.blocks)
+    for k in span(series.rows - 1, -1, -1):
+        machine().checkpoint()
+        unpack([x], series.tape[2 * k])
+        unpack([drift], series.tape[2 * k + 1])
+        links = series.data["links"][k]
+        add_to(x, row_times(sources, links[:, :size], np.triu(track.joined)))
+        write_smoothed(series.data, k, x, None)
+        add_to(drift, row_times(sources, links[:, size:], track.joined))
+        assign(sources, drift)
 
 
 # --------------------------------------------------------------------------------------
@@ -5872,7 +6511,7 @@ def step_in_place(
         time = number(t, wide=True)
         row = Row(known, dt, time, time, vector(map(number, values)))
         P, stray = machine().sized(P, n, n), variable(0.0)
-        for i, j in np.argwhere(np.triu(outside_blocks())).tolist():
+        for i, j in np.argwhere(np.triu(outside_blocks("filter"))).tolist():
             stray.value = stray.value + abs(P[i, j])
         choices = {"filter": stray.value == 0.0}
         if outside_blocks().any():
@@ -6119,6 +6758,100 @@ def simulate(
 
 
 # --------------------------------------------------------------------------------------
+# Many series of a linear model that have one covariance, which is computed once.
+#
+# A leader runs the covariance and writes down what each update does to a mean. The
+# series then follow that record with their means alone.
+
+FEWEST_PASSES = 16  # over the rows, each for a register of series, to repay a leader
+COMMON_RESULTS = frozenset(["P", "P_prior", "innovation_cov", "gain", "predictor_gain"])
+
+
+def alike(array: np.ndarray) -> bool:
+    """Whether all series have the same entries."""
+    return len(array) == 1 or in_all_series(array, lambda part: part)
+
+
+def in_all_series(array: np.ndarray, aspect: Any) -> bool:
+    """Whether this aspect of each is as in the first. It stops where one is not."""
+    first, start, count = aspect(array[0]), 1, 1
+    while start < len(array):
+        if np.count_nonzero(aspect(array[start : start + count]) != first):
+            return False
+        start, count = start + count, max(1, 2**16 // max(1, first.size))
+    return True
+
+
+def has_one_covariance(batch: Batch) -> bool:
+    return (
+        all(map(alike, (batch.params, batch.P0, batch.clock)))
+        and ("u" not in MODEL.uses["matrices"] or alike(batch.u))
+        and in_all_series(batch.z, np.isnan)
+    )
+
+
+def record_shapes(linked: bool) -> dict[str, tuple[int, ...]]:
+    n, m = len(MODEL.states), len(MODEL.measurements)
+    widest = max(group.stop - group.first for group in MODEL.groups)
+    shapes: dict[str, Any] = {
+        "mixing": (m, widest),
+        "shifts": (m, 2 * n if linked else n),
+    }
+    shapes |= {"weights": (m,), "spreads": (m,)}
+    return shapes | ({"links": (n, 2 * n)} if linked else {})
+
+
+def repays(batch: Batch, lanes: int, record_size: int) -> bool:
+    """Whether there are series enough, with means that outweigh the record."""
+    enough = batch.series >= FEWEST_PASSES * lanes
+    return enough and batch.series * len(MODEL.states) >= record_size
+
+
+def run_sharing(
+    batch: Batch,
+    task: Any,
+    scheme: str,
+    kept: Collection[str],
+    extent: Extent,
+    threads: Any,
+) -> dict[str, Any] | None:
+    """`Batch.run` for the filter or the smoother, or None if it cannot be shared."""
+    linked = MODEL.schemes[scheme].belief.linked
+    shapes = record_shapes(linked)
+    if not (
+        (linked or MODEL.form != "information")  # which has no gain for a component
+        and repays(
+            batch, batch.lanes(scheme, kept), sum(map(math.prod, shapes.values()))
+        )
+        and has_one_covariance(batch)
+    ):
+        return None
+    record = {
+        name: np.zeros((1, batch.rows, *shape), MODEL.dtype)
+        for name, shape in shapes.items()
+    }
+    leader, followers = batch.first_alone(), copy.copy(batch)
+    leader.extra = followers.extra = record
+    leader.blind, followers.diffuse = True, False
+    looped = f"general {scheme}" if f"general {scheme}" in MODEL.schemes else scheme
+    wanted = COMMON_RESULTS.intersection(kept) | {"x"}
+    try:
+        common = leader.run(task, looped, wanted, extent, kind=Leading)
+    except FilterError:  # which the series will each report
+        return None
+    del common["x"]
+    return followers.run(
+        follow_back if linked else Series.filter,
+        "truth" if joins_blocks("follower", batch.P0) else "follower",
+        set(kept) - COMMON_RESULTS,
+        Extent(tape_rows=2 * batch.rows * linked),
+        threads,
+        Following,
+        common,
+    )
+
+
+# --------------------------------------------------------------------------------------
 # Compiling ahead of time.
 
 
@@ -6127,7 +6860,7 @@ def warmup() -> None:
 
     Any other function, or another choice of `keep`, compiles when it is first called.
     """
-    z = np.full((2, 2, len(MODEL.measurements)), np.nan)
+    z = np.full((1024, 2, len(MODEL.measurements)), np.nan)
     u = np.ones((2, len(MODEL.inputs))) if MODEL.inputs else None
     clocks: list[dict[str, Any]] = [{}]
     if "dt" in MODEL.uses["model"]:
@@ -6137,7 +6870,8 @@ def warmup() -> None:
         with contextlib.suppress(FilterError, ValueError):
             filter(z[0], u=u, **clock)
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
-        filter_many(z, u=u, **clocks[0])
+        for some in (z[:2], z):  # the latter are enough to share a covariance
+            filter_many(some, u=u, **clocks[0])
         Filter()
 
 
@@ -6147,7 +6881,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="nile",
-    fingerprint="fa89b47204e4d374",
+    fingerprint="453fb7fe0ec5c96d",
     dtype="float64",
     form="joseph",
     states=STATES,
@@ -6170,6 +6904,7 @@ MODEL = Spec(
             blocks=BLOCKS,
             unrolled={"predict": predict_covariance, "update 0": apply_gauge},
         ),
+        "general filter": Scheme(Joseph),
         "smoother": Scheme(
             Linked,
             hindsight=Hindsight,
@@ -6197,6 +6932,7 @@ MODEL = Spec(
             hindsight=DiffuseHindsight,
             fixed_point=DiffuseFixedPoint,
         ),
+        "follower": Scheme(Belief, blocks=BLOCKS),
         "any gain": Scheme(Joseph),
         "mean": Scheme(Belief, blocks=BLOCKS),
         "truth": Scheme(Belief),
@@ -6208,6 +6944,7 @@ MODEL = Spec(
     motion_inputs=(),
     component_inputs={},
     lanes=True,
+    sharing=run_sharing,
     solver=solve_steady_state,
 )
 # fmt: on

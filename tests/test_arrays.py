@@ -256,7 +256,7 @@ def test_to_pandas(tracker):
         ({"x0": [1, 2, 3]}, r"x0 must have shape \(2,\).* has shape \(3,\)"),
         ({"x0": [1, np.nan]}, "x0 must be finite"),
         ({"x0": {"pos": 1}}, r"x0 must have .* 'vel', but has \['pos'\]"),
-        ({"P0": {"pos": 1, "vel": 2}}, "P0 must be .*dict"),
+        ({"P0": {"pos": 1}}, r"P0 must have .* 'vel', but has \['pos'\]"),
         ({"P0": np.eye(3)}, r"P0 must have shape \(2, 2\)"),
         ({"P0": [[1, 0.5], [0, 1]]}, "P0 is not symmetric"),
         ({"P0": [[1, 2], [2, 1]]}, "P0 is not positive semidefinite"),
@@ -296,8 +296,21 @@ def test_a_param_that_makes_a_covariance_indefinite(param, name):
             call()
 
 
-def test_a_start_may_be_a_dict_of_states(cart):
-    assert cart.Filter({"vel": 2, "pos": 1}).x.tolist() == [1, 2]
+def test_a_labelled_start_is_matched_by_name(cart):
+    for start in ({"vel": 2, "pos": 1}, pd.Series({"vel": 2.0, "pos": 1.0})):
+        live = cart.Filter(start, start)
+        assert (live.x.tolist(), live.P.tolist()) == ([1, 2], [[1, 0], [0, 2]])
+    names = ["vel", "pos"]
+    live.P = pd.DataFrame([[4.0, 1], [1, 3]], names, names)
+    assert live.P.tolist() == [[3, 1], [1, 4]]
+
+
+def test_setting_a_matrix_of_a_live_filter_warns(cart):
+    for live in (cart.Filter(), cart.Bank()):
+        assert not hasattr(live, "R")
+        with pytest.warns(UserWarning, match="setting R has no effect"):
+            live.R = 4.0
+        assert live.R == 4.0
 
 
 def test_other_bad_calls(tracker):

@@ -65,6 +65,7 @@ def draw(rng, series=1, gaps="own", smooths=False, keep=None):
         case.model = random_model(rng, largest, plain)
     print(case.form, case.lowering, case.dtype, case.keep, case.lag, case.model)
     case.module = load(case.model, case.form, case.lowering, case.dtype)
+    case.module.repays = lambda *_: True  # so that even a few share a covariance
     return case
 
 

@@ -217,6 +217,7 @@ cart.warmup()
 {COMPILES}
 cart.filter([1, 2], u=[0, 0]); cart.filter([1, 2], u=[0, 0], t=[0, 1])
 cart.filter_many([[1, 2]] * 9, u=[0, 0]); cart.Filter().step(1, 0)
+cart.filter_many([[1, 2]] * 900, u=[0, 0])
 print(len(recorder.buffer))"""
     assert int(run_python(code, folder).stdout) == 0
 

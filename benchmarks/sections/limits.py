@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import native, problems
+from benchmarks import models, native, problems
 from benchmarks.contest import Record, skipped
 from benchmarks.settings import Settings
+from kfgen.compiler import compile_model
 from kfgen.lower.graph import Node, reachable
 from kfgen.lower.program import Program
 from kfgen.tools.timing import take_turns
@@ -24,6 +25,7 @@ OPERATIONS = 2_400_000
 NEAR_ONE = 1 - 1e-9  # keeps every chain clear of overflow and of subnormal numbers
 BEYOND_CACHES = 256 * 2**20
 SETTLING_ROWS = 8
+MOST_STATES_COUNTED = 16
 
 
 def _least_seconds(calls: Mapping[str, Callable[[], object]], rounds: int) -> Costs:
@@ -93,12 +95,24 @@ def _traced_chain(program: Program, costs: Costs) -> float:
 def _estimated_chain(states: int, components: int, costs: Costs) -> float:
     """For the row loops, which have no graph; sums are taken to be trees.
 
-    A predict is two products. A component is P h, h' P h, a division, the gain, a
-    rank-one update, the Joseph residue and a second rank-one update.
+    A predict is two products. An update is H P, H P H', a division and an elimination
+    for each component, the gain, and Joseph's three products.
     """
-    product = costs["multiply"] + math.ceil(math.log2(states)) * costs["add"]
-    rest = costs["divide"] + costs["multiply"] + 2 * costs["multiply_add"]
-    return 2 * product + components * (3 * product + rest)
+
+    def product(terms: int) -> float:
+        return costs["multiply"] + math.ceil(math.log2(terms)) * costs["add"]
+
+    pivot = costs["divide"] + costs["multiply"] + costs["multiply_add"]
+    return 5 * product(states) + 3 * product(components) + components * pivot
+
+
+def _operations(name: str, states: int) -> int:
+    """Those of the unrolled code, which has no zeros, where that is quick to count."""
+    built = problems.built(name)
+    if states > MOST_STATES_COUNTED:
+        return built.program.operations
+    unrolled = compile_model(models.model(name), lowering="unrolled").program
+    return min(built.program.operations, unrolled.operations)
 
 
 def _limit(name: str, costs: Costs, settings: Settings) -> Record:
@@ -108,7 +122,8 @@ def _limit(name: str, costs: Costs, settings: Settings) -> Record:
     calls["kfgen"] = functools.partial(built.module.filter, z)
     seconds = take_turns(calls, settings.size.rounds)
     ours = statistics.median(seconds["kfgen"]) / len(z)
-    multiply_adds = built.program.operations / 2
+    operations = _operations(name, estimate.x.shape[1])
+    multiply_adds = operations / 2
     bounds = {
         "latency": _traced_chain(built.program, costs)
         if unrolled
@@ -120,7 +135,7 @@ def _limit(name: str, costs: Costs, settings: Settings) -> Record:
     return {
         "case": name,
         "lowering": built.lowering,
-        "operations": built.program.operations,
+        "operations": operations,
         "kfgen_seconds": ours,
         "bound_seconds": bounds,
         "applies": applies,

@@ -63,6 +63,28 @@ def many_series(settings: Settings) -> Iterator[Record]:
         )
 
 
+def shared_covariance(settings: Settings) -> Iterator[Record]:
+    """Against the same series after an empty one, which ends the sharing."""
+    size, own = settings.size, "kfgen with a covariance for each"
+    for name in settings.models_among("cv4", "ca9", "dense12"):
+        module = problems.built(name).module
+        z = np.nan_to_num(problems.many_series(name, size.series, size.rows_a_series).z)
+        z[:, problems.GAP_EVERY - 1 :: problems.GAP_EVERY] = np.nan
+        unlike = np.concatenate([z[:1] * np.nan, z])
+        for work in ("filter_many", "smooth_many"):
+            run = functools.partial(getattr(module, work), threads=1)
+            each = entry(run, unlike, keep=())
+            expected = answer_of(run(unlike, keep=("P",)))
+            yield from race(
+                f"{name}, {work}",
+                entry(run, z, keep=()),
+                {own: lambda each=each: [each]},
+                lambda _, expected=expected: expected,
+                {},
+                size.rounds,
+            )
+
+
 def _on_one_thread(name: str, peers: list[str], settings: Settings) -> list[Record]:
     size, module = settings.size, problems.built(name).module
     problem = problems.many_series(name, size.series, size.rows_a_series)

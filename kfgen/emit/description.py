@@ -10,6 +10,7 @@ from kfgen.symbolic.groups import SensorGroup
 from kfgen.symbolic.structure import Structure
 
 FINGERPRINT = "0" * 16
+MOST_FOLLOWED_IN_LANES = 32  # states; the code grows as their square
 
 
 def _gates(group: SensorGroup) -> tuple[float, ...]:
@@ -51,6 +52,16 @@ def _groups(structure: Structure, program: Program) -> tuple[Call, ...]:
     return tuple(calls)
 
 
+def _may_share(structure: Structure) -> bool:
+    """Whether the covariance depends on nothing of the readings but their gaps."""
+    sensors = [group.sensors[0] for group in structure.groups]
+    return not (
+        "x" in structure.uses["matrices"]
+        or structure.correlated
+        or any(s.continuous or s.gate is not None or s.iterations > 1 for s in sensors)
+    )
+
+
 def _schemes(structure: Structure, program: Program) -> dict[str, Call]:
     def scheme(
         belief: str, unrolled: Unrolled | None = None, /, **options: Any
@@ -66,7 +77,7 @@ def _schemes(structure: Structure, program: Program) -> dict[str, Call]:
 
     belief, is_unrolled = program.belief.__name__, bool(program.filter.routines)
     schemes = {"filter": scheme(belief, program.filter)}
-    if is_unrolled and len(structure.blocks) > 1:
+    if is_unrolled:
         schemes["general filter"] = scheme(belief)
     if program.motion != "ChangingFlow":
         parts = {"hindsight": Code("Hindsight"), "fixed_point": Code("FixedPoint")}
@@ -80,6 +91,11 @@ def _schemes(structure: Structure, program: Program) -> dict[str, Call]:
         }
         schemes["diffuse"] = scheme("Diffuse")
         schemes["diffuse smoother"] = scheme("DiffuseLinked", **parts)
+    if _may_share(structure):
+        size = sum(map(len, structure.blocks))
+        listed = is_unrolled or size <= MOST_FOLLOWED_IN_LANES
+        blocks = Code("BLOCKS") if is_unrolled else structure.blocks
+        schemes["follower"] = scheme("Belief", **({"blocks": blocks} if listed else {}))
     return schemes | {
         "any gain": scheme("Joseph"),
         "mean": scheme("Belief", **({"blocks": Code("BLOCKS")} if is_unrolled else {})),
@@ -104,6 +120,7 @@ def describe(
         "terms": program.motion != "Stepped" and terms,
         "coupling": structure.correlated and Code("Coupling"),
         "noises": structure.correlated and model.Q.rows,
+        "sharing": _may_share(structure) and Code("run_sharing"),
         "solver": constant and Code("solve_steady_state"),
     }
     return Call(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kfgen.lower.routine import Routine
-from kfgen.symbolic.algorithms.storage import Blocks
+from kfgen.symbolic.algorithms.storage import Blocks, within_blocks
 from kfgen.symbolic.structure import Structure
 
 
@@ -32,9 +32,7 @@ def known_matrices(
     if motion == "Stepped" and not structure.correlated:
         F, Q = (_values(dynamics.results[name]) for name in "FQ")
     else:  # worked out by the row loops, so only the blocks are known
-        F = np.zeros((sum(map(len, structure.blocks)),) * 2)
-        for block in structure.blocks:
-            F[np.ix_(block, block)] = np.nan
-        Q = F
+        size = sum(map(len, structure.blocks))
+        F = Q = np.where(within_blocks(size, structure.blocks), np.nan, 0.0)
     known = [(_values(s.results["H"]), _values(s.results["R"])) for s in sensors]
     return Known(F, Q, known, structure.blocks)

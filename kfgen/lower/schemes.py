@@ -16,6 +16,7 @@ from kfgen.symbolic.algorithms.forms import Information
 from kfgen.symbolic.algorithms.ops import running_on
 from kfgen.symbolic.algorithms.smoothing import Hindsight
 from kfgen.symbolic.algorithms.square_root import SquareRoot
+from kfgen.symbolic.algorithms.storage import within_blocks
 
 
 @dataclass(frozen=True)
@@ -92,9 +93,7 @@ class _Unroller:
 
     def conversions(self) -> None:
         stage, states = self.begin(), self.names.states
-        pattern = np.zeros((len(states),) * 2)
-        for block in self.known.blocks:
-            pattern[np.ix_(block, block)] = np.nan
+        pattern = np.where(within_blocks(len(states), self.known.blocks), np.nan, 0.0)
         belief = stage.owner("belief", self.belief)
         with running_on(stage.machine):
             belief.load(stage.argument("P", pattern, states, states))

@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 from kfgen.runtime.arguments import as_count
-from kfgen.runtime.batch import Batch, as_readings
+from kfgen.runtime.batch import Batch
 from kfgen.runtime.keeping import DEFAULT_KEEP, as_keep
 from kfgen.runtime.launch import Extent, belief_size
-from kfgen.runtime.lookback import interval_task, lag_task, point_task
+from kfgen.runtime.lookback import in_place_task, interval_task, lag_task, point_task
+from kfgen.runtime.readings import as_readings, shaped_readings
 from kfgen.runtime.results import Estimate
 from kfgen.runtime.slots import MODEL
 from kfgen.runtime.start import scheme_for
@@ -75,7 +76,7 @@ def filter_many(
     given for each series or once for all. A series that fails is NaN from there on,
     and is marked in `failed`.
     """
-    batch = Batch(as_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
+    batch = Batch(shaped_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
     return batch.estimate(batch.filter(gain, as_keep(keep), threads), z, t)
 
 
@@ -98,6 +99,14 @@ def smoothed(batch: Batch, lag: Any, keep: Any, threads: Any) -> dict[str, Any]:
     if length * belief_size(scheme) > LONGEST_TAPE:
         length = math.isqrt(length)
     extent = Extent(length, length + batch.rows // length, 5)
+    if shared := batch.shared(interval_task, scheme, kept, extent, threads):
+        return shared
+    n, unrolled = len(MODEL.states), MODEL.schemes[scheme].blocks is not None
+    rest = max(0, belief_size(scheme) - n - n * n)
+    fits = "P" in kept and rest * batch.rows < LONGEST_TAPE
+    if unrolled and fits and batch.lanes(scheme, kept) == 1:
+        extent = Extent(0, batch.rows, 3, rest)
+        return batch.run(in_place_task, scheme, kept, extent, threads)
     return batch.run(interval_task, scheme, kept, extent, threads)
 
 
@@ -139,7 +148,7 @@ def smooth_many(
     threads: int | None = None,
 ) -> Estimate:
     """`smooth` for N series, given as for `filter_many`. A failed series is all NaN."""
-    batch = Batch(as_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
+    batch = Batch(shaped_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
     return batch.estimate(smoothed(batch, lag, keep, threads), z, t)
 
 

@@ -141,6 +141,15 @@ def refuse_unknown(name: Any, known: Sequence[str], where: str) -> None:
         )
 
 
+def require_inputs(u: Any, needed: Any) -> None:
+    if u is not None and not MODEL.inputs:
+        raise ValueError(f"u was given, but {MODEL.name} has no inputs")
+    if u is None and needed:
+        raise ValueError(
+            f"u is missing; {MODEL.name} has the inputs {', '.join(MODEL.inputs)}"
+        )
+
+
 def as_params(params: Any, series: int | None = None) -> np.ndarray:
     """One row of values, or one for each series."""
     if params is not None and not hasattr(params, "items"):

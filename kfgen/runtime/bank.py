@@ -4,15 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from kfgen.runtime.arguments import as_params, as_rows, column_names, in_order
+from kfgen.runtime.arguments import (
+    as_params,
+    as_rows,
+    column_names,
+    in_order,
+    require_inputs,
+)
 from kfgen.runtime.live import read_only
 from kfgen.runtime.live_arguments import (
+    Live,
     as_step,
     check_live,
     components_of,
     live_failure,
     live_scheme,
-    require_inputs,
 )
 from kfgen.runtime.memory import (
     FAILED,
@@ -41,7 +47,7 @@ from kfgen.runtime.stored import (
 BY_GENERALITY = ("filter", "general filter", "diffuse")
 
 
-class Bank:
+class Bank(Live):
     """Tracks that share a model. Each operation is one compiled call over all of them.
 
     A track keeps the id that `add` gave it. `x`, `P` and the rows of `distance` are in
@@ -129,7 +135,7 @@ class Bank:
 
         u (M, p) may be for each reading or for all; by default, each track's last.
         """
-        require_inputs(u, UPDATE, held=True)
+        require_inputs(u, False)
         readings = self._readings(z, sensor, ("M",))
         distances = np.zeros((len(self), len(readings)))
         memory, given = self._memory.copy(), np.zeros((0, len(MODEL.inputs)))
@@ -176,7 +182,7 @@ class Bank:
     def _act(
         self, action: int, places: np.ndarray, z: np.ndarray, u: Any, dt: Any
     ) -> np.ndarray:
-        require_inputs(u, action, held=False)
+        require_inputs(u, action & PREDICT and MODEL.motion_inputs)
         status, at = np.zeros(len(places), np.int64), layout()
         if len(places):
             memory, steps = self._memory[places], np.zeros(len(places)) + dt

@@ -1,5 +1,6 @@
 """One call over whole series: checking its options, running it, shaping its results."""
 
+import copy
 from collections.abc import Collection
 from typing import Any
 
@@ -11,6 +12,7 @@ from kfgen.runtime.arguments import (
     as_params,
     as_rows,
     refuse_rows,
+    require_inputs,
     shaped,
 )
 from kfgen.runtime.clock import (
@@ -27,29 +29,15 @@ from kfgen.runtime.jit import simd_width
 from kfgen.runtime.joint_results import JOINT_RESULTS
 from kfgen.runtime.keeping import blank_failed, new_results
 from kfgen.runtime.launch import Extent, launch
+from kfgen.runtime.readings import refuse_infinite
 from kfgen.runtime.results import Estimate
 from kfgen.runtime.series import Job, Series
 from kfgen.runtime.slots import MODEL
-from kfgen.runtime.start import make_start, scheme_for
+from kfgen.runtime.start import make_start, require_diffuse, scheme_for
 from kfgen.runtime.steady import steady_state_at
 from kfgen.runtime.track import Row
 
 PLAIN_RUN = Extent()
-
-
-def as_readings(z: Any, many: bool) -> np.ndarray:
-    ready = type(z) is np.ndarray and z.dtype == MODEL.dtype and z.flags.carray
-    if not (ready and z.shape[1 + many :] == (len(MODEL.measurements),)):
-        z = as_rows(z, MODEL.measurements, "z", ("N", "T") if many else ("T",))
-    array = z if many else z[None]
-    # In pieces, so that the check needs next to no memory.
-    flat = array.reshape(-1)
-    for first in range(0, len(flat), 2**16):
-        if np.count_nonzero(np.isinf(flat[first : first + 2**16])):
-            large = ", or a number beyond float32" * (MODEL.dtype == "float32")
-            fault = f"z holds inf in {{row}}{large}; mark a missing reading with NaN"
-            refuse_rows(np.isinf(array).any(axis=2), fault)
-    return array
 
 
 class Batch:
@@ -89,12 +77,7 @@ class Batch:
             not names or (self.blind and "u" not in MODEL.uses["matrices"])
         ):
             return np.zeros((1, self.rows, len(names)), MODEL.dtype)
-        if u is None:
-            raise ValueError(
-                f"u is missing; {MODEL.name} has the inputs {', '.join(names)}"
-            )
-        if not names:
-            raise ValueError(f"u was given, but {MODEL.name} has no inputs")
+        require_inputs(u, True)
         array = as_rows(u, names, "u", *self.shapes)
         array = array[None] if array.ndim == 2 else array
         if not np.isfinite(array).all():
@@ -187,15 +170,19 @@ class Batch:
         kept: Collection[str],
         extent: Extent = PLAIN_RUN,
         threads: Any = 1,
+        kind: Any = None,
+        known: Any = (),
     ) -> dict[str, Any]:
-        """The results that are kept, and `failed` if there are many series."""
-        if self.diffuse and "diffuse" not in MODEL.schemes:
-            raise ValueError(
-                "with continuous sensors P0 must be finite; use a large one"
-            )
+        """The results that are kept, and `failed` if there are many series.
+
+        `known` holds further results, which are the same in all series.
+        """
+        if self.diffuse:
+            require_diffuse()
         threads = None if threads is None else as_count(threads, "threads", 1)
         results = new_results(kept, self.series, self.rows)
-        failed_at = np.zeros((self.series, 1, 1)) - 1.0
+        failed_at = np.empty((self.series, 1, 1))
+        failed_at.fill(-1.0)
         arrays = {
             "z": self.z,
             "u": self.u,
@@ -217,15 +204,25 @@ class Batch:
             self.diffuse and not linked,
             self.blind,
             lanes,
+            kind,
+            self.common_arrays(arrays) if lanes > 1 else (),
         )
+        if self.many and lanes == 1:
+            refuse_infinite(self.z)
         if self.series and self.rows:
             launch(job, tuple(arrays.values()), self.series, self.rows, extent, threads)
             if not self.many and failed_at[0, 0, 0] >= 0:
                 raise self.failure(int(failed_at[0, 0, 0]), results["x"][0])
+            if lanes > 1 and failed_at.max() >= 0:  # lanes look for inf as they go
+                refuse_infinite(self.z)
         if "loglik" in results:
             results["loglik"] = results["loglik"][:, 0, 0]
+        for name in known:
+            results |= new_results([name], self.series, self.rows)
+            results[name][:] = known[name]
         if self.many:
-            results["failed"] = blank_failed(results, failed_at[:, 0, 0], linked)
+            whole = bool(extent.tape_rows)  # smoothed
+            results["failed"] = blank_failed(results, failed_at[:, 0, 0], whole)
         if "rejected" in results:
             results["rejected"] = results["rejected"] > 0
         return (
@@ -233,6 +230,21 @@ class Batch:
             if self.many
             else {name: array[0] for name, array in results.items()}
         )
+
+    def shared(self, *work: Any) -> Any:
+        """As `run`, with one covariance for all series; false if they have none."""
+        return self.many and MODEL.sharing and MODEL.sharing(self, *work)
+
+    def common_arrays(self, arrays: dict[str, np.ndarray]) -> tuple[str, ...]:
+        """Those that are read in every row, and are given once for all series."""
+        return tuple(n for n in ("clock", *self.extra) if len(arrays[n]) == 1)
+
+    def first_alone(self) -> "Batch":
+        alone = copy.copy(self)
+        alone.many, alone.series = False, 1
+        for name in ("z", "u", "clock", "params", "x0", "P0"):
+            setattr(alone, name, getattr(self, name)[:1])
+        return alone
 
     def failure(self, k: int, means: np.ndarray) -> Exception:
         tick = self.clock[0, min(k, self.clock.shape[1] - 1)]
@@ -258,4 +270,5 @@ class Batch:
     ) -> dict[str, Any]:
         if gain is not None:
             self.fix_gain(gain)
-        return self.run(Series.filter, self.filter_scheme(kept), kept, threads=threads)
+        work = Series.filter, self.filter_scheme(kept), kept, PLAIN_RUN, threads
+        return (gain is None and self.shared(*work)) or self.run(*work)

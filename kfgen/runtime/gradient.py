@@ -111,8 +111,6 @@ class Objective:
                 tuple(arrays),
                 batch.clock.shape[1] == 1,
                 batch.diffuse,
-                False,
-                1,
             )
             launch(
                 job,

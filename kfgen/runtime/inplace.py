@@ -108,7 +108,7 @@ def step_in_place(
         time = number(t, wide=True)
         row = Row(known, dt, time, time, vector(map(number, values)))
         P, stray = machine().sized(P, n, n), variable(0.0)
-        for i, j in np.argwhere(np.triu(outside_blocks())).tolist():
+        for i, j in np.argwhere(np.triu(outside_blocks("filter"))).tolist():
             stray.value = stray.value + abs(P[i, j])
         choices = {"filter": stray.value == 0.0}
         if outside_blocks().any():

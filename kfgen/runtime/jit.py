@@ -187,3 +187,7 @@ def compiled(
         if signature not in dispatcher.overloads:
             raise
         return dispatcher.overloads[signature].entry_point
+    except RuntimeError as error:
+        if "no compiled object yet" in str(error):  # LLVM's callback lost a Ctrl-C
+            raise KeyboardInterrupt from None
+        raise

@@ -59,10 +59,13 @@ class Extent(NamedTuple):
     number: int = 0  # passed on to it
     tape_rows: int = 0
     passes: int = 1  # over each row
+    tape_width: int | None = None  # if not that of a whole belief
 
 
-def new_tape(job: Job, rows: int) -> np.ndarray:
-    shape = (rows, belief_size(job.scheme) + carry_size(), job.lanes)
+def new_tape(job: Job, extent: Extent) -> np.ndarray:
+    whole = belief_size(job.scheme) + carry_size()
+    width = whole if extent.tape_width is None else extent.tape_width
+    shape = (extent.tape_rows, width, job.lanes)
     return allocated("the smoother's record", shape, MODEL.dtype)
 
 
@@ -76,13 +79,12 @@ def launch(
 ) -> None:
     """Fill the job's results."""
     control = np.array([0, 0, series, rows, extent.number], np.int64)
-    tape = new_tape(job, extent.tape_rows)
+    tape = new_tape(job, extent)
     kernel = KERNELS.get(job)
     if kernel is None:
-        label = repr(job._replace(task=job.task.__name__))
         body = functools.partial(series_kernel, job)
         kernel = KERNELS[job] = compiled(
-            body, label, (control, tape, *arrays), lanes=job.lanes
+            body, job.label, (control, tape, *arrays), lanes=job.lanes
         )
     work = MODEL.operations * series * rows * extent.passes
     if threads is None:
@@ -102,7 +104,7 @@ def launch(
     calls = [
         (
             np.array([0, first, stop, rows, extent.number], np.int64),
-            new_tape(job, extent.tape_rows) if first else tape,
+            new_tape(job, extent) if first else tape,
             *arrays,
         )
         for first, stop in itertools.pairwise(ends)

@@ -4,9 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from kfgen.runtime.arguments import as_count, as_params, as_seconds, shaped
+from kfgen.runtime.arguments import (
+    as_count,
+    as_params,
+    as_seconds,
+    require_inputs,
+    shaped,
+)
 from kfgen.runtime.history import History
 from kfgen.runtime.live_arguments import (
+    Live,
     as_reading,
     as_step,
     as_vector,
@@ -14,7 +21,6 @@ from kfgen.runtime.live_arguments import (
     live_failure,
     live_scheme,
     no_reading,
-    require_inputs,
 )
 from kfgen.runtime.lookback import Sweep
 from kfgen.runtime.memory import (
@@ -60,7 +66,7 @@ def estimate_earliest(scheme: str, memory: Array, x: Array, P: Array) -> None:
         sweep.pass_over(tape[k], 0, k == 0)
 
 
-class Filter:
+class Filter(Live):
     """A filter that takes readings as they come. After an error it is as it was before.
 
     Args:
@@ -191,7 +197,7 @@ class Filter:
         A reading up to `history` seconds late is put in its place, and the later ones
         are replayed. Without `u`, the inputs are the last ones given.
         """
-        require_inputs(u, PREDICT, held=True)
+        require_inputs(u, False)
         inputs = None if u is None else as_vector(u, MODEL.inputs, "u").copy()
         return self._history.insert(self, t, as_reading(z, sensor).copy(), inputs)
 
@@ -214,7 +220,7 @@ class Filter:
         self, action: int, z: np.ndarray, u: Any, dt: float, held: bool = False
     ) -> bool:
         memory, at = self._memory, layout()
-        require_inputs(u, action, held)
+        require_inputs(u, action & PREDICT and MODEL.motion_inputs and not held)
         if u is not None or (self._lag and action & PREDICT):
             memory = memory.copy()
         if u is not None:

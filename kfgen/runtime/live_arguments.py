@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -26,10 +27,34 @@ from kfgen.runtime.memory import (
     row_in,
 )
 from kfgen.runtime.slots import MODEL
-from kfgen.runtime.start import scheme_for
+from kfgen.runtime.start import require_diffuse, scheme_for
 from kfgen.symbolic.algorithms.ops import Machine, running_on
 
 PLAIN = frozenset([float, np.float64])
+
+
+class Compiled:
+    """An attribute that other libraries let one change, and that is fixed here."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, live: Any, _: Any = None) -> Any:
+        if live is None or self.name not in vars(live):
+            raise AttributeError(f"{self.name} is compiled into the filter")
+        return vars(live)[self.name]
+
+    def __set__(self, live: Any, value: Any) -> None:
+        vars(live)[self.name] = value
+        warnings.warn(
+            f"setting {self.name} has no effect on the filter; declare what changes "
+            "from step to step as an input, and pass params when making the filter",
+            stacklevel=2,
+        )
+
+
+class Live:
+    F, H, Q, R, B, params = (Compiled() for _ in range(6))
 
 
 def live_scheme(P: np.ndarray, linked: bool) -> str:
@@ -38,8 +63,7 @@ def live_scheme(P: np.ndarray, linked: bool) -> str:
         raise ValueError("lag with continuous sensors needs constant matrices")
     if not np.isinf(P).any():
         return scheme_for(family, P)
-    if "diffuse" not in MODEL.schemes:
-        raise ValueError("with continuous sensors P0 must be finite; use a large one")
+    require_diffuse()
     return "diffuse smoother" if linked else "diffuse"
 
 
@@ -92,15 +116,6 @@ def as_step(dt: Any, *shapes: tuple[int, ...]) -> Any:
     if not ((steps >= 0) & (steps < np.inf)).all():
         raise ValueError(f"dt must be finite and not negative, but is {dt}")
     return steps if steps.ndim else float(steps)
-
-
-def require_inputs(u: Any, action: int, held: bool) -> None:
-    if u is not None and not MODEL.inputs:
-        raise ValueError(f"u was given, but {MODEL.name} has no inputs")
-    if u is None and action & PREDICT and MODEL.motion_inputs and not held:
-        raise ValueError(
-            f"u is missing; {MODEL.name} has the inputs {', '.join(MODEL.inputs)}"
-        )
 
 
 def check_live(u: np.ndarray, z: np.ndarray, action: int) -> None:

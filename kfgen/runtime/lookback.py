@@ -79,6 +79,42 @@ def interval_task(series: Series, length: Any) -> None:
     likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
 
 
+class Borrowed:
+    """Room for a row's belief: its results x and P, and then its row of the tape."""
+
+    def __init__(self, series: Series, k: Any) -> None:
+        self.x, self.P = series.data["x"][k], series.data["P"][k]
+        self.rest = series.tape[k]
+
+    def place(self, offset: int) -> tuple[Array, Any]:
+        size = len(self.x)
+        if offset < size:
+            return self.x, offset
+        if offset < size + size * size:
+            return self.P, divmod(offset - size, size)
+        return self.rest, offset - size - size * size
+
+    def __getitem__(self, offset: int) -> Any:
+        array, key = self.place(offset)
+        return array[key]
+
+    def __setitem__(self, offset: int, value: Any) -> None:
+        array, key = self.place(offset)
+        array[key] = value
+
+
+def in_place_task(series: Series, _: Any) -> None:
+    """One piece, with the beliefs waiting where their rows' results will be."""
+    track, sweep = series.begun(), Sweep(series.scheme, series.data)
+    for k in span(series.rows):
+        series.forward(track, k)
+        pack([track.belief], Borrowed(series, k))
+    for _ in only_if(series.is_sound()):
+        sweep.begin(Borrowed(series, series.rows - 1))
+        for k in span(series.rows - 1, -1, -1):
+            sweep.pass_over(Borrowed(series, k), k)
+
+
 def lag_task(series: Series, lag: Any) -> None:
     """The tape is a ring. A sweep gives its earliest row, and the last all its rows."""
     track, sweep, tape = series.begun(), Sweep(series.scheme, series.data), series.tape

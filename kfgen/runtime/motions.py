@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from kfgen.runtime.slots import MODEL
-from kfgen.runtime.track import Row, stacked_sensors, wrap_components
+from kfgen.runtime.track import Row, readings_of, stacked_sensors, wrap_components
 from kfgen.symbolic.algorithms.discretise import exact_step, runge_kutta
 from kfgen.symbolic.algorithms.factors import square_root
 from kfgen.symbolic.algorithms.kalman_bucy import (
@@ -86,11 +86,7 @@ class Flow:
     def terms(self, track: Any, x: Array, row: Row, z: Array, gain: Array) -> Any:
         f, F, Q = slope_at(x, row.time, row)
         h, H, R, S = stacked_sensors(x, row)
-        z = copied(dense(z))
-        e = wrap_components(z - h)
-        for group in MODEL.groups:
-            for j in () if group.continuous else range(group.first, group.stop):
-                z[j] = math.nan
+        e, z = wrap_components(dense(z) - h), readings_of(z, continuous=True)
         if track.blind:
             f, e = zeros(len(f)), zeros(len(e))
         return riccati_terms(f, F, Q, (e, H, R, S, z), gain)

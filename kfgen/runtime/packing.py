@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
 from kfgen.symbolic.algorithms.ops import Array, machine, span
 from kfgen.symbolic.algorithms.storage import Cells, Entries, arrays_of
 
@@ -13,7 +15,11 @@ def size_of(array: Array) -> int:
 
 
 def carried_by(owners: Iterable[Any]) -> list[Array]:
-    return [array for owner in owners if owner for array in arrays_of(owner).values()]
+    """The arrays of each. An array may stand for itself, and None has none."""
+    arrays: list[Array] = []
+    for owner in (owner for owner in owners if owner is not None):
+        arrays += [owner] if hasattr(owner, "shape") else arrays_of(owner).values()
+    return arrays
 
 
 def pieces(owners: Iterable[Any], flat: Array) -> Iterator[tuple[Any, Any, Any, Any]]:
@@ -47,18 +53,20 @@ def unpack(owners: Iterable[Any], flat: Array) -> None:
         array[place] = memory[address]
 
 
+def places_in(array: Array) -> Iterable[Any]:
+    return range(len(array)) if len(array.shape) == 1 else np.ndindex(array.shape)
+
+
 def put(target: Array, source: Array) -> None:
     """Write a vector or matrix to a result, zeros included."""
     if not isinstance(source, Entries):
         target[:] = source
-    elif len(source.shape) == 1:
-        for i in range(len(source)):
-            target[i] = source[i]
-    elif len(source) > 16 and machine().lanes == 1:
+    elif machine().lanes > 1:
+        target.scatter([source[place] for place in places_in(source)])
+    elif len(source.shape) > 1 and len(source) > 16:
         target[:] = 0.0
         for place in source.entries:
             target[place] = source[place]
     else:
-        for i in range(source.shape[0]):
-            for j in range(source.shape[1]):
-                target[i, j] = source[i, j]
+        for place in places_in(source):
+            target[place] = source[place]

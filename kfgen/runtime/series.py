@@ -28,13 +28,18 @@ class Job(NamedTuple):
 
     task: Any  # a function of a `Series` and a number, such as `Series.filter`
     scheme: str
-    arrays: tuple[
-        str, ...
-    ]  # what is passed; a result that is not named is not computed
+    arrays: tuple[str, ...]  # a result that is not named here is not computed
     uniform: bool  # whether one row of the clock serves all rows
     diffuse: bool
-    blind: bool
-    lanes: int
+    blind: bool = False
+    lanes: int = 1
+    kind: Any = None  # a subclass to take the place of `Series`
+    common: tuple[str, ...] = ()  # arrays that all lanes read as one
+
+    @property
+    def label(self) -> str:
+        names = {"task": self.task.__name__, "kind": self.kind and self.kind.__name__}
+        return repr(self._replace(**names))
 
 
 def series_kernel(job: Job, control: Array, tape: Array, *arrays: Array) -> None:
@@ -42,10 +47,12 @@ def series_kernel(job: Job, control: Array, tape: Array, *arrays: Array) -> None
     machine().cancelled = control
     for first in span(control[1], control[2], job.lanes):
         data = {
-            name: machine().series(array, first, control[2])
+            name: array[0]
+            if name in job.common
+            else machine().series(array, first, control[2])
             for name, array in zip(job.arrays, arrays, strict=True)
         }
-        series = Series(job, data, control[3], machine().scratch(tape))
+        series = (job.kind or Series)(job, data, control[3], machine().scratch(tape))
         job.task(series, control[4])
         series.finish()
 
@@ -126,6 +133,8 @@ class Series:
         if self.schedule is not None:
             gain = self.schedule[where(self.schedule.shape[0] > 1, k, 0)].T
         track.begin_checks()
+        if machine().lanes > 1:
+            track.check_readings(z := vector(z.gathered()))
         track.begin_row()
         for _ in only_if(moves):
             track.predict(row, z, gain)

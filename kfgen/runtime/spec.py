@@ -59,4 +59,5 @@ class Spec(NamedTuple):
     terms: int = 0
     coupling: Any = None
     noises: int = 0
+    sharing: Any = None  # runs series that may have one covariance
     solver: Any = None  # of the steady state

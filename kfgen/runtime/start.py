@@ -1,7 +1,7 @@
 """The start and the noise at given params, checked."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from kfgen.runtime.slots import MODEL
 from kfgen.runtime.track import Row
 from kfgen.symbolic.algorithms.discretise import stationary_covariance
 from kfgen.symbolic.algorithms.ops import Array, Machine, running_on, zeros
-from kfgen.symbolic.algorithms.storage import Entries, dense
+from kfgen.symbolic.algorithms.storage import Entries, dense, within_blocks
 from kfgen.symbolic.algorithms.validity import covariance_fault
 
 
@@ -91,7 +91,11 @@ def stationary_covariances(params: np.ndarray, dt: Any) -> np.ndarray:
 def as_mean(x: Any, name: str, series: int | None) -> np.ndarray:
     """(1, n), or (N, n) with one for each series."""
     n, x = len(MODEL.states), in_order(x, MODEL.states)
-    array = by_name(x, MODEL.states, name) if column_names(x) else as_floats(x, name)
+    array = (
+        by_name(x, MODEL.states, name)
+        if column_names(x) is not None
+        else as_floats(x, name)
+    )
     if series is None and array.shape in ((n, 1), (1, n)):
         array = array.reshape(n)
     shaped(array, name, (n,), (), *([] if series is None else [(series, n)]))
@@ -100,9 +104,19 @@ def as_mean(x: Any, name: str, series: int | None) -> np.ndarray:
     return np.zeros((1, n)) + array
 
 
+def in_state_order(P: Any, name: str) -> Any:
+    """Variances or a covariance, matched to the states if it has their names."""
+    states = list(MODEL.states)
+    if isinstance(P, Mapping):
+        return by_name(P, states, name)
+    if hasattr(P, "columns") and set(states) <= set(P.columns) & set(P.index):
+        return P.loc[states, states]
+    return in_order(P, states)
+
+
 def as_covariance(P: Any, name: str, series: int | None) -> np.ndarray:
     """(1, n, n), or (N, n, n) with one for each series."""
-    n, array = len(MODEL.states), as_floats(P, name)
+    n, array = len(MODEL.states), as_floats(in_state_order(P, name), name)
     shaped(array, name, (n, n), (n,), (), *([] if series is None else [(series, n, n)]))
     if array.ndim < 2:
         array = np.diag(np.broadcast_to(array, n))
@@ -152,18 +166,21 @@ def shared_defaults(
 
 
 @functools.cache
-def outside_blocks() -> np.ndarray:
-    """The entries of P that the unrolled code takes to be zero."""
-    outside = np.ones((len(MODEL.states),) * 2, bool)
-    for block in MODEL.schemes["filter"].blocks or [range(len(outside))]:
-        outside[np.ix_(block, block)] = False
-    return outside
+def outside_blocks(scheme: str) -> np.ndarray:
+    return ~within_blocks(len(MODEL.states), MODEL.schemes[scheme].blocks)
+
+
+def joins_blocks(scheme: str, P: np.ndarray) -> bool:
+    """Whether a covariance has entries that the scheme takes to be zero."""
+    return bool(np.count_nonzero(np.logical_and(P, outside_blocks(scheme))))
+
+
+def require_diffuse() -> None:
+    if "diffuse" not in MODEL.schemes:
+        raise ValueError("with continuous sensors P0 must be finite; use a large one")
 
 
 def scheme_for(family: str, P: np.ndarray) -> str:
     """The unrolled scheme of the family, unless a covariance breaks its pattern."""
     general = f"general {family}"
-    broken = general in MODEL.schemes and np.count_nonzero(
-        np.logical_and(P, outside_blocks())
-    )
-    return general if broken else family
+    return general if general in MODEL.schemes and joins_blocks(family, P) else family

@@ -173,21 +173,21 @@ class Track:
             yield z
 
     def apply(self, index: int, z: Array, row: Row) -> Outcome:
-        group, x, stage = MODEL.groups[index], self.belief.x, f"update {index}"
+        group, x = MODEL.groups[index], self.belief.x
         gated = self.gates and bool(group.gates)
         prior = self.saved() if gated or group.iterations > 1 else {}
         e, H, R, *_ = self.measure(group, x, z, row)
         marks = (
             vector([machine().number(1.0)] * len(z)) if isinstance(z, Complete) else z
         )
-        surprises, spreads = self.run(stage, e, H, R, marks)
+        surprises, spreads = self.condition(index, e, H, R, marks)
         self.check_update(R, spreads)
         for _ in span(group.iterations - 1):
             about = snapshot(x)
             self.restore(prior)
             e, H, *_ = self.measure(group, about, z, row)
             e = each(operator.add, e, times(H, each(operator.sub, about, x)))
-            self.check_update(R, self.run(stage, e, H, R, z)[1])
+            self.check_update(R, self.condition(index, e, H, R, z)[1])
         used = any_present(z)
         if gated:
             count, limit = total_of(counted(z)), group.gates[0]
@@ -197,6 +197,10 @@ class Track:
             self.restore(prior, rejected)
             used = used & ~rejected
         return Outcome(group, z, surprises, spreads, used)
+
+    def condition(self, index: int, e: Array, H: Array, R: Array, z: Array) -> Any:
+        """The belief's update by one group. Returns the surprises and the spreads."""
+        return self.run(f"update {index}", e, H, R, z)
 
     def update_with_gain(self, K: Array, z: Array, row: Row) -> None:
         """x += K e, over the components present in z."""
@@ -211,7 +215,8 @@ class Track:
             return
         if hasattr(belief, "P"):
             _, H, R, _ = stacked_sensors(belief.x, row)
-            belief.load(covariance_under_gain(belief.P, dense(K), H, R, sampled(z)))
+            sampled = readings_of(z, continuous=False)
+            belief.load(covariance_under_gain(belief.P, dense(K), H, R, sampled))
         assign(belief.x, each(operator.add, belief.x, shift))
         if self.coupling:
             self.coupling.follow(dense(shift))
@@ -234,6 +239,10 @@ class Track:
     def begin_checks(self) -> None:
         # Adding -0.0 changes nothing, so LLVM drops it.
         self.total, self.lowest = variable(-0.0), variable(1.0)
+
+    def check_readings(self, z: Array) -> None:
+        for j in indexes(z):
+            self.lowest.value = where(abs(z[j]) == math.inf, 0.0, self.lowest.value)
 
     def check_process_noise(self, row: Row) -> None:
         """If Q varies: each variance, and each pair against their covariance."""
@@ -275,11 +284,11 @@ class Track:
         return (self.exact.value > 0.0) | (least >= -64 * machine().eps * most.value)
 
 
-def sampled(z: Array) -> Array:
-    """The readings, without those of continuous sensors."""
+def readings_of(z: Array, *, continuous: bool) -> Array:
+    """Those of one kind of sensor, with the others missing."""
     result = snapshot(dense(z))
-    for group in MODEL.groups:
-        for j in range(group.first, group.stop) if group.continuous else ():
+    for group in (g for g in MODEL.groups if g.continuous != continuous):
+        for j in range(group.first, group.stop):
             result[j] = math.nan
     return result
 

@@ -1,11 +1,21 @@
 """Traced variables, and numbers that sit side by side in SIMD lanes."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
 
 from kfgen.runtime.blocks import Block
-from kfgen.runtime.values import LANE, Value, converted, from_lanes, lanes_of, tracer
+from kfgen.runtime.transposes import exchanged
+from kfgen.runtime.values import (
+    LANE,
+    Value,
+    converted,
+    from_lanes,
+    lanes_of,
+    shuffled,
+    tracer,
+)
 
 
 class Slot:
@@ -46,6 +56,40 @@ class Abreast:
         lanes = lanes_of(number.llvm) if isinstance(number, Value) else [number]
         for i, block in enumerate(self.blocks):
             block[key] = lanes[i % len(lanes)]
+
+    def runs(self, count: int) -> Iterator[tuple[int, int, list[Block]]]:
+        """So many entries in runs of 2^k: the start, the size, each series' memory."""
+        flat, first = [Block(b.pointer, (count,), (1,)) for b in self.blocks], 0
+        while first < count:
+            size = min(len(flat), 1 << (count - first).bit_length() - 1)
+            yield first, size, flat
+            first += size
+
+    def gathered(self) -> list[Value]:
+        """The entries of a vector, by far fewer instructions than one at a time."""
+        lines = []
+        for first, size, flat in self.runs(len(self)):
+            parts = [block.load(first, size).llvm for block in flat]
+            lines += exchanged([end_to_end(parts[i::size]) for i in range(size)])
+        return [Value(line) for line in lines]
+
+    def scatter(self, numbers: list[Any]) -> None:
+        """Set all entries, in the order in which they lie."""
+        for first, size, flat in self.runs(len(numbers)):
+            run = numbers[first : first + size]
+            lines = exchanged([converted(number, tracer().real) for number in run])
+            for lane, block in enumerate(flat):
+                line, start = lines[lane % size], lane - lane % size
+                part = shuffled(line, line, range(start, start + size))
+                block.store(first, Value(part))
+
+
+def end_to_end(parts: list[ir.Value]) -> ir.Value:
+    while len(parts) > 1:
+        picks = range(2 * parts[0].type.count)
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [shuffled(left, right, picks) for left, right in pairs]
+    return parts[0]
 
 
 class LaneSlot:

@@ -17,7 +17,7 @@ def warmup() -> None:
 
     Any other function, or another choice of `keep`, compiles when it is first called.
     """
-    z = np.full((2, 2, len(MODEL.measurements)), np.nan)
+    z = np.full((1024, 2, len(MODEL.measurements)), np.nan)
     u = np.ones((2, len(MODEL.inputs))) if MODEL.inputs else None
     clocks: list[dict[str, Any]] = [{}]
     if "dt" in MODEL.uses["model"]:
@@ -27,5 +27,6 @@ def warmup() -> None:
         with contextlib.suppress(FilterError, ValueError):
             filter(z[0], u=u, **clock)
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
-        filter_many(z, u=u, **clocks[0])
+        for some in (z[:2], z):  # the latter are enough to share a covariance
+            filter_many(some, u=u, **clocks[0])
         Filter()

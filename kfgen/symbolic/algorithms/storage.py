@@ -78,6 +78,14 @@ def matrix(rows: Sequence[Sequence[Scalar]]) -> Entries:
     return Entries((len(rows), len(rows[0])), listed)
 
 
+def within_blocks(size: int, blocks: Blocks | None) -> np.ndarray:
+    """Which pairs of states are in the same block."""
+    within = np.zeros((size, size), bool)
+    for block in blocks or [range(size)]:
+        within[np.ix_(block, block)] = True
+    return within
+
+
 def new_vector(size: int, blocks: Blocks | None) -> Array:
     """Storage: cells where the blocks are known, else padded rows."""
     return zeros(size) if blocks is None else Cells((size,), range(size))
