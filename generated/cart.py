@@ -6593,7 +6593,7 @@ def step_in_place(
         for i, j in np.argwhere(np.triu(outside_blocks("filter"))).tolist():
             stray.value = stray.value + abs(P[i, j])
         choices = {"filter": stray.value == 0.0}
-        if outside_blocks().any():
+        if outside_blocks("filter").any():
             choices["general filter"] = stray.value != 0.0
         for scheme, chosen in choices.items():
             for _ in only_if(chosen):
@@ -6960,7 +6960,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="cart",
-    fingerprint="cd0417322b95b1cc",
+    fingerprint="1fd8c4f68bb6b5e0",
     dtype="float64",
     form="joseph",
     states=STATES,

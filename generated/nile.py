@@ -6514,7 +6514,7 @@ def step_in_place(
         for i, j in np.argwhere(np.triu(outside_blocks("filter"))).tolist():
             stray.value = stray.value + abs(P[i, j])
         choices = {"filter": stray.value == 0.0}
-        if outside_blocks().any():
+        if outside_blocks("filter").any():
             choices["general filter"] = stray.value != 0.0
         for scheme, chosen in choices.items():
             for _ in only_if(chosen):
@@ -6881,7 +6881,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="nile",
-    fingerprint="453fb7fe0ec5c96d",
+    fingerprint="5f73b7aed92a4123",
     dtype="float64",
     form="joseph",
     states=STATES,

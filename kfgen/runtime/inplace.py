@@ -111,7 +111,7 @@ def step_in_place(
         for i, j in np.argwhere(np.triu(outside_blocks("filter"))).tolist():
             stray.value = stray.value + abs(P[i, j])
         choices = {"filter": stray.value == 0.0}
-        if outside_blocks().any():
+        if outside_blocks("filter").any():
             choices["general filter"] = stray.value != 0.0
         for scheme, chosen in choices.items():
             for _ in only_if(chosen):
