@@ -331,7 +331,7 @@ class Machine:
     lanes = 1  # series that run at once
     spare_lanes = 1  # blocks of one series that can
     directions = 0  # in which its numbers carry slopes
-    components_at_once = 1  # more pay only where a matrix product is quick
+    components_at_once = 12  # in one update, by matrix products
     cancelled: Array = None
 
     def __init__(self, dtype: Any = np.float64) -> None:
@@ -1862,6 +1862,65 @@ class NoSteadyStateError(FilterError, ValueError):
 
 
 # --------------------------------------------------------------------------------------
+# The checks that every row passes, gathered so that they cost one branch.
+
+
+class Checked:
+    """A belief is sound while a `total` is finite and the `lowest` spread positive."""
+
+    def __init__(self, belief: Any) -> None:
+        self.belief, self.exact = belief, variable(float(MODEL.exact_readings))
+        self.begin_checks()
+
+    def begin_checks(self) -> None:
+        # Adding -0.0 changes nothing, so LLVM drops it.
+        self.total, self.lowest = variable(-0.0), variable(1.0)
+
+    def check_readings(self, z: Array) -> None:
+        for j in indexes(z):
+            self.lowest.value = where(abs(z[j]) == math.inf, 0.0, self.lowest.value)
+
+    def check_process_noise(self, row: Any) -> None:
+        """If Q varies: each variance, and each pair against their covariance."""
+        if set(MODEL.uses.get("Q", ())) <= {"dt"}:
+            return
+        Q = MODEL.covariances(self.belief.x, row.u, row.dt, row.start, row.params)["Q"]
+        for i, j in Q.entries:
+            room = Q[i, i] * Q[j, j] * (1 + COVARIANCE_SLACK) - Q[i, j] * Q[i, j]
+            valid = machine().number(Q[i, i] if i == j else room) >= 0.0
+            self.lowest.value = where(valid, self.lowest.value, 0.0)
+
+    def check_update(self, R: Entries, spreads: Array) -> None:
+        for j in indexes(spreads):
+            self.total.value = self.total.value + spreads[j]
+            self.lowest.value = smaller(spreads[j], self.lowest.value)
+        for j in range(len(R)):
+            variance = R[j] if len(R.shape) == 1 else R[j, j]
+            if type(variance) is not float:
+                self.exact.value = where(variance == 0.0, 1.0, self.exact.value)
+
+    def faults(self) -> Any:
+        """One pass, which gives the lanes, if any has failed since `begin_checks`."""
+        belief, least = self.belief, variable(self.belief.variance(0))
+        for i in indexes(belief.x):
+            self.total.value = self.total.value + (belief.x[i] + belief.variance(i))
+            least.value = smaller(belief.variance(i), least.value)
+        broken = ~(is_finite(self.total.value) & (self.lowest.value > 0.0))
+        for _ in only_if(broken | (least.value < 0.0), rare=True):
+            failed = broken | ~self.forgive(least.value)
+            for _ in only_if(failed):
+                yield failed
+
+    def forgive(self, least: Scalar) -> Scalar:
+        """Whether a negative variance is only a rounded zero. It is set to zero."""
+        belief, most = self.belief, variable(0.0)
+        for i in indexes(belief.x) if hasattr(belief, "P") else ():
+            most.value = larger(belief.P[i, i], most.value)
+            belief.P[i, i] = where(belief.P[i, i] < 0.0, 0.0, belief.P[i, i])
+        return (self.exact.value > 0.0) | (least >= -64 * machine().eps * most.value)
+
+
+# --------------------------------------------------------------------------------------
 # How the common runtime sees one model.
 
 
@@ -2084,7 +2143,7 @@ def wrap_components(values: Array) -> Array:
     return values
 
 
-class Track:
+class Track(Checked):
     """A belief, and the model that moves it.
 
     A `blind` track follows the covariance alone, as if every reading were as expected.
@@ -2092,13 +2151,11 @@ class Track:
 
     def __init__(self, scheme: Scheme, blind: bool = False, gates: bool = True) -> None:
         self.scheme, self.blind, self.gates = scheme, blind, gates
-        self.belief = new_owner(scheme, scheme.belief)
+        super().__init__(new_owner(scheme, scheme.belief))
         self.motion = MODEL.motion()
         self.coupling = MODEL.coupling and MODEL.coupling(
             self.belief.size, MODEL.noises
         )
-        self.exact = variable(float(MODEL.exact_readings))
-        self.begin_checks()
 
     def run(self, stage: str, *arguments: Any) -> Any:
         return run_stage(self.scheme, self.belief, stage, *arguments)
@@ -2221,53 +2278,6 @@ class Track:
     def restore(self, saved: dict[str, Array], when: Scalar = None) -> None:
         for name, array in saved.items():
             assign(getattr(self.belief, name), array, when)
-
-    def begin_checks(self) -> None:
-        # Adding -0.0 changes nothing, so LLVM drops it.
-        self.total, self.lowest = variable(-0.0), variable(1.0)
-
-    def check_readings(self, z: Array) -> None:
-        for j in indexes(z):
-            self.lowest.value = where(abs(z[j]) == math.inf, 0.0, self.lowest.value)
-
-    def check_process_noise(self, row: Row) -> None:
-        """If Q varies: each variance, and each pair against their covariance."""
-        if set(MODEL.uses.get("Q", ())) <= {"dt"}:
-            return
-        Q = MODEL.covariances(self.belief.x, row.u, row.dt, row.start, row.params)["Q"]
-        for i, j in Q.entries:
-            room = Q[i, i] * Q[j, j] * (1 + COVARIANCE_SLACK) - Q[i, j] * Q[i, j]
-            valid = machine().number(Q[i, i] if i == j else room) >= 0.0
-            self.lowest.value = where(valid, self.lowest.value, 0.0)
-
-    def check_update(self, R: Entries, spreads: Array) -> None:
-        for j in indexes(spreads):
-            self.total.value = self.total.value + spreads[j]
-            self.lowest.value = smaller(spreads[j], self.lowest.value)
-        for j in range(len(R)):
-            variance = R[j] if len(R.shape) == 1 else R[j, j]
-            if type(variance) is not float:
-                self.exact.value = where(variance == 0.0, 1.0, self.exact.value)
-
-    def faults(self) -> Any:
-        """One pass, which gives the lanes, if any has failed since `begin_checks`."""
-        belief, least = self.belief, variable(self.belief.variance(0))
-        for i in indexes(belief.x):
-            self.total.value = self.total.value + (belief.x[i] + belief.variance(i))
-            least.value = smaller(belief.variance(i), least.value)
-        broken = ~(is_finite(self.total.value) & (self.lowest.value > 0.0))
-        for _ in only_if(broken | (least.value < 0.0), rare=True):
-            failed = broken | ~self.forgive(least.value)
-            for _ in only_if(failed):
-                yield failed
-
-    def forgive(self, least: Scalar) -> Scalar:
-        """Whether a negative variance is only a rounded zero. It is set to zero."""
-        belief, most = self.belief, variable(0.0)
-        for i in indexes(belief.x) if hasattr(belief, "P") else ():
-            most.value = larger(belief.P[i, i], most.value)
-            belief.P[i, i] = where(belief.P[i, i] < 0.0, 0.0, belief.P[i, i])
-        return (self.exact.value > 0.0) | (least >= -64 * machine().eps * most.value)
 
 
 def readings_of(z: Array, *, continuous: bool) -> Array:
@@ -3131,7 +3141,6 @@ MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
 class Tracer(Machine):
     """Fills the body of an LLVM function that returns a status."""
 
-    components_at_once = 12
     product = staticmethod(multiply)
     transpose = staticmethod(transpose_into)
 
@@ -3445,6 +3454,8 @@ class Tracer(Machine):
 @functools.cache
 def simd_width() -> int:
     """How many of the model's numbers one register of the target CPU holds."""
+    if numba.config.DISABLE_JIT:  # numpy takes one series at a time
+        return 1
     features = numba.config.CPU_FEATURES
     if features is None:
         try:
@@ -4336,180 +4347,6 @@ def as_readings(z: Any, many: bool) -> np.ndarray:
 
 
 # --------------------------------------------------------------------------------------
-# The start and the noise at given params, checked.
-
-
-def stacked(entries: Entries) -> np.ndarray:
-    """Entries that are numbers, or vectors over series, with the series first."""
-    sizes = [np.size(value) for value in entries.entries.values()]
-    array = np.zeros((max(sizes, default=1), *entries.shape))
-    for place, value in entries.entries.items():
-        array[(slice(None), *np.atleast_1d(place))] = value
-    return array
-
-
-def named_states(chosen: np.ndarray) -> str:
-    return ", ".join(
-        name for name, hit in zip(MODEL.states, chosen, strict=True) if hit
-    )
-
-
-def first_faulty(matrices: np.ndarray) -> int:
-    return next(i for i, matrix in enumerate(matrices) if covariance_fault(matrix))
-
-
-def check_noises(params: np.ndarray, dt: Any) -> None:
-    """The noises that depend on nothing else. The kernel checks the others."""
-    n, p = len(MODEL.states), len(MODEL.inputs)
-    with running_on(Machine()):
-        noises = MODEL.covariances(
-            np.zeros(n), np.zeros(p), np.float64(dt), np.float64(0), params.T
-        )
-    for name, entries in noises.items():
-        if set(MODEL.uses[name]) <= {"dt"} and (
-            fault := covariance_fault(stacked(entries))
-        ):
-            shown = dict(zip(MODEL.params, params[0].tolist(), strict=True))
-            at = (
-                f"at params {shown}"
-                if len(params) == 1
-                else f"series {first_faulty(stacked(entries))}"
-            )
-            raise ValueError(f"{name} {fault} ({at})")
-
-
-def stationary_start(row: Row) -> Array:
-    if set(MODEL.uses["dynamics"]) - {"dt"}:
-        raise ValueError(
-            "P0='stationary' needs linear dynamics whose matrices depend on neither "
-            "inputs nor time; give P0 as a covariance"
-        )
-    motion = MODEL.motion()
-    step = motion.step if hasattr(motion, "step") else motion.unobserved
-    _, F, Q, *_ = map(dense, step(zeros(len(MODEL.states)), row))
-    return F, stationary_covariance(F, Q)
-
-
-def stationary_covariances(params: np.ndarray, dt: Any) -> np.ndarray:
-    results, count = [], max(len(params), np.size(dt))
-    for values, step in zip(
-        np.broadcast_to(params, (count, params.shape[1])),
-        np.broadcast_to(dt, count),
-        strict=True,
-    ):
-        with running_on(Machine()):
-            u, zero = np.zeros(len(MODEL.inputs)), np.float64(0)
-            F, P = stationary_start(Row(u, np.float64(step), zero, zero, values))
-        poles, modes = np.linalg.eig(np.nan_to_num(F))
-        if (lasting := np.abs(poles) >= 1 - 1e-12).any() or not np.isfinite(P).all():
-            culprits = named_states((np.abs(modes[:, lasting]) > 1e-8).any(axis=1))
-            raise NoSteadyStateError(
-                "P0='stationary' needs stable dynamics, but these states do not decay: "
-                f"{culprits}; give P0 as a covariance, with inf for them"
-            )
-        results.append(P)
-    return np.array(results)
-
-
-def as_mean(x: Any, name: str, series: int | None) -> np.ndarray:
-    """(1, n), or (N, n) with one for each series."""
-    n, x = len(MODEL.states), in_order(x, MODEL.states)
-    array = (
-        by_name(x, MODEL.states, name)
-        if column_names(x) is not None
-        else as_floats(x, name)
-    )
-    if series is None and array.shape in ((n, 1), (1, n)):
-        array = array.reshape(n)
-    shaped(array, name, (n,), (), *([] if series is None else [(series, n)]))
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but is {array}")
-    return np.zeros((1, n)) + array
-
-
-def in_state_order(P: Any, name: str) -> Any:
-    """Variances or a covariance, matched to the states if it has their names."""
-    states = list(MODEL.states)
-    if isinstance(P, Mapping):
-        return by_name(P, states, name)
-    if hasattr(P, "columns") and set(states) <= set(P.columns) & set(P.index):
-        return P.loc[states, states]
-    return in_order(P, states)
-
-
-def as_covariance(P: Any, name: str, series: int | None) -> np.ndarray:
-    """(1, n, n), or (N, n, n) with one for each series."""
-    n, array = len(MODEL.states), as_floats(in_state_order(P, name), name)
-    shaped(array, name, (n, n), (n,), (), *([] if series is None else [(series, n, n)]))
-    if array.ndim < 2:
-        array = np.diag(np.broadcast_to(array, n))
-    array = array.reshape(-1, n, n)
-    if fault := covariance_fault(array, allow_inf=True):
-        raise ValueError(f"{name} {fault}")
-    return 0.5 * array + 0.5 * array.transpose(0, 2, 1)
-
-
-def make_start(
-    x0: Any, P0: Any, params: np.ndarray, dt: Any, series: int | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """x0 and P0 as given, or else as the model has them.
-
-    `params` and `dt` are for all series, or for each.
-    """
-    if isinstance(P0, str) and P0 != "stationary":
-        raise ValueError(f"P0 must be a covariance or 'stationary', not {P0!r}")
-    if len(params) == 1 and isinstance(dt, float):
-        x, P = shared_defaults(tuple(params[0].tolist()), dt, x0 is None, P0 is None)
-    else:
-        x, P = defaults_at(params, dt, x0 is None, P0 is None)
-    if isinstance(P0, str):
-        P = stationary_covariances(params, dt)
-    elif P0 is not None:
-        P = as_covariance(P0, "P0", series)
-    return x if x0 is None else as_mean(x0, "x0", series), P
-
-
-def defaults_at(params: np.ndarray, dt: Any, mean: bool, covariance: bool) -> Any:
-    check_noises(params, dt)
-    with running_on(Machine()):
-        x, P = MODEL.start(params.T)
-    x = as_mean(stacked(x), "x0", len(stacked(x))) if mean else None
-    if not covariance:
-        return x, None
-    if P is None:
-        return x, stationary_covariances(params, dt)
-    return x, as_covariance(stacked(P), "P0", len(stacked(P)))
-
-
-@functools.lru_cache(maxsize=8)
-def shared_defaults(
-    params: Sequence[float], dt: float, mean: bool, covariance: bool
-) -> Any:
-    return defaults_at(np.array([params], np.float64), dt, mean, covariance)
-
-
-@functools.cache
-def outside_blocks(scheme: str) -> np.ndarray:
-    return ~within_blocks(len(MODEL.states), MODEL.schemes[scheme].blocks)
-
-
-def joins_blocks(scheme: str, P: np.ndarray) -> bool:
-    """Whether a covariance has entries that the scheme takes to be zero."""
-    return bool(np.count_nonzero(np.logical_and(P, outside_blocks(scheme))))
-
-
-def require_diffuse() -> None:
-    if "diffuse" not in MODEL.schemes:
-        raise ValueError("with continuous sensors P0 must be finite; use a large one")
-
-
-def scheme_for(family: str, P: np.ndarray) -> str:
-    """The unrolled scheme of the family, unless a covariance breaks its pattern."""
-    general = f"general {family}"
-    return general if general in MODEL.schemes and joins_blocks(family, P) else family
-
-
-# --------------------------------------------------------------------------------------
 # The Riccati equations, evaluated in twice the working precision.
 #
 # A pair is an array of shape (2, rows, columns): a rounded value and what rounding
@@ -4942,6 +4779,222 @@ def steady_state_at(
 
 
 # --------------------------------------------------------------------------------------
+# The fixed gains that a caller asks for, checked.
+
+
+def gain_schedule(batch: Any, gain: Any) -> np.ndarray:
+    """Transposed gains (N, T, m, n), with 1 for N or T where all are alike."""
+    n, m = len(MODEL.states), len(MODEL.measurements)
+    if batch.diffuse:
+        raise ValueError("a fixed gain never forgets an infinite P0; give a finite one")
+    if not isinstance(gain, str):
+        gains = as_floats(gain, "gain")
+        gains = (
+            gains.reshape(n, 1)
+            if m == 1 and gains.size == n and gains.ndim < 2
+            else gains
+        )
+        gains = shaped(gains, "gain", (n, m), (batch.rows, n, m)).reshape(1, -1, n, m)
+        refuse_rows(~np.isfinite(gains).all(axis=(2, 3)), "gain is not finite in {row}")
+    elif gain == "steady":
+        gains = np.array([[steady_gain(batch, params)] for params in batch.params])
+    else:
+        raise ValueError(f"gain must be 'steady' or an array, not {gain!r}")
+    return np.ascontiguousarray(gains.swapaxes(2, 3), MODEL.dtype)
+
+
+def steady_gain(batch: Any, params: np.ndarray) -> np.ndarray:
+    steps = batch.clock[..., STEP][batch.clock[..., MOVES] > 0]
+    stepped = not MODEL.groups[0].continuous and "dt" in MODEL.uses["matrices"]
+    step = float(np.ravel(batch.step)[0])
+    if stepped and not np.allclose(steps, step, rtol=1e-6, atol=0):
+        raise ValueError("gain='steady' needs equal steps, but dt varies")
+    u = (
+        batch.u.reshape(batch.u.shape[0] * batch.rows, -1)
+        if batch.u.size
+        else np.zeros((1, len(MODEL.inputs)))
+    )
+    if "u" not in MODEL.uses["matrices"]:
+        u = np.zeros_like(u[:1])
+    elif (u != u[0]).any():
+        raise ValueError("gain='steady' needs constant matrices, but u changes them")
+    return steady_state_at(tuple(params.tolist()), step, tuple(u[0].tolist())).gain
+
+
+# --------------------------------------------------------------------------------------
+# The start and the noise at given params, checked.
+
+
+def stacked(entries: Entries) -> np.ndarray:
+    """Entries that are numbers, or vectors over series, with the series first."""
+    sizes = [np.size(value) for value in entries.entries.values()]
+    array = np.zeros((max(sizes, default=1), *entries.shape))
+    for place, value in entries.entries.items():
+        array[(slice(None), *np.atleast_1d(place))] = value
+    return array
+
+
+def named_states(chosen: np.ndarray) -> str:
+    return ", ".join(
+        name for name, hit in zip(MODEL.states, chosen, strict=True) if hit
+    )
+
+
+def first_faulty(matrices: np.ndarray) -> int:
+    return next(i for i, matrix in enumerate(matrices) if covariance_fault(matrix))
+
+
+def check_noises(params: np.ndarray, dt: Any) -> None:
+    """The noises that depend on nothing else. The kernel checks the others."""
+    n, p = len(MODEL.states), len(MODEL.inputs)
+    with running_on(Machine()):
+        noises = MODEL.covariances(
+            np.zeros(n), np.zeros(p), np.float64(dt), np.float64(0), params.T
+        )
+    for name, entries in noises.items():
+        if set(MODEL.uses[name]) <= {"dt"} and (
+            fault := covariance_fault(stacked(entries))
+        ):
+            shown = dict(zip(MODEL.params, params[0].tolist(), strict=True))
+            at = (
+                f"at params {shown}"
+                if len(params) == 1
+                else f"series {first_faulty(stacked(entries))}"
+            )
+            raise ValueError(f"{name} {fault} ({at})")
+
+
+def stationary_start(row: Row) -> Array:
+    if set(MODEL.uses["dynamics"]) - {"dt"}:
+        raise ValueError(
+            "P0='stationary' needs linear dynamics whose matrices depend on neither "
+            "inputs nor time; give P0 as a covariance"
+        )
+    motion = MODEL.motion()
+    step = motion.step if hasattr(motion, "step") else motion.unobserved
+    _, F, Q, *_ = map(dense, step(zeros(len(MODEL.states)), row))
+    return F, stationary_covariance(F, Q)
+
+
+def stationary_covariances(params: np.ndarray, dt: Any) -> np.ndarray:
+    results: list[np.ndarray] = []
+    count = max(len(params), np.size(dt))
+    each_params = np.broadcast_to(params, (count, params.shape[1]))
+    for values, step in zip(each_params, np.broadcast_to(dt, count), strict=True):
+        with running_on(Machine()):
+            u, zero = np.zeros(len(MODEL.inputs)), np.float64(0)
+            F, P = stationary_start(Row(u, np.float64(step), zero, zero, values))
+        poles, modes = np.linalg.eig(np.nan_to_num(F))
+        if (lasting := np.abs(poles) >= 1 - 1e-12).any() or not np.isfinite(P).all():
+            culprits = named_states((np.abs(modes[:, lasting]) > 1e-8).any(axis=1))
+            place = f" in series {len(results)}" * (count > 1)
+            raise NoSteadyStateError(
+                "P0='stationary' needs stable dynamics, but these states do not decay"
+                f"{place}: {culprits}; give P0 as a covariance, with inf for them"
+            )
+        results.append(P)
+    return np.array(results)
+
+
+def as_mean(x: Any, name: str, series: int | None) -> np.ndarray:
+    """(1, n), or (N, n) with one for each series."""
+    n, x = len(MODEL.states), in_order(x, MODEL.states)
+    array = (
+        by_name(x, MODEL.states, name)
+        if column_names(x) is not None
+        else as_floats(x, name)
+    )
+    if series is None and array.shape in ((n, 1), (1, n)):
+        array = array.reshape(n)
+    shaped(array, name, (n,), (), *([] if series is None else [(series, n)]))
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but is {array}")
+    return np.zeros((1, n)) + array
+
+
+def in_state_order(P: Any, name: str) -> Any:
+    """Variances or a covariance, matched to the states if it has their names."""
+    states = list(MODEL.states)
+    if isinstance(P, Mapping):
+        return by_name(P, states, name)
+    if hasattr(P, "columns") and set(states) <= set(P.columns) & set(P.index):
+        return P.loc[states, states]
+    return in_order(P, states)
+
+
+def as_covariance(P: Any, name: str, series: int | None) -> np.ndarray:
+    """(1, n, n), or (N, n, n) with one for each series."""
+    n, array = len(MODEL.states), as_floats(in_state_order(P, name), name)
+    shaped(array, name, (n, n), (n,), (), *([] if series is None else [(series, n, n)]))
+    if array.ndim < 2:
+        array = np.diag(np.broadcast_to(array, n))
+    array = array.reshape(-1, n, n)
+    if fault := covariance_fault(array, allow_inf=True):
+        raise ValueError(f"{name} {fault}")
+    return 0.5 * array + 0.5 * array.transpose(0, 2, 1)
+
+
+def make_start(
+    x0: Any, P0: Any, params: np.ndarray, dt: Any, series: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """x0 and P0 as given, or else as the model has them.
+
+    `params` and `dt` are for all series, or for each.
+    """
+    if isinstance(P0, str) and P0 != "stationary":
+        raise ValueError(f"P0 must be a covariance or 'stationary', not {P0!r}")
+    if len(params) == 1 and isinstance(dt, float):
+        x, P = shared_defaults(tuple(params[0].tolist()), dt, x0 is None, P0 is None)
+    else:
+        x, P = defaults_at(params, dt, x0 is None, P0 is None)
+    if isinstance(P0, str):
+        P = stationary_covariances(params, dt)
+    elif P0 is not None:
+        P = as_covariance(P0, "P0", series)
+    return x if x0 is None else as_mean(x0, "x0", series), P
+
+
+def defaults_at(params: np.ndarray, dt: Any, mean: bool, covariance: bool) -> Any:
+    check_noises(params, dt)
+    with running_on(Machine()):
+        x, P = MODEL.start(params.T)
+    x = as_mean(stacked(x), "x0", len(stacked(x))) if mean else None
+    if not covariance:
+        return x, None
+    if P is None:
+        return x, stationary_covariances(params, dt)
+    return x, as_covariance(stacked(P), "P0", len(stacked(P)))
+
+
+@functools.lru_cache(maxsize=8)
+def shared_defaults(
+    params: Sequence[float], dt: float, mean: bool, covariance: bool
+) -> Any:
+    return defaults_at(np.array([params], np.float64), dt, mean, covariance)
+
+
+@functools.cache
+def outside_blocks(scheme: str) -> np.ndarray:
+    return ~within_blocks(len(MODEL.states), MODEL.schemes[scheme].blocks)
+
+
+def joins_blocks(scheme: str, P: np.ndarray) -> bool:
+    """Whether a covariance has entries that the scheme takes to be zero."""
+    return bool(np.count_nonzero(np.logical_and(P, outside_blocks(scheme))))
+
+
+def require_diffuse() -> None:
+    if "diffuse" not in MODEL.schemes:
+        raise ValueError("with continuous sensors P0 must be finite; use a large one")
+
+
+def scheme_for(family: str, P: np.ndarray) -> str:
+    """The unrolled scheme of the family, unless a covariance breaks its pattern."""
+    general = f"general {family}"
+    return general if general in MODEL.schemes and joins_blocks(family, P) else family
+
+
+# --------------------------------------------------------------------------------------
 # One call over whole series: checking its options, running it, shaping its results.
 
 PLAIN_RUN = Extent()
@@ -5000,48 +5053,7 @@ class Batch:
         return array
 
     def fix_gain(self, gain: Any) -> None:
-        n, m = len(MODEL.states), len(MODEL.measurements)
-        if self.diffuse:
-            raise ValueError(
-                "a fixed gain never forgets an infinite P0; give a finite one"
-            )
-        if not isinstance(gain, str):
-            gains = as_floats(gain, "gain")
-            gains = (
-                gains.reshape(n, 1)
-                if m == 1 and gains.size == n and gains.ndim < 2
-                else gains
-            )
-            gains = shaped(gains, "gain", (n, m), (self.rows, n, m)).reshape(
-                1, -1, n, m
-            )
-            refuse_rows(
-                ~np.isfinite(gains).all(axis=(2, 3)), "gain is not finite in {row}"
-            )
-        elif gain == "steady":
-            gains = np.array([[self.steady_gain(params)] for params in self.params])
-        else:
-            raise ValueError(f"gain must be 'steady' or an array, not {gain!r}")
-        self.extra["schedule"] = np.ascontiguousarray(gains.swapaxes(2, 3), MODEL.dtype)
-
-    def steady_gain(self, params: np.ndarray) -> np.ndarray:
-        steps = self.clock[..., STEP][self.clock[..., MOVES] > 0]
-        stepped = not MODEL.groups[0].continuous and "dt" in MODEL.uses["matrices"]
-        step = float(np.ravel(self.step)[0])
-        if stepped and not np.allclose(steps, step, rtol=1e-6, atol=0):
-            raise ValueError("gain='steady' needs equal steps, but dt varies")
-        u = (
-            self.u.reshape(self.u.shape[0] * self.rows, -1)
-            if self.u.size
-            else np.zeros((1, len(MODEL.inputs)))
-        )
-        if "u" not in MODEL.uses["matrices"]:
-            u = np.zeros_like(u[:1])
-        elif (u != u[0]).any():
-            raise ValueError(
-                "gain='steady' needs constant matrices, but u changes them"
-            )
-        return steady_state_at(tuple(params.tolist()), step, tuple(u[0].tolist())).gain
+        self.extra["schedule"] = gain_schedule(self, gain)
 
     def filter_scheme(self, kept: Collection[str]) -> str:
         if "schedule" in self.extra:
@@ -6897,13 +6909,10 @@ def run_sharing(
     """`Batch.run` for the filter or the smoother, or None if it cannot be shared."""
     linked = MODEL.schemes[scheme].belief.linked
     shapes = record_shapes(linked)
-    if not (
-        (linked or MODEL.form != "information")  # which has no gain for a component
-        and repays(
-            batch, batch.lanes(scheme, kept), sum(map(math.prod, shapes.values()))
-        )
-        and has_one_covariance(batch)
-    ):
+    size = sum(map(math.prod, shapes.values()))
+    has_gains = linked or MODEL.form != "information"  # one for each component
+    worthwhile = has_gains and repays(batch, batch.lanes(scheme, kept), size)
+    if not (worthwhile and has_one_covariance(batch)):
         return None
     record = {
         name: np.zeros((1, batch.rows, *shape), MODEL.dtype)
@@ -6916,7 +6925,7 @@ def run_sharing(
     wanted = COMMON_RESULTS.intersection(kept) | {"x"}
     try:
         common = leader.run(task, looped, wanted, extent, kind=Leading)
-    except FilterError:  # which the series will each report
+    except (FilterError, ValueError):  # which the series will each report
         return None
     del common["x"]
     return followers.run(
@@ -6960,7 +6969,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="cart",
-    fingerprint="1fd8c4f68bb6b5e0",
+    fingerprint="e00957a03030270b",
     dtype="float64",
     form="joseph",
     states=STATES,

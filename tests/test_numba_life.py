@@ -180,7 +180,7 @@ for lowering, form, n in (("unrolled", "joseph", 3), ("looped", "joseph", 11)):
     case = random_case(n, n=n, m=3, density=1.0)
     module, (z, u) = load(case.model(), form, lowering), case.data(5)
     exact = case.oracle(z, u)
-    assert_close(module.filter_many([z] * 9, u=u).P[8], exact.estimates().P)
+    assert_close(module.filter_many([z] * 9, u=u).P, [exact.estimates().P] * 9)
     assert_estimates(module.smooth(z, u=u), exact.smoothed())
     live, x, P = module.Filter(), np.zeros(n), np.eye(n)
     live.step(z[0], u[0])

@@ -35,6 +35,8 @@ def _product(left: np.ndarray, right: np.ndarray, upper: bool) -> Nodes:
 class Recorder(Machine):
     """`names` label the states, so that an entry of P can be called P_pos_vel."""
 
+    components_at_once = 1  # a graph has no branch to fall back by
+
     def __init__(self, graph: Graph, dtype: str, names: Sequence[str]) -> None:
         super().__init__(dtype)
         self.graph, self.names = graph, names

@@ -8,12 +8,10 @@ import numpy as np
 
 from kfgen.runtime.arguments import (
     as_count,
-    as_floats,
     as_params,
     as_rows,
     refuse_rows,
     require_inputs,
-    shaped,
 )
 from kfgen.runtime.clock import (
     BEGINS,
@@ -31,10 +29,10 @@ from kfgen.runtime.keeping import blank_failed, new_results
 from kfgen.runtime.launch import Extent, launch
 from kfgen.runtime.readings import refuse_infinite
 from kfgen.runtime.results import Estimate
+from kfgen.runtime.schedule import gain_schedule
 from kfgen.runtime.series import Job, Series
 from kfgen.runtime.slots import MODEL
 from kfgen.runtime.start import make_start, require_diffuse, scheme_for
-from kfgen.runtime.steady import steady_state_at
 from kfgen.runtime.track import Row
 
 PLAIN_RUN = Extent()
@@ -93,48 +91,7 @@ class Batch:
         return array
 
     def fix_gain(self, gain: Any) -> None:
-        n, m = len(MODEL.states), len(MODEL.measurements)
-        if self.diffuse:
-            raise ValueError(
-                "a fixed gain never forgets an infinite P0; give a finite one"
-            )
-        if not isinstance(gain, str):
-            gains = as_floats(gain, "gain")
-            gains = (
-                gains.reshape(n, 1)
-                if m == 1 and gains.size == n and gains.ndim < 2
-                else gains
-            )
-            gains = shaped(gains, "gain", (n, m), (self.rows, n, m)).reshape(
-                1, -1, n, m
-            )
-            refuse_rows(
-                ~np.isfinite(gains).all(axis=(2, 3)), "gain is not finite in {row}"
-            )
-        elif gain == "steady":
-            gains = np.array([[self.steady_gain(params)] for params in self.params])
-        else:
-            raise ValueError(f"gain must be 'steady' or an array, not {gain!r}")
-        self.extra["schedule"] = np.ascontiguousarray(gains.swapaxes(2, 3), MODEL.dtype)
-
-    def steady_gain(self, params: np.ndarray) -> np.ndarray:
-        steps = self.clock[..., STEP][self.clock[..., MOVES] > 0]
-        stepped = not MODEL.groups[0].continuous and "dt" in MODEL.uses["matrices"]
-        step = float(np.ravel(self.step)[0])
-        if stepped and not np.allclose(steps, step, rtol=1e-6, atol=0):
-            raise ValueError("gain='steady' needs equal steps, but dt varies")
-        u = (
-            self.u.reshape(self.u.shape[0] * self.rows, -1)
-            if self.u.size
-            else np.zeros((1, len(MODEL.inputs)))
-        )
-        if "u" not in MODEL.uses["matrices"]:
-            u = np.zeros_like(u[:1])
-        elif (u != u[0]).any():
-            raise ValueError(
-                "gain='steady' needs constant matrices, but u changes them"
-            )
-        return steady_state_at(tuple(params.tolist()), step, tuple(u[0].tolist())).gain
+        self.extra["schedule"] = gain_schedule(self, gain)
 
     def filter_scheme(self, kept: Collection[str]) -> str:
         if "schedule" in self.extra:

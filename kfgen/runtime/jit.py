@@ -22,6 +22,8 @@ from kfgen.symbolic.algorithms.ops import Machine, running_on
 @functools.cache
 def simd_width() -> int:
     """How many of the model's numbers one register of the target CPU holds."""
+    if numba.config.DISABLE_JIT:  # numpy takes one series at a time
+        return 1
     features = numba.config.CPU_FEATURES
     if features is None:
         try:

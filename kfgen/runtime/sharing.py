@@ -74,13 +74,10 @@ def run_sharing(
     """`Batch.run` for the filter or the smoother, or None if it cannot be shared."""
     linked = MODEL.schemes[scheme].belief.linked
     shapes = record_shapes(linked)
-    if not (
-        (linked or MODEL.form != "information")  # which has no gain for a component
-        and repays(
-            batch, batch.lanes(scheme, kept), sum(map(math.prod, shapes.values()))
-        )
-        and has_one_covariance(batch)
-    ):
+    size = sum(map(math.prod, shapes.values()))
+    has_gains = linked or MODEL.form != "information"  # one for each component
+    worthwhile = has_gains and repays(batch, batch.lanes(scheme, kept), size)
+    if not (worthwhile and has_one_covariance(batch)):
         return None
     record = {
         name: np.zeros((1, batch.rows, *shape), MODEL.dtype)
@@ -93,7 +90,7 @@ def run_sharing(
     wanted = COMMON_RESULTS.intersection(kept) | {"x"}
     try:
         common = leader.run(task, looped, wanted, extent, kind=Leading)
-    except FilterError:  # which the series will each report
+    except (FilterError, ValueError):  # which the series will each report
         return None
     del common["x"]
     return followers.run(

@@ -68,21 +68,20 @@ def stationary_start(row: Row) -> Array:
 
 
 def stationary_covariances(params: np.ndarray, dt: Any) -> np.ndarray:
-    results, count = [], max(len(params), np.size(dt))
-    for values, step in zip(
-        np.broadcast_to(params, (count, params.shape[1])),
-        np.broadcast_to(dt, count),
-        strict=True,
-    ):
+    results: list[np.ndarray] = []
+    count = max(len(params), np.size(dt))
+    each_params = np.broadcast_to(params, (count, params.shape[1]))
+    for values, step in zip(each_params, np.broadcast_to(dt, count), strict=True):
         with running_on(Machine()):
             u, zero = np.zeros(len(MODEL.inputs)), np.float64(0)
             F, P = stationary_start(Row(u, np.float64(step), zero, zero, values))
         poles, modes = np.linalg.eig(np.nan_to_num(F))
         if (lasting := np.abs(poles) >= 1 - 1e-12).any() or not np.isfinite(P).all():
             culprits = named_states((np.abs(modes[:, lasting]) > 1e-8).any(axis=1))
+            place = f" in series {len(results)}" * (count > 1)
             raise NoSteadyStateError(
-                "P0='stationary' needs stable dynamics, but these states do not decay: "
-                f"{culprits}; give P0 as a covariance, with inf for them"
+                "P0='stationary' needs stable dynamics, but these states do not decay"
+                f"{place}: {culprits}; give P0 as a covariance, with inf for them"
             )
         results.append(P)
     return np.array(results)

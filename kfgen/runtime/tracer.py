@@ -39,7 +39,6 @@ MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
 class Tracer(Machine):
     """Fills the body of an LLVM function that returns a status."""
 
-    components_at_once = 12
     product = staticmethod(multiply)
     transpose = staticmethod(transpose_into)
 

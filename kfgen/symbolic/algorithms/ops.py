@@ -30,7 +30,7 @@ class Machine:
     lanes = 1  # series that run at once
     spare_lanes = 1  # blocks of one series that can
     directions = 0  # in which its numbers carry slopes
-    components_at_once = 1  # more pay only where a matrix product is quick
+    components_at_once = 12  # in one update, by matrix products
     cancelled: Array = None
 
     def __init__(self, dtype: Any = np.float64) -> None:
