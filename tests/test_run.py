@@ -226,6 +226,17 @@ def test_a_mistake_is_explained_and_writes_nothing(flags, message):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+def test_lack_of_memory_gets_advice_that_fits_the_command(monkeypatch):
+    module = kfgen.load(example("nile"))
+    allocated = module.allocated
+    monkeypatch.setattr(
+        module, "allocated", lambda name, _, dtype: allocated(name, (2**62,), dtype)
+    )
+    message = run(*NILE).error
+    assert "GB; every row's covariance is held" in message
+    assert "keep=" not in message
+
+
 def test_a_model_without_a_step_asks_for_one():
     write("d.csv", "y\n1\n")
     assert "--time COL or --dt STEP" in run("stepped.py", "d.csv").error

@@ -48,9 +48,15 @@ class Task:
         gated = any(g.gates for g in groups) and not any(g.continuous for g in groups)
         options = {"keep": (*keep, *["rejected"] * gated), **arguments}
         many = "_many" * (arguments["z"].ndim == 3)
-        if self.smooth or self.lag is not None:
-            return getattr(module, f"smooth{many}")(lag=self.lag, **options)
-        return getattr(module, f"filter{many}")(**options)
+        try:
+            if self.smooth or self.lag is not None:
+                return getattr(module, f"smooth{many}")(lag=self.lag, **options)
+            return getattr(module, f"filter{many}")(**options)
+        except MemoryError as error:  # its advice, keep=, is for Python's callers
+            raise MemoryError(
+                f"{str(error).partition(';')[0] or 'out of memory'}; every row's "
+                "covariance is held, so split the file or its series"
+            ) from None
 
 
 @dataclass(frozen=True)
