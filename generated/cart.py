@@ -29,6 +29,7 @@ import datetime
 import difflib
 import functools
 import hashlib
+import inspect
 import itertools
 import math
 import operator
@@ -4301,22 +4302,34 @@ def new_results(kept: Any, series: int, rows: int) -> dict[str, np.ndarray]:
 def blank_failed(
     results: dict[str, Any], failed_at: np.ndarray, whole: bool
 ) -> np.ndarray:
-    """NaN from the row of failure on, or in the `whole` series, with one warning."""
+    """NaN from the row of failure on, or in the `whole` series."""
     failed = failed_at >= 0
     for series in np.flatnonzero(failed):
         first = 0 if whole else int(failed_at[series])
         for array in results.values():
             array[(series, slice(first, None))[: array.ndim]] = np.nan
-    if failed.any():
-        series = failed.argmax()
-        warnings.warn(
-            f"{failed.sum()} of {len(failed)} series failed, first series {series} in "
-            f"row {int(failed_at[series])}; they are NaN and marked in `failed`. "
-            "Filter one alone to see why.",
-            RuntimeWarning,
-            stacklevel=5,
-        )
     return failed
+
+
+def failure_summary(failed_at: np.ndarray, first: int | None = None) -> str:
+    """`first` is the number of the first series, if these are a part of more."""
+    failed, count = np.flatnonzero(failed_at >= 0), len(failed_at)
+    among = (
+        f"{count} series" if first is None else f"series {first} to {first + count - 1}"
+    )
+    return (
+        f"{len(failed)} of {among} failed, first series {(first or 0) + failed[0]} in "
+        f"row {int(failed_at[failed[0]])}; they are NaN and marked in `failed`. "
+        "Filter one alone to see why."
+    )
+
+
+def warn_failed(failed_at: np.ndarray) -> None:
+    frame: Any = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals is globals():  # up to the caller's own line
+        frame, level = frame.f_back, level + 1
+    warnings.warn(failure_summary(failed_at), RuntimeWarning, stacklevel=level)
 
 
 # --------------------------------------------------------------------------------------
@@ -5030,6 +5043,7 @@ class Batch:
         self.x0, self.P0 = make_start(x0, P0, self.params, self.step, series)
         self.diffuse = bool(np.count_nonzero(np.isinf(self.P0)))
         self.extra: dict[str, np.ndarray] = {}
+        self.on_failure: Any = warn_failed  # told the row of each series, or -1
 
     def checked_inputs(self, u: Any) -> np.ndarray:
         names = MODEL.inputs
@@ -5142,6 +5156,8 @@ class Batch:
         if self.many:
             whole = bool(extent.tape_rows)  # smoothed
             results["failed"] = blank_failed(results, failed_at[:, 0, 0], whole)
+            if results["failed"].any():
+                self.on_failure(failed_at[:, 0, 0])
         if "rejected" in results:
             results["rejected"] = results["rejected"] > 0
         return (
@@ -6969,7 +6985,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="cart",
-    fingerprint="e00957a03030270b",
+    fingerprint="abc2f916b8d9d835",
     dtype="float64",
     form="joseph",
     states=STATES,

@@ -91,8 +91,9 @@ def test_any_difference_between_series_ends_the_sharing(tracker, monkeypatch):
 def test_a_series_still_fails_alone_and_inf_is_still_refused(tracker):
     z = np.ones((SERIES, 4, 2))
     z[7, 1], z[7, 2] = 1.7e308, -1.7e308
-    with pytest.warns(RuntimeWarning, match="1 of 300 series failed, first series 7"):
+    with pytest.warns(RuntimeWarning, match="1 of 300 .* first series 7") as said:
         found = tracker.filter_many(z)
+    assert [warning.filename for warning in said] == [__file__]
     assert found.failed.nonzero()[0].tolist() == [7]
     assert np.isnan(found.P[7, 2:]).all()
     assert np.isfinite(np.delete(found.P, 7, axis=0)).all()

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kfgen.dask._chunks import Arguments, Call, blamed, keywords, rehearse
+from kfgen.dask._chunks import Arguments, Call, blamed, keywords
+from kfgen.tools.internals import run_many
 
 
 def empty_results(call: Call, each: Arguments) -> dict[str, np.ndarray]:
@@ -60,7 +61,7 @@ def _check_known(
             options["P0"] = 1.0
         if isinstance(gain, str) and gain == "steady":
             options["gain"] = np.zeros((n, m))
-    return rehearse(module, call.function, options)
+    return run_many(module, call.function, options, rehearse=True)
 
 
 def _starts_stationary(call: Call) -> bool:

@@ -1,8 +1,6 @@
 """The work on one chunk of series, with messages in the caller's numbering."""
 
-import contextvars
 import functools
-import re
 import sys
 import threading
 import types
@@ -14,13 +12,12 @@ from typing import Any
 import numpy as np
 
 from kfgen.building import import_text
-from kfgen.tools.internals import checked_batch
+from kfgen.tools.internals import run_many
 
 Arguments = dict[Any, Any]
 """By keyword, except that each param stands alone, under ("params", its name)."""
 
 _IMPORTING = threading.Lock()
-_SERIES: contextvars.ContextVar[range] = contextvars.ContextVar("series")
 
 
 @dataclass(frozen=True)
@@ -37,29 +34,10 @@ class Call:
         return chunk_module(self.text, self.name)
 
 
+@functools.cache
 def chunk_module(text: str, name: str) -> types.ModuleType:
     with _IMPORTING:
-        return _imported(text, name)
-
-
-@functools.cache
-def _imported(text: str, name: str) -> Any:
-    # Catching a warning is not safe among threads, so a copy of the module, which
-    # `kfgen.load` never hands out, warns through us.
-    module: Any = import_text(f"{text}# The copy that runs Dask's chunks.\n", name)
-    module.warnings = types.SimpleNamespace(**vars(warnings) | {"warn": _warn})
-    return module
-
-
-def _warn(message: str, category: type[Warning], stacklevel: int = 1) -> None:
-    series = _SERIES.get()
-    message = re.sub(
-        r"\d+ series failed, first series (\d+)",
-        lambda found: f"{_named(series)} failed, first series {series[int(found[1])]}",
-        message,
-    )
-    # That of `distributed` also shows a worker's warning on the client.
-    getattr(sys.modules.get("distributed"), "warn", warnings.warn)(message, category)
+        return import_text(text, name)
 
 
 def _named(series: range) -> str:
@@ -75,30 +53,19 @@ def keywords(arguments: Arguments) -> dict[str, Any]:
 def run_chunk(call: Call, first: int, keys: tuple[Any, ...], *arrays: Any) -> Any:
     """The results, by name, of the series from `first` on."""
     each, module = dict(zip(keys, arrays, strict=True)), call.module
-    _SERIES.set(range(first, first + len(each["z"])))
+
+    def warn(failed_at: np.ndarray) -> None:
+        # That of `distributed` also shows a worker's warning on the client.
+        say = getattr(sys.modules.get("distributed"), "warn", warnings.warn)
+        say(module.failure_summary(failed_at, first), RuntimeWarning)
+
+    def rehearse(part: Arguments) -> None:
+        run_many(module, call.function, keywords(call.shared | part), rehearse=True)
+
     try:
-        return vars(getattr(module, call.function)(**keywords(call.shared | each)))
+        return run_many(module, call.function, keywords(call.shared | each), warn)
     except ValueError as error:
-        raise blamed(
-            error,
-            lambda part: rehearse(module, call.function, keywords(call.shared | part)),
-            each,
-            first,
-        ) from None
-
-
-def rehearse(
-    module: types.ModuleType, function: str, options: dict[str, Any]
-) -> dict[str, np.ndarray]:
-    """Make a call's checks, and give its results for no series. Nothing is compiled."""
-    z = module.as_readings(options["z"], True)
-    batch = checked_batch(module, z, True, options)
-    if options.get("gain") is not None:
-        batch.fix_gain(options["gain"])
-    batch.series, keep, threads = 0, options["keep"], options.get("threads")
-    if function == "smooth_many":
-        return module.smoothed(batch, options.get("lag"), keep, threads)
-    return batch.filter(None, module.as_keep(keep), threads)
+        raise blamed(error, rehearse, each, first) from None
 
 
 def blamed(

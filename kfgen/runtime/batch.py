@@ -25,7 +25,7 @@ from kfgen.runtime.clock import (
 from kfgen.runtime.failures import failure
 from kfgen.runtime.jit import simd_width
 from kfgen.runtime.joint_results import JOINT_RESULTS
-from kfgen.runtime.keeping import blank_failed, new_results
+from kfgen.runtime.keeping import blank_failed, new_results, warn_failed
 from kfgen.runtime.launch import Extent, launch
 from kfgen.runtime.readings import refuse_infinite
 from kfgen.runtime.results import Estimate
@@ -68,6 +68,7 @@ class Batch:
         self.x0, self.P0 = make_start(x0, P0, self.params, self.step, series)
         self.diffuse = bool(np.count_nonzero(np.isinf(self.P0)))
         self.extra: dict[str, np.ndarray] = {}
+        self.on_failure: Any = warn_failed  # told the row of each series, or -1
 
     def checked_inputs(self, u: Any) -> np.ndarray:
         names = MODEL.inputs
@@ -180,6 +181,8 @@ class Batch:
         if self.many:
             whole = bool(extent.tape_rows)  # smoothed
             results["failed"] = blank_failed(results, failed_at[:, 0, 0], whole)
+            if results["failed"].any():
+                self.on_failure(failed_at[:, 0, 0])
         if "rejected" in results:
             results["rejected"] = results["rejected"] > 0
         return (

@@ -1,6 +1,7 @@
 """Which results a call keeps, and the arrays that hold them."""
 
 import functools
+import inspect
 import warnings
 from typing import Any
 
@@ -72,19 +73,31 @@ def new_results(kept: Any, series: int, rows: int) -> dict[str, np.ndarray]:
 def blank_failed(
     results: dict[str, Any], failed_at: np.ndarray, whole: bool
 ) -> np.ndarray:
-    """NaN from the row of failure on, or in the `whole` series, with one warning."""
+    """NaN from the row of failure on, or in the `whole` series."""
     failed = failed_at >= 0
     for series in np.flatnonzero(failed):
         first = 0 if whole else int(failed_at[series])
         for array in results.values():
             array[(series, slice(first, None))[: array.ndim]] = np.nan
-    if failed.any():
-        series = failed.argmax()
-        warnings.warn(
-            f"{failed.sum()} of {len(failed)} series failed, first series {series} in "
-            f"row {int(failed_at[series])}; they are NaN and marked in `failed`. "
-            "Filter one alone to see why.",
-            RuntimeWarning,
-            stacklevel=5,
-        )
     return failed
+
+
+def failure_summary(failed_at: np.ndarray, first: int | None = None) -> str:
+    """`first` is the number of the first series, if these are a part of more."""
+    failed, count = np.flatnonzero(failed_at >= 0), len(failed_at)
+    among = (
+        f"{count} series" if first is None else f"series {first} to {first + count - 1}"
+    )
+    return (
+        f"{len(failed)} of {among} failed, first series {(first or 0) + failed[0]} in "
+        f"row {int(failed_at[failed[0]])}; they are NaN and marked in `failed`. "
+        "Filter one alone to see why."
+    )
+
+
+def warn_failed(failed_at: np.ndarray) -> None:
+    frame: Any = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals is globals():  # up to the caller's own line
+        frame, level = frame.f_back, level + 1
+    warnings.warn(failure_summary(failed_at), RuntimeWarning, stacklevel=level)

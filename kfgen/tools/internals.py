@@ -1,6 +1,6 @@
 """What several tools need of a generated module beyond its public names."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,3 +26,29 @@ def default_start(
 
 def uses_step(module: Any) -> bool:
     return "dt" in module.MODEL.uses["model"]
+
+
+def run_many(
+    module: Any,
+    function: str,
+    options: Mapping[str, Any],
+    on_failure: Callable[[np.ndarray], object] = lambda failed_at: None,
+    *,
+    rehearse: bool = False,
+) -> dict[str, np.ndarray]:
+    """The results of `filter_many` or `smooth_many`, with a call for their warning.
+
+    Catching the warning would not be safe among threads. A rehearsal makes the checks
+    and gives the results of no series; it compiles nothing.
+    """
+    read = module.as_readings if rehearse else module.shaped_readings
+    batch = checked_batch(module, read(options["z"], True), True, options)
+    batch.on_failure = on_failure
+    keep, threads, gain = options["keep"], options.get("threads"), options.get("gain")
+    if rehearse:
+        if gain is not None:
+            batch.fix_gain(gain)
+        batch.series, gain = 0, None
+    if function == "smooth_many":
+        return module.smoothed(batch, options.get("lag"), keep, threads)
+    return batch.filter(gain, module.as_keep(keep), threads)

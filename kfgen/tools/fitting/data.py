@@ -1,6 +1,5 @@
 """The readings that a fit is made on, with the options of their filter."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,11 +28,12 @@ class Data:
         return checked_batch(self.module, self.z, self.many, options)
 
     def explain_failure(self, values: Mapping[str, float]) -> None:
-        with warnings.catch_warnings(action="error"):
-            try:
-                self.batch_at(values).filter(None, {"x"})
-            except RuntimeWarning as warning:
-                raise self.module.FilterError(str(warning)) from None
+        def refuse(failed_at: np.ndarray) -> None:
+            raise self.module.FilterError(self.module.failure_summary(failed_at))
+
+        batch = self.batch_at(values)
+        batch.on_failure = refuse
+        batch.filter(None, {"x"})
 
     def apply_gates(self, values: Mapping[str, float]) -> tuple[bool, int]:
         """Hide what the gates reject. Returns whether that changed, and its count."""

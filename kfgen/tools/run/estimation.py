@@ -1,6 +1,5 @@
 """From a log to the table of estimates that `kfgen run` writes."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kfgen.tools.internals import run_many
 from kfgen.tools.log_arguments import (
     SeriesBatch,
     Settings,
@@ -47,11 +47,13 @@ class Task:
         groups = module.MODEL.groups
         gated = any(g.gates for g in groups) and not any(g.continuous for g in groups)
         options = {"keep": (*keep, *["rejected"] * gated), **arguments}
-        many = "_many" * (arguments["z"].ndim == 3)
+        function = "smooth" if self.smooth or self.lag is not None else "filter"
+        options |= {"lag": self.lag} if function == "smooth" else {}
         try:
-            if self.smooth or self.lag is not None:
-                return getattr(module, f"smooth{many}")(lag=self.lag, **options)
-            return getattr(module, f"filter{many}")(**options)
+            if arguments["z"].ndim == 2:
+                return getattr(module, function)(**options)
+            # With no warning, since failures are reported by file and line later.
+            return module.Estimate(**run_many(module, f"{function}_many", options))
         except MemoryError as error:  # its advice, keep=, is for Python's callers
             raise MemoryError(
                 f"{str(error).partition(';')[0] or 'out of memory'}; every row's "
@@ -77,9 +79,7 @@ BatchRunner = Callable[
 def batch_results(module: ModuleType, task: Task, arguments: dict[str, Any]) -> Results:
     """The columns (N, T, ...) of one batch, and `failed` (N,)."""
     try:
-        with warnings.catch_warnings():  # failures are reported by file and line later
-            warnings.filterwarnings("ignore", r"\d+ of \d+ series", RuntimeWarning)
-            estimate = task.call(module, arguments, ("P", *task.extras))
+        estimate = task.call(module, arguments, ("P", *task.extras))
     except ValueError as error:
         if named_row(error) is None:
             raise
