@@ -80,6 +80,7 @@ def test_a_failed_build_leaves_the_earlier_module(kfgen, tmp_path, addition, mes
         ("build cart.py -o nile.csv", "nile.csv"),
         ("build absent.py", "cannot read absent.py"),
         ("build cart.py --form ukf", "form must be one of"),
+        ("fit nile.csv nile.py", ".py file comes first"),
         ("bench lidar_radar.py", "--model NAME"),
         ("fit nile.py nile.csv -o nile.csv", "is an input"),
         ("fit nile.py nile.csv --bound q=3", "NAME=LOW:HIGH"),
@@ -105,6 +106,11 @@ def test_the_same_bytes_under_any_hash_seed_and_folder(tmp_path):
         )
     assert len(texts) == 1
     assert all(texts)
+
+
+def test_output_in_a_code_page_that_lacks_a_letter(tmp_path):
+    said = run_python(MAIN, tmp_path, "init", "θ.py", PYTHONIOENCODING="cp1252").stdout
+    assert said.startswith(r"wrote \u03b8.py")
 
 
 HARD_TO_BENCH = """

@@ -209,6 +209,6 @@ del sys.modules["dask"]
 print(kfgen.dask.__all__)
 """
     assert run_python(code, tmp_path).stdout.splitlines() == [
-        "kfgen.dask needs Dask: pip install 'kfgen[dask]'",
+        'kfgen.dask needs Dask: pip install "kfgen[dask]"',
         "['filter_many', 'smooth_many']",
     ]

@@ -21,7 +21,7 @@ except SystemExit as stop:
 def script_of(page):
     """Its Python blocks and kfgen commands, in order. `# file: NAME` saves a block."""
     for kind, text in re.findall(
-        r"^```(python|sh)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE
+        r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
     ):
         if kind == "sh":
             for line in text.replace("\\\n", " ").splitlines():
@@ -35,7 +35,7 @@ def script_of(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
     if steps := list(script_of(page)):
         shutil.copytree(ROOT / "examples", tmp_path / "examples")

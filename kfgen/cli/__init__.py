@@ -1,5 +1,6 @@
 """The `kfgen` command. Each subcommand imports its tools only when it runs."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -52,6 +53,8 @@ def _described(error: Exception) -> str:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # for names that a code page lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with clean_interrupts():
             app(prog_name="kfgen")

@@ -10,10 +10,19 @@ from typing import Annotated, Any
 
 import typer
 
+
+def _not_a_table(path: Path) -> Path:
+    if path.suffix.lower() in (".csv", ".tsv", ".parquet"):
+        raise ValueError(f"{path} is a table, but the model's .py file comes first")
+    return path
+
+
 ModelFile = Annotated[
     Path,
     typer.Argument(
-        metavar="MODEL.py", help="A Python file that declares models. It is executed."
+        metavar="MODEL.py",
+        callback=_not_a_table,
+        help="A Python file that declares models. It is executed.",
     ),
 ]
 ModelName = Annotated[

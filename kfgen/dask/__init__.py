@@ -5,6 +5,6 @@ try:
 except ModuleNotFoundError as error:
     if (error.name or "").partition(".")[0] != "dask":
         raise
-    raise ImportError("kfgen.dask needs Dask: pip install 'kfgen[dask]'") from None
+    raise ImportError('kfgen.dask needs Dask: pip install "kfgen[dask]"') from None
 
 __all__ = ["filter_many", "smooth_many"]

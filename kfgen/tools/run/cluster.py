@@ -95,7 +95,7 @@ def _connected(address: str) -> Iterator[Any]:
         import dask
         import distributed
     except ModuleNotFoundError:
-        raise ImportError("--scheduler needs Dask: pip install 'kfgen[dask]'") from None
+        raise ImportError('--scheduler needs Dask: pip install "kfgen[dask]"') from None
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         if not re.fullmatch(r"[^\s]*[^\s:/]:\d+/?", address):

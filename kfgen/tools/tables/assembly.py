@@ -146,14 +146,14 @@ def _check_one_sensor(
     if clash := overlap(series[present], times.values[present], file[present]):
         one, other = (parts[at] for at in clash)
         choices = " or ".join(
-            f"--column {f'{name}={part.source.path}:{part.headers[name]}'!r}"
+            f'--column "{name}={part.source.path}:{part.headers[name]}"'
             for part in (one, other)
         )
         raise TableError(
             f"{one.source.path} and {other.source.path} both have a column for "
             f"{shown(name)} over the same times, and they may be different sensors. "
             f"Choose with {choices}, or use every file's with "
-            f"--column {f'{name}=*:{one.headers[name]}'!r}."
+            f'--column "{name}=*:{one.headers[name]}".'
         )
     notes.append(
         f"{shown(name)} is read from {len(holders)} files that do not overlap, as one "
