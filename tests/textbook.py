@@ -47,7 +47,9 @@ class Equations:
 
     def at(self, x, known):
         """The value, Jacobian and noise, and the distance to the nearest branch."""
-        stepped = self.values(*(x[:, None] + TINY * 1j * np.eye(len(x))), *known)
+        # A compound condition needs all its parts in one shape.
+        spread = np.outer(known, np.ones(len(x)))
+        stepped = self.values(*(x[:, None] + TINY * 1j * np.eye(len(x))), *spread)
         stepped = np.array([value + np.zeros(len(x)) for value in stepped])
         size, noises = self.G_shape
         covariance, G, switches = np.split(
