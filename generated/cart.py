@@ -4558,6 +4558,10 @@ def solve_steady_state(
     states: Sequence[str],
 ) -> SteadyState:
     """The steady state, where Q is G Q G', S is G S, and the noise is a covariance."""
+    try:
+        __import__("scipy.linalg")
+    except ImportError:
+        raise ImportError("a steady state needs scipy: pip install scipy") from None
     n, noise = len(F), np.block([[Q, S], [S.T, R]])
     if not all(np.isfinite(matrix).all() for matrix in (F, H, noise)):
         raise NoSteadyStateError(
@@ -6985,7 +6989,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="cart",
-    fingerprint="abc2f916b8d9d835",
+    fingerprint="565be45ea3e7d056",
     dtype="float64",
     form="joseph",
     states=STATES,

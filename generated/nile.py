@@ -4479,6 +4479,10 @@ def solve_steady_state(
     states: Sequence[str],
 ) -> SteadyState:
     """The steady state, where Q is G Q G', S is G S, and the noise is a covariance."""
+    try:
+        __import__("scipy.linalg")
+    except ImportError:
+        raise ImportError("a steady state needs scipy: pip install scipy") from None
     n, noise = len(F), np.block([[Q, S], [S.T, R]])
     if not all(np.isfinite(matrix).all() for matrix in (F, H, noise)):
         raise NoSteadyStateError(
@@ -6906,7 +6910,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="nile",
-    fingerprint="8a816238391a2542",
+    fingerprint="b5e9ecd1a4fc04ed",
     dtype="float64",
     form="joseph",
     states=STATES,

@@ -6,6 +6,7 @@ import hashlib
 import importlib
 import os
 import tempfile
+import threading
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,6 +16,8 @@ from kfgen.atomic import replacing
 from kfgen.compiler import compile_model
 from kfgen.emit.render import SIGNATURE
 from kfgen.model import Model
+
+_IMPORTING = threading.Lock()  # threads may ask for the same module at once
 
 
 def is_current(path: Path, text: str) -> bool:
@@ -91,11 +94,12 @@ def _remembered_text(model: Model, form: str | None, dtype: Any) -> str:
 
 def import_text(text: str, name: str) -> ModuleType:
     stem = f"{name}_{hashlib.sha256(text.encode()).hexdigest()[:16]}"
-    try:
-        _store(cached.folder() / f"{stem}.py", text)
-    except OSError:
-        _store(Path(_private_folder().name) / f"{stem}.py", text)
-    return importlib.import_module(f"{cached.__name__}.{stem}")
+    with _IMPORTING:
+        try:
+            _store(cached.folder() / f"{stem}.py", text)
+        except OSError:
+            _store(Path(_private_folder().name) / f"{stem}.py", text)
+        return importlib.import_module(f"{cached.__name__}.{stem}")
 
 
 def _store(path: Path, text: str) -> None:

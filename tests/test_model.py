@@ -107,6 +107,7 @@ FAULTS = {
     "F uses 'x1'": lambda: linear(F=sp.diag(sp.Symbol("x1"), 1)),
     "1 to 300 symbols": lambda: make(states=sp.symbols("s:301")),
     "not 5000": lambda: linear(F=np.broadcast_to(0.0, (5000, 5000))),
+    "has 50000 components": lambda: Sensor("s", dict.fromkeys(range(50000), 0), R=1),
     "limit is 1000 a side": lambda: linear(H=np.ones((1001, 2))),
     "nested more than 100 deep": lambda: make(transition=[nested(101), v]),
     "dtype must be one of": lambda: kfgen.load(make(), dtype="int32"),

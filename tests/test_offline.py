@@ -1,5 +1,7 @@
 """Forecasts, gains, the steady state, fixed gains and simulation."""
 
+import sys
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -148,3 +150,10 @@ def test_pairings_with_no_meaning_are_refused(cart):
         cart.riccati([1.0])
     with pytest.raises(ValueError, match="infinite P0"):
         cart.simulate(3, u=np.zeros(3), P0=np.inf)
+
+
+def test_a_steady_state_without_scipy_says_what_to_install(monkeypatch):
+    module = load(Model.linear("lone", F=0.25, H=1, Q=1, R=1))
+    monkeypatch.setitem(sys.modules, "scipy.linalg", None)
+    with pytest.raises(ImportError, match="pip install scipy"):
+        module.steady_state()

@@ -2,7 +2,6 @@
 
 import functools
 import sys
-import threading
 import types
 import warnings
 from collections.abc import Callable
@@ -16,8 +15,6 @@ from kfgen.tools.internals import run_many
 
 Arguments = dict[Any, Any]
 """By keyword, except that each param stands alone, under ("params", its name)."""
-
-_IMPORTING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -36,8 +33,7 @@ class Call:
 
 @functools.cache
 def chunk_module(text: str, name: str) -> types.ModuleType:
-    with _IMPORTING:
-        return import_text(text, name)
+    return import_text(text, name)
 
 
 def _named(series: range) -> str:

@@ -11,3 +11,8 @@ MAX_TERMS = 200_000
 def check_states(count: int) -> None:
     if not 0 < count <= MAX_STATES:
         raise ModelError(f"states must hold 1 to {MAX_STATES} symbols, not {count}")
+
+
+def check_components(count: int, owner: str) -> None:
+    if count > MAX_COMPONENTS:
+        raise ModelError(f"{owner} {count} components; the limit is {MAX_COMPONENTS}")

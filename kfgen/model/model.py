@@ -13,7 +13,7 @@ import sympy as sp
 from kfgen.errors import ModelError
 from kfgen.model import symbols
 from kfgen.model.frozen import Frozen
-from kfgen.model.limits import MAX_COMPONENTS, check_states
+from kfgen.model.limits import check_components, check_states
 from kfgen.model.linear import linear_options
 from kfgen.model.matrices import (
     as_covariance,
@@ -201,11 +201,7 @@ class Model(Frozen):
         require_unique((s.name for s in sensors), "the sensors")
         names = [name for sensor in sensors for name in sensor.measures]
         require_unique(names, "the measured components")
-        if len(names) > MAX_COMPONENTS:
-            raise ModelError(
-                f"the sensors have {len(names)} components; "
-                f"the limit is {MAX_COMPONENTS}"
-            )
+        check_components(len(names), "the sensors have")
         self._set(sensors=tuple(self._resolved(scope, s) for s in sensors))
         if any(sensor.S is not None for sensor in sensors):
             self._check_joint_noise()

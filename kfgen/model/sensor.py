@@ -10,6 +10,7 @@ import sympy as sp
 from kfgen.errors import ModelError
 from kfgen.model.expressions import as_expression
 from kfgen.model.frozen import Frozen
+from kfgen.model.limits import check_components
 from kfgen.model.matrices import as_covariance, as_matrix
 from kfgen.model.symbols import as_tuple, require_unique
 
@@ -70,6 +71,7 @@ class Sensor(Frozen):
                 f"measures {of} must map component names to expressions, "
                 f'as in {{"y": pos}}, but is {measures!r}'
             )
+        check_components(len(measures), f"sensor {name!r} has")
         names = [_as_name(key, f"a component name {of}") for key in measures]
         require_unique(names, f"the components {of}")
         self._set(

@@ -42,6 +42,10 @@ def solve_steady_state(
     states: Sequence[str],
 ) -> SteadyState:
     """The steady state, where Q is G Q G', S is G S, and the noise is a covariance."""
+    try:
+        __import__("scipy.linalg")
+    except ImportError:
+        raise ImportError("a steady state needs scipy: pip install scipy") from None
     n, noise = len(F), np.block([[Q, S], [S.T, R]])
     if not all(np.isfinite(matrix).all() for matrix in (F, H, noise)):
         raise NoSteadyStateError(

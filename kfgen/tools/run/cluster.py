@@ -8,7 +8,6 @@ import itertools
 import logging
 import re
 import sys
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from types import ModuleType
@@ -23,7 +22,6 @@ Result = TypeVar("Result")
 
 _SECONDS_TO_CONNECT = 5
 _PARTS_A_THREAD = 2  # one is worked on while the next is sent
-_IMPORTING = threading.Lock()
 
 
 def check_scheduler(address: str | None, by: str | None) -> None:
@@ -83,9 +81,7 @@ def worked(
 
 
 def _work_there(work: Callable[..., Any], text: str, name: str, part: Any) -> Any:
-    with _IMPORTING:
-        module = import_text(text, name)
-    return work(module, part)
+    return work(import_text(text, name), part)
 
 
 @contextlib.contextmanager
