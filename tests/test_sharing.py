@@ -30,7 +30,7 @@ def with_the_same_gaps(rng, rows, components):
     return z
 
 
-@pytest.mark.parametrize(("n", "m", "density"), [(5, 3, 0.15), (34, 5, 1.0)])
+@pytest.mark.parametrize(("n", "m", "density"), [(5, 3, 0.15), (36, 5, 1.0)])
 def test_equals_the_joint_gaussian(n, m, density, monkeypatch):
     case = random_case(n, n, m, density)
     module = load(case.model())

@@ -10,7 +10,7 @@ from kfgen.symbolic.groups import SensorGroup
 from kfgen.symbolic.structure import Structure
 
 FINGERPRINT = "0" * 16
-MOST_FOLLOWED_IN_LANES = 32  # states; the code grows as their square
+MOST_FOLLOWED_IN_LANES = 40  # states and components; the code grows as their square
 
 
 def _gates(group: SensorGroup) -> tuple[float, ...]:
@@ -53,11 +53,16 @@ def _groups(structure: Structure, program: Program) -> tuple[Call, ...]:
 
 
 def _may_share(structure: Structure) -> bool:
-    """Whether the covariance depends on nothing of the readings but their gaps."""
+    """Whether the covariance depends on nothing of the readings but their gaps.
+
+    Following it costs the square of a group's components, so they must not be many.
+    """
+    widest = max(group.h.rows for group in structure.groups)
     sensors = [group.sensors[0] for group in structure.groups]
     return not (
         "x" in structure.uses["matrices"]
         or structure.correlated
+        or widest > 8 + 2 * sum(map(len, structure.blocks))
         or any(s.continuous or s.gate is not None or s.iterations > 1 for s in sensors)
     )
 
@@ -92,7 +97,7 @@ def _schemes(structure: Structure, program: Program) -> dict[str, Call]:
         schemes["diffuse"] = scheme("Diffuse")
         schemes["diffuse smoother"] = scheme("DiffuseLinked", **parts)
     if _may_share(structure):
-        size = sum(map(len, structure.blocks))
+        size = sum(map(len, structure.blocks)) + sum(g.h.rows for g in structure.groups)
         listed = is_unrolled or size <= MOST_FOLLOWED_IN_LANES
         blocks = Code("BLOCKS") if is_unrolled else structure.blocks
         schemes["follower"] = scheme("Belief", **({"blocks": blocks} if listed else {}))
