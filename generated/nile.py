@@ -30,11 +30,13 @@ import hashlib
 import inspect
 import itertools
 import math
+import mmap
 import operator
 import os
 import threading
 import types
 import warnings
+import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -1464,6 +1466,63 @@ def covariance_fault(matrices: np.ndarray, *, allow_inf: bool = False) -> str | 
             "its covariances are too large for its variances"
         )
     return None
+
+
+# --------------------------------------------------------------------------------------
+# Memory for results.
+#
+# Fresh pages can cost more than the filter that fills them, and malloc keeps no large
+# block for reuse. So large results that are dropped are kept here for the next call,
+# but marked so that the system takes them back whenever it is short.
+
+HUGE_PAGE = 2**21
+FEWEST_REUSED, MOST_SPARE = 2**24, 2**28  # bytes
+SPARE: list[mmap.mmap] = []
+
+
+def advise(block: mmap.mmap, advice: str) -> bool:
+    """Whether this system took the advice."""
+    try:
+        block.madvise(getattr(mmap, advice))
+    except (AttributeError, OSError):
+        return False
+    return True
+
+
+def set_aside(block: mmap.mmap) -> None:
+    if sum(map(len, [block, *SPARE])) <= MOST_SPARE and advise(block, "MADV_FREE"):
+        SPARE.append(block)
+
+
+def mapped(size: int) -> mmap.mmap:
+    """It takes no lock, since `set_aside` may run in the midst of anything."""
+    for block in [block for block in SPARE if len(block) == size]:
+        with contextlib.suppress(ValueError):  # another thread has taken it
+            SPARE.remove(block)
+            return block
+    SPARE.clear()
+    block = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)  # not shared after a fork
+    advise(block, "MADV_HUGEPAGE")
+    return block
+
+
+def allocated(name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    count = math.prod(shape)
+    size = count * np.dtype(dtype).itemsize
+    try:
+        if size > MOST_SPARE:
+            SPARE.clear()
+        if not (FEWEST_REUSED <= size <= MOST_SPARE and hasattr(mmap, "MADV_FREE")):
+            return np.empty(shape, dtype)
+        block = mapped(size + -size % HUGE_PAGE)
+    except (MemoryError, ValueError, OSError):
+        raise MemoryError(
+            f"{name}, of shape {shape}, needs {size / 1e9:,.1f} GB; ask for less with "
+            "keep=, or pass fewer rows or series at a time"
+        ) from None
+    flat = np.frombuffer(block, dtype, count)  # the base of every view
+    weakref.finalize(flat, set_aside, block).atexit = False
+    return flat.reshape(shape)
 
 
 # --------------------------------------------------------------------------------------
@@ -3631,6 +3690,207 @@ class JointResults:
 
 
 # --------------------------------------------------------------------------------------
+# What the functions return.
+
+RESULTS = (
+    *("x", "P", "x_prior", "P_prior", "innovation", "innovation_cov"),
+    *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"),
+)
+
+
+class Estimate:
+    """Estimates by row, after a leading axis for many series. What is not kept is None.
+
+    Attributes:
+        x, P: The mean (T, n) and covariance (T, n, n).
+        x_prior, P_prior: The same before the row's readings.
+        innovation, innovation_cov: z - h(x_prior) (T, m) and its covariance (T, m, m).
+        gain, predictor_gain: (T, n, m), with zeros for the components not used.
+        nis, rejected: (T, sensors): squared Mahalanobis distances, and gates' verdicts.
+        loglik, step_loglik: The log-likelihood, and each row's part (T,).
+        failed: (N,), for many series.
+    """
+
+    x: Any = None
+    P: Any = None
+    x_prior: Any = None
+    P_prior: Any = None
+    innovation: Any = None
+    innovation_cov: Any = None
+    gain: Any = None
+    predictor_gain: Any = None
+    nis: Any = None
+    rejected: Any = None
+    loglik: Any = None
+    step_loglik: Any = None
+    failed: Any = None
+    _index: Any = None
+
+    def __init__(self, **results: Any) -> None:
+        vars(self).update(results)
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{name}={value.shape if isinstance(value, np.ndarray) else value}"
+            for name, value in vars(self).items()
+            if name != "_index"
+        ]
+        return f"Estimate({', '.join(parts)})"
+
+    def to_pandas(self) -> Any:
+        """A table of each state, `<state>_sd`, and the other vectors that were kept."""
+        try:
+            pandas = __import__("pandas")
+        except ImportError:
+            raise ImportError("to_pandas needs pandas: pip install pandas") from None
+        variances = None if self.P is None else np.diagonal(self.P, 0, -2, -1)
+        step_loglik = None if self.step_loglik is None else self.step_loglik[..., None]
+        parts = [
+            (self.x, MODEL.states, ""),
+            (None if variances is None else np.sqrt(variances), MODEL.states, "_sd"),
+            (self.x_prior, MODEL.states, "_prior"),
+            (self.innovation, MODEL.measurements, "_innovation"),
+            (self.nis, MODEL.sensors, "_nis"),
+            (self.rejected, MODEL.sensors, "_rejected"),
+            (step_loglik, ["step_loglik"], ""),
+        ]
+        columns = [
+            pandas.Series(values[..., i].reshape(-1), name=name + suffix)
+            for values, names, suffix in parts
+            if values is not None
+            for i, name in enumerate(names)
+        ]
+        table = pandas.concat(columns, axis=1)
+        if self.x.ndim == 3:
+            levels = [range(size) for size in self.x.shape[:2]]
+            table.index = pandas.MultiIndex.from_product(
+                levels, names=["series", "row"]
+            )
+        elif self._index is not None:
+            table.index = pandas.Index(self._index)
+        return table
+
+
+class Forecast(NamedTuple):
+    """The state and the readings that are expected at each step, with covariances."""
+
+    x: np.ndarray
+    P: np.ndarray
+    z: np.ndarray
+    z_cov: np.ndarray
+
+
+class Gains(NamedTuple):
+    """The covariances and gains of each row, which do not depend on the data."""
+
+    P_prior: np.ndarray
+    P: np.ndarray
+    gain: np.ndarray
+    predictor_gain: np.ndarray
+
+
+class Simulation(NamedTuple):
+    """True states, and their readings."""
+
+    x: np.ndarray
+    z: np.ndarray
+
+
+# --------------------------------------------------------------------------------------
+# Which results a call keeps, and the arrays that hold them.
+
+DEFAULT_KEEP = ("P", "loglik")
+# Of one row, in states, components and sensors. The likelihood has no rows.
+AXES = {"loglik": None, "step_loglik": "", "nis": "s", "rejected": "s"}
+AXES |= {"x": "n", "x_prior": "n", "P": "nn", "P_prior": "nn"}
+AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "m"}
+AXES |= {"innovation_cov": "mm", "z_cov": "mm"}
+
+
+def as_keep(keep: Any) -> frozenset[str]:
+    if keep is None or isinstance(keep, str):
+        keep = () if keep is None else (keep,)
+    try:
+        return checked_keep(frozenset(keep))
+    except TypeError:
+        raise ValueError(
+            f"keep must name results, as in ('P', 'loglik'), not {keep!r}"
+        ) from None
+
+
+@functools.cache
+def checked_keep(names: frozenset[str]) -> frozenset[str]:
+    for name in sorted(names, key=str):
+        refuse_unknown(name, RESULTS, "keep")
+    kinds = {group.continuous for group in MODEL.groups}
+    if True not in kinds:
+        return names | {"x"}
+    meaningless = {"innovation_cov", "nis", "rejected", "step_loglik"}
+    meaningless |= {"gain", "predictor_gain"} if len(kinds) > 1 else set()
+    for name in sorted(names & meaningless):
+        raise ValueError(
+            f"keep names {name!r}, which has no meaning with a continuous sensor"
+        )
+    return (names | {"x"}) - {"loglik"}
+
+
+@functools.cache
+def row_shapes(kept: frozenset[str]) -> dict[str, tuple[int, ...] | None]:
+    counted = MODEL.states, MODEL.measurements, MODEL.sensors
+    sizes = dict(zip("nms", map(len, counted), strict=True))
+    return {
+        name: None if axes is None else tuple(sizes[axis] for axis in axes)
+        for name, axes in AXES.items()
+        if name in kept
+    }
+
+
+def new_results(kept: Any, series: int, rows: int) -> dict[str, np.ndarray]:
+    results = {}
+    for name, shape in row_shapes(frozenset(kept)).items():
+        if shape is None:
+            results[name] = np.zeros((series, 1, 1))
+        else:
+            results[name] = allocated(name, (series, rows, *shape), MODEL.dtype)
+        if AXES[name] == "s":
+            results[name].fill(np.nan)  # a kernel skips a sensor that has no reading
+    return results
+
+
+def blank_failed(
+    results: dict[str, Any], failed_at: np.ndarray, whole: bool
+) -> np.ndarray:
+    """NaN from the row of failure on, or in the `whole` series."""
+    failed = failed_at >= 0
+    for series in np.flatnonzero(failed):
+        first = 0 if whole else int(failed_at[series])
+        for array in results.values():
+            array[(series, slice(first, None))[: array.ndim]] = np.nan
+    return failed
+
+
+def failure_summary(failed_at: np.ndarray, first: int | None = None) -> str:
+    """`first` is the number of the first series, if these are a part of more."""
+    failed, count = np.flatnonzero(failed_at >= 0), len(failed_at)
+    among = (
+        f"{count} series" if first is None else f"series {first} to {first + count - 1}"
+    )
+    return (
+        f"{len(failed)} of {among} failed, first series {(first or 0) + failed[0]} in "
+        f"row {int(failed_at[failed[0]])}; they are NaN and marked in `failed`. "
+        "Filter one alone to see why."
+    )
+
+
+def warn_failed(failed_at: np.ndarray) -> None:
+    frame: Any = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals is globals():  # up to the caller's own line
+        frame, level = frame.f_back, level + 1
+    warnings.warn(failure_summary(failed_at), RuntimeWarning, stacklevel=level)
+
+
+# --------------------------------------------------------------------------------------
 # Moving what a filter carries to and from flat memory.
 
 
@@ -3939,17 +4199,6 @@ def check_status(status: int) -> None:
         raise IndexError("a kernel went out of bounds; this is a fault in kfgen")
 
 
-def allocated(name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    try:
-        return np.empty(shape, dtype)
-    except (MemoryError, ValueError):
-        gigabytes = np.prod(shape, dtype=float) * np.dtype(dtype).itemsize / 1e9
-        raise MemoryError(
-            f"{name}, of shape {shape}, needs {gigabytes:,.1f} GB; ask for less with "
-            "keep=, or pass fewer rows or series at a time"
-        ) from None
-
-
 @functools.cache
 def belief_size(scheme: str) -> int:
     chosen = MODEL.schemes[scheme]
@@ -4050,207 +4299,6 @@ def run_on_threads(
             control[0] = 1
     if errors:
         raise errors[0]
-
-
-# --------------------------------------------------------------------------------------
-# What the functions return.
-
-RESULTS = (
-    *("x", "P", "x_prior", "P_prior", "innovation", "innovation_cov"),
-    *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"),
-)
-
-
-class Estimate:
-    """Estimates by row, after a leading axis for many series. What is not kept is None.
-
-    Attributes:
-        x, P: The mean (T, n) and covariance (T, n, n).
-        x_prior, P_prior: The same before the row's readings.
-        innovation, innovation_cov: z - h(x_prior) (T, m) and its covariance (T, m, m).
-        gain, predictor_gain: (T, n, m), with zeros for the components not used.
-        nis, rejected: (T, sensors): squared Mahalanobis distances, and gates' verdicts.
-        loglik, step_loglik: The log-likelihood, and each row's part (T,).
-        failed: (N,), for many series.
-    """
-
-    x: Any = None
-    P: Any = None
-    x_prior: Any = None
-    P_prior: Any = None
-    innovation: Any = None
-    innovation_cov: Any = None
-    gain: Any = None
-    predictor_gain: Any = None
-    nis: Any = None
-    rejected: Any = None
-    loglik: Any = None
-    step_loglik: Any = None
-    failed: Any = None
-    _index: Any = None
-
-    def __init__(self, **results: Any) -> None:
-        vars(self).update(results)
-
-    def __repr__(self) -> str:
-        parts = [
-            f"{name}={value.shape if isinstance(value, np.ndarray) else value}"
-            for name, value in vars(self).items()
-            if name != "_index"
-        ]
-        return f"Estimate({', '.join(parts)})"
-
-    def to_pandas(self) -> Any:
-        """A table of each state, `<state>_sd`, and the other vectors that were kept."""
-        try:
-            pandas = __import__("pandas")
-        except ImportError:
-            raise ImportError("to_pandas needs pandas: pip install pandas") from None
-        variances = None if self.P is None else np.diagonal(self.P, 0, -2, -1)
-        step_loglik = None if self.step_loglik is None else self.step_loglik[..., None]
-        parts = [
-            (self.x, MODEL.states, ""),
-            (None if variances is None else np.sqrt(variances), MODEL.states, "_sd"),
-            (self.x_prior, MODEL.states, "_prior"),
-            (self.innovation, MODEL.measurements, "_innovation"),
-            (self.nis, MODEL.sensors, "_nis"),
-            (self.rejected, MODEL.sensors, "_rejected"),
-            (step_loglik, ["step_loglik"], ""),
-        ]
-        columns = [
-            pandas.Series(values[..., i].reshape(-1), name=name + suffix)
-            for values, names, suffix in parts
-            if values is not None
-            for i, name in enumerate(names)
-        ]
-        table = pandas.concat(columns, axis=1)
-        if self.x.ndim == 3:
-            levels = [range(size) for size in self.x.shape[:2]]
-            table.index = pandas.MultiIndex.from_product(
-                levels, names=["series", "row"]
-            )
-        elif self._index is not None:
-            table.index = pandas.Index(self._index)
-        return table
-
-
-class Forecast(NamedTuple):
-    """The state and the readings that are expected at each step, with covariances."""
-
-    x: np.ndarray
-    P: np.ndarray
-    z: np.ndarray
-    z_cov: np.ndarray
-
-
-class Gains(NamedTuple):
-    """The covariances and gains of each row, which do not depend on the data."""
-
-    P_prior: np.ndarray
-    P: np.ndarray
-    gain: np.ndarray
-    predictor_gain: np.ndarray
-
-
-class Simulation(NamedTuple):
-    """True states, and their readings."""
-
-    x: np.ndarray
-    z: np.ndarray
-
-
-# --------------------------------------------------------------------------------------
-# Which results a call keeps, and the arrays that hold them.
-
-DEFAULT_KEEP = ("P", "loglik")
-# Of one row, in states, components and sensors. The likelihood has no rows.
-AXES = {"loglik": None, "step_loglik": "", "nis": "s", "rejected": "s"}
-AXES |= {"x": "n", "x_prior": "n", "P": "nn", "P_prior": "nn"}
-AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "m"}
-AXES |= {"innovation_cov": "mm", "z_cov": "mm"}
-
-
-def as_keep(keep: Any) -> frozenset[str]:
-    if keep is None or isinstance(keep, str):
-        keep = () if keep is None else (keep,)
-    try:
-        return checked_keep(frozenset(keep))
-    except TypeError:
-        raise ValueError(
-            f"keep must name results, as in ('P', 'loglik'), not {keep!r}"
-        ) from None
-
-
-@functools.cache
-def checked_keep(names: frozenset[str]) -> frozenset[str]:
-    for name in sorted(names, key=str):
-        refuse_unknown(name, RESULTS, "keep")
-    kinds = {group.continuous for group in MODEL.groups}
-    if True not in kinds:
-        return names | {"x"}
-    meaningless = {"innovation_cov", "nis", "rejected", "step_loglik"}
-    meaningless |= {"gain", "predictor_gain"} if len(kinds) > 1 else set()
-    for name in sorted(names & meaningless):
-        raise ValueError(
-            f"keep names {name!r}, which has no meaning with a continuous sensor"
-        )
-    return (names | {"x"}) - {"loglik"}
-
-
-@functools.cache
-def row_shapes(kept: frozenset[str]) -> dict[str, tuple[int, ...] | None]:
-    counted = MODEL.states, MODEL.measurements, MODEL.sensors
-    sizes = dict(zip("nms", map(len, counted), strict=True))
-    return {
-        name: None if axes is None else tuple(sizes[axis] for axis in axes)
-        for name, axes in AXES.items()
-        if name in kept
-    }
-
-
-def new_results(kept: Any, series: int, rows: int) -> dict[str, np.ndarray]:
-    results = {}
-    for name, shape in row_shapes(frozenset(kept)).items():
-        if shape is None:
-            results[name] = np.zeros((series, 1, 1))
-        else:
-            results[name] = allocated(name, (series, rows, *shape), MODEL.dtype)
-        if AXES[name] == "s":
-            results[name].fill(np.nan)  # a kernel skips a sensor that has no reading
-    return results
-
-
-def blank_failed(
-    results: dict[str, Any], failed_at: np.ndarray, whole: bool
-) -> np.ndarray:
-    """NaN from the row of failure on, or in the `whole` series."""
-    failed = failed_at >= 0
-    for series in np.flatnonzero(failed):
-        first = 0 if whole else int(failed_at[series])
-        for array in results.values():
-            array[(series, slice(first, None))[: array.ndim]] = np.nan
-    return failed
-
-
-def failure_summary(failed_at: np.ndarray, first: int | None = None) -> str:
-    """`first` is the number of the first series, if these are a part of more."""
-    failed, count = np.flatnonzero(failed_at >= 0), len(failed_at)
-    among = (
-        f"{count} series" if first is None else f"series {first} to {first + count - 1}"
-    )
-    return (
-        f"{len(failed)} of {among} failed, first series {(first or 0) + failed[0]} in "
-        f"row {int(failed_at[failed[0]])}; they are NaN and marked in `failed`. "
-        "Filter one alone to see why."
-    )
-
-
-def warn_failed(failed_at: np.ndarray) -> None:
-    frame: Any = inspect.currentframe()
-    level = 1
-    while frame and frame.f_globals is globals():  # up to the caller's own line
-        frame, level = frame.f_back, level + 1
-    warnings.warn(failure_summary(failed_at), RuntimeWarning, stacklevel=level)
 
 
 # --------------------------------------------------------------------------------------
@@ -6910,7 +6958,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="nile",
-    fingerprint="b5e9ecd1a4fc04ed",
+    fingerprint="cc02c02beef0af82",
     dtype="float64",
     form="joseph",
     states=STATES,

@@ -16,9 +16,10 @@ SOURCE = Path(__file__).with_name("eigen_filter.cpp")
 
 
 def _run(function: Callable[..., float], z: np.ndarray, *packed: np.ndarray) -> Answer:
-    rows, states = len(z), len(packed[0])
-    x, P = np.empty((rows, states)), np.empty((rows, states, states))
-    return Answer(x, P, function(rows, *(a.ctypes.data for a in (z, *packed, x, P))))
+    """The last two arrays are for x and P."""
+    return Answer(
+        *packed[-2:], function(len(z), *(a.ctypes.data for a in (z, *packed)))
+    )
 
 
 def filter(problem: Problem, size: Size) -> list[Entry]:
@@ -31,11 +32,13 @@ def filter(problem: Problem, size: Size) -> list[Entry]:
         functions = {"default products": "linear", "lazy products": "linear_lazy"}
     library = native.library(SOURCE, *options)
     by_columns = [np.asfortranarray(array) for array in arrays]
+    rows, states = len(problem.z), len(problem.x0)
+    results = np.empty((rows, states)), np.empty((rows, states, states))
     entries = []
     for setting, name in functions.items():
         function = library[name]
         function.restype = ctypes.c_double
         function.argtypes = [ctypes.c_long] + [ctypes.c_void_p] * (len(arrays) + 3)
-        call = functools.partial(_run, function, problem.z, *by_columns)
+        call = functools.partial(_run, function, problem.z, *by_columns, *results)
         entries.append(Entry(call, len(problem.z), setting=setting))
     return entries

@@ -1,9 +1,11 @@
 """What ten times the rows, series or sensors cost, in time and in memory."""
 
 import functools
+import math
 import tracemalloc
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -56,13 +58,15 @@ def time_scaling(settings: Settings) -> Iterator[Record]:
         yield compared(case, rival, *seconds.values(), goals.TEN_TIMES_THE_WORK)
 
 
-def _footprint(call: Call) -> dict[str, int]:
-    tracemalloc.start()
-    try:
-        estimate = call()
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+def _footprint(call: Any) -> dict[str, int]:
+    # tracemalloc sees only what comes from numpy, so nothing may be mapped for reuse.
+    with mock.patch.dict(call.func.__globals__, FEWEST_REUSED=math.inf):
+        tracemalloc.start()
+        try:
+            estimate = call()
+            peak = tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
     results = sum(a.nbytes for a in vars(estimate).values() if type(a) is np.ndarray)
     return {"results": results, "extra": peak - results}
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from kfgen.runtime.allocation import allocated
 from kfgen.runtime.arguments import refuse_unknown
-from kfgen.runtime.launch import allocated
 from kfgen.runtime.results import RESULTS
 from kfgen.runtime.slots import MODEL
 

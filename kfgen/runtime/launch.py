@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kfgen.runtime.allocation import allocated
 from kfgen.runtime.jit import compiled
 from kfgen.runtime.packing import carried_by, size_of
 from kfgen.runtime.series import Job, series_kernel
@@ -26,17 +27,6 @@ def check_status(status: int) -> None:
         raise MemoryError("no memory is left for the filter's matrices")
     if status == OUT_OF_BOUNDS:
         raise IndexError("a kernel went out of bounds; this is a fault in kfgen")
-
-
-def allocated(name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    try:
-        return np.empty(shape, dtype)
-    except (MemoryError, ValueError):
-        gigabytes = np.prod(shape, dtype=float) * np.dtype(dtype).itemsize / 1e9
-        raise MemoryError(
-            f"{name}, of shape {shape}, needs {gigabytes:,.1f} GB; ask for less with "
-            "keep=, or pass fewer rows or series at a time"
-        ) from None
 
 
 @functools.cache

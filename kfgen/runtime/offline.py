@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from kfgen.runtime.allocation import allocated
 from kfgen.runtime.arguments import as_count, as_params, as_rows, as_seconds, shaped
 from kfgen.runtime.batch import Batch
 from kfgen.runtime.clock import default_step
 from kfgen.runtime.keeping import as_keep
-from kfgen.runtime.launch import allocated
 from kfgen.runtime.results import Forecast, Gains, Simulation
 from kfgen.runtime.simulation import simulate_task
 from kfgen.runtime.slots import MODEL
