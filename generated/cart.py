@@ -1937,7 +1937,7 @@ class Checked:
         self.total, self.lowest = variable(-0.0), variable(1.0)
 
     def check_readings(self, z: Array) -> None:
-        for j in indexes(z):
+        for j in range(len(z)):
             self.lowest.value = where(abs(z[j]) == math.inf, 0.0, self.lowest.value)
 
     def check_process_noise(self, row: Any) -> None:
@@ -2440,6 +2440,7 @@ def failure(
 # series.
 
 INDEX = ir.IntType(64)
+BYTES = ir.IntType(8).as_pointer()
 LANE = ir.IntType(32)
 DOUBLE = ir.DoubleType()
 
@@ -2830,6 +2831,15 @@ def dot(left: Block, right: Block) -> Value:
     return summed([*rest, *lanes_of(total.llvm)])
 
 
+def spread_entry(vector: Block, i: Any) -> Value:
+    """From a register where that is known, which is quicker than through memory."""
+    if not (vector.padded and isinstance(i, int)) or vector.constants is not None:
+        return vector[i]
+    lanes = tracer().width
+    part = vector.load(i - i % lanes).llvm
+    return Value(shuffled(part, part, [i % lanes] * lanes))
+
+
 def sweep_rows(matrix: Block, left: Any, column: Any = None, row: Any = None) -> Any:
     """In one pass, matrix -= column row' and then left @ matrix. Either may be None."""
     size, result = len(matrix), tracer().empty(matrix.shape[1])
@@ -2844,7 +2854,7 @@ def sweep_rows(matrix: Block, left: Any, column: Any = None, row: Any = None) ->
             for i in range(count):
                 line = matrix[start + i]
                 share = None if row is None else column[start + i]
-                factor = None if left is None else left[start + i]
+                factor = None if left is None else spread_entry(left, start + i)
                 for total, c in zip(sums[i % chains], columns, strict=True):
                     part = line.load(c, volatile=True)
                     if share is not None:
@@ -3088,6 +3098,8 @@ def average_triangles(matrix: Block) -> None:
 # --------------------------------------------------------------------------------------
 # Traced variables, and numbers that sit side by side in SIMD lanes.
 
+CACHE_LINE, MOST_PREFETCHED = 64, 2**17  # bytes
+
 
 class Slot:
     """A variable, which LLVM will keep in a register."""
@@ -3127,6 +3139,20 @@ class Abreast:
         lanes = lanes_of(number.llvm) if isinstance(number, Value) else [number]
         for i, block in enumerate(self.blocks):
             block[key] = lanes[i % len(lanes)]
+
+    def prefetch_next(self, k: Any, rows: Any) -> None:
+        """Fetch row k's share of the series that come next, if they are short.
+
+        The CPU does not foresee so many short streams, and would wait for each.
+        """
+        first, itemsize = self.blocks[0], tracer().dtype.itemsize
+        builder, share = tracer().builder, len(self.blocks) * first.strides[0]
+        for _ in only_if(rows * share * itemsize <= MOST_PREFETCHED):
+            for offset in range(0, share, CACHE_LINE // itemsize):
+                place = converted((rows + k) * share + offset, INDEX)
+                address = builder.bitcast(builder.gep(first.pointer, [place]), BYTES)
+                hints = LANE(0), LANE(3), LANE(1)  # to read, to keep, data
+                external_call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
 
     def runs(self, count: int) -> Iterator[tuple[int, int, list[Block]]]:
         """So many entries in runs of 2^k: the start, the size, each series' memory."""
@@ -3193,7 +3219,6 @@ def register_for(count: int) -> int:
 # The machine that emits LLVM.
 
 OUT_OF_MEMORY, OUT_OF_BOUNDS = -1, -2
-BYTES = ir.IntType(8).as_pointer()
 LARGEST_ON_STACK = 2048
 MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
 
@@ -4191,7 +4216,11 @@ class Series:
             gain = self.schedule[where(self.schedule.shape[0] > 1, k, 0)].T
         track.begin_checks()
         if machine().lanes > 1:
-            track.check_readings(z := vector(z.gathered()))
+            z = vector(z.gathered())
+            for name in (name for name in ("z", "x", "P") if name in self.data):
+                self.data[name].prefetch_next(k, self.rows)
+        if self.scheme.blocks is not None:  # quicker here than in a pass beforehand
+            track.check_readings(z)
         track.begin_row()
         for _ in only_if(moves):
             track.predict(row, z, gain)
@@ -4302,6 +4331,8 @@ class Extent(NamedTuple):
 
 
 def new_tape(job: Job, extent: Extent) -> np.ndarray:
+    if not extent.tape_rows:
+        return np.empty((0, 0, job.lanes), MODEL.dtype)
     whole = belief_size(job.scheme) + carry_size()
     width = whole if extent.tape_width is None else extent.tape_width
     shape = (extent.tape_rows, width, job.lanes)
@@ -4384,8 +4415,8 @@ def run_on_threads(
 # The readings of whole series, checked.
 
 
-def shaped_readings(z: Any, many: bool) -> np.ndarray:
-    """(N, T, m). It may still hold inf, which a run of many series refuses."""
+def as_readings(z: Any, many: bool) -> np.ndarray:
+    """(N, T, m). It may still hold inf, which a run refuses."""
     ready = type(z) is np.ndarray and z.dtype == MODEL.dtype and z.flags.carray
     if not (ready and z.shape[1 + many :] == (len(MODEL.measurements),)):
         z = as_rows(z, MODEL.measurements, "z", ("N", "T") if many else ("T",))
@@ -4400,11 +4431,6 @@ def refuse_infinite(z: np.ndarray) -> None:
             large = ", or a number beyond float32" * (MODEL.dtype == "float32")
             fault = f"z holds inf in {{row}}{large}; mark a missing reading with NaN"
             refuse_rows(np.isinf(z).any(axis=2), fault)
-
-
-def as_readings(z: Any, many: bool) -> np.ndarray:
-    refuse_infinite(array := shaped_readings(z, many))
-    return array
 
 
 # --------------------------------------------------------------------------------------
@@ -5137,10 +5163,11 @@ class Batch:
 
     def lanes(self, scheme: str, kept: Collection[str]) -> int:
         """As many series as a register holds, if a step is all scalar operations."""
+        if self.series <= 1:
+            return 1
         moves = self.clock[..., MOVES]
         abreast = (
-            self.series > 1
-            and MODEL.lanes
+            MODEL.lanes
             and MODEL.schemes[scheme].blocks is not None
             and not (self.diffuse or JOINT_RESULTS.intersection(kept))
             and (len(MODEL.states) <= 16 or {"P", "P_prior"}.isdisjoint(kept))
@@ -5192,14 +5219,14 @@ class Batch:
             kind,
             self.common_arrays(arrays) if lanes > 1 else (),
         )
-        if self.many and lanes == 1:
+        if MODEL.schemes[scheme].blocks is None:  # else the kernel looks as it goes
             refuse_infinite(self.z)
         if self.series and self.rows:
             launch(job, tuple(arrays.values()), self.series, self.rows, extent, threads)
-            if not self.many and failed_at[0, 0, 0] >= 0:
-                raise self.failure(int(failed_at[0, 0, 0]), results["x"][0])
-            if lanes > 1 and failed_at.max() >= 0:  # lanes look for inf as they go
+            if (failed_at.max() if self.many else failed_at.item()) >= 0:
                 refuse_infinite(self.z)
+                if not self.many:
+                    raise self.failure(int(failed_at.item()), results["x"][0])
         if "loglik" in results:
             results["loglik"] = results["loglik"][:, 0, 0]
         for name in known:
@@ -5454,7 +5481,7 @@ def filter_many(
     given for each series or once for all. A series that fails is NaN from there on,
     and is marked in `failed`.
     """
-    batch = Batch(shaped_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
+    batch = Batch(as_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
     return batch.estimate(batch.filter(gain, as_keep(keep), threads), z, t)
 
 
@@ -5526,7 +5553,7 @@ def smooth_many(
     threads: int | None = None,
 ) -> Estimate:
     """`smooth` for N series, given as for `filter_many`. A failed series is all NaN."""
-    batch = Batch(shaped_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
+    batch = Batch(as_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
     return batch.estimate(smoothed(batch, lag, keep, threads), z, t)
 
 
@@ -7037,7 +7064,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="cart",
-    fingerprint="9824a0c73479ab79",
+    fingerprint="8ca9bfa8a879ccd7",
     dtype="float64",
     form="joseph",
     states=STATES,

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 import sympy as sp
 from numba.core import event
-from support import assert_close, assert_estimates, example, load
+from support import LOWERINGS, assert_close, assert_estimates, example, load
 
-from kfgen import Model
+from kfgen import Model, Sensor
 
 Z = np.array([[1, 2], [3, 5], [4, 7], [6, 8], [9, 9]], float)
 GAPS = np.array([[1, 1], [0, 0], [0, 1], [0, 0], [1, 1]], bool)
@@ -339,3 +339,18 @@ def test_a_result_too_large_for_memory_points_to_keep(tracker):
         MemoryError, match=r"P, of shape .* GB; ask for less with keep="
     ):
         tracker.allocated("P", (10**9, 10**6, 4, 4), float)
+
+
+@pytest.mark.parametrize("lowering", LOWERINGS)
+def test_inf_is_refused_even_where_it_would_move_nothing(lowering):
+    x = sp.Symbol("x")
+    sensors = [Sensor("gated", {"a": x}, R=1, gate=0.9), Sensor("idle", {"b": 0}, R=1)]
+    model = Model("deaf", states=[x], transition=[x], Q=1, sensors=sensors)
+    module = load(model, None, lowering)
+    for component in range(2):
+        z = np.zeros((3, 2))
+        z[1, component] = -np.inf
+        with pytest.raises(ValueError, match="z holds inf in row 1;"):
+            module.filter(z)
+        with pytest.raises(ValueError, match="z holds inf in row 1 of series 1"):
+            module.filter_many([np.zeros((3, 2)), z])

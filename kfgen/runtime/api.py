@@ -8,7 +8,7 @@ from kfgen.runtime.batch import Batch
 from kfgen.runtime.keeping import DEFAULT_KEEP, as_keep
 from kfgen.runtime.launch import Extent, belief_size
 from kfgen.runtime.lookback import in_place_task, interval_task, lag_task, point_task
-from kfgen.runtime.readings import as_readings, shaped_readings
+from kfgen.runtime.readings import as_readings
 from kfgen.runtime.results import Estimate
 from kfgen.runtime.slots import MODEL
 from kfgen.runtime.start import scheme_for
@@ -76,7 +76,7 @@ def filter_many(
     given for each series or once for all. A series that fails is NaN from there on,
     and is marked in `failed`.
     """
-    batch = Batch(shaped_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
+    batch = Batch(as_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
     return batch.estimate(batch.filter(gain, as_keep(keep), threads), z, t)
 
 
@@ -148,7 +148,7 @@ def smooth_many(
     threads: int | None = None,
 ) -> Estimate:
     """`smooth` for N series, given as for `filter_many`. A failed series is all NaN."""
-    batch = Batch(shaped_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
+    batch = Batch(as_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
     return batch.estimate(smoothed(batch, lag, keep, threads), z, t)
 
 

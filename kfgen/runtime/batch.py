@@ -110,10 +110,11 @@ class Batch:
 
     def lanes(self, scheme: str, kept: Collection[str]) -> int:
         """As many series as a register holds, if a step is all scalar operations."""
+        if self.series <= 1:
+            return 1
         moves = self.clock[..., MOVES]
         abreast = (
-            self.series > 1
-            and MODEL.lanes
+            MODEL.lanes
             and MODEL.schemes[scheme].blocks is not None
             and not (self.diffuse or JOINT_RESULTS.intersection(kept))
             and (len(MODEL.states) <= 16 or {"P", "P_prior"}.isdisjoint(kept))
@@ -165,14 +166,14 @@ class Batch:
             kind,
             self.common_arrays(arrays) if lanes > 1 else (),
         )
-        if self.many and lanes == 1:
+        if MODEL.schemes[scheme].blocks is None:  # else the kernel looks as it goes
             refuse_infinite(self.z)
         if self.series and self.rows:
             launch(job, tuple(arrays.values()), self.series, self.rows, extent, threads)
-            if not self.many and failed_at[0, 0, 0] >= 0:
-                raise self.failure(int(failed_at[0, 0, 0]), results["x"][0])
-            if lanes > 1 and failed_at.max() >= 0:  # lanes look for inf as they go
+            if (failed_at.max() if self.many else failed_at.item()) >= 0:
                 refuse_infinite(self.z)
+                if not self.many:
+                    raise self.failure(int(failed_at.item()), results["x"][0])
         if "loglik" in results:
             results["loglik"] = results["loglik"][:, 0, 0]
         for name in known:

@@ -29,7 +29,7 @@ class Checked:
         self.total, self.lowest = variable(-0.0), variable(1.0)
 
     def check_readings(self, z: Array) -> None:
-        for j in indexes(z):
+        for j in range(len(z)):
             self.lowest.value = where(abs(z[j]) == math.inf, 0.0, self.lowest.value)
 
     def check_process_noise(self, row: Any) -> None:

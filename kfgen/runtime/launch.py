@@ -53,6 +53,8 @@ class Extent(NamedTuple):
 
 
 def new_tape(job: Job, extent: Extent) -> np.ndarray:
+    if not extent.tape_rows:
+        return np.empty((0, 0, job.lanes), MODEL.dtype)
     whole = belief_size(job.scheme) + carry_size()
     width = whole if extent.tape_width is None else extent.tape_width
     shape = (extent.tape_rows, width, job.lanes)

@@ -43,6 +43,15 @@ def dot(left: Block, right: Block) -> Value:
     return summed([*rest, *lanes_of(total.llvm)])
 
 
+def spread_entry(vector: Block, i: Any) -> Value:
+    """From a register where that is known, which is quicker than through memory."""
+    if not (vector.padded and isinstance(i, int)) or vector.constants is not None:
+        return vector[i]
+    lanes = tracer().width
+    part = vector.load(i - i % lanes).llvm
+    return Value(shuffled(part, part, [i % lanes] * lanes))
+
+
 def sweep_rows(matrix: Block, left: Any, column: Any = None, row: Any = None) -> Any:
     """In one pass, matrix -= column row' and then left @ matrix. Either may be None."""
     size, result = len(matrix), tracer().empty(matrix.shape[1])
@@ -57,7 +66,7 @@ def sweep_rows(matrix: Block, left: Any, column: Any = None, row: Any = None) ->
             for i in range(count):
                 line = matrix[start + i]
                 share = None if row is None else column[start + i]
-                factor = None if left is None else left[start + i]
+                factor = None if left is None else spread_entry(left, start + i)
                 for total, c in zip(sums[i % chains], columns, strict=True):
                     part = line.load(c, volatile=True)
                     if share is not None:

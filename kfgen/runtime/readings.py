@@ -8,8 +8,8 @@ from kfgen.runtime.arguments import as_rows, refuse_rows
 from kfgen.runtime.slots import MODEL
 
 
-def shaped_readings(z: Any, many: bool) -> np.ndarray:
-    """(N, T, m). It may still hold inf, which a run of many series refuses."""
+def as_readings(z: Any, many: bool) -> np.ndarray:
+    """(N, T, m). It may still hold inf, which a run refuses."""
     ready = type(z) is np.ndarray and z.dtype == MODEL.dtype and z.flags.carray
     if not (ready and z.shape[1 + many :] == (len(MODEL.measurements),)):
         z = as_rows(z, MODEL.measurements, "z", ("N", "T") if many else ("T",))
@@ -24,8 +24,3 @@ def refuse_infinite(z: np.ndarray) -> None:
             large = ", or a number beyond float32" * (MODEL.dtype == "float32")
             fault = f"z holds inf in {{row}}{large}; mark a missing reading with NaN"
             refuse_rows(np.isinf(z).any(axis=2), fault)
-
-
-def as_readings(z: Any, many: bool) -> np.ndarray:
-    refuse_infinite(array := shaped_readings(z, many))
-    return array

@@ -134,7 +134,11 @@ class Series:
             gain = self.schedule[where(self.schedule.shape[0] > 1, k, 0)].T
         track.begin_checks()
         if machine().lanes > 1:
-            track.check_readings(z := vector(z.gathered()))
+            z = vector(z.gathered())
+            for name in (name for name in ("z", "x", "P") if name in self.data):
+                self.data[name].prefetch_next(k, self.rows)
+        if self.scheme.blocks is not None:  # quicker here than in a pass beforehand
+            track.check_readings(z)
         track.begin_row()
         for _ in only_if(moves):
             track.predict(row, z, gain)

@@ -15,6 +15,7 @@ from kfgen.runtime.blocks import Block, row_map
 from kfgen.runtime.products import Product, is_sparse, multiply, sweep_rows, unit_row
 from kfgen.runtime.transposes import average_triangles, mirror_upper, transpose_into
 from kfgen.runtime.values import (
+    BYTES,
     DOUBLE,
     INDEX,
     Value,
@@ -31,7 +32,6 @@ from kfgen.runtime.variables import Abreast, LaneSlot, Slot, register_for
 from kfgen.symbolic.algorithms.ops import Machine, running_on
 
 OUT_OF_MEMORY, OUT_OF_BOUNDS = -1, -2
-BYTES = ir.IntType(8).as_pointer()
 LARGEST_ON_STACK = 2048
 MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
 

@@ -13,6 +13,7 @@ from llvmlite import ir
 from kfgen.symbolic.algorithms.ops import machine
 
 INDEX = ir.IntType(64)
+BYTES = ir.IntType(8).as_pointer()
 LANE = ir.IntType(32)
 DOUBLE = ir.DoubleType()
 

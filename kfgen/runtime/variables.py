@@ -8,14 +8,20 @@ from llvmlite import ir
 from kfgen.runtime.blocks import Block
 from kfgen.runtime.transposes import exchanged
 from kfgen.runtime.values import (
+    BYTES,
+    INDEX,
     LANE,
     Value,
     converted,
+    external_call,
     from_lanes,
     lanes_of,
     shuffled,
     tracer,
 )
+from kfgen.symbolic.algorithms.ops import only_if
+
+CACHE_LINE, MOST_PREFETCHED = 64, 2**17  # bytes
 
 
 class Slot:
@@ -56,6 +62,20 @@ class Abreast:
         lanes = lanes_of(number.llvm) if isinstance(number, Value) else [number]
         for i, block in enumerate(self.blocks):
             block[key] = lanes[i % len(lanes)]
+
+    def prefetch_next(self, k: Any, rows: Any) -> None:
+        """Fetch row k's share of the series that come next, if they are short.
+
+        The CPU does not foresee so many short streams, and would wait for each.
+        """
+        first, itemsize = self.blocks[0], tracer().dtype.itemsize
+        builder, share = tracer().builder, len(self.blocks) * first.strides[0]
+        for _ in only_if(rows * share * itemsize <= MOST_PREFETCHED):
+            for offset in range(0, share, CACHE_LINE // itemsize):
+                place = converted((rows + k) * share + offset, INDEX)
+                address = builder.bitcast(builder.gep(first.pointer, [place]), BYTES)
+                hints = LANE(0), LANE(3), LANE(1)  # to read, to keep, data
+                external_call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
 
     def runs(self, count: int) -> Iterator[tuple[int, int, list[Block]]]:
         """So many entries in runs of 2^k: the start, the size, each series' memory."""

@@ -41,11 +41,11 @@ def run_many(
     Catching the warning would not be safe among threads. A rehearsal makes the checks
     and gives the results of no series; it compiles nothing.
     """
-    read = module.as_readings if rehearse else module.shaped_readings
-    batch = checked_batch(module, read(options["z"], True), True, options)
+    batch = checked_batch(module, module.as_readings(options["z"], True), True, options)
     batch.on_failure = on_failure
     keep, threads, gain = options["keep"], options.get("threads"), options.get("gain")
     if rehearse:
+        module.refuse_infinite(batch.z)
         if gain is not None:
             batch.fix_gain(gain)
         batch.series, gain = 0, None

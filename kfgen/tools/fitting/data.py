@@ -17,6 +17,7 @@ class Data:
         self.module, self.many = module, module.as_floats(z, "z").ndim == 3
         self.options = arguments
         self.z = module.as_readings(z, self.many)
+        module.refuse_infinite(self.z)
         self.batch = self.batch_at(None)
 
     def batch_at(self, values: Mapping[str, float] | None) -> Any:
