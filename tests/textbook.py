@@ -179,6 +179,8 @@ class Textbook:
                 known = np.array([*u[k], *params, step, time - step])
                 moved = self.evaluated(self.motion, x, known)
                 x, F, Q = held(x, *moved, step) if model.transition is None else moved
+                if model.transition is None:  # expm errs the same way in every row
+                    x, F = (1 + error) * x, (1 + error) * F
                 P = self.disturbed_covariance(F @ P @ F.T + Q)
             row = {"x_prior": x, "P_prior": P, "F": F}
             known, verdicts = np.array([*u[k], *params, step, time]), []
