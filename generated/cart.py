@@ -4426,8 +4426,8 @@ def as_readings(z: Any, many: bool) -> np.ndarray:
 def refuse_infinite(z: np.ndarray) -> None:
     # In pieces, so that the check needs next to no memory.
     flat = z.reshape(-1)
-    for first in range(0, len(flat), 2**16):
-        if np.count_nonzero(np.isinf(flat[first : first + 2**16])):
+    for first in range(0, len(flat), 2**14):
+        if np.count_nonzero(np.isinf(flat[first : first + 2**14])):
             large = ", or a number beyond float32" * (MODEL.dtype == "float32")
             fault = f"z holds inf in {{row}}{large}; mark a missing reading with NaN"
             refuse_rows(np.isinf(z).any(axis=2), fault)
@@ -7064,7 +7064,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="cart",
-    fingerprint="8ca9bfa8a879ccd7",
+    fingerprint="df3d6a2e14c73dcd",
     dtype="float64",
     form="joseph",
     states=STATES,

@@ -49,17 +49,20 @@ def many_series(settings: Settings) -> Iterator[Record]:
     size, peers = settings.size, settings.peers_among(*goals.MANY)
     for name in settings.models_among("cv4"):
         yield from _on_one_thread(name, peers, settings)
-        module = problems.built(name).module
-        z = problems.many_series(name, 10 * size.series, size.rows_a_series).z
+    # The first is bound by memory, and the second by arithmetic.
+    for name in settings.models_among("cv4", "dense12"):
+        module, light = problems.built(name).module, name == "cv4"
+        series = 10 * size.series if light else size.series
+        z = problems.many_series(name, series, size.rows_a_series).z
         one, two = (entry(module.filter_many, z, keep=(), threads=n) for n in (1, 2))
         expected = answer_of(module.filter_many(z, keep=("P",)))
         yield from race(
-            f"{name}, ten times the series on two threads",
+            f"{name}, {series:,} series on two threads",
             two,
             {"kfgen on one thread": lambda one=one: [one]},
             lambda _, expected=expected: expected,
-            {"kfgen on one thread": goals.TWO_THREADS},
-            size.rounds,
+            {"kfgen on one thread": goals.TWO_THREADS} if light else {},
+            HEADLINE_ROUNDS * size.rounds,
         )
 
 
