@@ -4,6 +4,7 @@ import collections
 import re
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -143,3 +144,27 @@ def test_a_step_allocates_nothing_and_takes_no_logarithm(lowering, n, allocation
     )
     module.filter(z, u=u)
     assert 0 < len(logarithms) < np.isfinite(z).sum() / 10
+
+
+def test_row_loops_take_the_components_together():
+    case = random_case(612, 12, 4, 1.0)
+    module, (z, u) = load(case.model()), case.data(50)
+    alone, absorb = [], module.Joseph.absorb
+    module.Joseph.absorb = lambda *all_: alone.append(1) or absorb(*all_)
+    module.compiled = lambda body, *_, **__: module.functools.partial(
+        module.interpreted, body
+    )
+    assert np.allclose(
+        module.filter(z, u=u).x[7], case.oracle(z[:8], u[:8]).estimates().x[7]
+    )
+    assert not alone
+
+
+def test_a_smoother_of_many_axes_needs_no_room_for_its_links():
+    module, z = load(chain(4)), np.ones((5000, 4))
+    module.smooth(z)
+    tracemalloc.start()
+    estimate = module.smooth(z)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak - estimate.x.nbytes - estimate.P.nbytes < 8 * len(z)
