@@ -506,12 +506,9 @@ def symmetric_product(left: Array, right: Array, plus: Array = None) -> Array:
     return machine().symmetric_product(left, right, plus)
 
 
-def sandwich(
-    outer: Array, inner: Array, plus: Array = None, into: Array = None
-) -> Array:
-    """outer @ inner @ outer' + plus, for a symmetric inner. `into` may be either."""
-    half = machine().symmetric_times(inner, outer.T)
-    return machine().symmetric_product(outer, half, plus, into)
+def sandwich(outer: Array, inner: Array, plus: Array = None) -> Array:
+    """outer @ inner @ outer' + plus, for a symmetric inner."""
+    return symmetric_product(outer, machine().symmetric_times(inner, outer.T), plus)
 
 
 def subtract_outer(
@@ -1630,6 +1627,16 @@ def shaped(array: np.ndarray, name: str, *shapes: tuple[Any, ...]) -> np.ndarray
             f"{name} must have shape {spelt(shapes)}, but has shape {array.shape}"
         )
     return array
+
+
+def alike(array: np.ndarray, aspect: Any = np.asarray) -> bool:
+    """Whether this aspect of every series is as in the first, found piece by piece."""
+    first, start, count = aspect(array[:1]), 1, 1
+    while start < len(array):
+        if np.count_nonzero(aspect(array[start : start + count]) != first):
+            return False
+        start, count = start + count, max(1, 2**16 // max(1, first.size))
+    return True
 
 
 def refuse_rows(bad: np.ndarray, fault: str) -> None:
@@ -5086,13 +5093,12 @@ class Batch:
         """As many series as a register holds, if a step is all scalar operations."""
         if self.series <= 1:
             return 1
-        moves = self.clock[..., MOVES]
         abreast = (
             MODEL.lanes
             and MODEL.schemes[scheme].blocks is not None
             and not (self.diffuse or JOINT_RESULTS.intersection(kept))
             and (len(MODEL.states) <= 16 or {"P", "P_prior"}.isdisjoint(kept))
-            and (len(moves) == 1 or (moves == moves[0]).all())
+            and alike(self.clock[..., MOVES])
         )
         return simd_width() if abreast else 1
 
@@ -6874,26 +6880,11 @@ FEWEST_PASSES = 16  # over the rows, each for a register of series, to repay a l
 COMMON_RESULTS = frozenset(["P", "P_prior", "innovation_cov", "gain", "predictor_gain"])
 
 
-def alike(array: np.ndarray) -> bool:
-    """Whether all series have the same entries."""
-    return len(array) == 1 or in_all_series(array, lambda part: part)
-
-
-def in_all_series(array: np.ndarray, aspect: Any) -> bool:
-    """Whether this aspect of each is as in the first. It stops where one is not."""
-    first, start, count = aspect(array[0]), 1, 1
-    while start < len(array):
-        if np.count_nonzero(aspect(array[start : start + count]) != first):
-            return False
-        start, count = start + count, max(1, 2**16 // max(1, first.size))
-    return True
-
-
 def has_one_covariance(batch: Batch) -> bool:
     return (
         all(map(alike, (batch.params, batch.P0, batch.clock)))
         and ("u" not in MODEL.uses["matrices"] or alike(batch.u))
-        and in_all_series(batch.z, np.isnan)
+        and alike(batch.z, np.isnan)
     )
 
 
@@ -6923,10 +6914,10 @@ def run_sharing(
     threads: Any,
 ) -> dict[str, Any] | None:
     """`Batch.run` for the filter or the smoother, or None if it cannot be shared."""
-    linked = MODEL.schemes[scheme].belief.linked
-    shapes = record_shapes(linked)
+    belief = MODEL.schemes[scheme].belief
+    linked, shapes = belief.linked, record_shapes(belief.linked)
     size = sum(map(math.prod, shapes.values()))
-    has_gains = linked or MODEL.form != "information"  # one for each component
+    has_gains = belief.update is Belief.update  # which `absorb` gives, for the leader
     worthwhile = has_gains and repays(batch, batch.lanes(scheme, kept), size)
     if not (worthwhile and has_one_covariance(batch)):
         return None
@@ -6985,7 +6976,7 @@ def warmup() -> None:
 # fmt: off
 MODEL = Spec(
     name="nile",
-    fingerprint="970ec821b955d1c2",
+    fingerprint="a8c09705ebffde48",
     dtype="float64",
     form="joseph",
     states=STATES,

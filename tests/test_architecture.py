@@ -19,10 +19,10 @@ MODULES = {
 }
 
 
-def imported_by(module):
-    """The modules of kfgen that it imports: in functions too, but not for types."""
+def imported_by(module, *, for_types):
+    """The modules of kfgen that it imports, in functions too."""
     tree = ast.parse(MODULES[module].read_bytes())
-    for node in ast.walk(tree):
+    for node in () if for_types else ast.walk(tree):
         if isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING":
             node.body.clear()
     for node in ast.walk(tree):
@@ -35,9 +35,6 @@ def imported_by(module):
                 yield member if member in MODULES else node.module
 
 
-IMPORTS = {module: set(imported_by(module)) for module in MODULES}
-
-
 def rank(module):
     if module == "kfgen":  # it gathers the public names, so nothing may import it
         return len(STAGES)
@@ -47,10 +44,14 @@ def rank(module):
 
 
 def test_no_stage_imports_a_later_one():
-    pairs = [(module, other) for module in IMPORTS for other in IMPORTS[module]]
+    pairs = [(m, other) for m in MODULES for other in imported_by(m, for_types=True)]
     assert ("kfgen.building", "kfgen.compiler") in pairs
     assert [pair for pair in pairs if rank(pair[0]) < rank(pair[1])] == []
+    # The test of a covariance is all the mathematics that a model needs.
+    borrowed = {b for a, b in pairs if a.startswith("kfgen.model") and "symbolic" in b}
+    assert borrowed == {"kfgen.symbolic.algorithms.validity"}
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(MODULES)
+    imports = {m: set(imported_by(m, for_types=False)) for m in MODULES}
+    assert set(graphlib.TopologicalSorter(imports).static_order()) == set(MODULES)

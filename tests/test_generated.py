@@ -17,18 +17,6 @@ from kfgen.compiler import compile_model
 from kfgen.emit.bundle import sources
 from kfgen.model.files import read_models
 
-STAGES = [
-    "model",
-    "symbolic",
-    "runtime",
-    "lower",
-    "emit",
-    "compiler",
-    "building",
-    "tools",
-    "cli",
-]
-
 
 @pytest.mark.parametrize("name", ["cart", "nile"])
 def test_checked_in_modules_are_current(name):
@@ -65,21 +53,6 @@ def test_the_runtimes_names_do_not_collide():
     assert not [
         n for n in owners if re.fullmatch(f"{own}|(measure|apply|smoother)_.*", n)
     ]
-
-
-def test_stages_import_one_way():
-    for path in ROOT.glob("kfgen/**/*.py"):
-        own = path.relative_to(ROOT / "kfgen").with_suffix("").parts[0]
-        for used in re.findall(
-            r"^\s*from kfgen\.(\w+)([\w.]*) import", path.read_text(), re.MULTILINE
-        ):
-            # The test of a covariance is all the mathematics that a model needs.
-            if (
-                own in STAGES
-                and used[0] in STAGES
-                and used[1] != ".algorithms.validity"
-            ):
-                assert STAGES.index(used[0]) <= STAGES.index(own), path
 
 
 def test_a_module_carries_only_what_its_model_can_use():

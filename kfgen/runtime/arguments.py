@@ -114,6 +114,16 @@ def shaped(array: np.ndarray, name: str, *shapes: tuple[Any, ...]) -> np.ndarray
     return array
 
 
+def alike(array: np.ndarray, aspect: Any = np.asarray) -> bool:
+    """Whether this aspect of every series is as in the first, found piece by piece."""
+    first, start, count = aspect(array[:1]), 1, 1
+    while start < len(array):
+        if np.count_nonzero(aspect(array[start : start + count]) != first):
+            return False
+        start, count = start + count, max(1, 2**16 // max(1, first.size))
+    return True
+
+
 def refuse_rows(bad: np.ndarray, fault: str) -> None:
     """Name the first row that is marked in an (N, T) array."""
     if bad.any():

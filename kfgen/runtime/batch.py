@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kfgen.runtime.arguments import (
+    alike,
     as_count,
     as_params,
     as_rows,
@@ -112,13 +113,12 @@ class Batch:
         """As many series as a register holds, if a step is all scalar operations."""
         if self.series <= 1:
             return 1
-        moves = self.clock[..., MOVES]
         abreast = (
             MODEL.lanes
             and MODEL.schemes[scheme].blocks is not None
             and not (self.diffuse or JOINT_RESULTS.intersection(kept))
             and (len(MODEL.states) <= 16 or {"P", "P_prior"}.isdisjoint(kept))
-            and (len(moves) == 1 or (moves == moves[0]).all())
+            and alike(self.clock[..., MOVES])
         )
         return simd_width() if abreast else 1
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from kfgen.runtime.arguments import alike
 from kfgen.runtime.batch import Batch
 from kfgen.runtime.errors import FilterError
 from kfgen.runtime.followers import Following, Leading, follow_back
@@ -18,31 +19,17 @@ from kfgen.runtime.launch import Extent
 from kfgen.runtime.series import Series
 from kfgen.runtime.slots import MODEL
 from kfgen.runtime.start import joins_blocks
+from kfgen.symbolic.algorithms.forms import Belief
 
 FEWEST_PASSES = 16  # over the rows, each for a register of series, to repay a leader
 COMMON_RESULTS = frozenset(["P", "P_prior", "innovation_cov", "gain", "predictor_gain"])
-
-
-def alike(array: np.ndarray) -> bool:
-    """Whether all series have the same entries."""
-    return len(array) == 1 or in_all_series(array, lambda part: part)
-
-
-def in_all_series(array: np.ndarray, aspect: Any) -> bool:
-    """Whether this aspect of each is as in the first. It stops where one is not."""
-    first, start, count = aspect(array[0]), 1, 1
-    while start < len(array):
-        if np.count_nonzero(aspect(array[start : start + count]) != first):
-            return False
-        start, count = start + count, max(1, 2**16 // max(1, first.size))
-    return True
 
 
 def has_one_covariance(batch: Batch) -> bool:
     return (
         all(map(alike, (batch.params, batch.P0, batch.clock)))
         and ("u" not in MODEL.uses["matrices"] or alike(batch.u))
-        and in_all_series(batch.z, np.isnan)
+        and alike(batch.z, np.isnan)
     )
 
 
@@ -72,10 +59,10 @@ def run_sharing(
     threads: Any,
 ) -> dict[str, Any] | None:
     """`Batch.run` for the filter or the smoother, or None if it cannot be shared."""
-    linked = MODEL.schemes[scheme].belief.linked
-    shapes = record_shapes(linked)
+    belief = MODEL.schemes[scheme].belief
+    linked, shapes = belief.linked, record_shapes(belief.linked)
     size = sum(map(math.prod, shapes.values()))
-    has_gains = linked or MODEL.form != "information"  # one for each component
+    has_gains = belief.update is Belief.update  # which `absorb` gives, for the leader
     worthwhile = has_gains and repays(batch, batch.lanes(scheme, kept), size)
     if not (worthwhile and has_one_covariance(batch)):
         return None

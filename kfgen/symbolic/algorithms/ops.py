@@ -281,12 +281,9 @@ def symmetric_product(left: Array, right: Array, plus: Array = None) -> Array:
     return machine().symmetric_product(left, right, plus)
 
 
-def sandwich(
-    outer: Array, inner: Array, plus: Array = None, into: Array = None
-) -> Array:
-    """outer @ inner @ outer' + plus, for a symmetric inner. `into` may be either."""
-    half = machine().symmetric_times(inner, outer.T)
-    return machine().symmetric_product(outer, half, plus, into)
+def sandwich(outer: Array, inner: Array, plus: Array = None) -> Array:
+    """outer @ inner @ outer' + plus, for a symmetric inner."""
+    return symmetric_product(outer, machine().symmetric_times(inner, outer.T), plus)
 
 
 def subtract_outer(
