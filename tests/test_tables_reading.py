@@ -219,6 +219,14 @@ def test_a_spreadsheets_dates_get_a_note_and_seconds_do_not(read):
     assert not read("t,a\n45778.25,1\n45778.35,2", names="a").notes
 
 
+def test_a_total_that_no_time_column_gives_away_gets_a_note(read):
+    rows = "day,a\nMon,3\nTue,\nWed,4.5\nThu,4\n"
+    (note,) = read(rows + "Total,11.5", names="a", time=()).notes
+    assert "line 6: the last row is the sum" in note
+    for innocent in (rows + "Fri,12", "a\n1\n0\n0\n1", "a\n5"):
+        assert not read(innocent, names="a", time=()).notes
+
+
 def test_times_go_back_out_as_they_came(read):
     for text in ("1700000000123456789", "2024-01-31 09:05:00+05:30", "9:05:01.5"):
         assert str(read(f"t,a\n{text},1").keys["t"][0]) == text

@@ -71,6 +71,11 @@ def read_recording(
             f"{some.source.place(some.lines[0])}: the first row counts as a step with "
             "no reading. If it is there for units, remove it."
         )
+    if clock is None and any(map(_ends_in_total, values.values())):
+        notes.append(
+            f"{some.source.place(some.lines[-1])}: the last row is the sum of those "
+            "above, and counts as a reading. If it is a total, remove it."
+        )
     labels, series = [""], np.zeros(len(some.lines), np.int64)
     if selection.by is not None:
         labels, series = parse_labels(columns[selection.by], notes)
@@ -78,6 +83,14 @@ def read_recording(
         _refuse_going_back(*time, series, is_labelled=selection.by is not None)
     headers = {name: column.header for name, column in numbers.items()}
     return Recording(some.source, some.lines, values, headers, time, labels, series)
+
+
+def _ends_in_total(values: np.ndarray) -> bool:
+    """Whether the last is the sum of the others, and too large to be one of them."""
+    others, last = np.nan_to_num(values[:-1]), abs(values[-1])
+    if not last > 2 * np.abs(others).max(initial=0.0):
+        return False
+    return bool(abs(others.sum() - values[-1]) <= 1e-6 * last)
 
 
 def _contents(path: Path) -> bytes:
