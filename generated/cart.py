@@ -17,14 +17,16 @@ Use it on whole series, or live:
     live = Filter()
     live.step(z[0], u=u[0])
 
-The model's equations come first, and then the runtime that all such modules share. Only
-the names in `__all__` are public. Set NUMBA_DISABLE_JIT=1 to step through any of it.
+The model's own part comes first. A line of "=" ends it, and the rest is kfgen's
+runtime, less what this model cannot use. Only the names in `__all__` are public.
+Set NUMBA_DISABLE_JIT=1 to step through any of it.
 """
 
 import collections
 import contextlib
 import contextvars
 import copy
+import dataclasses
 import datetime
 import difflib
 import functools
@@ -39,8 +41,8 @@ import threading
 import types
 import warnings
 import weakref
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -97,32 +99,32 @@ def changing_noises(x, u, dt, t, params):
     return {"Q": matrix([[0.0, 0.0], [0.0, q]]), "R of sensor 'gps'": matrix([[r]])}
 
 
-def predict_covariance(belief, F, Q):
+def predict_covariance(state, F, Q):
     """P = F P F' + Q. 7 operations."""
-    P_pos_pos, P_pos_vel, P_vel_vel = belief.P[0, 0], belief.P[0, 1], belief.P[1, 1]
+    P_pos_pos, P_pos_vel, P_vel_vel = state.P[0, 0], state.P[0, 1], state.P[1, 1]
     F_pos_vel = F[0, 1]
     Q_vel_vel = Q[1, 1]
     PF_pos_pos = P_pos_pos + P_pos_vel * F_pos_vel
     PF_vel_pos = P_pos_vel + P_vel_vel * F_pos_vel
     P_pos_pos = PF_pos_pos + F_pos_vel * PF_vel_pos
     P_vel_vel = P_vel_vel + Q_vel_vel
-    belief.P[0, 0], belief.P[0, 1], belief.P[1, 1] = P_pos_pos, PF_vel_pos, P_vel_vel
+    state.P[0, 0], state.P[0, 1], state.P[1, 1] = P_pos_pos, PF_vel_pos, P_vel_vel
 
 
-def apply_gps(belief, e, H, R, z):
+def apply_gps(state, e, H, R, z):
     """Condition on the innovation e of the components present in z. 34 operations."""
-    pos, vel = belief.x[0], belief.x[1]
-    P_pos_pos, P_pos_vel, P_vel_vel = belief.P[0, 0], belief.P[0, 1], belief.P[1, 1]
+    pos, vel = state.x[0], state.x[1]
+    P_pos_pos, P_pos_vel, P_vel_vel = state.P[0, 0], state.P[0, 1], state.P[1, 1]
     e_y = e[0]
     R_y = R[0]
     z_y = z[0]
     seen = present(z_y)
     innovation = where(seen, e_y, 0.0)
     s1 = where(seen, where(R_y >= 0.0, R_y, math.nan), 0.0)
-    variance = P_pos_pos + s1
-    weight = where(seen, 1.0 / variance, 0.0)
-    K_pos = P_pos_pos * weight
-    K_vel = P_pos_vel * weight
+    innovation_variance = P_pos_pos + s1
+    precision = where(seen, 1.0 / innovation_variance, 0.0)
+    K_pos = P_pos_pos * precision
+    K_vel = P_pos_vel * precision
     A_pos_pos = P_pos_pos - P_pos_pos * K_pos
     A_pos_vel = P_pos_vel - P_pos_pos * K_vel
     A_vel_vel = P_vel_vel - P_pos_vel * K_vel
@@ -133,17 +135,17 @@ def apply_gps(belief, e, H, R, z):
     P_vel_vel = A_vel_vel - K_vel * residue_vel
     pos = pos + K_pos * innovation
     vel = vel + K_vel * innovation
-    belief.x[0], belief.x[1] = pos, vel
-    belief.P[0, 0], belief.P[0, 1], belief.P[1, 1] = P_pos_pos, P_pos_vel, P_vel_vel
-    surprises = vector([innovation * weight * innovation])
-    spreads = vector([where(seen, math.tau * variance, 1.0)])
-    return surprises, spreads
+    state.x[0], state.x[1] = pos, vel
+    state.P[0, 0], state.P[0, 1], state.P[1, 1] = P_pos_pos, P_pos_vel, P_vel_vel
+    nis = vector([innovation * precision * innovation])
+    normalisers = vector([where(seen, math.tau * innovation_variance, 1.0)])
+    return nis, normalisers
 
 
-def smoother_predict_covariance(belief, F, Q):
+def smoother_predict_covariance(state, F, Q):
     """P = F P F' + Q. 75 operations."""
-    U_pos_vel = belief.U[0, 1]
-    d_pos, d_vel = belief.d[0], belief.d[1]
+    U_pos_vel = state.U[0, 1]
+    d_pos, d_vel = state.d[0], state.d[1]
     F_pos_vel = F[0, 1]
     Q_vel_vel = Q[1, 1]
     UF_pos_pos = 1.0 + U_pos_vel * F_pos_vel
@@ -181,51 +183,54 @@ def smoother_predict_covariance(belief, F, Q):
     )
     N_pos_vel = s16 * s20 + s18 * s21 + U_vel_pos_old * s22
     N_vel_vel = s17 * s20 + s19 * s21 + U_vel_vel_old * s22
-    belief.U[0, 1], belief.U[0, 2] = U_pos_vel_2, U_pos_pos_old
-    belief.U[0, 3], belief.U[1, 2] = U_pos_vel_old, U_vel_pos_old
-    belief.U[1, 3] = U_vel_vel_old
-    belief.d[0], belief.d[1] = d_pos_2, d_vel_2
-    belief.drift[0], belief.drift[1] = 0.0, 0.0
-    belief.N[0, 0], belief.N[0, 1], belief.N[1, 1] = N_pos_pos, N_pos_vel, N_vel_vel
+    state.U[0, 1], state.U[0, 2] = U_pos_vel_2, U_pos_pos_old
+    state.U[0, 3], state.U[1, 2] = U_pos_vel_old, U_vel_pos_old
+    state.U[1, 3] = U_vel_vel_old
+    state.d[0], state.d[1] = d_pos_2, d_vel_2
+    state.drift[0], state.drift[1] = 0.0, 0.0
+    state.N[0, 0], state.N[0, 1], state.N[1, 1] = N_pos_pos, N_pos_vel, N_vel_vel
 
 
-def smoother_apply_gps(belief, e, H, R, z):
+def smoother_apply_gps(state, e, H, R, z):
     """Condition on the innovation e of the components present in z. 36 operations."""
-    pos, vel = belief.x[0], belief.x[1]
-    U_pos_vel, U_pos_pos_old = belief.U[0, 1], belief.U[0, 2]
-    U_pos_vel_old = belief.U[0, 3]
-    d_pos = belief.d[0]
-    drift_pos, drift_vel = belief.drift[0], belief.drift[1]
+    pos, vel = state.x[0], state.x[1]
+    U_pos_vel, U_pos_pos_old = state.U[0, 1], state.U[0, 2]
+    U_pos_vel_old = state.U[0, 3]
+    d_pos = state.d[0]
+    drift_pos, drift_vel = state.drift[0], state.drift[1]
     e_y = e[0]
     R_y = R[0]
     z_y = z[0]
     seen = present(z_y)
     innovation = where(seen, e_y, 0.0)
     s1 = where(seen, where(R_y >= 0.0, R_y, math.nan), 0.0)
-    load_pos = where(seen, 1.0, 0.0)
-    s2 = d_pos * load_pos
-    variance = s1 + s2 * load_pos
-    inverse = where(variance > 2.2250738585072014e-308, 1.0 / variance, 0.0)
+    UH_pos = where(seen, 1.0, 0.0)
+    s2 = d_pos * UH_pos
+    innovation_variance = s1 + s2 * UH_pos
+    inverse = (
+        where(innovation_variance > 2.2250738585072014e-308, 1.0 / innovation_variance,
+        0.0)
+    )
     d_pos = where(inverse > 0.0, d_pos * (s1 * inverse), d_pos)
-    weight = where(seen, inverse, 0.0)
-    K_pos = s2 * weight
-    K_vel = s2 * U_pos_vel * weight
-    K_pos_old = s2 * U_pos_pos_old * weight
-    K_vel_old = s2 * U_pos_vel_old * weight
+    precision = where(seen, inverse, 0.0)
+    K_pos = s2 * precision
+    K_vel = s2 * U_pos_vel * precision
+    K_pos_old = s2 * U_pos_pos_old * precision
+    K_vel_old = s2 * U_pos_vel_old * precision
     pos = pos + K_pos * innovation
     vel = vel + K_vel * innovation
     drift_pos = drift_pos + K_pos_old * innovation
     drift_vel = drift_vel + K_vel_old * innovation
-    belief.x[0], belief.x[1] = pos, vel
-    belief.d[0] = d_pos
-    belief.drift[0], belief.drift[1] = drift_pos, drift_vel
-    surprises = vector([innovation * weight * innovation])
-    spreads = vector([where(seen, math.tau * variance, 1.0)])
-    return surprises, spreads
+    state.x[0], state.x[1] = pos, vel
+    state.d[0] = d_pos
+    state.drift[0], state.drift[1] = drift_pos, drift_vel
+    nis = vector([innovation * precision * innovation])
+    normalisers = vector([where(seen, math.tau * innovation_variance, 1.0)])
+    return nis, normalisers
 
 
-def smoother_factor_covariance(belief, P):
-    """P = U' diag(d) U. 30 operations."""
+def smoother_factor_covariance(state, P):
+    """Factorise P. 30 operations."""
     P_pos_pos, P_pos_vel, P_vel_vel = P[0, 0], P[0, 1], P[1, 1]
     s1 = 8.881784197001252e-16 * P_pos_pos
     s2 = (
@@ -244,41 +249,41 @@ def smoother_factor_covariance(belief, P):
     U_pos_vel = where(d_pos > 0.0, s3, 0.0)
     s7 = P_vel_vel - P_pos_vel * U_pos_vel
     d_vel = where(s7 < s5, 0.0, s7)
-    belief.U[0, 1] = U_pos_vel
-    belief.d[0], belief.d[1] = d_pos, d_vel
+    state.U[0, 1] = U_pos_vel
+    state.d[0], state.d[1] = d_pos, d_vel
 
 
-def smoother_expand_covariance(belief):
-    """U' diag(d) U. 3 operations."""
-    U_pos_vel = belief.U[0, 1]
-    d_pos, d_vel = belief.d[0], belief.d[1]
+def smoother_expand_covariance(state):
+    """P, from its factors. 3 operations."""
+    U_pos_vel = state.U[0, 1]
+    d_pos, d_vel = state.d[0], state.d[1]
     P_pos_vel = d_pos * U_pos_vel
     P_vel_vel = U_pos_vel * P_pos_vel + d_vel
     return matrix([[d_pos, P_pos_vel], [P_pos_vel, P_vel_vel]])
 
 
-def smoother_begin_row(belief):
-    """Link the sources to themselves."""
-    belief.U[0, 2], belief.U[0, 3], belief.U[1, 2], belief.U[1, 3] = 1.0, 0.0, 0.0, 1.0
-    belief.drift[0], belief.drift[1] = 0.0, 0.0
-    belief.N[0, 0], belief.N[0, 1], belief.N[1, 1] = 0.0, 0.0, 0.0
+def smoother_begin_row(state):
+    """Start this row's link to the last."""
+    state.U[0, 2], state.U[0, 3], state.U[1, 2], state.U[1, 3] = 1.0, 0.0, 0.0, 1.0
+    state.drift[0], state.drift[1] = 0.0, 0.0
+    state.N[0, 0], state.N[0, 1], state.N[1, 1] = 0.0, 0.0, 0.0
 
 
-def smoother_begin(later, belief):
-    """At the last row, hindsight adds nothing."""
-    d_pos, d_vel = belief.d[0], belief.d[1]
+def smoother_begin(later, state):
+    """At the last row, the smoother's estimate is the filter's."""
+    d_pos, d_vel = state.d[0], state.d[1]
     later.mean[0], later.mean[1] = 0.0, 0.0
     later.C[0, 0], later.C[0, 1], later.C[1, 1] = d_pos, 0.0, d_vel
 
 
-def smoother_step_back(later, belief):
-    """From this row's sources to those of the row before. 32 operations."""
+def smoother_step_back(later, state):
+    """mean = drift + M' mean, C = M' C M + N. 32 operations."""
     mean_pos, mean_vel = later.mean[0], later.mean[1]
     C_pos_pos, C_pos_vel, C_vel_vel = later.C[0, 0], later.C[0, 1], later.C[1, 1]
-    U_pos_pos_old, U_pos_vel_old = belief.U[0, 2], belief.U[0, 3]
-    U_vel_pos_old, U_vel_vel_old = belief.U[1, 2], belief.U[1, 3]
-    drift_pos, drift_vel = belief.drift[0], belief.drift[1]
-    N_pos_pos, N_pos_vel, N_vel_vel = belief.N[0, 0], belief.N[0, 1], belief.N[1, 1]
+    U_pos_pos_old, U_pos_vel_old = state.U[0, 2], state.U[0, 3]
+    U_vel_pos_old, U_vel_vel_old = state.U[1, 2], state.U[1, 3]
+    drift_pos, drift_vel = state.drift[0], state.drift[1]
+    N_pos_pos, N_pos_vel, N_vel_vel = state.N[0, 0], state.N[0, 1], state.N[1, 1]
     mean_pos_2 = drift_pos + (mean_pos * U_pos_pos_old + mean_vel * U_vel_pos_old)
     mean_vel = drift_vel + (mean_pos * U_pos_vel_old + mean_vel * U_vel_vel_old)
     s1 = C_pos_pos * U_pos_vel_old + C_pos_vel * U_vel_vel_old
@@ -294,12 +299,12 @@ def smoother_step_back(later, belief):
     later.C[0, 0], later.C[0, 1], later.C[1, 1] = C_pos_pos, C_pos_vel, C_vel_vel
 
 
-def smoother_estimate(later, belief):
+def smoother_estimate(later, state):
     """The smoothed mean and covariance. 10 operations."""
     mean_pos, mean_vel = later.mean[0], later.mean[1]
     C_pos_pos, C_pos_vel, C_vel_vel = later.C[0, 0], later.C[0, 1], later.C[1, 1]
-    pos, vel = belief.x[0], belief.x[1]
-    U_pos_vel = belief.U[0, 1]
+    pos, vel = state.x[0], state.x[1]
+    U_pos_vel = state.U[0, 1]
     pos = pos + mean_pos
     vel = vel + (mean_pos * U_pos_vel + mean_vel)
     P_pos_vel = C_pos_pos * U_pos_vel + C_pos_vel
@@ -307,206 +312,230 @@ def smoother_estimate(later, belief):
     x = vector([pos, vel])
     P = matrix([[C_pos_pos, P_pos_vel], [P_pos_vel, P_vel_vel]])
     return x, P
-# fmt: on
+
+
+def specification(fingerprint):
+    """The model, as the runtime sees it."""
+    return Spec(
+        name="cart",
+        fingerprint=fingerprint,
+        dtype="float64",
+        form="joseph",
+        states=STATES,
+        measurements=MEASUREMENTS,
+        inputs=INPUTS,
+        sensors={"gps": (0, 1)},
+        params=dict(PARAMS),
+        space=Space(2),
+        reading_space=Space(1),
+        start=default_start,
+        dynamics=dynamics,
+        changing_noises=changing_noises,
+        motion=Stepped,
+        groups=(Group(measure_gps, first=0, stop=1, sensors=(0,), space=Space(1)),),
+        filter=Schemes(
+            Scheme(
+                Joseph,
+                BLOCKS,
+                unrolled={"predict": predict_covariance, "update 0": apply_gps},
+            ),
+            looped(Diffuse),
+        ),
+        mean=Scheme(Form, BLOCKS),
+        uses=Uses(
+            model=("x", "u", "dt"),
+            sensors=("x",),
+            dynamics=("dt",),
+            matrices=("dt",),
+            noises={"Q": (), "R of sensor 'gps'": ()},
+        ),
+        operations=44,
+        smoother=Schemes(
+            Scheme(
+                ForwardPass,
+                BLOCKS,
+                unrolled={
+                    "predict": smoother_predict_covariance,
+                    "update 0": smoother_apply_gps,
+                    "load": smoother_factor_covariance,
+                    "covariance": smoother_expand_covariance,
+                    "begin_row": smoother_begin_row,
+                    "begin": smoother_begin,
+                    "step_back": smoother_step_back,
+                    "estimate": smoother_estimate,
+                },
+            ),
+            looped(DiffuseForwardPass),
+        ),
+        mean_pass=Scheme(Form, BLOCKS),
+        dt=1.0,
+        motion_inputs=(0,),
+        lanes=True,
+        time_invariant=True,
+    )
+
+
+# ======================================================================================
+# The model's part ends here. Nothing below is derived from its equations.
+# ======================================================================================
 
 
 # --------------------------------------------------------------------------------------
-# The operations that the algorithms are written in.
+# Machines: what each provides, and which one is running.
 #
-# An algorithm runs on a machine. This one computes with numpy. Others record the
-# arithmetic as a graph, or emit it as SIMD loops, so a loop or a branch that depends on
-# data is spelt `for i in span(n)`, `for _ in only_if(condition)` or `where(...)`.
+# An algorithm is ordinary Python whose numbers belong to a machine. One machine
+# computes at once, and others record a graph or emit LLVM, so a loop or a branch that
+# depends on data is spelt `for i in span(n)`, `for _ in only_if(condition)` or
+# `where(...)`.
 
-Array = Any
-Scalar = Any
+class Products:
+    """Matrix operations in terms of the basic ones. A machine may have quicker ways."""
 
+    components_at_once = 1  # in one update, by matrix products
 
-class Variable:
-    """A scalar that can change inside a loop or a branch."""
-
-    def __init__(self, value: Scalar) -> None:
-        self.value = value
-
-
-class Machine:
-    """Computes at once, with numpy."""
-
-    lanes = 1  # series that run at once
-    spare_lanes = 1  # blocks of one series that can
-    directions = 0  # in which its numbers carry slopes
-    components_at_once = 12  # in one update, by matrix products
-    cancelled: Array = None
-
-    def __init__(self, dtype: Any = np.float64) -> None:
-        self.dtype = np.dtype(dtype)
-        self.eps = float(np.finfo(dtype).eps)
-        self.tiny = float(np.finfo(dtype).tiny)
-
-    @property
-    def beneath(self) -> "Machine":
-        """The machine that does the work of this one."""
-        return self
-
-    def zeros(self, *shape: int) -> Array:
-        return np.zeros(shape, self.dtype)
-
-    def table(self, values: np.ndarray) -> Array:
-        """Constants, never written to."""
-        return values.astype(self.dtype)
-
-    def packed(self, array: Array) -> Array:
-        """An array that is fit for arithmetic."""
-        return array
-
-    def number(self, value: Scalar, wide: bool = False) -> Scalar:
-        """In the machine's precision, or in float64 if `wide`."""
-        return np.float64(value) if wide else self.dtype.type(value)
-
-    def variable(self, value: Scalar, wide: bool = False) -> Any:
-        return Variable(self.number(value, wide))
-
-    def counter(self, value: Any) -> Any:
-        """A variable that holds an index."""
-        return Variable(value)
-
-    def span(self, start: Any, stop: Any, step: int) -> Iterable[Any]:
-        return range(start, stop, step)
-
-    def only_if(self, condition: Scalar, rare: bool) -> Iterable[None]:
-        return [None] if condition else []
-
-    def repeat_while(self, condition: Callable[[], Scalar]) -> Iterator[None]:
-        while condition():
-            yield
-
-    def where(self, condition: Scalar, yes: Any, no: Any) -> Any:
-        return np.where(condition, yes, no)[()]
-
-    def call(self, name: str, *arguments: Any) -> Any:
-        """The function that C's math library has under this name."""
-        if name in ("erf", "erfc"):
-            return np.vectorize(getattr(math, name), otypes=[float])(*arguments)[()]
-        name = {"pow": "power"}.get(name, "arc" + name[1:] if name[0] == "a" else name)
-        return getattr(np, name)(*arguments)
-
-    def entrywise(self, function: Callable[..., Any], *arrays: Array) -> Array:
-        return function(*arrays)
-
-    def symmetric_product(
-        self, left: Array, right: Array, plus: Array, into: Array = None
-    ) -> Array:
+    def symmetric_product(self, left, right, plus, into=None):
+        """left @ right + plus, which is known to be symmetric."""
         result = left @ right if plus is None else left @ right + plus
         self.mirror(result)
         return stored(result, into)
 
-    def symmetric_times(self, symmetric: Array, right: Array) -> Array:
+    def symmetric_times(self, symmetric, right):
         return symmetric @ right
 
-    def add_product(
-        self,
-        matrix: Array,
-        left: Array,
-        right: Array,
-        sign: int = 1,
-        upper: bool = False,
-    ) -> None:
+    def add_product(self, matrix, left, right, sign=1, upper=False):
         """matrix += sign left @ right. With `upper`, only that triangle is needed."""
-        matrix += sign * (left @ right)
+        matrix[:] = matrix + sign * (left @ right)
 
-    def by_columns(self, function: Callable[[list[Any]], Any], matrix: Array) -> Array:
-        """Map each column, as a list of its entries, to another."""
-        return np.array(function(list(matrix)))
-
-    def subtract_outer(
-        self, matrix: Array, column: Array, row: Array, left: Array
-    ) -> Array:
-        for i in span(len(matrix)):
+    def subtract_outer(self, matrix, column, row, left):
+        """matrix -= column row'. Returns left @ matrix, if there is a `left`."""
+        for i in self.span(0, len(matrix), 1):
             matrix[i] = matrix[i] - column[i] * row
-        return None if left is None else left @ self.named("A", matrix)
+        return None if left is None else left @ machine().named("A", matrix)
 
-    def mirror(self, matrix: Array) -> None:
+    def by_columns(self, function, matrix):
+        """Map each column, as a list of its entries, to another."""
+        result = self.zeros(*matrix.shape)
+        for i, row in enumerate(function([matrix[i] for i in range(len(matrix))])):
+            result[i] = row
+        return result
+
+    def mirror(self, matrix):
         """Copy the upper triangle over the lower."""
-        lower = np.tril_indices(len(matrix), -1)
-        matrix[lower] = matrix.T[lower]
+        for i in self.span(1, len(matrix), 1):
+            for j in self.span(0, i, 1):
+                matrix[i, j] = matrix[j, i]
 
-    def symmetrise(self, matrix: Array) -> None:
+    def symmetrise(self, matrix):
         """Average the triangles, which keeps every h' matrix h as it is."""
         matrix[:] = 0.5 * (matrix + matrix.T)
 
-    def unit_from(self, row: Array, column: Any) -> Array:
+    def unit_from(self, row, column):
         """The row with zeros before the column and a one in it."""
         result = self.zeros(len(row))
-        result[column + 1 :] = row[column + 1 :]
+        for j in self.span(column + 1, len(row), 1):
+            result[j] = row[j]
         result[column] = self.number(1.0)
         return result
 
-    def series(self, array: Array, first: Any, stop: Any) -> Array:
-        """Series `first` of an array that has one for each, or one for all."""
-        return array[first if len(array) > 1 else 0]
 
-    def scratch(self, array: Array) -> Array:
-        """Rows of storage for values that hold one number for each lane."""
-        return array[:, :, 0]
+class Hints:
+    """Of use only to a machine that knows the structure of its matrices."""
 
-    def window(self, array: Array, start: Any, size: int) -> Array:
-        return array[start : start + size]
-
-    def sized(self, array: Array, *shape: int) -> Array:
-        """An array from outside, whose shape has been checked to be this."""
-        return array
-
-    def joined(self, scalars: list[Scalar]) -> Scalar:
-        """As the lanes of one number."""
-        return scalars[0]
-
-    def split(self, lanes: Scalar, count: int) -> list[Scalar]:
-        return [lanes]
-
-    def lane_variables(self, count: int) -> list[Any]:
-        """Variables that are the lanes of one, their `whole`."""
-        raise NotImplementedError
-
-    def checkpoint(self) -> None:
-        """A place where a cancelled run may stop."""
-
-    # Hints, of use only to a machine that knows the structure of its matrices.
-
-    def is_zero(self, value: Scalar) -> bool:
+    def is_zero(self, value):
         return False
 
-    def is_constant(self, array: Array) -> bool:
+    def is_constant(self, array):
         return False
 
-    def folded(self, function: Callable[[Array], Any], array: Array) -> Any:
+    def folded(self, function, array):
         """The arrays that a function gives, worked out only once for a constant."""
         return function(array)
 
-    def pattern_of(self, array: Array) -> Any:
+    def pattern_of(self, array):
         """Which entries may be other than zero, or None if that is not known."""
 
-    def guard(self, condition: Scalar, values: Any) -> Any:
+    def note_pattern(self, array, pattern):
+        """The array is zero outside the pattern, and stays so."""
+
+    def guard(self, condition, values):
         """Zero unless the condition holds, but a constant may stay as it is."""
         return self.where(condition, values, 0.0)
 
-    def note_pattern(self, array: Array, pattern: np.ndarray) -> None:
-        """The array is zero outside the pattern, and stays so."""
-
-    def assume_symmetric(self, matrix: Array, h: Array = None) -> None:
+    def assume_symmetric(self, matrix, h=None):
         """The triangles differ by rounding alone, or by that of a product with h."""
 
-    def named(self, name: str, value: Any) -> Any:
+    def named(self, name, value):
         return value
 
 
-_MACHINE: contextvars.ContextVar[Machine] = contextvars.ContextVar("machine")
+class Memory:
+    """For the kernels: arrays from outside, and numbers side by side in SIMD lanes."""
+
+    lanes = 1  # series that run at once
+    spare_lanes = 1  # blocks of one series that can
+
+    def packed(self, array):
+        """The array, or a copy that is fit for arithmetic."""
+        return array
+
+    def sized(self, array, *shape):
+        """An array from outside, whose shape has been checked to be this."""
+        return array
+
+    def window(self, array, start, size):
+        return array[slice(start, start + size)]
+
+    def series(self, array, first, stop):
+        """Series `first` of an array that has one for each, or one for all."""
+        return array[first if len(array) > 1 else 0]
+
+    def scratch(self, array):
+        """Rows of storage for values that hold one number for each lane."""
+        return array[:, :, 0]
+
+    def joined(self, scalars):
+        """As the lanes of one number."""
+        return scalars[0]
+
+    def split(self, lanes, count):
+        return [lanes]
+
+    def watch(self, flag):
+        """From now on, stop at a checkpoint if the first entry is not zero."""
+
+    def checkpoint(self):
+        """A place where a cancelled run may stop."""
 
 
-def machine() -> Machine:
+class Machine(Products, Hints, Memory):
+    def __init__(self, dtype=np.float64):
+        self.dtype = np.dtype(dtype)
+        self.eps = float(np.finfo(self.dtype.name).eps)
+        self.tiny = float(np.finfo(self.dtype.name).tiny)
+
+    @property
+    def beneath(self):
+        """The machine that does the work of this one."""
+        return self
+
+
+def stored(array, into):
+    """The array itself, or its copy in `into` if there is one."""
+    if into is None:
+        return array
+    into[:] = array
+    return into
+
+
+_MACHINE = contextvars.ContextVar("machine")
+
+
+def machine():
     return _MACHINE.get()
 
 
 @contextlib.contextmanager
-def running_on(chosen: Machine) -> Iterator[None]:
+def running_on(chosen):
     token = _MACHINE.set(chosen)
     try:
         with np.errstate(all="ignore"):  # a branch that is not taken may hold NaN
@@ -515,41 +544,90 @@ def running_on(chosen: Machine) -> Iterator[None]:
         _MACHINE.reset(token)
 
 
-def zeros(*shape: int) -> Array:
+# --------------------------------------------------------------------------------------
+# Machines: the one that computes at once, with numpy.
+
+class Box:
+    """A variable, where loops and branches are Python's own."""
+
+    def __init__(self, value):
+        self.value = value
+
+
+class NumpyMachine(Machine):
+    components_at_once = 12
+
+    def number(self, value, wide=False):
+        kind = np.float64 if wide else self.dtype.type
+        return kind(value)
+
+    def variable(self, value, wide=False):
+        return Box(self.number(value, wide))
+
+    def where(self, condition, yes, no):
+        return np.where(condition, yes, no)[()]
+
+    def call(self, name, *arguments):
+        if name in ("erf", "erfc"):
+            return np.vectorize(getattr(math, name), otypes=[float])(*arguments)[()]
+        name = {"pow": "power"}.get(name, "arc" + name[1:] if name[0] == "a" else name)
+        return getattr(np, name)(*arguments)
+
+    def zeros(self, *shape):
+        return np.zeros(shape, self.dtype)
+
+    def table(self, values):
+        return values.astype(self.dtype)
+
+    def entrywise(self, function, *arrays):
+        return function(*arrays)
+
+    def counter(self, value):
+        return Box(value)
+
+    def span(self, start, stop, step):
+        return range(start, stop, step)
+
+    def only_if(self, condition, rare):
+        return [None] if condition else []
+
+    def repeat_while(self, condition):
+        while condition():
+            yield
+
+    def mirror(self, matrix):
+        lower = np.tril_indices(len(matrix), -1)
+        matrix[lower] = matrix.T[lower]
+
+
+# --------------------------------------------------------------------------------------
+# Machines: the operations that algorithms are written in, on the running machine.
+
+def zeros(*shape):
     return machine().zeros(*shape)
 
 
-def identity(size: int) -> Array:
+def identity(size):
     return machine().table(np.eye(size))
 
 
-def copied(array: Array) -> Array:
+def copied(array):
     result = zeros(*array.shape)
     result[:] = array
     return result
 
 
-def stored(array: Array, into: Array) -> Array:
-    """The array itself, or its copy in `into` if there is one."""
-    if into is None:
-        return array
-    into[:] = array
-    return into
-
-
-def variable(value: Scalar, *, wide: bool = False) -> Any:
+def variable(value, *, wide=False):
     return machine().variable(value, wide)
 
 
-def span(start: Any, stop: Any = None, step: int = 1) -> Iterable[Any]:
+def span(start, stop=None, step=1):
     """`range`, as a loop of the machine."""
     start, stop = (0, start) if stop is None else (start, stop)
     return machine().span(start, stop, step)
 
 
-def in_groups(
-    count: int, size: int, *, unrolled: bool = False
-) -> Iterator[tuple[Any, int]]:
+def in_groups(count, size, *, unrolled=False):
     """A loop that gives the start and size of each full group, and then of the rest."""
     full = count - count % size
     for start in (range if unrolled else span)(0, full, size):
@@ -558,46 +636,44 @@ def in_groups(
         yield full, count - full
 
 
-def only_if(condition: Scalar, *, rare: bool = False) -> Iterable[None]:
+def only_if(condition, *, rare=False):
     """One pass if the condition holds, in any lane; else none."""
     return machine().only_if(condition, rare)
 
 
-def repeat_while(condition: Callable[[], Scalar]) -> Iterator[None]:
+def repeat_while(condition):
     return machine().repeat_while(condition)
 
 
-def where(condition: Scalar, yes: Any, no: Any) -> Any:
+def where(condition, yes, no):
     return machine().where(condition, yes, no)
 
 
-def entrywise(function: Callable[..., Any], *arrays: Array) -> Array:
+def entrywise(function, *arrays):
     return machine().entrywise(function, *arrays)
 
 
-def named(name: str, value: Any) -> Any:
+def named(name, value):
     """The value, which unrolled code will call by this name and those of its states."""
     return machine().named(name, value)
 
 
-def symmetric_product(left: Array, right: Array, plus: Array = None) -> Array:
+def symmetric_product(left, right, plus=None):
     """left @ right + plus, which is known to be symmetric."""
     return machine().symmetric_product(left, right, plus)
 
 
-def sandwich(outer: Array, inner: Array, plus: Array = None) -> Array:
+def sandwich(outer, inner, plus=None):
     """outer @ inner @ outer' + plus, for a symmetric inner."""
     return symmetric_product(outer, machine().symmetric_times(inner, outer.T), plus)
 
 
-def subtract_outer(
-    matrix: Array, column: Array, row: Array, left: Array = None
-) -> Array:
+def subtract_outer(matrix, column, row, left=None):
     """The rank-one update matrix -= column row'. Returns left @ matrix, if asked."""
     return machine().subtract_outer(matrix, column, row, left)
 
 
-def scaled_rows(weights: Array, matrix: Array) -> Array:
+def scaled_rows(weights, matrix):
     """diag(weights) @ matrix."""
     result = zeros(*matrix.shape)
     for i in span(len(matrix)):
@@ -605,11 +681,11 @@ def scaled_rows(weights: Array, matrix: Array) -> Array:
     return result
 
 
-def diagonal_matrix(values: Array) -> Array:
+def diagonal_matrix(values):
     return scaled_rows(values, identity(len(values)))
 
 
-def diagonal_of(matrix: Array) -> Array:
+def diagonal_of(matrix):
     result = zeros(len(matrix))
     for i in span(len(matrix)):
         result[i] = matrix[i, i]
@@ -617,58 +693,1310 @@ def diagonal_of(matrix: Array) -> Array:
 
 
 # --------------------------------------------------------------------------------------
-# Functions of scalars.
+# Machines: functions of scalars, on the running machine.
 
-
-def library_function(name: str) -> Callable[..., Scalar]:
+def library_function(name):
     return lambda *arguments: machine().call(name, *arguments)
 
 
 sqrt = library_function("sqrt")
 log = library_function("log")
-floor = library_function("floor")
 
 
-def present(reading: Scalar) -> Scalar:
+def present(reading):
     return reading == reading  # noqa: PLR0124 (only NaN differs from itself)
 
 
-def is_finite(value: Scalar) -> Scalar:
+def is_finite(value):
     return abs(value) < math.inf
 
 
-def larger(first: Scalar, second: Scalar) -> Scalar:
+def larger(first, second):
     return where(first > second, first, second)
 
 
-def smaller(first: Scalar, second: Scalar) -> Scalar:
+def smaller(first, second):
     return where(first < second, first, second)
 
 
-def reciprocal(variance: Scalar) -> Scalar:
+def reciprocal(variance):
     """1 / variance, but 0 for 0: a direction with no variance carries nothing."""
     return where(variance > machine().tiny, 1.0 / variance, 0.0)
 
 
-def wrapped(angle: Scalar) -> Scalar:
-    """The same direction in [-pi, pi)."""
-    angle = angle - math.tau * floor((angle + math.pi) * (1.0 / math.tau))
-    # Rounding can leave it just outside.
-    angle = where(angle < -math.pi, angle + math.tau, angle)
-    return where(angle >= math.pi, angle - math.tau, angle)
-
-
-def summed(values: Iterable[Any]) -> Any:
+def summed(values):
     terms = list(values)
     return functools.reduce(lambda a, b: a + b, terms) if terms else 0.0
 
 
 # --------------------------------------------------------------------------------------
-# Triangular factors of covariances, which may be singular.
+# LLVM machine: numbers whose arithmetic emits instructions.
+#
+# numba's front end is slow on long functions. Calling them on these objects skips it,
+# and one function then serves a scalar, a row, or a SIMD lane for each of several
+# series.
+
+INDEX = ir.IntType(64)
+BYTES = ir.IntType(8).as_pointer()
+LANE = ir.IntType(32)
+DOUBLE = ir.DoubleType()
 
 
-def factorise(A: Array, *, strict: bool = False, scale: Array = None) -> Array:
-    """U and d with A = U' diag(d) U, U unit upper triangular.
+def tracer():
+    """The running `Tracer`, which is built on this file and so cannot be named."""
+    return machine().beneath
+
+
+def element_of(kind):
+    return kind.element if isinstance(kind, ir.VectorType) else kind
+
+
+def shaped_like(element, kind):
+    is_vector = isinstance(kind, ir.VectorType)
+    return ir.VectorType(element, kind.count) if is_vector else element
+
+
+def shuffled(first, second, picks):
+    mask = ir.Constant(ir.VectorType(LANE, len(picks)), list(picks))
+    return tracer().builder.shuffle_vector(first, second, mask)
+
+
+class VolatileLoad(ir.LoadInstr):
+    """A load that the optimiser leaves as it is. llvmlite has no flag for that."""
+
+
+def load(pointer, volatile=False):
+    instruction = tracer().builder.load(pointer, align=4)
+    if volatile:
+        instruction.__class__ = VolatileLoad
+    return instruction
+
+
+def converted(number, kind):
+    """A Python number or a `Value` as an instruction of this type."""
+    builder, element = tracer().builder, element_of(kind)
+    if not isinstance(number, Value):
+        known = number
+        plain = int(known) if isinstance(element, ir.IntType) else float(known)
+        if type(plain) is float and 0 < abs(plain) < math.inf and abs(plain) != 1:
+            return converted(tracer().constant(plain, element), kind)
+        return ir.Constant(kind, plain if element is kind else [plain] * kind.count)
+    value = number.llvm
+    if element_of(value.type) != element:
+        wanted = shaped_like(element, value.type)
+        if isinstance(element_of(value.type), ir.IntType):
+            value = builder.sitofp(value, wanted)
+        else:
+            value = (builder.fpext if element == DOUBLE else builder.fptrunc)(
+                value, wanted
+            )
+    if value.type != kind:
+        value = builder.insert_element(ir.Constant(kind, None), value, LANE(0))
+        value = shuffled(value, value, [0] * kind.count)
+    return value
+
+
+def common_type(*numbers):
+    """A vector over a scalar, and then the wider float."""
+
+    def rank(kind):
+        element = element_of(kind)
+        return (
+            element is not kind, element == DOUBLE, not isinstance(element, ir.IntType),
+        )
+
+    kinds = [number.llvm.type for number in numbers if isinstance(number, Value)]
+    return max(kinds, key=rank, default=tracer().real)
+
+
+def arithmetic(name, reflected=False):
+    def apply(self, other):
+        if getattr(other, "shape", ()):
+            return NotImplemented
+        kind, builder = common_type(self, other), tracer().builder
+        operands = [converted(number, kind) for number in (self, other)]
+        operands = operands[::-1] if reflected else operands
+        if isinstance(element_of(kind), ir.IntType):
+            return Value(getattr(builder, name)(*operands))
+        # Any other fast-math flag would drop NaN tests or reorder Joseph's form away.
+        return Value(getattr(builder, "f" + name)(*operands, flags=("contract",)))
+
+    return apply
+
+
+def comparison(symbol):
+    def apply(self, other):
+        kind, builder = common_type(self, other), tracer().builder
+        compare = builder.fcmp_unordered if symbol == "!=" else builder.fcmp_ordered
+        if isinstance(element_of(kind), ir.IntType):
+            compare = builder.icmp_signed
+        return Value(compare(symbol, converted(self, kind), converted(other, kind)))
+
+    return apply
+
+
+class Value:
+    """An LLVM float, index or truth value, or a vector of them."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, llvm):
+        self.llvm = llvm
+
+    __add__, __radd__ = arithmetic("add"), arithmetic("add", True)
+    __sub__, __rsub__ = arithmetic("sub"), arithmetic("sub", True)
+    __mul__, __rmul__ = arithmetic("mul"), arithmetic("mul", True)
+    __truediv__, __rtruediv__ = arithmetic("div"), arithmetic("div", True)
+    __floordiv__, __mod__ = arithmetic("sdiv"), arithmetic("srem")  # of indexes
+    __and__ = __rand__ = arithmetic("and_")
+    __or__ = __ror__ = arithmetic("or_")
+    __lt__, __le__ = comparison("<"), comparison("<=")
+    __gt__, __ge__ = comparison(">"), comparison(">=")
+    __eq__, __ne__ = comparison("=="), comparison("!=")  # type: ignore[assignment]
+
+    def __neg__(self):
+        return Value(tracer().builder.fneg(self.llvm, flags=("contract",)))
+
+    def __invert__(self):
+        return Value(tracer().builder.xor(self.llvm, converted(1, self.llvm.type)))
+
+    def __abs__(self):
+        return library_call("fabs", self)
+
+    def __bool__(self):
+        raise TypeError("a traced value is not known yet; use where() or only_if()")
+
+
+def selected(condition, yes, no):
+    kind = common_type(yes, no)
+    if isinstance(condition.llvm.type, ir.VectorType):
+        kind = shaped_like(element_of(kind), condition.llvm.type)
+    operands = converted(yes, kind), converted(no, kind)
+    return Value(tracer().builder.select(condition.llvm, *operands))
+
+
+def lanes_of(value):
+    if not isinstance(value.type, ir.VectorType):
+        return [Value(value)]
+    extract = tracer().builder.extract_element
+    return [Value(extract(value, LANE(i))) for i in range(value.type.count)]
+
+
+def from_lanes(lanes):
+    if len(lanes) == 1:
+        return lanes[0]
+    result = ir.Constant(ir.VectorType(lanes[0].llvm.type, len(lanes)), None)
+    for i, lane in enumerate(lanes):
+        result = tracer().builder.insert_element(result, lane.llvm, LANE(i))
+    return Value(result)
+
+
+def external_call(name, returns, *arguments):
+    builder = tracer().builder
+    function = builder.module.globals.get(name)
+    if function is None:
+        kind = ir.FunctionType(returns, [argument.type for argument in arguments])
+        function = ir.Function(builder.module, kind, name)
+    return builder.call(function, arguments)
+
+
+def library_call(name, *numbers):
+    kind = common_type(*numbers)
+    if name in ("fabs", "sqrt", "floor"):
+        count = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
+        full_name = f"llvm.{name}.{count}{element_of(kind).intrinsic_name}"
+        return Value(external_call(full_name, kind, converted(numbers[0], kind)))
+    wide = shaped_like(DOUBLE, kind)
+    if name in ("sin", "cos", "exp", "log", "pow"):
+        name = f"llvm.{name}.f64"
+    calls = [
+        external_call(name, DOUBLE, *(number.llvm for number in lane))
+        for lane in zip(*(lanes_of(converted(n, wide)) for n in numbers), strict=True)
+    ]
+    calls[0].callee.attributes.add("readnone")  # so that it can be shared or dropped
+    calls[0].callee.attributes.add("nounwind")
+    return Value(converted(from_lanes([Value(call) for call in calls]), kind))
+
+
+# --------------------------------------------------------------------------------------
+# LLVM machine: arrays whose arithmetic emits loops over padded SIMD rows.
+
+def by_rows(function, reflected=False):
+    def apply(self, other):
+        return row_map(function, *((other, self) if reflected else (self, other)))
+
+    return apply
+
+
+def in_place(function):
+    return lambda self, other: row_map(function, self, other, into=self)
+
+
+class Block:
+    """A view of memory. If `padded`, each row may be read and written whole."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, pointer, shape, strides, padded=False):
+        self.pointer, self.padded = pointer, padded
+        self.shape, self.strides = tuple(shape), tuple(strides)
+        self.holds_rows = padded
+        self.constants = None
+        self.pattern = None  # the entries that may not be zero
+        self.transposes = None
+
+    def __len__(self):
+        return self.shape[0]
+
+    @property
+    def T(self):
+        if self.constants is not None:
+            return tracer().table(self.constants.T)
+        flipped = Block(self.pointer, self.shape[::-1], self.strides[::-1])
+        flipped.holds_rows = self.holds_rows
+        flipped.pattern = None if self.pattern is None else self.pattern.T
+        flipped.transposes = self if self.padded else None
+        return flipped if self.transposes is None else self.transposes
+
+    def view(self, key):
+        keys = key if isinstance(key, tuple) else (key,)
+        keys += (slice(None),) * (len(self.shape) - len(keys))
+        offset, shape, strides = 0, [], []
+        for part, size, stride in zip(keys, self.shape, self.strides, strict=True):
+            if isinstance(part, slice):
+                start = part.start or 0
+                stop = size if part.stop is None else part.stop
+                shape.append(stop if part.start is None else stop - start)
+                strides.append(stride)
+                part = start
+            elif tracer().checks_bounds:
+                tracer().require((part >= 0) & (part < size))
+            if not isinstance(part, int) or part:
+                offset = offset + part * stride
+        last = keys[-1]
+        padded = self.padded and isinstance(last, slice) and shape[-1] == self.shape[-1]
+        pointer = self.pointer
+        if not isinstance(offset, int) or offset:
+            pointer = tracer().builder.gep(pointer, [converted(offset, INDEX)], True)
+        part = Block(pointer, shape, strides, padded)
+        part.holds_rows = self.holds_rows
+        return part
+
+    def window(self, start, size):
+        """So many entries or rows, from a place that may be known only at run time."""
+        if isinstance(self.shape[0], int) and size == self.shape[0]:
+            return self
+        shape, whole_rows = (size, *self.shape[1:]), len(self.shape) > 1
+        pointer = self.view(start).pointer
+        return Block(pointer, shape, self.strides, self.padded and whole_rows)
+
+    def __getitem__(self, key):
+        part = self.view(key)
+        if part.shape:
+            return part
+        # LLVM would otherwise keep a matrix in registers, and shuffle for each entry.
+        return Value(load(part.pointer, volatile=self.holds_rows))
+
+    def __setitem__(self, key, source):
+        self.view(key).fill(source)
+
+    def fill(self, source):
+        if isinstance(source, Block):
+            self.copy_from(source)
+        elif not self.shape:
+            number = converted(source, self.pointer.type.pointee)
+            tracer().builder.store(number, self.pointer, align=4)
+        elif self.padded:
+            row_map(lambda value: value, source, into=self)
+        else:
+            for i in span(self.shape[0]):
+                self[i] = source
+
+    def copy_from(self, source):
+        if self.contiguous and source.contiguous:
+            self.fill_rows(source)
+        elif self.padded and source.transposes is not None:
+            tracer().transpose(source.transposes, self)
+        else:
+            for i in span(self.shape[0]):
+                self[i] = source[i]
+
+    @property
+    def contiguous(self):
+        return isinstance(self.strides[-1], int) and self.strides[-1] == 1
+
+    def fill_rows(self, source):
+        if len(self.shape) > 1:
+            for i in span(len(source)):
+                self[i].fill_rows(source[i])
+            return
+        size, lanes = len(source), tracer().width
+        whole = self.padded and source.padded
+        rest = 0 if whole else size % lanes
+        for column in chunks(size - rest):
+            self.store(column, source.load(column))
+        if rest:
+            tail = source.load(size - rest, rest).llvm
+            picks = [*range(rest), *[rest] * (lanes - rest) * self.padded]
+            self.store(
+                size - rest, Value(shuffled(tail, ir.Constant(tail.type, None), picks))
+            )
+
+    def vector_pointer(self, place, width):
+        kind = ir.VectorType(self.pointer.type.pointee, width)
+        return tracer().builder.bitcast(self.view(place).pointer, kind.as_pointer())
+
+    def load(self, place, width=0, volatile=False):
+        """A register's worth from this place on. LLVM handles wider vectors badly."""
+        return Value(
+            load(self.vector_pointer(place, width or tracer().width), volatile)
+        )
+
+    def store(self, place, chunk):
+        kind = chunk.llvm.type if isinstance(chunk, Value) else None
+        pointer = self.vector_pointer(place, getattr(kind, "count", tracer().width))
+        tracer().builder.store(converted(chunk, pointer.type.pointee), pointer, align=4)
+
+    __add__, __radd__ = by_rows(operator.add), by_rows(operator.add, True)
+    __sub__, __rsub__ = by_rows(operator.sub), by_rows(operator.sub, True)
+    __mul__, __rmul__ = by_rows(operator.mul), by_rows(operator.mul, True)
+    __truediv__ = by_rows(operator.truediv)
+    __rtruediv__ = by_rows(operator.truediv, True)
+    __iadd__, __isub__ = in_place(operator.add), in_place(operator.sub)
+    __imul__ = in_place(operator.mul)
+
+    def __neg__(self):
+        return row_map(operator.neg, self)
+
+    def __matmul__(self, other):
+        return tracer().product(self, other)
+
+
+def row_map(function, *operands, into=None):
+    """Apply a function of scalars to whole rows of arrays of one shape."""
+    operands = tuple(tracer().packed(operand) for operand in operands)
+    if into is None:
+        into = tracer().empty(*next(o for o in operands if isinstance(o, Block)).shape)
+    if not into.padded:
+        into.fill(row_map(function, *operands))
+    elif len(into.shape) > 1:
+        for i in span(len(into)):
+            rows = (o[i] if isinstance(o, Block) else o for o in operands)
+            row_map(function, *rows, into=into[i])
+    else:
+        for column in chunks(len(into)):
+            parts = (o.load(column) if isinstance(o, Block) else o for o in operands)
+            into.store(column, function(*parts))
+    return into
+
+
+def chunks(size):
+    """The columns at which the registers of a row begin."""
+    lanes = tracer().width
+    return (range if size <= 16 * lanes else span)(0, size, lanes)
+
+
+# --------------------------------------------------------------------------------------
+# LLVM machine: matrix products, in tiles that fit the SIMD registers.
+
+MOST_UNROLLED_REGISTERS = 64
+
+
+def accumulator(start):
+    return tracer().slot(start, ir.VectorType(tracer().element, tracer().width))
+
+
+def panels(size, most):
+    """The columns at which a row's registers begin, in even runs of at most so many."""
+    columns = range(0, size, tracer().width)
+    count = -(-len(columns) // most)
+    ends = [-(-len(columns) * i // count) for i in range(count + 1)]
+    return [columns[first:stop] for first, stop in itertools.pairwise(ends)]
+
+
+def dot(left, right):
+    size, lanes = len(left), tracer().width
+    if size < lanes:
+        return summed(left[i] * right[i] for i in range(size))
+    left, right = tracer().packed(left), tracer().packed(right)
+    full = size - size % lanes
+    products = (left.load(i) * right.load(i) for i in range(0, full, lanes))
+    total = summed(products)
+    while lanes > 1:
+        lanes //= 2
+        halves = (range(lanes), range(lanes, 2 * lanes))
+        low, high = (Value(shuffled(total.llvm, total.llvm, h)) for h in halves)
+        total = low + high
+    rest = [left[i] * right[i] for i in range(full, size)]
+    return summed([*rest, *lanes_of(total.llvm)])
+
+
+def spread_entry(vector, i):
+    """From a register where that is known, which is quicker than through memory."""
+    if not (vector.padded and isinstance(i, int)) or vector.constants is not None:
+        return vector[i]
+    lanes = tracer().width
+    part = vector.load(i - i % lanes).llvm
+    return Value(shuffled(part, part, [i % lanes] * lanes))
+
+
+def sweep_rows(matrix, left, column=None, row=None):
+    """In one pass, matrix -= column row' and then left @ matrix. Either may be None."""
+    size, result = len(matrix), tracer().empty(matrix.shape[1])
+    both = left is not None and row is not None
+    for columns in panels(len(result), 6 if both else 13):
+        taken = {} if row is None else {c: row.load(c) for c in columns}
+        # Several partial sums hide the latency of the multiply-add.
+        chains = max(1, min(12 // len(columns) - both, 4, size // 2))
+        sums = [[accumulator(-0.0) for _ in columns] for _ in range(chains)]
+        short = size * len(columns) <= MOST_UNROLLED_REGISTERS
+        for start, count in [(0, size)] if short else in_groups(size, chains):
+            for i in range(count):
+                line = matrix[start + i]
+                share = None if column is None else column[start + i]
+                factor = None if left is None else spread_entry(left, start + i)
+                for total, c in zip(sums[i % chains], columns, strict=True):
+                    part = line.load(c, volatile=True)
+                    if share is not None:
+                        line.store(c, part := part - share * taken[c])
+                    if factor is not None:
+                        total.value = total.value + factor * part
+        for c, *parts in zip(columns, *sums, strict=True):
+            totals = [part.value for part in parts]
+            result.store(
+                c, summed(summed(totals[i : i + 2]) for i in range(0, chains, 2))
+            )
+    return None if left is None else result
+
+
+class Product(NamedTuple):
+    """result = plus + left @ right, or with a `sign` of -1 their difference.
+
+    The result may be `plus` itself. With `upper`, squares below the diagonal are junk.
+    """
+
+    result: object
+    left: object
+    right: object
+    plus: object = None
+    sign: object = 1
+    upper: object = False
+
+    def start(self, i, columns):
+        """Accumulators. Adding to -0.0 changes nothing, so LLVM drops it."""
+        plus = self.plus
+        if plus is not None and plus.pattern is not None and isinstance(i, int):
+            filled = [any(plus.pattern[i, c : c + tracer().width]) for c in columns]
+        else:
+            filled = [True] * len(columns)
+        return [
+            accumulator(
+                plus.load((i, c), volatile=True) if some and plus is not None else -0.0
+            )
+            for c, some in zip(columns, filled, strict=True)
+        ]
+
+    def parts(self, k, columns):
+        row = self.right[k]
+        return [row.load(c, volatile=True) for c in columns]
+
+    def add(self, sums, factor, parts):
+        combine = operator.add if self.sign > 0 else operator.sub
+        for total, part in zip(sums, parts, strict=True):
+            total.value = combine(total.value, factor * part)
+
+    def finish(self, i, columns, sums):
+        for total, c in zip(sums, columns, strict=True):
+            self.result.store((i, c), total.value)
+
+    def sparsely(self):
+        """Over just the entries in the pattern of `left`."""
+        left, short = self.left, is_short(self.left, self.right.shape[1])
+        rows, inner = np.nonzero(pattern_in(left))
+        places = tracer().index_table(inner)
+        ends = tracer().index_table(np.searchsorted(rows, np.arange(len(left) + 1)))
+        for panel in panels(self.right.shape[1], 13):
+            for i in (range if short else span)(len(left)):
+                skipped = i - tracer().width if short and self.upper else -1
+                columns = [c for c in panel if c > skipped]
+                sums = self.start(i, columns)
+                own = (
+                    np.flatnonzero(rows == i) if short else span(ends[i], ends[i + 1])
+                )
+                for entry in own:
+                    k = int(inner[entry]) if short else places[entry]
+                    self.add(sums, entry_of(left, i, k), self.parts(k, columns))
+                self.finish(i, columns, sums)
+
+    def densely(self):
+        height, lanes = len(self.left), tracer().width
+        for columns in panels(self.right.shape[1], 3):
+            if not self.upper:
+                self.tiles(0, height, columns)
+                continue
+            ends = [0, *(min(height, c + lanes) for c in columns)]
+            for step, (first, stop) in enumerate(itertools.pairwise(ends)):
+                self.tiles(first, stop, columns[step:])
+
+    def tiles(self, first, stop, columns):
+        """These rows, as many at a time as there are registers for."""
+        count = -(-(stop - first) // min(12 // len(columns), 8))
+        for top, height in in_groups(stop - first, -(-(stop - first) // count)):
+            rows = [first + top + i for i in range(height)]
+            sums = [self.start(i, columns) for i in rows]
+            lines = [self.left[i] for i in rows]
+            for k in span(len(self.right)):
+                parts = self.parts(k, columns)
+                for totals, line in zip(sums, lines, strict=True):
+                    self.add(totals, line[k], parts)
+            for i, totals in zip(rows, sums, strict=True):
+                self.finish(i, columns, totals)
+
+    def computed(self):
+        packed = tracer().packed
+        product = self._replace(right=packed(self.right), plus=packed(self.plus))
+        sparse = is_sparse(self.left, self.right.shape[1])
+        (product.sparsely if sparse else product.densely)()
+        return self.result
+
+
+def entry_of(matrix, i, k):
+    """A known one costs no multiplication."""
+    known, place = matrix.constants, ((i, k))
+    return (
+        1.0
+        if isinstance(i, int) and known is not None and known[place] == 1
+        else matrix[i, k]
+    )
+
+
+def pattern_in(matrix):
+    return np.ones(matrix.shape, bool) if matrix.pattern is None else matrix.pattern
+
+
+def is_short(matrix, columns):
+    """Whether its product with so many columns can be written out, with no loop."""
+    registers = -(-columns // tracer().width)
+    return pattern_in(matrix).sum() * registers <= 4 * MOST_UNROLLED_REGISTERS
+
+
+def is_sparse(matrix, columns):
+    if matrix.pattern is None:
+        return False
+    return matrix.pattern.mean() < (0.6 if is_short(matrix, columns) else 0.25)
+
+
+def few_entries(left, right):
+    """left @ right entry by entry, for a `right` that is nearly all zeros."""
+    result = tracer().zeros(len(left), right.shape[1])
+    for i, j in np.ndindex(result.shape):
+        inner = np.flatnonzero(pattern_in(right)[:, j]).tolist()
+        result[i, j] = summed(left[i, k] * entry_of(right, k, j) for k in inner)
+    return result
+
+
+def matrix_times_matrix(left, right):
+    rows, columns = len(left), right.shape[1]
+    if is_sparse(right, rows) and not is_sparse(left, columns):
+        if rows * pattern_in(right).sum() <= MOST_UNROLLED_REGISTERS:
+            return few_entries(left, right)
+        return tracer().packed(matrix_times_matrix(right.T, left.T).T)
+    return Product(tracer().empty(rows, columns), left, right).computed()
+
+
+def multiply(left, right):
+    if len(right.shape) == 2:
+        if len(left.shape) == 2:
+            return matrix_times_matrix(left, right)
+        return sweep_rows(tracer().packed(right), left)
+    return dot(left, right) if len(left.shape) == 1 else multiply(right, left.T)
+
+
+def unit_row(row, column):
+    where, result = tracer().where, tracer().empty(len(row))
+    positions = tracer().table(np.arange(len(row), dtype=float))
+    for first in chunks(len(row)):
+        place = positions.load(first)
+        start = where(place == column, 1.0, 0.0)
+        result.store(first, where(place > column, row.load(first), start))
+    return result
+
+
+# --------------------------------------------------------------------------------------
+# LLVM machine: transposes, in squares as wide as a SIMD register.
+
+MOST_UNROLLED_SQUARES = 4  # along one side
+
+
+def exchanged(lines):
+    """Transpose each of the squares that lie side by side in these 2^k lines."""
+    lanes, step = lines[0].type.count, len(lines) // 2
+    while step:
+        low = [lanes + k - step if k & step else k for k in range(lanes)]
+        high = [lanes + k if k & step else k + step for k in range(lanes)]
+        lines = [
+            shuffled(lines[i & ~step], lines[i | step], high if i & step else low)
+            for i in range(len(lines))
+        ]
+        step //= 2
+    return lines
+
+
+def transposed(rows):
+    """The columns of a square. Rows that are not given are zero."""
+    lines = [row.llvm for row in rows]
+    lines += [ir.Constant(lines[0].type, None)] * (lines[0].type.count - len(lines))
+    return [Value(line) for line in exchanged(lines)]
+
+
+def square_at(source, top, column, count):
+    return [source.load((top + i, column), volatile=True) for i in range(count)]
+
+
+def store_square(target, top, column, rows):
+    for i, row in enumerate(rows):
+        target.store((top + i, column), row)
+
+
+def is_small(size):
+    return size * size <= MOST_UNROLLED_SQUARES**2 * 4 * tracer().width
+
+
+def bands(size):
+    """The first row of each band of squares, and how many rows it has."""
+    return in_groups(size, tracer().width, unrolled=is_small(size))
+
+
+def left_of(top, size):
+    loop = range if is_small(size) else span
+    return loop(0, top, tracer().width)
+
+
+def transpose_into(source, target):
+    for top, count in in_groups(len(target), tracer().width):
+        for column, available in bands(len(source)):
+            square = transposed(square_at(source, column, top, available))
+            store_square(target, top, column, square[:count])
+
+
+def mirror_upper(matrix):
+    """Copy the upper triangle over the lower."""
+    lanes = tracer().width
+    for top, count in bands(len(matrix)):
+        for column in left_of(top, len(matrix)):
+            square = transposed(square_at(matrix, column, top, lanes))
+            store_square(matrix, top, column, square[:count])
+        own, blended = square_at(matrix, top, top, count), []
+        for i, flipped in enumerate(transposed(own)[:count]):
+            picks = [k if k < i else lanes + k for k in range(lanes)]
+            blended.append(Value(shuffled(flipped.llvm, own[i].llvm, picks)))
+        store_square(matrix, top, top, blended)
+
+
+def average_triangles(matrix):
+    def averaged(own, other):
+        return [0.5 * (a + b) for a, b in zip(own, transposed(other), strict=False)]
+
+    for top, count in bands(len(matrix)):
+        for column in left_of(top, len(matrix)):
+            above = square_at(matrix, column, top, tracer().width)
+            square = averaged(square_at(matrix, top, column, count), above)
+            store_square(matrix, top, column, square)
+            store_square(matrix, column, top, transposed(square))
+        own = square_at(matrix, top, top, count)
+        store_square(matrix, top, top, averaged(own, own))
+
+
+# --------------------------------------------------------------------------------------
+# LLVM machine: variables, and numbers that sit side by side in SIMD lanes.
+
+CACHE_LINE, MOST_PREFETCHED = 64, 2**17  # bytes
+
+
+class Slot:
+    """A variable, which LLVM will keep in a register."""
+
+    def __init__(self, pointer):
+        self.pointer = pointer
+
+    @property
+    def value(self):
+        return Value(tracer().builder.load(self.pointer))
+
+    @value.setter
+    def value(self, number):
+        tracer().builder.store(
+            converted(number, self.pointer.type.pointee), self.pointer
+        )
+
+
+class LaneArray:
+    """The same place in several series, read and written as SIMD lanes."""
+
+    def __init__(self, blocks):
+        self.blocks, self.shape = blocks, blocks[0].shape
+
+    def __len__(self):
+        return self.shape[0]
+
+    @property
+    def T(self):
+        return LaneArray([block.T for block in self.blocks])
+
+    def __getitem__(self, key):
+        parts = [block[key] for block in self.blocks]
+        return LaneArray(parts) if isinstance(parts[0], Block) else from_lanes(parts)
+
+    def __setitem__(self, key, number):
+        lanes = (
+            lanes_of(number.llvm) if isinstance(number, Value) else [number]
+        )
+        for i, block in enumerate(self.blocks):
+            block[key] = lanes[i % len(lanes)]
+
+    def prefetch_next(self, k, rows):
+        """Fetch row k's share of the series that come next, if they are short.
+
+        The CPU does not foresee so many short streams, and would wait for each.
+        """
+        first, itemsize = self.blocks[0], tracer().dtype.itemsize
+        builder, share = tracer().builder, len(self.blocks) * first.strides[0]
+        for _ in only_if(rows * share * itemsize <= MOST_PREFETCHED):
+            for offset in range(0, share, CACHE_LINE // itemsize):
+                place = converted((rows + k) * share + offset, INDEX)
+                address = builder.bitcast(builder.gep(first.pointer, [place]), BYTES)
+                hints = LANE(0), LANE(3), LANE(1)  # to read, to keep, data
+                external_call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
+
+    def runs(self, count):
+        """So many entries in runs of 2^k: the start, the size, each series' memory."""
+        flat, first = [Block(b.pointer, (count,), (1,)) for b in self.blocks], 0
+        while first < count:
+            size = min(len(flat), 1 << (count - first).bit_length() - 1)
+            yield first, size, flat
+            first += size
+
+    def gathered(self):
+        """The entries of a vector, by far fewer instructions than one at a time."""
+        lines = []
+        for first, size, flat in self.runs(len(self)):
+            parts = [block.load(first, size).llvm for block in flat]
+            lines += exchanged([end_to_end(parts[i::size]) for i in range(size)])
+        return [Value(line) for line in lines]
+
+    def scatter(self, numbers):
+        """Set all entries, in the order in which they lie."""
+        for first, size, flat in self.runs(len(numbers)):
+            run = numbers[first : first + size]
+            lines = exchanged([converted(number, tracer().real) for number in run])
+            for lane, block in enumerate(flat):
+                line, start = lines[lane % size], lane - lane % size
+                part = shuffled(line, line, range(start, start + size))
+                block.store(first, Value(part))
+
+
+def end_to_end(parts):
+    while len(parts) > 1:
+        picks = range(2 * parts[0].type.count)
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [shuffled(left, right, picks) for left, right in pairs]
+    return parts[0]
+
+
+def register_for(count):
+    return 1 << (count - 1).bit_length()
+
+
+# --------------------------------------------------------------------------------------
+# LLVM machine: the `Machine` itself, which fills the body of one function.
+
+OUT_OF_MEMORY, OUT_OF_BOUNDS = -1, -2
+LARGEST_ON_STACK = 2048
+MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
+
+
+class Tracer(Machine):
+    """Fills the body of an LLVM function that returns a status."""
+
+    components_at_once = 12
+    product = staticmethod(multiply)
+    transpose = staticmethod(transpose_into)
+
+    def __init__(self, function, dtype, width, lanes):
+        super().__init__(dtype)
+        self.width, self.lanes, self.checks_bounds = width, lanes, False
+        self.spare_lanes = width if lanes == 1 else 1
+        self.element = DOUBLE if self.dtype == np.float64 else ir.FloatType()
+        self.real = ir.VectorType(self.element, lanes) if lanes > 1 else self.element
+        self.prologue, self.entry = (
+            ir.IRBuilder(function.append_basic_block()) for _ in range(2)
+        )
+        self.body, self.exit = (function.append_basic_block() for _ in range(2))
+        self.builder = ir.IRBuilder(self.body)
+        self.heap_slot, self.status = (
+            self.prologue.alloca(BYTES), Slot(self.prologue.alloca(INDEX)),
+        )
+        self.heap_bytes = self.stack_bytes = 0
+        self.cancelled = None
+        self.tables = {}
+        self.constants = {}
+        # The pool is known only at the end, and is hidden from constant folding.
+        self.pooled = bytearray(8)
+        self.pool_slot = self.prologue.alloca(BYTES)
+        self.pool = self.entry.load(self.pool_slot)
+        self.pool.__class__ = VolatileLoad
+
+    @functools.cached_property
+    def as_written(self):
+        """Marks a loop as shaped already, so that LLVM leaves it be."""
+        module = self.builder.module
+        hint = module.add_metadata(["llvm.loop.disable_nonforced"])
+        mark = ir.MDValue(module, [], name=str(len(module.metadata)))
+        mark.operands = mark, hint
+        return mark
+
+    def constant(self, number, kind):
+        if (number, kind) not in self.constants:
+            data = np.array(number, "f8" if kind == DOUBLE else "f4").tobytes()
+            place = self.entry.bitcast(self.read_only(data), kind.as_pointer())
+            self.constants[number, kind] = Value(self.entry.load(place))
+        return self.constants[number, kind]
+
+    def read_only(self, data):
+        """A place in one pool; LLVM would spend an instruction on each address."""
+        if data not in self.tables:
+            self.pooled += bytes(-len(self.pooled) % math.gcd(len(data), 64))
+            offset = INDEX(len(self.pooled))
+            self.tables[data] = self.entry.gep(self.pool, [offset], True)
+            self.pooled += data
+        return self.tables[data]
+
+    def finish(self, status):
+        self.status.value = 0 if status is None else status
+        self.builder.branch(self.exit)
+        module = self.builder.module
+        kind = ir.ArrayType(ir.IntType(8), len(self.pooled))
+        pool = ir.GlobalVariable(module, kind, module.get_unique_name("pool"))
+        pool.initializer = ir.Constant(kind, self.pooled)
+        pool.global_constant, pool.linkage, pool.align = True, "private", 64
+        self.prologue.store(pool.bitcast(BYTES), self.pool_slot)
+        self.prologue.branch(self.entry.block)
+        self.builder.position_at_end(self.entry.block)
+        if self.heap_bytes:
+            heap = external_call("malloc", BYTES, INDEX(self.heap_bytes + 64))
+            address = Value(self.builder.ptrtoint(heap, INDEX))
+            padding = converted((0 - address) & 63, INDEX)
+            self.builder.store(self.builder.gep(heap, [padding]), self.heap_slot)
+            self.status.value = OUT_OF_MEMORY
+            self.builder.cbranch((address != 0).llvm, self.body, self.exit)
+        else:
+            self.builder.branch(self.body)
+        self.builder.position_at_end(self.exit)
+        if self.heap_bytes:
+            external_call("free", ir.VoidType(), heap)
+        self.builder.ret(self.status.value.llvm)
+
+    def require(self, condition, status=OUT_OF_BOUNDS):
+        """Leave the function with this status unless the condition holds."""
+        failed = ~condition if isinstance(condition, Value) else not condition
+        for _ in self.only_if(failed, rare=True):
+            self.status.value = status
+            self.builder.branch(self.exit)
+            self.builder.position_at_end(self.builder.append_basic_block())
+
+    def watch(self, flag):
+        self.cancelled = flag
+
+    def checkpoint(self):
+        if self.cancelled is not None:
+            flag = self.builder.load_atomic(self.cancelled.pointer, "monotonic", 8)
+            self.require(Value(flag) == 0, 0)
+
+    def slot(self, start, kind):
+        slot = Slot(self.prologue.alloca(kind))
+        self.builder.store(converted(start, kind), slot.pointer)
+        return slot
+
+    def variable(self, value, wide=False):
+        return self.slot(value, shaped_like(DOUBLE, self.real) if wide else self.real)
+
+    def counter(self, value):
+        return self.slot(value, INDEX)
+
+    def sized(self, array, *shape):
+        return Block(array.pointer, shape, array.strides)
+
+    def window(self, array, start, size):
+        return array.window(start, size)
+
+    def number(self, value, wide=False):
+        return Value(
+            converted(value, shaped_like(DOUBLE, self.real) if wide else self.real)
+        )
+
+    def padded_size(self, size):
+        return -(-size // self.width) * self.width
+
+    def laid_out(self, pointer, shape):
+        sizes = (*shape[:-1], self.padded_size(shape[-1]))
+        strides = [math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))]
+        pointer = self.builder.bitcast(pointer, self.element.as_pointer())
+        return Block(pointer, shape, strides, padded=True)
+
+    def empty(self, *shape):
+        count = math.prod(shape[:-1]) * self.padded_size(shape[-1])
+        size = count * self.dtype.itemsize
+        if size <= LARGEST_ON_STACK and self.stack_bytes < MOST_ON_STACK:
+            self.stack_bytes += size
+            pointer = self.prologue.alloca(ir.ArrayType(self.element, count))
+            pointer.align = self.width * self.dtype.itemsize
+        else:
+            heap = self.builder.load(self.heap_slot)
+            pointer = self.builder.gep(heap, [INDEX(self.heap_bytes)], True)
+            self.heap_bytes += -(-size // 64) * 64
+        return self.laid_out(pointer, shape)
+
+    def zeros(self, *shape):
+        block = self.empty(*shape)
+        block.fill(0.0)
+        return block
+
+    def table(self, values):
+        size = values.shape[-1]
+        padded = np.zeros((*values.shape[:-1], self.padded_size(size)), self.dtype)
+        padded[..., :size] = values
+        block = self.laid_out(self.read_only(padded.tobytes()), values.shape)
+        block.constants, block.pattern = values, values != 0
+        return block
+
+    def index_table(self, values):
+        pointer = self.read_only(values.astype(np.int64).tobytes())
+        return Block(
+            self.builder.bitcast(pointer, INDEX.as_pointer()), values.shape, [1]
+        )
+
+    def note_pattern(self, array, pattern):
+        array.pattern = pattern
+
+    def packed(self, array):
+        if not isinstance(array, Block) or array.padded:
+            return array
+        whole = array.contiguous or array.transposes is not None
+        block = (self.empty if whole else self.zeros)(*array.shape)
+        block.fill(array)
+        return block
+
+    def series(self, array, first, stop):
+        """Lanes past the end repeat the last series."""
+        picks = [first + i for i in range(self.lanes)]
+        picks[1:] = [self.where(pick < stop, pick, stop - 1) for pick in picks[1:]]
+        blocks = [array[self.where(array.shape[0] > 1, pick, 0)] for pick in picks]
+        return LaneArray(blocks) if self.lanes > 1 else blocks[0]
+
+    def joined(self, scalars):
+        if len(scalars) == 1:
+            return scalars[0]
+        spare = scalars[-1:] * (register_for(len(scalars)) - len(scalars))
+        return from_lanes([self.number(scalar) for scalar in scalars + spare])
+
+    def split(self, lanes, count):
+        parts = (
+            lanes_of(lanes.llvm) if count > 1 and isinstance(lanes, Value) else [lanes]
+        )
+        return (parts * count)[:count]
+
+    def scratch(self, array):
+        pointer = self.builder.bitcast(array.pointer, self.real.as_pointer())
+        rows, size = array.shape[:2]
+        return Block(pointer, (rows, size), (size, 1))
+
+    def span(self, start, stop, step):
+        if isinstance(start, int) and isinstance(stop, int):
+            known = range(start, stop, step)
+            if len(known) <= 1:
+                yield from known
+                return
+        counter = self.slot(start, INDEX)
+        within = operator.lt if step > 0 else operator.gt
+        with self.loop(lambda: within(counter.value, stop)):
+            index = counter.value
+            yield index
+            counter.value = index + step
+
+    def repeat_while(self, condition):
+        with self.loop(condition):
+            self.checkpoint()
+            yield
+
+    @contextlib.contextmanager
+    def loop(self, condition):
+        head, body, end = (self.builder.append_basic_block() for _ in range(3))
+        self.builder.branch(head)
+        self.builder.position_at_end(head)
+        self.builder.cbranch(self.in_any_lane(condition()), body, end)
+        self.builder.position_at_end(body)
+        yield
+        self.builder.branch(head).set_metadata("llvm.loop", self.as_written)
+        self.builder.position_at_end(end)
+
+    def in_any_lane(self, condition):
+        bits = ir.IntType(getattr(condition.llvm.type, "count", 1))
+        return (Value(self.builder.bitcast(condition.llvm, bits)) != 0).llvm
+
+    def only_if(self, condition, rare):
+        if not isinstance(condition, Value):
+            yield from [None] if condition else []
+            return
+        with self.builder.if_then(self.in_any_lane(condition), False if rare else None):
+            yield
+
+    def where(self, condition, yes, no):
+        if not isinstance(condition, Value):
+            return yes if condition else no
+        if isinstance(yes, Block) or isinstance(no, Block):
+            return row_map(functools.partial(selected, condition), yes, no)
+        return selected(condition, yes, no)
+
+    def call(self, name, *arguments):
+        return library_call(name, *arguments)
+
+    def entrywise(self, function, *arrays):
+        return row_map(function, *arrays)
+
+    def symmetric_product(self, left, right, plus, into=None):
+        into = self.empty(len(left), len(left)) if into is None else into
+        mirror_upper(Product(into, left, right, plus, upper=True).computed())
+        return into
+
+    def symmetric_times(self, symmetric, right):
+        if is_sparse(right, len(right)):
+            return self.packed((right.T @ symmetric).T)
+        return symmetric @ right
+
+    def add_product(self, matrix, left, right, sign=1, upper=False):
+        Product(matrix, left, right, matrix, sign, upper).computed()
+
+    def by_columns(self, function, matrix):
+        result = self.empty(*matrix.shape)
+        for column in self.span(0, matrix.shape[1], self.width):
+            entries = [matrix.load((i, column)) for i in range(len(matrix))]
+            for i, entry in enumerate(function(entries)):
+                result.store((i, column), entry)
+        return result
+
+    def is_constant(self, array):
+        return array.constants is not None
+
+    def folded(self, function, array):
+        if array.constants is None:
+            return function(array)
+        with running_on(NumpyMachine(self.dtype)):
+            results = function(array.constants.astype(self.dtype))
+        return [self.table(result) for result in results]
+
+    def pattern_of(self, array):
+        return array.pattern
+
+    def subtract_outer(self, matrix, column, row, left):
+        return sweep_rows(matrix, left, column, self.packed(row))
+
+    def symmetrise(self, matrix):
+        average_triangles(matrix)
+
+    def mirror(self, matrix):
+        mirror_upper(matrix)
+
+    def unit_from(self, row, column):
+        return unit_row(self.packed(row), column)
+
+
+# --------------------------------------------------------------------------------------
+# Machines: arrays held entry by entry for unrolled code, beside whole ones.
+
+class Entries:
+    """A vector or matrix that lists its entries. The rest are zero."""
+
+    def __init__(self, shape, entries):
+        self.shape, self.entries = shape, dict(entries)
+
+    def __len__(self):
+        return self.shape[0]
+
+    def __getitem__(self, place):
+        return self.entries.get(place, 0.0)
+
+    def __setitem__(self, place, value):
+        self.entries[place] = value
+
+    def listed(self):
+        return {place: self[place] for place in self.entries}
+
+
+class Cells(Entries):
+    """Entries that are variables. Mirror images in a symmetric matrix share one."""
+
+    def __init__(self, shape, places, symmetric=False):
+        self.cells = {place: variable(0.0) for place in places}
+        mirrored = {p[::-1]: c for p, c in self.cells.items()} if symmetric else {}
+        super().__init__(shape, self.cells | mirrored)
+
+    def __getitem__(self, place):
+        cell = self.entries.get(place, 0.0)
+        return cell if isinstance(cell, float) else cell.value
+
+    def __setitem__(self, place, value):
+        self.entries[place].value = value
+
+
+def vector(values):
+    entries = dict(enumerate(values))
+    return Entries((len(entries),), entries)
+
+
+def matrix(rows):
+    entries = {(i, j): v for i, row in enumerate(rows) for j, v in enumerate(row)}
+    listed = {p: v for p, v in entries.items() if type(v) is not float or v != 0.0}
+    return Entries((len(rows), len(rows[0])), listed)
+
+
+def within_blocks(size, blocks):
+    """Which pairs of states are in the same block."""
+    within = np.zeros((size, size), bool)
+    for block in blocks or [range(size)]:
+        within[np.ix_(block, block)] = True
+    return within
+
+
+def new_vector(size, blocks):
+    """A form's storage: whole arrays, or cells if the blocks are known.
+
+    A form with cells runs only its unrolled methods, which need no arithmetic on them.
+    """
+    return zeros(size) if blocks is None else Cells((size,), range(size))
+
+
+def new_symmetric(size, blocks):
+    if blocks is None:
+        return zeros(size, size)
+    places = [(i, j) for block in blocks for i in block for j in block if i <= j]
+    return Cells((size, size), places, symmetric=True)
+
+
+def new_factor(size, width, blocks):
+    """Unit upper triangular, with any further columns to its right."""
+    if blocks is None:
+        return zeros(size, width)
+    pairs = [(i, j) for block in blocks for i in block for j in block]
+    places = [(i, j + s) for s in range(0, width, size) for i, j in pairs if i < j + s]
+    cells = Cells((size, width), places)
+    cells.entries |= {(i, i): 1.0 for i in range(size)}
+    return cells
+
+
+def dense(array):
+    """As an array for whole-matrix arithmetic. It may be shared: do not write to it."""
+    if not isinstance(array, Entries):
+        return machine().packed(array)
+    constants, changing = np.zeros(array.shape), {}
+    for place, value in array.listed().items():
+        if type(value) is float:
+            constants[place] = value
+        else:
+            changing[place] = value
+    if not changing:
+        return machine().table(constants)
+    result = (
+        copied(machine().table(constants.copy()))
+        if constants.any()
+        else zeros(*array.shape)
+    )
+    for place, value in changing.items():
+        result[place], constants[place] = value, 1.0
+    machine().note_pattern(result, constants != 0)
+    return result
+
+
+def entries_of(array):
+    """By place; of an array that lists its entries, just those."""
+    if isinstance(array, Entries):
+        return array.listed()
+    places = range(len(array)) if len(array.shape) == 1 else np.ndindex(array.shape)
+    return {place: array[place] for place in places}
+
+
+def indexes(array, count=0):
+    """A loop over the first axis, unrolled if the array lists its entries."""
+    return (range if isinstance(array, Entries) else span)(count or len(array))
+
+
+def each(function, *vectors):
+    """A function of the entries of vectors, of the same kind as the first."""
+    if isinstance(vectors[0], Entries):
+        return vector(
+            function(*(v[i] for v in vectors)) for i in range(len(vectors[0]))
+        )
+    return machine().entrywise(function, *map(dense, vectors))
+
+
+def combined(operation, left, right):
+    """`each` for + or -, which whole arrays can do at once."""
+    if isinstance(left, Entries):
+        return each(operation, left, right)
+    return operation(dense(left), dense(right))
+
+
+def total_of(values, first=0, stop=None):
+    stop = len(values) if stop is None else stop
+    total = variable(values[first])
+    for j in (range if isinstance(values, Entries) else span)(first + 1, stop):
+        total.value = total.value + values[j]
+    return total.value
+
+
+def times(left, right):
+    """Matrix times vector, of the same kind as the vector."""
+    if not isinstance(right, Entries):
+        whole = dense(left) if isinstance(left, Entries) else left
+        return dense(right) @ whole.T
+    rows, columns = left.shape
+    used = left.entries if isinstance(left, Entries) else None
+    return vector(
+        summed(
+            left[i, j] * right[j]
+            for j in range(columns)
+            if used is None or (i, j) in used
+        )
+        for i in range(rows)
+    )
+
+
+def snapshot(array):
+    """A copy that later assignments leave alone."""
+    if isinstance(array, Entries):
+        return Entries(array.shape, array.listed())
+    return copied(array)
+
+
+def assign(target, source, when=None):
+    if isinstance(target, Cells):
+        for place in target.cells:
+            value = source[place]
+            target[place] = value if when is None else where(when, value, target[place])
+    else:
+        for _ in [None] if when is None else only_if(when):
+            target[:] = dense(source)
+
+
+def arrays_of(owner):
+    """What an object carries from row to row."""
+    return {name: v for name, v in vars(owner).items() if hasattr(v, "shape")}
+
+
+# --------------------------------------------------------------------------------------
+# Algorithms: triangular factors of covariances, which may be singular.
+
+def factorise(A, *, strict=False, scale=None):
+    """The LDL' factorisation: A = U' diag(d) U, U unit upper triangular.
 
     A pivot within rounding of `scale`, by default A's diagonal, is zero unless later
     rows depend on it. With `strict`, one that is clearly negative is NaN.
@@ -699,18 +2027,18 @@ def factorise(A: Array, *, strict: bool = False, scale: Array = None) -> Array:
     return U, d
 
 
-def expand(U: Array, d: Array) -> Array:
+def expand(U, d):
     """U' diag(d) U."""
     return symmetric_product(U.T, scaled_rows(d, U))
 
 
-def square_root(A: Array) -> Array:
+def square_root(A):
     """An upper triangular root with A = root' root."""
     U, d = factorise(A)
     return scaled_rows(entrywise(sqrt, d), U)
 
 
-def solve_transposed(U: Array, B: Array) -> Array:
+def solve_transposed(U, B):
     """inv(U') B, for a unit upper triangular U."""
     X = copied(B)
     for j in span(len(U)):
@@ -719,7 +2047,7 @@ def solve_transposed(U: Array, B: Array) -> Array:
     return X
 
 
-def rows_seen(A: Array, z: Array) -> Array:
+def rows_seen(A, z):
     """A with zeros in the rows of the components that z lacks."""
     result = zeros(*A.shape)
     for j in span(len(A)):
@@ -727,7 +2055,7 @@ def rows_seen(A: Array, z: Array) -> Array:
     return result
 
 
-def guarded_rows(A: Array, z: Array) -> Array:
+def guarded_rows(A, z):
     """A with no NaN in the rows of the components that z lacks."""
     if machine().is_constant(A):
         return A
@@ -739,10 +2067,11 @@ def guarded_rows(A: Array, z: Array) -> Array:
     return result
 
 
-def decorrelate(R: Array, z: Array, *arrays: Array) -> tuple[Array, ...]:
+def decorrelate(R, z, *arrays):
     """The variances r of independent components, and each array's rows for them.
 
-    Only the components present in z take part. R is a matrix or its diagonal.
+    With R = U' diag(r) U over the components present in z, an array becomes
+    inv(U') array. R is a matrix or its diagonal.
     """
     guarded = [guarded_rows(array, z) for array in arrays]
     if len(R.shape) == 1:
@@ -756,7 +2085,7 @@ def decorrelate(R: Array, z: Array, *arrays: Array) -> tuple[Array, ...]:
     return r, *(solve_transposed(U, array) for array in guarded)
 
 
-def weigh(R: Array, z: Array, left: Array, *rights: Array) -> list[Array]:
+def weigh(R, z, left, *rights):
     """left' pinv(R) right for each right, over the components present in z."""
     r, left, *others = decorrelate(R, z, left, *rights)
     weights = rows_seen(entrywise(reciprocal, r), z) + 0.0 * r  # keeps a NaN of r
@@ -764,583 +2093,329 @@ def weigh(R: Array, z: Array, left: Array, *rights: Array) -> list[Array]:
 
 
 # --------------------------------------------------------------------------------------
-# The innovations of a few components, made independent of one another.
+# Algorithms: the spaces in which states and readings lie.
 
-# Eliminating earlier components loses digits by the ratio of a variance to what is
-# left of it. Past this ratio, components are applied one by one.
-MOST_EXPLAINED = 64.0
+class Space:
+    """Plain vectors. A point has `size` numbers, and its error has `errors`.
 
-
-class Innovations:
-    """S + diag(r) = L diag(variances) L', written out entry by entry.
-
-    A component that z lacks has no weight.
+    A covariance is that of the error e in `truth = retract(estimate, e)`, and `local`
+    undoes `retract`: local(retract(x, e), x) = e.
     """
 
-    def __init__(self, S: Array, r: Array, z: Array) -> None:
-        size = len(z)
-        rest = {(i, j): S[j, i] for i in range(size) for j in range(i + 1)}
-        self.seen = [present(z[j]) for j in range(size)]
-        whole = [rest[j, j] + r[j] for j in range(size)]
-        rest |= {(j, j): whole[j] for j in range(size)}
-        self.L: dict[tuple[int, int], Scalar] = {}
-        self.variances: list[Scalar] = []
-        self.weights: list[Scalar] = []
-        self.overlapping: Scalar = False
-        for j, seen in enumerate(self.seen):
-            variance = rest[j, j]
-            weight = where(seen, 1.0 / variance, 0.0)
-            for i in range(j + 1, size):
-                self.L[i, j] = rest[i, j] * weight
-                for k in range(j + 1, i + 1):
-                    rest[i, k] = rest[i, k] - self.L[i, j] * rest[k, j]
-            self.variances.append(variance)
-            self.weights.append(weight)
-            if j:
-                kept = variance * MOST_EXPLAINED > whole[j]
-                self.overlapping = self.overlapping | (seen & ~kept)
+    angles = ()
 
-    def independent(self, values: list[Any]) -> list[Any]:
-        """inv(L) values."""
-        values = list(values)
-        for (i, j), share in self.L.items():
-            values[i] = values[i] - share * values[j]
-        return values
+    def __init__(self, size):
+        self.size = self.errors = size
 
-    def solved(self, values: list[Any]) -> list[Any]:
-        """inv(S + diag(r)) values."""
-        pairs = zip(self.independent(values), self.weights, strict=True)
-        values = [value * weight for value, weight in pairs]
-        for (i, j), share in reversed(self.L.items()):
-            values[j] = values[j] - share * values[i]
-        return values
+    def retract(self, x, error):
+        """The point that lies this far from x. It may need `normalise`."""
+        return combined(operator.add, x, error)
+
+    def local(self, x, origin):
+        """The error that leads from the origin to x."""
+        return combined(operator.sub, x, origin)
+
+    def normalise(self, x):
+        """Of the ways to write this point, choose the usual one."""
 
 
 # --------------------------------------------------------------------------------------
-# Matrices held entry by entry, for unrolled code, and moving between the two kinds.
+# Algorithms: what every form provides, and the update that most of them share.
 
-Blocks = Sequence[Sequence[int]]
+class ScalarUpdate(NamedTuple):
+    """What one component does, for its innovation variance s = h P h' + r."""
 
-
-class Entries:
-    """A vector or matrix that lists its entries. The rest are zero."""
-
-    def __init__(self, shape: tuple[int, ...], entries: Mapping[Any, Scalar]) -> None:
-        self.shape, self.entries = shape, dict(entries)
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, place: Any) -> Scalar:
-        return self.entries.get(place, 0.0)
-
-    def __setitem__(self, place: Any, value: Scalar) -> None:
-        self.entries[place] = value
-
-    def listed(self) -> dict[Any, Scalar]:
-        return {place: self[place] for place in self.entries}
+    gain: object  # P h' / s, but zero if the component is missing
+    precision: object  # 1 / s, but zero if the component is missing
+    normaliser: object  # 2 pi s
 
 
-class Cells(Entries):
-    """Entries that are variables. Mirror images in a symmetric matrix share one."""
+class Components(NamedTuple):
+    """Components with independent noise, and room for their terms of the likelihood."""
 
-    def __init__(
-        self, shape: tuple[int, ...], places: Iterable[Any], symmetric: bool = False
-    ) -> None:
-        self.cells = {place: variable(0.0) for place in places}
-        mirrored = {p[::-1]: c for p, c in self.cells.items()} if symmetric else {}
-        super().__init__(shape, self.cells | mirrored)
+    e: object
+    H: object
+    r: object
+    z: object
+    nis: object
+    normalisers: object
 
-    def __getitem__(self, place: Any) -> Scalar:
-        cell = self.entries.get(place, 0.0)
-        return cell if isinstance(cell, float) else cell.value
+    def part(self, first, count):
+        return Components(*(machine().window(array, first, count) for array in self))
 
-    def __setitem__(self, place: Any, value: Scalar) -> None:
-        self.entries[place].value = value
-
-    def share(self, places: Sequence[Any], variables: Sequence[Any]) -> None:
-        """Keep these entries in other variables from now on."""
-        for place, new in zip(places, variables, strict=True):
-            mirror = place[::-1] if len(self.shape) > 1 else place
-            if self.entries.get(mirror) is self.cells[place]:
-                self.entries[mirror] = new
-            self.cells[place] = self.entries[place] = new
+    def record(self, j, seen, e, precision, tau_s):
+        self.nis[j] = e * precision * e
+        self.normalisers[j] = where(seen, tau_s, 1.0)
 
 
-def vector(values: Iterable[Scalar]) -> Entries:
-    entries = dict(enumerate(values))
-    return Entries((len(entries),), entries)
+class Form:
+    """A filter's state. This base has the mean x alone; each form adds a covariance."""
 
+    factored = False  # whether `load` and `covariance` take arithmetic
+    sequential = True  # whether its update is `update_scalar` on each component
+    unrolling_factor = 1.0  # how much more its row loops cost than Joseph's
+    linked = False  # whether it records what a smoother needs
+    diffuse = False  # whether it can hold infinite variances
 
-def matrix(rows: Sequence[Sequence[Scalar]]) -> Entries:
-    entries = {(i, j): v for i, row in enumerate(rows) for j, v in enumerate(row)}
-    listed = {p: v for p, v in entries.items() if type(v) is not float or v != 0.0}
-    return Entries((len(rows), len(rows[0])), listed)
+    def __init__(self, space, blocks=None):
+        self.space, self.errors = space, space.errors
+        self.width = space.errors  # of a gain
+        self.x = new_vector(space.size, blocks)
 
-
-def within_blocks(size: int, blocks: Blocks | None) -> np.ndarray:
-    """Which pairs of states are in the same block."""
-    within = np.zeros((size, size), bool)
-    for block in blocks or [range(size)]:
-        within[np.ix_(block, block)] = True
-    return within
-
-
-def new_vector(size: int, blocks: Blocks | None) -> Array:
-    """Storage: cells where the blocks are known, else padded rows."""
-    return zeros(size) if blocks is None else Cells((size,), range(size))
-
-
-def new_symmetric(size: int, blocks: Blocks | None) -> Array:
-    if blocks is None:
-        return zeros(size, size)
-    places = [(i, j) for block in blocks for i in block for j in block if i <= j]
-    return Cells((size, size), places, symmetric=True)
-
-
-def new_factor(size: int, width: int, blocks: Blocks | None) -> Array:
-    """Unit upper triangular, with any further columns to its right."""
-    if blocks is None:
-        return zeros(size, width)
-    pairs = [(i, j) for block in blocks for i in block for j in block]
-    places = [(i, j + s) for s in range(0, width, size) for i, j in pairs if i < j + s]
-    cells = Cells((size, width), places)
-    cells.entries |= {(i, i): 1.0 for i in range(size)}
-    return cells
-
-
-def dense(array: Array) -> Array:
-    """As an array for whole-matrix arithmetic. It may be shared: do not write to it."""
-    if not isinstance(array, Entries):
-        return machine().packed(array)
-    constants, changing = np.zeros(array.shape), {}
-    for place, value in array.listed().items():
-        if type(value) is float:
-            constants[place] = value
-        else:
-            changing[place] = value
-    if not changing:
-        return machine().table(constants)
-    result = (
-        copied(machine().table(constants.copy()))
-        if constants.any()
-        else zeros(*array.shape)
-    )
-    for place, value in changing.items():
-        result[place], constants[place] = value, 1.0
-    machine().note_pattern(result, constants != 0)
-    return result
-
-
-def indexes(array: Array) -> Iterable[Any]:
-    """A loop over the first axis, unrolled if the array lists its entries."""
-    return range(len(array)) if isinstance(array, Entries) else span(len(array))
-
-
-def each(function: Callable[..., Scalar], *vectors: Array) -> Array:
-    """A function of the entries of vectors, of the same kind as the first."""
-    if isinstance(vectors[0], Entries):
-        return vector(
-            function(*(v[i] for v in vectors)) for i in range(len(vectors[0]))
-        )
-    return machine().entrywise(function, *map(dense, vectors))
-
-
-def times(left: Array, right: Array) -> Array:
-    """Matrix times vector, of the same kind as the vector."""
-    if not isinstance(right, Entries):
-        return dense(right) @ (dense(left).T if isinstance(left, Entries) else left.T)
-    rows, columns = left.shape
-    used = left.entries if isinstance(left, Entries) else None
-    return vector(
-        summed(
-            left[i, j] * right[j]
-            for j in range(columns)
-            if used is None or (i, j) in used
-        )
-        for i in range(rows)
-    )
-
-
-def snapshot(array: Array) -> Array:
-    """A copy that later assignments leave alone."""
-    if isinstance(array, Entries):
-        return Entries(array.shape, array.listed())
-    return copied(array)
-
-
-def assign(target: Array, source: Array, when: Scalar = None) -> None:
-    if isinstance(target, Cells):
-        for place in target.cells:
-            value = source[place]
-            target[place] = value if when is None else where(when, value, target[place])
-    else:
-        for _ in [None] if when is None else only_if(when):
-            target[:] = dense(source)
-
-
-def arrays_of(owner: object) -> dict[str, Array]:
-    """What an object carries from row to row."""
-    return {name: v for name, v in vars(owner).items() if hasattr(v, "shape")}
-
-
-# --------------------------------------------------------------------------------------
-# The forms that carry the covariance itself: standard, Joseph and information.
-
-
-class Readings(NamedTuple):
-    """Components with independent noise, and room for what their update finds."""
-
-    e: Array
-    H: Array
-    r: Array
-    z: Array
-    surprises: Array
-    spreads: Array
-
-    def part(self, first: Any, count: int) -> "Readings":
-        return Readings(*(machine().window(array, first, count) for array in self))
-
-    def record(
-        self, j: Any, seen: Scalar, innovation: Scalar, weight: Scalar, spread: Scalar
-    ) -> None:
-        self.surprises[j] = innovation * weight * innovation
-        self.spreads[j] = where(seen, spread, 1.0)
-
-
-class Belief:
-    """A mean alone. Each form adds its way to carry the covariance."""
-
-    linked = False
-    diffuse = False
-
-    def __init__(self, size: int, blocks: Blocks | None = None) -> None:
-        self.size = self.width = size
-        self.x = new_vector(size, blocks)
-
-    def load(self, P: Array) -> None:
+    def load(self, P):
         """Take this covariance."""
 
-    def covariance(self) -> Array:
+    def covariance(self):
         raise NotImplementedError
 
-    def variance(self, i: Any) -> Scalar:
+    def variance(self, i):
         """Entry i of what the form must keep from going negative."""
         return 0.0
 
-    def predict(self, F: Array, Q: Array) -> None:
+    def predict(self, F, Q):
         """P = F P F' + Q."""
 
-    def update(self, e: Array, H: Array, R: Array, z: Array) -> tuple[Array, Array]:
+    def update(self, e, H, R, z):
         """Condition on the innovation e of the components present in z.
 
-        The log-likelihood is -(sum(surprises) + sum(log(spreads))) / 2.
+        R = L diag(r) L' makes the noises of inv(L) e independent, so they can be
+        applied one at a time (sequential processing). Returns each one's normalised
+        innovation squared e^2 / s and its normaliser 2 pi s, and the log-likelihood
+        is -(sum(nis) + sum(log(normalisers))) / 2.
         """
         r, e, H = decorrelate(R, z, e, H)
-        readings = Readings(e, H, r, z, zeros(len(z)), zeros(len(z)))
-        shift = zeros(self.width)
-        self.condition(readings, shift)
-        self.move(shift)
-        return readings.surprises, readings.spreads
+        components = Components(e, H, r, z, zeros(len(z)), zeros(len(z)))
+        correction = zeros(self.width)
+        self.update_sequentially(components, correction)
+        self.correct(correction)
+        return components.nis, components.normalisers
 
-    def condition(self, readings: Readings, shift: Array) -> None:
-        """Shrink the covariance, and add to the shift of the mean."""
-        e, H, r, z, *_ = readings
+    def update_sequentially(self, components, correction):
+        """For each component in turn, correction += K (e - h correction)."""
+        e, H, r, z, *_ = components
         for j in span(len(z)):
             seen = named("seen", present(z[j]))
-            innovation = named("innovation", e[j] - H[j] @ shift[: self.size])
-            gain, weight, spread = self.absorb(H[j], r[j], seen)
-            shift += gain * innovation
-            readings.record(j, seen, innovation, weight, spread)
+            innovation = named("innovation", e[j] - H[j] @ correction[: self.errors])
+            gain, precision, normaliser = self.update_scalar(H[j], r[j], seen)
+            correction += gain * innovation
+            components.record(j, seen, innovation, precision, normaliser)
 
-    def absorb(self, h: Array, r: Scalar, seen: Scalar) -> tuple[Any, Any, Any]:
-        """Shrink the covariance by one component of innovation variance s.
-
-        Returns the gain, 1 / s and 2 pi s. Unless `seen`, the first two are zero.
-        """
+    def update_scalar(self, h, r, seen):
+        """P -= P h' h P / s for one component h x + noise of variance r, if `seen`."""
         raise NotImplementedError
 
-    def even_out(self) -> None:
-        """Mend what `absorb` has left uneven."""
+    def symmetrise(self):
+        """Mend the symmetry that `update_scalar` has lost to rounding."""
 
-    def move(self, shift: Array) -> None:
-        self.x += shift
-
-
-class Standard(Belief):
-    """P = (I - K H) P."""
-
-    def __init__(self, size: int, blocks: Blocks | None = None) -> None:
-        super().__init__(size, blocks)
-        self.P = new_symmetric(size, blocks)
-
-    def load(self, P: Array) -> None:
-        assign(self.P, P)
-
-    def covariance(self) -> Array:
-        return self.P
-
-    def variance(self, i: Any) -> Scalar:
-        return self.P[i, i]
-
-    def predict(self, F: Array, Q: Array) -> None:
-        half = named("PF", machine().symmetric_times(self.P, F.T))
-        machine().symmetric_product(F, half, Q, into=self.P)
-
-    def condition(self, readings: Readings, shift: Array) -> None:
-        """Several components at once, where the machine and the numbers allow."""
-        count = len(readings.z)
-        most = min(machine().components_at_once, max(4, self.size // 2))
-        size = math.ceil(count / math.ceil(count / most))
-        if size == 1:
-            super().condition(readings, shift)
-            self.even_out()
-            return
-        for first, taken in in_groups(count, size):
-            part = readings.part(first, taken)
-            cross = part.H @ self.P
-            innovations = Innovations(cross @ part.H.T, part.r, part.z)
-            for _ in only_if(innovations.overlapping, rare=True):
-                super().condition(part, shift)
-                self.even_out()
-            for _ in only_if(taken == 1 or ~innovations.overlapping):
-                e = part.e if taken == count else part.e - shift @ part.H.T
-                gains = machine().by_columns(innovations.solved, cross)
-                self.shrink_together(part, cross, gains)
-                shift += e @ gains
-                own = innovations.independent([e[j] for j in range(taken)])
-                for j, seen in enumerate(innovations.seen):
-                    spread = math.tau * innovations.variances[j]
-                    part.record(j, seen, own[j], innovations.weights[j], spread)
-
-    def absorb(self, h: Array, r: Scalar, seen: Scalar) -> tuple[Any, Any, Any]:
-        cross = named("PH", h @ self.P)
-        variance = named("variance", cross @ h + r)
-        weight = named("weight", where(seen, 1.0 / variance, 0.0))
-        gain = named("K", cross * weight)
-        self.shrink(h, r, cross, gain)
-        named("P", self.P)
-        return gain, weight, math.tau * variance
-
-    def shrink(self, h: Array, r: Scalar, cross: Array, gain: Array) -> None:
-        subtract_outer(self.P, cross, gain)
-        machine().assume_symmetric(self.P)
-
-    def even_out(self) -> None:
-        machine().mirror(self.P)
-
-    def shrink_together(self, readings: Readings, cross: Array, gains: Array) -> None:
-        """`cross` and `gains` have a row for each component."""
-        machine().add_product(self.P, cross.T, gains, -1, upper=True)
-        machine().mirror(self.P)
-
-
-class Joseph(Standard):
-    """P = (I - K H) P (I - K H)' + K R K', at two multiply-adds an entry."""
-
-    def shrink(self, h: Array, r: Scalar, cross: Array, gain: Array) -> None:
-        # Zero in exact arithmetic; it holds the rounding of the first product.
-        residue = named("residue", subtract_outer(self.P, cross, gain, h) - r * gain)
-        subtract_outer(self.P, gain, residue)
-        machine().assume_symmetric(self.P, h)
-
-    def even_out(self) -> None:
-        # The rounding in K residue' cancels between the triangles, but not within one.
-        machine().symmetrise(self.P)
-
-    def shrink_together(self, readings: Readings, cross: Array, gains: Array) -> None:
-        machine().add_product(self.P, cross.T, gains, -1)
-        noise = scaled_rows(readings.r, gains)
-        machine().add_product(noise, readings.H, self.P, -1)  # the residue, negated
-        pattern = machine().pattern_of(readings.H)
-        no_sums = pattern is not None and pattern.sum(axis=1).max() <= 1
-        machine().add_product(self.P, gains.T, noise, upper=no_sums)
-        (machine().mirror if no_sums else machine().symmetrise)(self.P)
+    def correct(self, correction):
+        self.x[:] = self.space.retract(self.x, correction)
 
 
 # --------------------------------------------------------------------------------------
-# The square-root form, which carries P = U' diag(d) U and never forms P.
+# Algorithms: the square-root form, which carries factors and never forms P.
 
+class SquareRoot(Form):
+    """The square-root form, free of roots: P = U' diag(d) U, U unit upper triangular.
 
-class SquareRoot(Belief):
-    """The error is U' s, for independent sources s of variances d.
-
-    Row j of U says what source j adds to each state. Columns past the states, if any,
-    follow further quantities through the same transformations.
+    So the error is U' s, for decorrelated errors s of variances d. Columns of U past
+    the states, if any, follow further quantities through the same transformations.
     """
 
-    def __init__(self, size: int, blocks: Blocks | None = None) -> None:
-        super().__init__(size, blocks)
-        self.width = 2 * size if self.linked else size
-        self.U = new_factor(size, self.width, blocks)
-        self.d = new_vector(size, blocks)
+    factored, unrolling_factor = True, 2.5
 
-    def load(self, P: Array) -> None:
-        self.U[:, : self.size], self.d[:] = factorise(P)
+    def __init__(self, space, blocks=None):
+        super().__init__(space, blocks)
+        self.width = 2 * self.errors if self.linked else self.errors
+        self.U = new_factor(self.errors, self.width, blocks)
+        self.d = new_vector(self.errors, blocks)
 
-    def covariance(self) -> Array:
-        return expand(self.U[:, : self.size], self.d)
+    def load(self, P):
+        self.U[:, : self.errors], self.d[:] = factorise(P)
 
-    def variance(self, i: Any) -> Scalar:
+    def covariance(self):
+        return expand(self.U[:, : self.errors], self.d)
+
+    def variance(self, i):
         return self.d[i]
 
-    def predict(self, F: Array, Q: Array) -> None:
-        """Weighted Gram-Schmidt on the old sources and the noise's (Thornton)."""
-        n = self.size
-        sources, weights = zeros(2 * n, self.width), self.old_weights()
-        sources[:n] = self.U
-        sources[:n, :n] = named("UF", self.product(self.U[:, :n], F.T))
-        sources[n:, :n], weights[0, n:] = machine().folded(factorise, Q)
-        self.orthogonalise(sources, weights)
+    def predict(self, F, Q):
+        """Thornton's modified weighted Gram-Schmidt.
 
-    def old_weights(self) -> Array:
-        """Row 0 holds the sources' variances, with room for those of the noise."""
-        weights = zeros(2 if self.diffuse else 1, 2 * self.size)
-        weights[0, : self.size] = self.d
+        With Q = V' diag(q) V and W = [U F'; V], the new P is W' diag(d, q) W. Making
+        the columns of W orthogonal under those weights gives the new U and d.
+        """
+        n = self.errors
+        W, weights = zeros(2 * n, self.width), self.old_weights()
+        W[:n] = self.U
+        W[:n, :n] = named("UF", self.product(self.U[:, :n], F.T))
+        W[n:, :n], weights[0, n:] = machine().folded(factorise, Q)
+        self.orthogonalise(W, weights)
+
+    def old_weights(self):
+        """Row 0 holds d, with room for q."""
+        weights = zeros(2 if self.diffuse else 1, 2 * self.errors)
+        weights[0, : self.errors] = self.d
         return weights
 
-    def orthogonalise(self, sources: Array, weights: Array) -> None:
-        for j in span(self.size):
-            column = copied(sources[:, j])
+    def orthogonalise(self, W, weights):
+        for j in span(self.errors):
+            column = copied(W[:, j])
             shares = self.pivot(j, column, weights)
-            self.U[j] = machine().unit_from(self.product(shares, sources), j)
-            self.eliminate(sources, column, self.U[j])
+            self.U[j] = machine().unit_from(self.product(shares, W), j)
+            self.eliminate(W, column, self.U[j])
 
-    def pivot(self, j: Any, column: Array, weights: Array) -> Array:
-        """Set the variance of new source j; return each old source's share in it."""
+    def pivot(self, j, column, weights):
+        """Set d[j] = column' diag(weights) column. Returns weights column / d[j]."""
         weighted = weights[0] * column
         self.d[j] = weighted @ column
         return weighted * reciprocal(self.d[j])
 
-    def product(self, left: Array, right: Array) -> Array:
+    def product(self, left, right):
         return left @ right
 
-    def eliminate(self, sources: Array, column: Array, row: Array) -> None:
-        subtract_outer(sources, column, row)
+    def eliminate(self, W, column, row):
+        subtract_outer(W, column, row)
 
-    def absorb(self, h: Array, r: Scalar, seen: Scalar) -> tuple[Any, Any, Any]:
-        """A rank-one downdate in which variances only ever multiply (Bierman)."""
-        loads = named("load", self.U[:, : self.size] @ where(seen, h, 0.0))
-        cross, variance, inverse = (
-            zeros(self.width),
-            variable(r),
-            variable(reciprocal(r)),
-        )
-        for j in span(self.size - 1, -1, -1):
-            if machine().is_zero(loads[j]):
+    def update_scalar(self, h, r, seen):
+        """Bierman's update, in which variances are only ever multiplied.
+
+        With f = U h', the innovation variance grows from r by d[j] f[j]^2 for each j
+        from last to first, and d[j] shrinks by its ratio before and after.
+        """
+        f = named("UH", self.U[:, : self.errors] @ where(seen, h, 0.0))
+        Ph, variance, inverse = zeros(self.width), variable(r), variable(reciprocal(r))
+        for j in span(self.errors - 1, -1, -1):
+            if machine().is_zero(f[j]):
                 continue
-            row, pull = copied(self.U[j]), self.d[j] * loads[j]
-            self.U[j] = row - (loads[j] * inverse.value) * cross
-            cross += pull * row
+            row, weighted = copied(self.U[j]), self.d[j] * f[j]
+            self.U[j] = row - (f[j] * inverse.value) * Ph
+            Ph += weighted * row
             before = variance.value
-            variance.value = named("variance", before + pull * loads[j])
+            variance.value = named("innovation_variance", before + weighted * f[j])
             inverse.value = named("inverse", reciprocal(variance.value))
             shrunk = self.d[j] * (before * inverse.value)
             self.d[j] = where(inverse.value > 0.0, shrunk, self.d[j])
-        weight = named("weight", where(seen, inverse.value, 0.0))
-        return named("K", cross * weight), weight, math.tau * variance.value
+        precision = named("precision", where(seen, inverse.value, 0.0))
+        gain = named("K", Ph * precision)
+        return ScalarUpdate(gain, precision, math.tau * variance.value)
 
 
 # --------------------------------------------------------------------------------------
-# Smoothing in the sources of the square-root form.
+# Algorithms: the Rauch-Tung-Striebel smoother, in the square-root form's variables.
 #
-# It inverts no covariance and subtracts none, so neither a singular prior nor a huge
+# At row k the filter's error is U' s[k], for decorrelated errors s[k]. The Gram-Schmidt
+# steps of the predict are a regression of s[k-1] on s[k], which the updates carry
+# along:
+#
+#     s[k-1] = drift + M' s[k] + noise of covariance N
+#
+# That noise is independent of all later readings. So if s[k] has the mean m and the
+# covariance C given all readings, which at the last row are 0 and diag(d), then
+#
+#     s[k-1] has the mean drift + M' m and the covariance M' C M + N,
+#     and the smoothed state at row k is x + U' m, with the covariance U' C U.
+#
+# This inverts no covariance and subtracts none, so neither a singular prior nor a huge
 # one harms it, and every backward step shrinks its errors.
 
+class ForwardPass(SquareRoot):
+    """The filter, with each row's link: drift, N, and M as the right half of U."""
 
-class Linked(SquareRoot):
-    """Also follows the previous row's sources: drift + M' s + noise of covariance N.
+    linked, unrolling_factor = True, 6.0
 
-    M is the right half of U. Later readings tell nothing about that noise.
-    """
+    def __init__(self, space, blocks=None):
+        super().__init__(space, blocks)
+        self.drift = new_vector(self.errors, blocks)
+        self.N = new_symmetric(self.errors, blocks)
 
-    linked = True
+    def begin_row(self):
+        """Until the row predicts, s[k-1] = s[k]."""
+        self.U[:, self.errors :] = identity(self.errors)
+        self.drift[:] = zeros(self.errors)
+        self.N[:] = zeros(self.errors, self.errors)
 
-    def __init__(self, size: int, blocks: Blocks | None = None) -> None:
-        super().__init__(size, blocks)
-        self.drift = new_vector(size, blocks)
-        self.N = new_symmetric(size, blocks)
+    def orthogonalise(self, W, weights):
+        super().orthogonalise(W, weights)
+        self.N += expand(W[:, self.errors :], weights[0])
 
-    def begin_row(self) -> None:
-        self.U[:, self.size :] = identity(self.size)
-        self.drift[:] = zeros(self.size)
-        self.N[:] = zeros(self.size, self.size)
-
-    def orthogonalise(self, sources: Array, weights: Array) -> None:
-        super().orthogonalise(sources, weights)
-        self.N += expand(sources[:, self.size :], weights[0])
-
-    def move(self, shift: Array) -> None:
-        self.x += shift[: self.size]
-        self.drift += shift[self.size :]
+    def correct(self, correction):
+        super().correct(correction[: self.errors])
+        self.drift += correction[self.errors :]
 
 
-class Hindsight:
-    """The mean and covariance of one row's sources, given the later readings."""
+class BackwardPass:
+    """The mean and covariance C of one row's s, given the later readings."""
 
-    def __init__(self, size: int, blocks: Blocks | None = None) -> None:
-        self.size = size
-        self.mean = new_vector(size, blocks)
-        self.C = new_symmetric(size, blocks)
+    def __init__(self, space, blocks=None):
+        self.space, self.errors = space, space.errors
+        self.mean = new_vector(self.errors, blocks)
+        self.C = new_symmetric(self.errors, blocks)
 
-    def begin(self, last: Linked) -> None:
-        self.mean[:] = zeros(self.size)
+    def begin(self, last):
+        """At the last row, the smoother's estimate is the filter's."""
+        self.mean[:] = zeros(self.errors)
         self.C[:] = diagonal_matrix(last.d)
 
-    def step_back(self, row: Linked) -> None:
-        """Go from this row to the one before."""
-        M = copied(row.U[:, self.size :])
+    def step_back(self, row):
+        """To the row before: mean = drift + M' mean, C = M' C M + N."""
+        M = copied(row.U[:, self.errors :])
         self.mean[:] = row.drift + self.mean @ M
         self.C[:] = sandwich(M.T, self.C, row.N)
 
-    def estimate(self, row: Linked) -> tuple[Array, Array]:
-        U = copied(row.U[:, : self.size])
-        return named("x", row.x + self.mean @ U), named("P", sandwich(U.T, self.C))
+    def estimate(self, row):
+        """The smoothed x + U' mean and U' C U."""
+        U = copied(row.U[:, : self.errors])
+        x = named("x", self.space.retract(row.x, self.mean @ U))
+        return x, named("P", sandwich(U.T, self.C))
 
 
 class FixedPoint:
-    """One row's state, as x + B' s + noise of covariance C in a later row's sources."""
+    """One row's state, as x + B' s + noise of covariance C in a later row's s.
 
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self.x, self.B, self.C = zeros(size), zeros(size, size), zeros(size, size)
+    Each later row's link gives x += B' drift, C += B' N B and B = M B.
+    """
 
-    def begin(self, row: Linked) -> None:
-        self.x[:], self.B[:] = row.x, row.U[:, : self.size]
+    def __init__(self, space):
+        self.space, self.errors = space, space.errors
+        self.x = zeros(space.size)
+        self.B, self.C = (zeros(self.errors, self.errors) for _ in range(2))
 
-    def step_forward(self, row: Linked) -> None:
-        """Go from the row before to this one."""
-        self.x += row.drift @ self.B
+    def begin(self, row):
+        self.x[:], self.B[:] = row.x, row.U[:, : self.errors]
+
+    def step_forward(self, row):
+        self.x[:] = self.space.retract(self.x, row.drift @ self.B)
         self.C[:] = sandwich(self.B.T, row.N, self.C)
-        self.B[:] = row.product(row.U[:, self.size :], self.B)
+        self.B[:] = row.product(row.U[:, self.errors :], self.B)
 
-    def estimate(self, row: Linked) -> tuple[Array, Array]:
+    def estimate(self, row):
         return self.x, expand(self.B, row.d) + self.C
 
 
 # --------------------------------------------------------------------------------------
-# The exact diffuse start: sources whose variance is kappa * flat, kappa unbounded.
+# Algorithms: the exact diffuse start, as the square-root form's limit.
+#
+# P = U' diag(d + kappa flat) U, where kappa grows without bound.
 
-
-def flushed(value: Scalar, magnitude: Scalar) -> Scalar:
+def flushed(value, magnitude):
     """Zero if it is only the rounding of its terms, which kappa would blow up."""
     return where(abs(value) <= machine().eps ** 0.7 * magnitude, 0.0, value)
 
 
-def clean_product(left: Array, right: Array) -> Array:
+def clean_product(left, right):
     magnitude = entrywise(abs, left) @ entrywise(abs, right)
     return entrywise(flushed, left @ right, magnitude)
 
 
-def clean_difference(left: Array, right: Array) -> Array:
+def clean_difference(left, right):
     return entrywise(lambda a, b: flushed(a - b, abs(a)), left, right)
 
 
-def clean_sandwich(rows: Array, inner: Array) -> Array:
+def clean_sandwich(rows, inner):
     return clean_product(rows.T, clean_product(inner, rows))
 
 
-def with_infinities(P: Array, flat: Array) -> Array:
+def with_infinities(P, flat):
     """P + kappa * flat, in the limit."""
     result = entrywise(lambda p, f: where(f == 0.0, p, f * math.inf), P, flat)
     machine().mirror(result)
@@ -1348,60 +2423,62 @@ def with_infinities(P: Array, flat: Array) -> Array:
 
 
 class Diffuse(SquareRoot):
-    """Each source has either a finite variance d or an unbounded one, never both."""
+    """Each s has either a finite variance d or an unbounded one, never both."""
 
     diffuse = True
 
-    def __init__(self, size: int, blocks: Blocks | None = None) -> None:
-        super().__init__(size, blocks)
-        self.flat = zeros(size)
+    def __init__(self, space, blocks=None):
+        super().__init__(space, blocks)
+        self.flat = zeros(self.errors)
 
-    def load(self, P: Array) -> None:
+    def load(self, P):
         finite = copied(P)
-        for i in span(self.size):
+        for i in span(self.errors):
             self.flat[i] = where(is_finite(P[i, i]), 0.0, 1.0)
             for _ in only_if(self.flat[i] > 0.0):
-                finite[i] = finite[:, i] = zeros(self.size)
+                finite[i] = finite[:, i] = zeros(self.errors)
         super().load(finite)
 
-    def resolved(self) -> Scalar:
+    def resolved(self):
         return self.flat @ self.flat == 0.0
 
-    def covariance(self) -> Array:
-        return self.covariance_of(self.U[:, : self.size], zeros(self.size, self.size))
+    def covariance(self):
+        return self.covariance_of(
+            self.U[:, : self.errors], zeros(self.errors, self.errors)
+        )
 
-    def covariance_of(self, loads: Array, noise: Array) -> Array:
-        """That of loads' s + noise, for the sources s."""
+    def covariance_of(self, loads, noise):
+        """That of loads' s + noise, for the decorrelated errors s."""
         flat = clean_sandwich(loads, diagonal_matrix(self.flat))
         return with_infinities(expand(loads, self.d) + noise, flat)
 
-    def old_weights(self) -> Array:
+    def old_weights(self):
         weights = super().old_weights()
-        weights[1, : self.size] = self.flat
+        weights[1, : self.errors] = self.flat
         return weights
 
-    def pivot(self, j: Any, column: Array, weights: Array) -> Array:
+    def pivot(self, j, column, weights):
         shares = super().pivot(j, column, weights)
         weighted = weights[1] * column
         self.flat[j] = flat = weighted @ column
         self.d[j] = where(flat > 0.0, 0.0, self.d[j])
         return where(flat > 0.0, weighted * reciprocal(flat), shares)
 
-    def product(self, left: Array, right: Array) -> Array:
+    def product(self, left, right):
         return clean_product(left, right)
 
-    def eliminate(self, sources: Array, column: Array, row: Array) -> None:
-        for i in span(len(sources)):
-            sources[i] = clean_difference(sources[i], column[i] * row)
+    def eliminate(self, W, column, row):
+        for i in span(len(W)):
+            W[i] = clean_difference(W[i], column[i] * row)
 
-    def absorb(self, h: Array, r: Scalar, seen: Scalar) -> tuple[Any, Any, Any]:
-        """The limit of the downdate: the first flat source met becomes finite.
+    def update_scalar(self, h, r, seen):
+        """The limit of the downdate: the first unbounded s that is met becomes finite.
 
         A component that meets one adds -log(F_inf) / 2 to the likelihood, as in KFAS.
         """
-        loads = clean_product(where(seen, h, 0.0), self.U[:, : self.size].T)
+        loads = clean_product(where(seen, h, 0.0), self.U[:, : self.errors].T)
         cross, variance, met = zeros(self.width), variable(r), variable(0.0)
-        for j in span(self.size - 1, -1, -1):
+        for j in span(self.errors - 1, -1, -1):
             row, load = copied(self.U[j]), loads[j]
             self.U[j] = clean_difference(row, load * reciprocal(variance.value) * cross)
             first = (met.value == 0.0) & (self.flat[j] * load * load > 0.0)
@@ -1418,65 +2495,72 @@ class Diffuse(SquareRoot):
             self.flat[j] = where(unbounded, shrunk, self.flat[j])
             self.d[j] = where(first, pinned, where(unbounded, self.d[j], shrunk))
         inverse = where(seen, reciprocal(variance.value), 0.0)
-        spread = where(met.value > 0.0, 1.0, math.tau) * variance.value
-        return cross * inverse, where(met.value > 0.0, 0.0, inverse), spread
+        normaliser = where(met.value > 0.0, 1.0, math.tau) * variance.value
+        precision = where(met.value > 0.0, 0.0, inverse)
+        return ScalarUpdate(cross * inverse, precision, normaliser)
 
 
-class DiffuseLinked(Diffuse, Linked):
+class DiffuseForwardPass(Diffuse, ForwardPass):
     """The link's noise too has a part that grows with kappa."""
 
-    def __init__(self, size: int, blocks: Blocks | None = None) -> None:
-        super().__init__(size, blocks)
-        self.N_flat = zeros(size, size)
+    def __init__(self, space, blocks=None):
+        super().__init__(space, blocks)
+        self.N_flat = zeros(self.errors, self.errors)
 
-    def begin_row(self) -> None:
+    def begin_row(self):
         super().begin_row()
-        self.N_flat[:] = zeros(self.size, self.size)
+        self.N_flat[:] = zeros(self.errors, self.errors)
 
-    def orthogonalise(self, sources: Array, weights: Array) -> None:
-        super().orthogonalise(sources, weights)
-        self.N_flat += expand(sources[:, self.size :], weights[1])
+    def orthogonalise(self, W, weights):
+        super().orthogonalise(W, weights)
+        self.N_flat += expand(W[:, self.errors :], weights[1])
 
 
-class DiffuseHindsight(Hindsight):
-    def __init__(self, size: int, blocks: Blocks | None = None) -> None:
-        super().__init__(size, blocks)
-        self.C_flat = zeros(size, size)
+class DiffuseBackwardPass(BackwardPass):
+    def __init__(self, space, blocks=None):
+        super().__init__(space, blocks)
+        self.C_flat = zeros(self.errors, self.errors)
 
-    def begin(self, last: Any) -> None:
+    def begin(self, last):
+        assert isinstance(last, DiffuseForwardPass)
         super().begin(last)
         self.C_flat[:] = diagonal_matrix(last.flat)
 
-    def step_back(self, row: Any) -> None:
+    def step_back(self, row):
+        assert isinstance(row, DiffuseForwardPass)
         super().step_back(row)
-        self.C_flat[:] = clean_sandwich(row.U[:, self.size :], self.C_flat) + row.N_flat
+        self.C_flat[:] = (
+            clean_sandwich(row.U[:, self.errors :], self.C_flat) + row.N_flat
+        )
 
-    def estimate(self, row: Any) -> tuple[Array, Array]:
+    def estimate(self, row):
         x, P = super().estimate(row)
-        return x, with_infinities(P, clean_sandwich(row.U[:, : self.size], self.C_flat))
+        flat = clean_sandwich(row.U[:, : self.errors], self.C_flat)
+        return x, with_infinities(dense(P), flat)
 
 
 class DiffuseFixedPoint(FixedPoint):
-    def __init__(self, size: int) -> None:
-        super().__init__(size)
-        self.C_flat = zeros(size, size)
+    def __init__(self, space):
+        super().__init__(space)
+        self.C_flat = zeros(self.errors, self.errors)
 
-    def step_forward(self, row: Any) -> None:
+    def step_forward(self, row):
+        assert isinstance(row, DiffuseForwardPass)
         self.C_flat += clean_sandwich(self.B, row.N_flat)
         super().step_forward(row)
 
-    def estimate(self, row: Any) -> tuple[Array, Array]:
+    def estimate(self, row):
+        assert isinstance(row, DiffuseForwardPass)
         x, P = super().estimate(row)
         flat = clean_sandwich(self.B, diagonal_matrix(row.flat)) + self.C_flat
         return x, with_infinities(P, flat)
 
 
 # --------------------------------------------------------------------------------------
-# From dx/dt = f(x) + noise of density Q to a step's mean, Jacobian and noise.
+# Algorithms: from dx/dt = f(x) + noise of density Q to a step's f, F and noise.
 
-
-def stationary_covariance(F: Array, Q: Array) -> Array:
-    """P = F P F' + Q for a stable F: its series, doubled until it underflows."""
+def stationary_covariance(F, Q):
+    """P = F P F' + Q for a stable F, by Smith's doubling of the sum of F^k Q F'^k."""
     P, power = copied(Q), copied(F)
     ones = zeros(len(F)) + 1.0
     for _ in span(64):
@@ -1487,32 +2571,208 @@ def stationary_covariance(F: Array, Q: Array) -> Array:
 
 
 # --------------------------------------------------------------------------------------
-# The textbook's update with all components at once, for results and fixed gains.
+# Algorithms: the innovations of a few components, made independent.
+
+# Eliminating earlier components loses digits by the ratio of a variance to what is
+# left of it. Past this ratio, components are applied one by one.
+MOST_EXPLAINED = 64.0
 
 
-def innovation_covariance(P: Array, H: Array, R: Array) -> Array:
+class Innovations:
+    """S + diag(r) = L diag(variances) L', written out entry by entry.
+
+    A component that z lacks has a precision of zero.
+    """
+
+    def __init__(self, S, r, z):
+        size = len(z)
+        rest = {(i, j): S[j, i] for i in range(size) for j in range(i + 1)}
+        self.seen = [present(z[j]) for j in range(size)]
+        whole = [rest[j, j] + r[j] for j in range(size)]
+        rest |= {(j, j): whole[j] for j in range(size)}
+        self.L = {}
+        self.variances = []
+        self.precisions = []
+        self.overlapping = False
+        for j, seen in enumerate(self.seen):
+            variance = rest[j, j]
+            precision = where(seen, 1.0 / variance, 0.0)
+            for i in range(j + 1, size):
+                self.L[i, j] = rest[i, j] * precision
+                for k in range(j + 1, i + 1):
+                    rest[i, k] = rest[i, k] - self.L[i, j] * rest[k, j]
+            self.variances.append(variance)
+            self.precisions.append(precision)
+            if j:
+                kept = variance * MOST_EXPLAINED > whole[j]
+                self.overlapping = self.overlapping | (seen & ~kept)
+
+    def independent(self, values):
+        """inv(L) values."""
+        values = list(values)
+        for (i, j), share in self.L.items():
+            values[i] = values[i] - share * values[j]
+        return values
+
+    def solved(self, values):
+        """inv(S + diag(r)) values."""
+        pairs = zip(self.independent(values), self.precisions, strict=True)
+        values = [value * precision for value, precision in pairs]
+        for (i, j), share in reversed(self.L.items()):
+            values[j] = values[j] - share * values[i]
+        return values
+
+
+# --------------------------------------------------------------------------------------
+# Algorithms: the standard and Joseph forms, which carry the covariance itself.
+
+class Standard(Form):
+    """Kalman's covariance form: K = P H' inv(H P H' + R), and P = (I - K H) P."""
+
+    def __init__(self, space, blocks=None):
+        super().__init__(space, blocks)
+        self.P = new_symmetric(self.errors, blocks)
+
+    def load(self, P):
+        assign(self.P, P)
+
+    def covariance(self):
+        return self.P
+
+    def variance(self, i):
+        return self.P[i, i]
+
+    def predict(self, F, Q):
+        half = named("PF", machine().symmetric_times(self.P, F.T))
+        machine().symmetric_product(F, half, Q, into=self.P)
+
+    def update_sequentially(self, components, correction):
+        """Several components at once, where the machine and the numbers allow."""
+        count = len(components.z)
+        most = min(machine().components_at_once, max(4, self.errors // 2))
+        size = math.ceil(count / math.ceil(count / most))
+        if size == 1:
+            super().update_sequentially(components, correction)
+            self.symmetrise()
+            return
+        for first, taken in in_groups(count, size):
+            part = components.part(first, taken)
+            HP = part.H @ self.P
+            S = Innovations(HP @ part.H.T, part.r, part.z)
+            for _ in only_if(S.overlapping, rare=True):
+                super().update_sequentially(part, correction)
+                self.symmetrise()
+            for _ in only_if(taken == 1 or ~S.overlapping):
+                e = part.e if taken == count else part.e - correction @ part.H.T
+                gains = machine().by_columns(S.solved, HP)
+                self.downdate_together(part, HP, gains)
+                correction += e @ gains
+                own = S.independent([e[j] for j in range(taken)])
+                for j, seen in enumerate(S.seen):
+                    normaliser = math.tau * S.variances[j]
+                    part.record(j, seen, own[j], S.precisions[j], normaliser)
+
+    def update_scalar(self, h, r, seen):
+        Ph = named("PH", h @ self.P)
+        variance = named("innovation_variance", Ph @ h + r)
+        precision = named("precision", where(seen, 1.0 / variance, 0.0))
+        gain = named("K", Ph * precision)
+        self.downdate(h, r, Ph, gain)
+        named("P", self.P)
+        return ScalarUpdate(gain, precision, math.tau * variance)
+
+    def downdate(self, h, r, Ph, gain):
+        subtract_outer(self.P, Ph, gain)
+        machine().assume_symmetric(self.P)
+
+    def symmetrise(self):
+        machine().mirror(self.P)
+
+    def downdate_together(self, part, HP, gains):
+        """`gains` is K', with a row for each component."""
+        machine().add_product(self.P, HP.T, gains, -1, upper=True)
+        machine().mirror(self.P)
+
+
+class Joseph(Standard):
+    """Joseph's form: P = (I - K H) P (I - K H)' + K R K', which holds for any gain.
+
+    With A = P (I - K H)', that is A - K (H A - R K'), at two multiply-adds an entry.
+    The residue H A - R K' is zero in exact arithmetic, and holds the rounding of A.
+    """
+
+    def downdate(self, h, r, Ph, gain):
+        residue = named("residue", subtract_outer(self.P, Ph, gain, h) - r * gain)
+        subtract_outer(self.P, gain, residue)
+        machine().assume_symmetric(self.P, h)
+
+    def symmetrise(self):
+        # The rounding in K residue' cancels between the triangles, but not within one.
+        machine().symmetrise(self.P)
+
+    def downdate_together(self, part, HP, gains):
+        machine().add_product(self.P, HP.T, gains, -1)
+        noise = scaled_rows(part.r, gains)
+        machine().add_product(noise, part.H, self.P, -1)  # the residue, negated
+        pattern = machine().pattern_of(part.H)
+        no_sums = pattern is not None and pattern.sum(axis=1).max() <= 1
+        machine().add_product(self.P, gains.T, noise, upper=no_sums)
+        (machine().mirror if no_sums else machine().symmetrise)(self.P)
+
+
+# --------------------------------------------------------------------------------------
+# Algorithms: the update with all components at once, for results and fixed gains.
+
+def innovation_covariance(P, H, R):
+    """H P H' + R."""
     return sandwich(H, P, R)
 
 
-def gain_for(cross: Array, covariance: Array, z: Array) -> Array:
+def gain_for(cross, covariance, z):
     """cross inv(covariance) over the components present in z; zero for the others."""
     return weigh(covariance, z, cross.T, rows_seen(identity(len(z)), z))[0]
 
 
-def covariance_under_gain(P: Array, K: Array, H: Array, R: Array, z: Array) -> Array:
+def covariance_under_gain(P, K, H, R, z):
     """(I - K H) P (I - K H)' + K R K', which holds for any gain."""
     noise = sandwich(K, rows_seen(rows_seen(R, z).T, z))
     return sandwich(identity(len(P)) - K @ rows_seen(H, z), P, noise)
 
 
 # --------------------------------------------------------------------------------------
-# Whether a matrix of numbers is a covariance, whatever the scale of its rows.
+# Algorithms: the moments of f and h, which are all that a form sees of a model.
+
+class Moments(NamedTuple):
+    """y = retract(mean, jacobian e + v), for a state's error e and a noise v.
+
+    So y has the covariance `jacobian P jacobian' + noise`. For a motion these are f, F
+    and Q, and `cross` is G. For a sensor they are h, H and R, and `cross` is S. Only
+    correlated noise has a `cross`. An R that is diagonal may be given as a vector.
+    """
+
+    mean: object
+    jacobian: object
+    noise: object
+    cross: object = None
+
+
+def linearised(function, x, prior, image):
+    """The extended filter's moments: the function's first-order expansion about x.
+
+    Another method would sample the function over the prior, and regress its values,
+    which lie in `image`, on the errors. What that fit leaves over joins the noise.
+    """
+    return function(x)
+
+
+# --------------------------------------------------------------------------------------
+# Algorithms: whether a matrix is a covariance, whatever the scale of its rows.
 
 # As a share of the standard deviations: wide enough for a float32 matrix.
 COVARIANCE_SLACK = 2e-6
 
 
-def covariance_fault(matrices: np.ndarray, *, allow_inf: bool = False) -> str | None:
+def covariance_fault(matrices, *, allow_inf=False):
     """What keeps a matrix, or any in a stack, from being a covariance, if anything."""
     diagonal = np.eye(matrices.shape[-1], dtype=bool)
     if allow_inf:
@@ -1545,69 +2805,1462 @@ def covariance_fault(matrices: np.ndarray, *, allow_inf: bool = False) -> str | 
 
 
 # --------------------------------------------------------------------------------------
-# Memory for results.
-#
-# Fresh pages can cost more than the filter that fills them, and malloc keeps no large
-# block for reuse. So large results that are dropped are kept here for the next call,
-# but marked so that the system takes them back whenever it is short.
+# Runtime: the `Spec`, which is all that the runtime knows of a model.
 
-HUGE_PAGE = 2**21
-FEWEST_REUSED, MOST_SPARE = 2**24, 2**28  # bytes
-SPARE: list[mmap.mmap] = []
+class Row(NamedTuple):
+    """What is known of a row beside its readings."""
 
-
-def advise(block: mmap.mmap, advice: str) -> bool:
-    """Whether this system took the advice."""
-    try:
-        block.madvise(getattr(mmap, advice))
-    except (AttributeError, OSError):
-        return False
-    return True
+    u: object
+    dt: object
+    start: object  # the time at which the step begins
+    time: object
+    params: object
 
 
-def set_aside(block: mmap.mmap) -> None:
-    if sum(map(len, [block, *SPARE])) <= MOST_SPARE and advise(block, "MADV_FREE"):
-        SPARE.append(block)
+class Group(NamedTuple):
+    """Sensors that are applied in one update: components `first` up to `stop`."""
+
+    measure: object  # (x, u, dt, t, params) -> h, H, R and perhaps S
+    first: object
+    stop: object
+    sensors: object
+    space: object
+    gates: object = ()  # the largest NIS, by the count of components seen
+    iterations: object = 1
+    continuous: object = False
+
+    def at(self, x, row):
+        return Moments(*self.measure(x, row.u, row.dt, row.time, row.params))
 
 
-def mapped(size: int) -> mmap.mmap:
-    """It takes no lock, since `set_aside` may run in the midst of anything."""
-    for block in [block for block in SPARE if len(block) == size]:
-        with contextlib.suppress(ValueError):  # another thread has taken it
-            SPARE.remove(block)
-            return block
-    SPARE.clear()
-    block = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)  # not shared after a fork
-    advise(block, "MADV_HUGEPAGE")
-    return block
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scheme:
+    """A form, and the unrolled versions of its methods if it has them."""
+
+    form: object
+    blocks: object = None  # outside which P is zero; None for whole matrices
+    unrolled: object = dataclasses.field(default_factory=dict)
+    twins: object = ()  # if the blocks are alike: their components, by group
 
 
-def allocated(name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    count = math.prod(shape)
-    size = count * np.dtype(dtype).itemsize
-    try:
-        if size > MOST_SPARE:
-            SPARE.clear()
-        if not (FEWEST_REUSED <= size <= MOST_SPARE and hasattr(mmap, "MADV_FREE")):
-            return np.empty(shape, dtype)
-        block = mapped(size + -size % HUGE_PAGE)
-    except (MemoryError, ValueError, OSError):
-        raise MemoryError(
-            f"{name}, of shape {shape}, needs {size / 1e9:,.1f} GB; ask for less with "
-            "keep=, or pass fewer rows or series at a time"
-        ) from None
-    flat = np.frombuffer(block, dtype, count)  # the base of every view
-    weakref.finalize(flat, set_aside, block).atexit = False
-    return flat.reshape(shape)
+class Schemes(NamedTuple):
+    """The ways to filter, or to smooth. The start decides which one runs."""
+
+    usual: object
+    diffuse: object = None
+
+    @property
+    def general(self):
+        """For a covariance that joins the usual scheme's blocks."""
+        return self.usual if self.usual.blocks is None else looped(self.usual.form)
+
+
+class Uses(NamedTuple):
+    """Which of "x", "u", "dt" and "t" each part of the model depends on."""
+
+    model: object
+    sensors: object
+    dynamics: object  # F and Q
+    matrices: object  # those, and H and R
+    noises: object  # as `changing_noises` names them
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spec:
+    """One model. A build leaves out each `if spec.field:` that cannot hold for it."""
+
+    name: object
+    fingerprint: object  # of the build, for the cache of machine code; or "" for none
+    dtype: object
+    form: object
+    states: object
+    measurements: object
+    inputs: object
+    sensors: object  # name -> its range of components
+    params: object
+    space: object
+    reading_space: object
+    start: object  # (params) -> x0, and P0 or None for the stationary one
+    dynamics: object  # (x, u, dt, t, params) -> what the motion needs
+    changing_noises: object
+    motion: object
+    groups: object
+    filter: object
+    mean: object  # under a fixed gain
+    uses: object
+    operations: object  # roughly, in one row
+    moments: object = linearised
+    smoother: object = None
+    mean_pass: object = None  # for series that share one covariance
+    flow: object = None  # if there are continuous sensors
+    dt: object = None
+    positive: object = ()
+    motion_inputs: object = ()
+    component_inputs: object = dataclasses.field(
+        default_factory=dict
+    )
+    lanes: object = False  # whether a step needs nothing but scalar operations
+    twins: object = False
+    gated: object = False
+    iterated: object = False
+    correlated: object = 0  # how many process noises correlate with the readings'
+    varying_Q: object = False  # with more than dt and the params
+    time_invariant: object = False  # linear, and with matrices that t does not change
+    exact_readings: object = False
+    substeps: object = 1
+    terms: object = 0  # of the exponential's series
+
+
+LOOPED = {}
+
+
+def looped(form):
+    """The form as it is written, on whole matrices."""
+    return LOOPED.get(form) or LOOPED.setdefault(form, Scheme(form))
+
+
+MEAN_ALONE, ANY_GAIN = looped(Form), looped(Joseph)
 
 
 # --------------------------------------------------------------------------------------
-# What callers pass, as arrays that are safe to hand to a kernel.
+# Host: what the functions return.
+
+RESULTS = (
+    *("x", "P", "x_prior", "P_prior", "innovation", "innovation_cov"),
+    *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"),
+)
+NOT_KEPT = None  # so that a type checker lets any result be used as an array
+
+
+class BaseEstimate:
+    """Estimates by row, after a leading axis for many series. What is not kept is None.
+
+    Attributes:
+        x, P: The mean (T, n) and covariance (T, n, n).
+        x_prior, P_prior: The same before the row's readings.
+        innovation, innovation_cov: z - h(x_prior) (T, m) and its covariance (T, m, m).
+        gain, predictor_gain: (T, n, m), with zeros for the components not used.
+        nis, rejected: (T, sensors): squared Mahalanobis distances, and gates' verdicts.
+        loglik, step_loglik: The log-likelihood, and each row's part (T,).
+        failed: (N,), for many series.
+    """
+
+    x = P = x_prior = P_prior = innovation = innovation_cov = NOT_KEPT
+    gain = predictor_gain = nis = rejected = loglik = step_loglik = NOT_KEPT
+    failed = _index = NOT_KEPT
+
+    def __init__(self, **results):
+        vars(self).update(results)
+
+    def __repr__(self):
+        parts = [
+            f"{name}={value.shape if isinstance(value, np.ndarray) else value}"
+            for name, value in vars(self).items()
+            if name != "_index"
+        ]
+        return f"Estimate({', '.join(parts)})"
+
+    def to_pandas(self):
+        """A table of each state, `<state>_sd`, and the other vectors that were kept."""
+        try:
+            pandas = __import__("pandas")
+        except ImportError:
+            raise ImportError("to_pandas needs pandas: pip install pandas") from None
+        spec = self._spec
+        variances = None if self.P is None else np.diagonal(self.P, 0, -2, -1)
+        step_loglik = None if self.step_loglik is None else self.step_loglik[..., None]
+        parts = [
+            (self.x, spec.states, ""),
+            (None if variances is None else np.sqrt(variances), spec.states, "_sd"),
+            (self.x_prior, spec.states, "_prior"),
+            (self.innovation, spec.measurements, "_innovation"),
+            (self.nis, spec.sensors, "_nis"),
+            (self.rejected, spec.sensors, "_rejected"),
+            (step_loglik, ["step_loglik"], ""),
+        ]
+        columns = [
+            pandas.Series(values[..., i].reshape(-1), name=name + suffix)
+            for values, names, suffix in parts
+            if values is not None
+            for i, name in enumerate(names)
+        ]
+        table = pandas.concat(columns, axis=1)
+        if self.x.ndim == 3:
+            levels = [range(size) for size in self.x.shape[:2]]
+            table.index = pandas.MultiIndex.from_product(
+                levels, names=["series", "row"]
+            )
+        elif self._index is not None:
+            table.index = pandas.Index(self._index)
+        return table
+
+
+class Forecast(NamedTuple):
+    """The state and the readings that are expected at each step, with covariances."""
+
+    x: object
+    P: object
+    z: object
+    z_cov: object
+
+
+class Gains(NamedTuple):
+    """The covariances and gains of each row, which do not depend on the data."""
+
+    P_prior: object
+    P: object
+    gain: object
+    predictor_gain: object
+
+
+class Simulation(NamedTuple):
+    """True states, and their readings."""
+
+    x: object
+    z: object
+
+
+# --------------------------------------------------------------------------------------
+# Step: calling a method of an algorithm, or its unrolled version if there is one.
+
+def new_owner(spec, scheme, kind):
+    """A form or a backward pass, stored as the scheme wants it."""
+    owner = kind(spec.space, scheme.blocks)
+    return owner
+
+
+def run_stage(spec, scheme, method, *arguments, group=None):
+    """Call a bound method. `update` is unrolled once for each group of sensors."""
+    stage = method.__name__ if group is None else f"{method.__name__} {group}"
+    if stage in scheme.unrolled:
+        owner = method.__self__
+        return scheme.unrolled[stage](owner, *arguments)
+    if scheme.blocks is None:
+        arguments = tuple(dense(a) if hasattr(a, "shape") else a for a in arguments)
+    return method(*arguments)
+
+
+@functools.cache
+def outside_blocks(scheme, errors):
+    """The entries of P that the scheme takes to be zero."""
+    return ~within_blocks(errors, scheme.blocks)
+
+
+# --------------------------------------------------------------------------------------
+# API: what the public functions of one model share.
+
+def bound(base, **attributes):
+    """A subclass for one model, under the name by which pickles find it."""
+    name = base.__name__.removeprefix("Base")
+    return type(name, (base,), {"__doc__": base.__doc__, **attributes})
+
+
+class ModelFunctions:
+    def __init__(self, spec):
+        self.spec, self.Estimate = spec, bound(BaseEstimate, _spec=spec)
+
+    def __reduce__(self):
+        """So that the functions pickle by name, for a pool of processes."""
+        return "API"
+
+
+# --------------------------------------------------------------------------------------
+# Runtime: the failures of a generated module.
+
+class FilterError(ArithmeticError):
+    """The numbers broke down. The message names the row and a remedy."""
+
+
+class NoSteadyStateError(FilterError, ValueError):
+    """The covariance has no limit. The message names the states at fault."""
+
+
+# --------------------------------------------------------------------------------------
+# Host: compiling a traced function through numba, which caches it and calls it.
+
+@functools.cache
+def simd_width(dtype):
+    """How many of the model's numbers one register of the target CPU holds."""
+    if numba.config.DISABLE_JIT:  # numpy takes one series at a time
+        return 1
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:
+            features = ""
+    features = features.split(",") if numba.config.ENABLE_AVX else []
+    size = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+    return size // np.dtype(dtype).itemsize
+
+
+def interpreted(body, dtype, arguments):
+    with running_on(NumpyMachine(dtype)):
+        return int(body(*arguments) or 0)
+
+
+def flattened(context, builder, kind, value):
+    """A numba value as plain arguments: a number, or a pointer, shape and strides."""
+    if isinstance(kind, numba.types.Array):
+        array = context.make_array(kind)(context, builder, value)
+        sizes = [
+            builder.sext(builder.extract_value(part, axis), INDEX)
+            for part in (array.shape, array.strides)
+            for axis in range(kind.ndim)
+        ]
+        return [array.data, *sizes]
+    if isinstance(kind, numba.types.Number):
+        wanted = numba.int64 if isinstance(kind, numba.types.Integer) else numba.float64
+        return [context.cast(builder, value, kind, wanted)]
+    return []
+
+
+def rebuilt(kind, parts, trailing, builder):
+    """The argument as the tracer sees it; `trailing` are sizes known beforehand."""
+    if not isinstance(kind, numba.types.Array):
+        return Value(parts[0]) if parts else None
+    shape = [Value(size) for size in parts[1 : kind.ndim + 1]]
+    shape[kind.ndim - len(trailing) :] = trailing
+    if kind.layout == "C":
+        strides = [math.prod(shape[axis + 1 :]) for axis in range(kind.ndim)]
+    else:
+        itemsize = INDEX(kind.dtype.bitwidth // 8)
+        strides = [Value(builder.sdiv(s, itemsize)) for s in parts[kind.ndim + 1 :]]
+    return Block(parts[0], shape, strides)
+
+
+def traced(body, dtype, lanes=1, trailing=(), written=0):
+    """A function of one tuple, for use in njit code, that runs `body` on its items.
+
+    `trailing` gives each array's last sizes, if known. The first `written` are changed.
+    """
+    if numba.config.DISABLE_JIT:
+        return functools.partial(interpreted, body, dtype)
+
+    def generate(context, builder, signature, values):
+        kinds = list(signature.args[0])
+        groups = [
+            flattened(context, builder, kind, builder.extract_value(values[0], i))
+            for i, kind in enumerate(kinds)
+        ]
+        flat = [part for group in groups for part in group]
+        function = ir.Function(
+            builder.module, ir.FunctionType(INDEX, [part.type for part in flat]),
+            builder.module.get_unique_name("body"),
+        )
+        # Otherwise numba's wrapper gets a second copy to optimise.
+        function.linkage = "internal"
+        function.attributes.add("noinline")
+        tracer = Tracer(function, dtype, simd_width(dtype), lanes)
+        tracer.checks_bounds = bool(numba.config.BOUNDSCHECK)
+        parts = iter(function.args)
+        with running_on(tracer):
+            arguments = [
+                rebuilt(kind, [next(parts) for _ in group], sizes, tracer.builder)
+                for kind, group, sizes in zip(
+                    kinds, groups, trailing or [()] * len(kinds), strict=True
+                )
+            ]
+            tracer.finish(body(*arguments))
+        return builder.call(function, flat)
+
+    def typed(_, arguments):
+        for i, kind in enumerate(arguments):
+            is_array = isinstance(kind, numba.types.Array)
+            if written and is_array and not is_fit(kind, i < written):
+                raise TypeError(f"argument {i + 1} must be a writable array of floats")
+        return numba.int64(arguments), generate
+
+    return intrinsic(typed)
+
+
+def is_fit(kind, written):
+    is_float = isinstance(kind.dtype, numba.types.Float)
+    return is_float and kind.aligned and kind.ndim > 0 and (kind.mutable or not written)
+
+
+def jitted(spec, function, label, names, cache=True, **options):
+    """`numba.njit` with these globals, cached if there is anywhere to write."""
+    # numba's cache imports a function's module by name, and this module may go by
+    # several. The digest keeps apart the machine code of different builds.
+    name = function.__name__.removeprefix("base_")
+    scope = {"__name__": "numba", **names}
+    twin = types.FunctionType(function.__code__, scope, name, function.__defaults__)
+    identity = spec.fingerprint, label, simd_width(spec.dtype), numba.config.BOUNDSCHECK
+    digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
+    twin.__qualname__ = f"{name}_{digest}"
+    twin.__doc__ = function.__doc__
+    cache = cache and bool(spec.fingerprint)
+    try:
+        return numba.njit(cache=cache, fastmath=False, **options)(twin)
+    except RuntimeError:
+        return numba.njit(fastmath=False, **options)(twin)
+
+
+def run_body(arguments):
+    return BODY(arguments)
+
+
+BODY = None  # `jitted` gives each function its own
+DISPATCHERS = []  # they own the machine code
+
+
+def compiled(spec, body, label, example, *, lanes=1, nogil=True):
+    """Machine code for tuples like the example. It checks nothing.
+
+    Arrays must be C-contiguous, and may differ from the example in two leading sizes.
+    """
+    if numba.config.DISABLE_JIT:
+        return traced(body, spec.dtype)
+    kinds = [
+        numba.types.Array(numba.from_dtype(item.dtype), item.ndim, "C")
+        if isinstance(item, np.ndarray)
+        else numba.typeof(item)
+        for item in example
+    ]
+    trailing = [np.shape(item)[2:] for item in example]
+    dispatcher = jitted(
+        spec, run_body, f"{label} {kinds} {trailing}",
+        {"BODY": traced(body, spec.dtype, lanes, trailing)}, nogil=nogil,
+        no_cfunc_wrapper=True, _nrt=False,
+    )
+    DISPATCHERS.append(dispatcher)
+    signature = (numba.types.Tuple(kinds),)
+    try:
+        return dispatcher.compile(signature)
+    except OSError:  # the code is there, but the cache could not take it
+        if signature not in dispatcher.overloads:
+            raise
+        return dispatcher.overloads[signature].entry_point
+    except RuntimeError as error:
+        if "no compiled object yet" in str(error):  # LLVM's callback lost a Ctrl-C
+            raise KeyboardInterrupt from None
+        raise
+
+
+# --------------------------------------------------------------------------------------
+# Step: readings with gaps, and the sensors of a model taken together.
+
+def counted(z):
+    """One for each component that is present."""
+    return each(lambda reading: where(present(reading), 1.0, 0.0), z)
+
+
+def any_present(z):
+    if not isinstance(z, Entries):
+        return total_of(counted(z)) > 0.0
+    return functools.reduce(operator.or_, (present(z[j]) for j in range(len(z))))
+
+
+def zero_in_gaps(values, z):
+    return each(lambda value, z: where(present(z), value, 0.0), values, z)
+
+
+def readings_of(spec, z, *, continuous):
+    """Those of one kind of sensor, with the others missing."""
+    result = copied(dense(z))
+    for group in (g for g in spec.groups if g.continuous != continuous):
+        for j in range(group.first, group.stop):
+            result[j] = math.nan
+    return result
+
+
+def stacked(spec, parts):
+    """h, H, R and S of all sensors, from those of each group."""
+    n, m = spec.space.errors, len(spec.measurements)
+    h, H, R = Entries((m,), {}), Entries((m, n), {}), Entries((m, m), {})
+    S = Entries((spec.correlated or n, m), {})
+    for group, (mean, jacobian, noise, cross) in zip(spec.groups, parts, strict=True):
+        at = group.first
+        h.entries |= {at + j: mean[j] for j in range(len(mean))}
+        H.entries |= {(at + i, j): v for (i, j), v in entries_of(jacobian).items()}
+        for place, value in entries_of(noise).items():
+            i, j = place if isinstance(place, tuple) else (place, place)
+            R[at + i, at + j] = value
+        if cross is not None:
+            S.entries |= {(i, at + j): v for (i, j), v in entries_of(cross).items()}
+    return [dense(array) for array in (h, H, R, S)]
+
+
+def sensors_at(spec, x, row):
+    """h, H, R and S of all sensors, at one point."""
+    return stacked(spec, (group.at(x, row) for group in spec.groups))
+
+
+# --------------------------------------------------------------------------------------
+# Step: the checks that every row passes, gathered so that they cost one branch.
+
+class Health:
+    """A state is sound while a `total` is finite and the `lowest` variance positive."""
+
+    def __init__(self, spec, state):
+        self.spec, self.state = spec, state
+        self.exact = variable(float(spec.exact_readings))
+        self.begin()
+
+    def begin(self):
+        # Adding -0.0 changes nothing, so LLVM drops it.
+        self.total, self.lowest = variable(-0.0), variable(1.0)
+
+    def check_readings(self, z):
+        for j in range(len(z)):
+            self.lowest.value = where(abs(z[j]) == math.inf, 0.0, self.lowest.value)
+
+    def check_update(self, R, normalisers):
+        for j in indexes(normalisers):
+            self.total.value = self.total.value + normalisers[j]
+            self.lowest.value = smaller(normalisers[j], self.lowest.value)
+        for j in range(len(R)):
+            variance = R[j] if len(R.shape) == 1 else R[j, j]
+            if type(variance) is not float:
+                self.exact.value = where(variance == 0.0, 1.0, self.exact.value)
+
+    def faults(self):
+        """One pass, which gives the lanes, if any has failed since `begin`."""
+        state, least = self.state, variable(self.state.variance(0))
+        for i in indexes(state.x, state.errors):
+            self.total.value = self.total.value + (state.x[i] + state.variance(i))
+            least.value = smaller(state.variance(i), least.value)
+        for i in range(state.errors, state.space.size):
+            self.total.value = self.total.value + state.x[i]
+        broken = ~(is_finite(self.total.value) & (self.lowest.value > 0.0))
+        for _ in only_if(broken | (least.value < 0.0), rare=True):
+            failed = broken | ~self.forgive(least.value)
+            for _ in only_if(failed):
+                yield failed
+
+    def forgive(self, least):
+        """Whether a negative variance is only a rounded zero. It is set to zero."""
+        state, most = self.state, variable(0.0)
+        if isinstance(state, Standard):
+            for i in indexes(state.P):
+                most.value = larger(state.P[i, i], most.value)
+                state.P[i, i] = where(state.P[i, i] < 0.0, 0.0, state.P[i, i])
+        return (self.exact.value > 0.0) | (least >= -64 * machine().eps * most.value)
+
+
+# --------------------------------------------------------------------------------------
+# Step: one filter's predict and update, for any form, lowering and machine.
+
+class Outcome(NamedTuple):
+    """What one group's update found. `Form.update` says what the terms are."""
+
+    group: object
+    z: object
+    nis: object
+    normalisers: object
+    used: object
+
+
+class AllPresent(Entries):
+    """Readings that are known to have no gap."""
+
+
+class Track:
+    """A filter's state, and the model that moves it.
+
+    With `covariance_only` the mean stays zero, as if every reading were as expected.
+    """
+
+    def __init__(self, spec, scheme, covariance_only=False, gates=True):
+        self.spec, self.scheme, self.space = spec, scheme, spec.space
+        self.covariance_only, self.gates = covariance_only, gates
+        self.state = new_owner(spec, scheme, scheme.form)
+        self.health, self.motion = Health(spec, self.state), spec.motion(spec)
+        self.run = functools.partial(run_stage, spec, scheme)
+        self.coupling = None
+
+    def load(self, x, P):
+        assign(self.state.x, x)
+        self.run(self.state.load, P)
+        self.begin_row()
+
+    def covariance(self):
+        return self.run(self.state.covariance)
+
+    def begin_row(self):
+        if isinstance(self.state, ForwardPass):
+            self.run(self.state.begin_row)
+
+    def next_state(self, row):
+        step = functools.partial(self.motion.step, row=row)
+        return self.spec.moments(step, self.state.x, self, self.space)
+
+    def expected(self, group, x, row):
+        measure = functools.partial(group.at, row=row)
+        return self.spec.moments(measure, x, self, group.space)
+
+    def decorrelated(self, step):
+        """f, F and Q, less what the last readings have told of the noise."""
+        return step.mean, step.jacobian, step.noise
+
+    def predict(self, row, z, gain=None):
+        """x = f(x), P = F P F' + Q. Only continuous sensors need z and the gain."""
+        state = self.state
+        f, F, Q = self.decorrelated(self.next_state(row))
+        assign(state.x, f)
+        self.run(state.predict, F, Q)
+        if self.covariance_only:
+            assign(state.x, Entries(state.x.shape, {}))
+        self.space.normalise(state.x)
+
+    def part(self, z, group):
+        if self.scheme.blocks is None:
+            return dense(z[group.first : group.stop])
+        return vector(machine().number(z[j]) for j in range(group.first, group.stop))
+
+    def innovation(self, group, x, z, row):
+        """The sensors' moments about x, with z - h in place of their mean h."""
+        expected = self.expected(group, x, row)
+        h = z if self.covariance_only else expected.mean
+        return expected._replace(mean=group.space.local(z, h))
+
+    def update(self, z, row, report):
+        """Apply each sensor that has a reading, at the estimate the last one left."""
+        for index, group in enumerate(self.spec.groups):
+            for readings in () if group.continuous else cases(self.part(z, group)):
+                report(self.apply(index, readings, row))
+                self.space.normalise(self.state.x)
+
+    def apply(self, index, z, row):
+        return self.apply_ungated(index, z, row)
+
+    def apply_ungated(self, index, z, row):
+        group = self.spec.groups[index]
+        e, H, R, _ = self.innovation(group, self.state.x, z, row)
+        is_whole = isinstance(z, AllPresent)
+        marks = vector([machine().number(1.0)] * len(z)) if is_whole else z
+        nis, normalisers = self.condition(index, e, H, R, marks)
+        self.health.check_update(R, normalisers)
+        return Outcome(group, z, nis, normalisers, any_present(z))
+
+    def condition(self, index, e, H, R, z):
+        """The form's update by one group."""
+        return self.run(self.state.update, e, H, R, z, group=index)
+
+    def update_with_gain(self, K, z, row):
+        """x += K e, over the components present in z."""
+        spec, state, moves = self.spec, self.state, []
+        for group in (g for g in spec.groups if not g.continuous):
+            readings = self.part(z, group)
+            e = self.innovation(group, state.x, readings, row).mean
+            e = zero_in_gaps(e, readings)
+            moves.append(times(K[:, group.first : group.stop], e))
+        if not moves:
+            return
+        correction = functools.reduce(functools.partial(combined, operator.add), moves)
+        if isinstance(state, Standard):
+            parts = (self.expected(group, state.x, row) for group in spec.groups)
+            _, H, R, _ = stacked(spec, parts)
+            sampled = readings_of(spec, z, continuous=False)
+            state.load(covariance_under_gain(state.P, dense(K), H, R, sampled))
+        assign(state.x, self.space.retract(state.x, correction))
+        self.space.normalise(state.x)
+
+    def saved(self):
+        return {name: snapshot(a) for name, a in arrays_of(self.state).items()}
+
+    def restore(self, saved, when=None):
+        for name, array in saved.items():
+            assign(getattr(self.state, name), array, when)
+
+
+def cases(z):
+    """One pass if any reading is present, and quicker code if they all are."""
+    some = any_present(z)
+    if isinstance(z, Entries) and 1 < len(z) <= 8 and machine().lanes == 1:
+        every = functools.reduce(operator.and_, map(present, z.entries.values()))
+        for _ in only_if(every):
+            yield AllPresent(z.shape, z.entries)
+        some = some & ~every
+    for _ in only_if(some):
+        yield z
+
+
+# --------------------------------------------------------------------------------------
+# Kernels: the results that take all components at once, as the textbook has them.
+
+JOINT_RESULTS = frozenset(
+    ["innovation", "innovation_cov", "gain", "predictor_gain", "expected", "z_cov"]
+)
+
+
+class JointResults:
+    """Made at a row's prediction, and written after its update."""
+
+    def __init__(self, track, row, data, k):
+        self.track, self.spec, self.data, self.k = track, track.spec, data, k
+        spec, state = track.spec, track.state
+        parts = (track.expected(group, state.x, row) for group in spec.groups)
+        self.h, self.H, self.R, self.S = stacked(spec, parts)
+        if isinstance(state, Diffuse):
+            self.prior = track.saved()
+            loads = state.product(state.U[:, : state.errors], self.H.T)
+            self.innovation_cov = state.covariance_of(loads, self.R)
+        elif set(data) & JOINT_RESULTS - {"innovation"}:
+            self.P = copied(dense(track.covariance()))
+            self.innovation_cov = innovation_covariance(self.P, self.H, self.R)
+
+    def write(self, used, fixed_gain, following):
+        """`used` holds the readings that no gate rejected."""
+        data, k, space = self.data, self.k, self.spec.reading_space
+        if "innovation" in data:
+            data["innovation"][k] = space.local(data["z"][k], self.h)
+        if "expected" in data:
+            data["expected"][k] = self.h
+            space.normalise(data["expected"][k])
+        for name in ("innovation_cov", "z_cov"):
+            if name in data:
+                data[name][k] = self.innovation_cov
+        if "gain" in data or "predictor_gain" in data:
+            fixed = fixed_gain is not None and rows_seen(fixed_gain.T, used).T
+            K = self.gain(used) if fixed is False else fixed
+            if "gain" in data:
+                data["gain"][k] = K
+            if "predictor_gain" in data:
+                data["predictor_gain"][k] = self.predictor_gain(K, used, *following())
+
+    def gain(self, used):
+        """P H' inv(H P H' + R), or (P H' + S) inv(R) for continuous sensors."""
+        if self.track.state.diffuse:
+            return self.diffuse_gain(used)
+        cross = self.P @ self.H.T
+        return gain_for(cross, self.innovation_cov, used)
+
+    def diffuse_gain(self, used):
+        """Column j is the update's answer to an innovation of 1 in component j."""
+        size, count = self.spec.space.errors, len(used)
+        K, probe = zeros(size, count), type(self.track.state)(Space(size))
+        for j in span(count):
+            for name in (name for name in self.prior if name != "x"):
+                assign(getattr(probe, name), self.prior[name])
+            probe.x[:] = zeros(size)
+            probe.update(identity(count)[j], self.H, self.R, used)
+            K[:, j] = probe.x
+        return K
+
+    def predictor_gain(self, K, used, row, moves):
+        """F K + G S inv(R) (I - H K), for the step that leads out of this row."""
+        result = copied(K)
+        for _ in only_if(moves):
+            step = self.track.next_state(row)
+            result[:] = dense(step.jacobian) @ K
+        return result
+
+
+# --------------------------------------------------------------------------------------
+# Step: summing the log-likelihood with hardly any logarithms.
+
+class Likelihood:
+    """-(sum(nis) + log(product(normalisers))) / 2, with a logarithm near overflow."""
+
+    def __init__(self):
+        self.deviance, self.product = variable(0.0, wide=True), variable(1.0, wide=True)
+
+    def add(self, outcome, counts=None):
+        """Add an update, or with `counts` only where that holds."""
+
+        def term(value, neutral):
+            value = machine().number(value, wide=True)
+            return value if counts is None else where(counts, value, neutral)
+
+        normalisers = outcome.normalisers
+        self.deviance.value = self.deviance.value + term(total_of(outcome.nis), 0.0)
+        if not isinstance(normalisers, Entries):
+            for j in span(len(normalisers)):
+                self.multiply([term(normalisers[j], 1.0)])
+            return
+        factors = [term(normalisers[j], 1.0) for j in range(len(normalisers))]
+        for first in range(0, len(factors), 6):
+            self.multiply(factors[first : first + 6])
+
+    def multiply(self, factors):
+        before = self.product.value
+        self.product.value = product = before * functools.reduce(operator.mul, factors)
+        for _ in only_if(~((product > 1e-150) & (product < 1e150)), rare=True):
+            for factor in (before, *factors):
+                self.deviance.value = self.deviance.value + log(factor)
+            self.product.value = 1.0
+
+    def total(self):
+        return 0.0 - 0.5 * (self.deviance.value + log(self.product.value))
+
+
+# --------------------------------------------------------------------------------------
+# Step: moving what a filter carries to and from flat memory.
+
+def size_of(array):
+    return len(array.cells) if isinstance(array, Cells) else math.prod(array.shape)
+
+
+def carried_by(owners):
+    """The arrays of each. An array may stand for itself, and None has none."""
+    arrays = []
+    for owner in (owner for owner in owners if owner is not None):
+        arrays += [owner] if hasattr(owner, "shape") else arrays_of(owner).values()
+    return arrays
+
+
+def packed_size(owners):
+    return sum(map(size_of, carried_by(owners)))
+
+
+@functools.cache
+def state_size(spec, scheme):
+    with running_on(NumpyMachine()):
+        return packed_size([scheme.form(spec.space, scheme.blocks)])
+
+
+def carry_size(spec):
+    """How many numbers the coupling of correlated noise carries."""
+    return spec.correlated * (1 + spec.space.errors + spec.correlated)
+
+
+def pieces(owners, flat):
+    """Pairs of places, each an array and a key: one in an owner, one in `flat`."""
+    offset, whole = 0, slice(None)
+    window = functools.partial(machine().window, flat)
+    for array in carried_by(owners):
+        columns = array.shape[-1]
+        if isinstance(array, Cells):
+            for i, place in enumerate(array.cells):
+                yield array, place, flat, offset + i
+        elif len(array.shape) == 1:
+            yield array, whole, window(offset, columns), whole
+        else:
+            for row in span(len(array)):
+                yield array, row, window(offset + row * columns, columns), whole
+        offset += size_of(array)
+
+
+def pack(owners, flat):
+    for array, place, memory, address in pieces(owners, flat):
+        memory[address] = array[place]
+
+
+def unpack(owners, flat):
+    for array, place, memory, address in pieces(owners, flat):
+        array[place] = memory[address]
+
+
+def places_in(array):
+    return range(len(array)) if len(array.shape) == 1 else np.ndindex(array.shape)
+
+
+def put(target, source):
+    """Write a vector or matrix to a result, zeros included."""
+    if not isinstance(source, Entries):
+        target[:] = source
+    elif machine().lanes > 1:
+        target.scatter([source[place] for place in places_in(source)])
+    elif len(source.shape) > 1 and len(source) > 16:
+        target[:] = 0.0
+        for place in source.entries:
+            target[place] = source[place]
+    else:
+        for place in places_in(source):
+            target[place] = source[place]
+
+
+# --------------------------------------------------------------------------------------
+# Kernels: taking a filter through whole series.
+
+STEP, BEGINS, ENDS, MOVES = range(4)  # the columns of a clock
+
+
+class Control(NamedTuple):
+    """The whole numbers that a kernel is called with."""
+
+    cancelled: object  # which another thread may set
+    first: object  # series
+    stop: object
+    rows: object
+    number: object  # for the task: a lag, a row or a length
+
+
+class Job(NamedTuple):
+    """All that a kernel is compiled for."""
+
+    spec: object
+    task: object  # of a `Series` and a number, such as `Series.filter`
+    scheme: object
+    arrays: object  # a result that is not named here is not computed
+    uniform: object  # whether one row of the clock serves all rows
+    opening: object = None  # for the first rows, while the start is diffuse
+    covariance_only: object = False
+    lanes: object = 1
+    kind: object = None  # a subclass to take the place of `Series`
+    common: object = ()  # arrays that all lanes read as one
+
+    @property
+    def label(self):
+        """What tells it from the model's other jobs, in any process."""
+        kind = self.kind or Series
+        code = self.task.__name__, kind.__name__, scheme_label(self.scheme)
+        options = self.uniform, bool(self.opening), self.covariance_only, self.lanes
+        return repr((*code, self.arrays, *options, self.common))
+
+
+def scheme_label(scheme):
+    return f"{scheme.form.__name__} {scheme.blocks is not None}"
+
+
+def series_kernel(job, numbers, tape, *arrays):
+    """`numbers` is a `Control`, and the tape is room for a smoother's forward pass."""
+    machine().watch(numbers)
+    control = Control(*(numbers[i] for i in range(len(Control._fields))))
+    for first in span(control.first, control.stop, job.lanes):
+        data = {
+            name: array[0]
+            if name in job.common
+            else machine().series(array, first, control.stop)
+            for name, array in zip(job.arrays, arrays, strict=True)
+        }
+        series = (job.kind or Series)(job, data, control.rows, machine().scratch(tape))
+        job.task(series, control.number)
+        series.finish()
+
+
+class Series:
+    """One series, or one in each SIMD lane. Each array has its rows first."""
+
+    def __init__(self, job, data, rows, tape):
+        self.job, self.data, self.rows, self.tape = job, data, rows, tape
+        self.spec, self.scheme = job.spec, job.scheme
+        self.params = vector(data["params"][0, i] for i in range(len(job.spec.params)))
+        self.first_tick = self.tick(0)
+        self.failed_at, self.likelihood = variable(-1.0, wide=True), Likelihood()
+        self.schedule = data.get("schedule")  # of transposed gains
+
+    def finish(self):
+        self.data["failed_at"][0, 0] = self.failed_at.value
+        if "loglik" in self.data:
+            self.data["loglik"][0, 0] = self.likelihood.total()
+
+    def tick(self, k):
+        return [self.data["clock"][k, i] for i in (STEP, BEGINS, ENDS, MOVES)]
+
+    def row(self, k):
+        """Row k, and whether it predicts."""
+        dt, start, time, moves = self.first_tick if self.job.uniform else self.tick(k)
+        row = Row(self.data["u"][k], machine().number(dt), start, time, self.params)
+        return row, (k > 0) | (moves > 0.0) if self.job.uniform else moves > 0.0
+
+    def fail(self, k, lanes):
+        first = lanes & (self.failed_at.value < 0.0)
+        row = machine().number(k, wide=True)
+        self.failed_at.value = where(first, row, self.failed_at.value)
+
+    def new_track(self, scheme):
+        return Track(self.spec, scheme, self.job.covariance_only)
+
+    def start(self):
+        return self.data["x0"][0], self.data["P0"][0]
+
+    def begun(self):
+        track = self.new_track(self.scheme)
+        track.load(*self.start())
+        return track
+
+    def is_sound(self):
+        """Whether a lane has not failed. If none, the means stay to show the cause."""
+        return self.failed_at.value < 0.0
+
+    def filter(self, _=0):
+        if self.job.opening:
+            track = self.new_track(self.scheme)
+            begin = self.open_diffusely(self.new_track(self.job.opening), track)
+        else:
+            track, begin = self.begun(), 0
+        for k in span(begin, self.rows):
+            self.forward(track, k)
+
+    def open_diffusely(self, opening, track):
+        """Filter until no variance is infinite, and hand over. Returns the next row."""
+        k, state = machine().counter(0), opening.state
+        opening.coupling = track.coupling
+        opening.load(*self.start())
+        for _ in repeat_while(lambda: (k.value < self.rows) & ~state.resolved()):
+            self.forward(opening, k.value)
+            k.value = k.value + 1
+        if isinstance(track.state, SquareRoot):
+            track.restore({"x": state.x, "U": state.U, "d": state.d})
+        else:
+            track.load(state.x, state.covariance())
+        return k.value
+
+    def forward(self, track, k):
+        """One row: predict, update, check, and write what is kept."""
+        machine().checkpoint()
+        (row, moves), z = self.row(k), self.data["z"][k]
+        gain = None
+        if self.schedule is not None:
+            gain = self.schedule[where(self.schedule.shape[0] > 1, k, 0)].T
+        track.health.begin()
+        if machine().lanes > 1:
+            z = vector(z.gathered())
+            for name in (name for name in ("z", "x", "P") if name in self.data):
+                (self.data[name]).prefetch_next(k, self.rows)
+        if self.scheme.blocks is not None:  # quicker here than in a pass beforehand
+            track.health.check_readings(z)
+        track.begin_row()
+        for _ in only_if(moves):
+            track.predict(row, z, gain)
+        self.write(track, k, "x_prior", "P_prior")
+        joint = None
+        if JOINT_RESULTS & set(self.data):
+            joint = JointResults(track, row, self.data, k)
+        used = self.update(track, k, row, z, gain)
+        for lanes in track.health.faults():
+            self.fail(k, lanes)
+        if joint:
+            joint.write(dense(used), gain, lambda: self.following(k))
+        self.write(track, k, "x", "" if track.state.linked else "P")
+
+    def following(self, k):
+        """The step that leads out of row k. The last row repeats its own."""
+        row, moves = self.row(smaller(k + 1, self.rows - 1))
+        return row, moves | (k + 1 == self.rows)
+
+    def update(self, track, k, row, z, gain):
+        """Returns the readings, less those that a gate rejected if that matters."""
+        data, spec, step = self.data, self.spec, Likelihood()
+        tracks_use = spec.gated and (gain is not None or JOINT_RESULTS & set(data))
+        used = copied(dense(z)) if tracks_use else z
+
+        def report(outcome):
+            group = outcome.group
+            for name, total in (("loglik", self.likelihood), ("step_loglik", step)):
+                if name in data:
+                    total.add(outcome, outcome.used if group.gates else None)
+            self.write_sensors(k, outcome)
+
+        if gain is None:
+            track.update(z, row, report)
+        else:
+            if spec.gated or {"loglik", "step_loglik", "nis"} & set(data):
+                optimal = Track(spec, track.scheme, track.covariance_only)
+                optimal.coupling, optimal.health = None, track.health
+                optimal.restore(arrays_of(track.state))
+                optimal.update(z, row, report)
+            track.update_with_gain(gain, used, row)
+        if "step_loglik" in data:
+            data["step_loglik"][k] = step.total()
+        return used
+
+    def write(self, track, k, mean, covariance):
+        if mean in self.data:
+            put(self.data[mean][k], track.state.x)
+        if covariance in self.data:
+            put(self.data[covariance][k], track.covariance())
+
+    def write_sensors(self, k, outcome):
+        if not {"nis", "rejected"} & set(self.data):
+            return
+        group, counts = outcome.group, counted(outcome.z)
+        ranges = list(self.spec.sensors.values())
+        for sensor in group.sensors:
+            first, stop = (end - group.first for end in ranges[sensor])
+            seen = total_of(counts, first, stop) > 0.0
+            if "nis" in self.data:
+                nis = total_of(outcome.nis, first, stop)
+                self.data["nis"][k, sensor] = where(seen, nis, math.nan)
+            if "rejected" in self.data:
+                self.data["rejected"][k, sensor] = where(seen & ~outcome.used, 1.0, 0.0)
+
+
+# --------------------------------------------------------------------------------------
+# Kernels: the smoothers, which go back over states that the filter left on a tape.
+
+def write_smoothed(space, data, k, x, P):
+    space.normalise(x)
+    put(data["x"][k], x)
+    if "P" in data:
+        for i in indexes(P):
+            P[i, i] = where(P[i, i] < 0.0, 0.0, P[i, i])  # a rounded zero
+        put(data["P"][k], P)
+
+
+class BackwardSweep:
+    """Goes back from the last row that is known, one packed state at a time."""
+
+    def __init__(self, spec, scheme, data):
+        self.space, self.data = spec.space, data
+        self.row = new_owner(spec, scheme, scheme.form)
+        backward = DiffuseBackwardPass if scheme.form.diffuse else BackwardPass
+        self.backward = new_owner(spec, scheme, backward)
+        self.run = functools.partial(run_stage, spec, scheme)
+
+    def begin(self, packed):
+        unpack([self.row], packed)
+        self.run(self.backward.begin, self.row)
+
+    def pass_over(self, packed, k, wanted=True):
+        machine().checkpoint()
+        unpack([self.row], packed)
+        for _ in only_if(wanted):
+            x, P = self.run(self.backward.estimate, self.row)
+            write_smoothed(self.space, self.data, k, x, P)
+        self.run(self.backward.step_back, self.row)
+
+
+def begun(series):
+    return series.begun(), BackwardSweep(series.spec, series.scheme, series.data)
+
+
+def interval_task(series, length):
+    """The tape holds `length` rows, and then the state at each such piece's start.
+
+    On the way back each piece but the last is filtered again.
+    """
+    track, sweep, tape = *begun(series), series.tape
+    last_piece, likelihood = (
+        (series.rows - 1) // length, series.likelihood,
+    )
+    deviance, product = variable(0.0, wide=True), variable(1.0, wide=True)
+    for turn in span(2 * last_piece + 1):
+        piece = smaller(turn, 2 * last_piece - turn)
+        first, stop = piece * length, smaller((piece + 1) * length, series.rows)
+        for _ in only_if(turn < last_piece):
+            pack([track.state, track.coupling], tape[length + piece])
+        for _ in only_if(turn > last_piece):
+            unpack([track.state, track.coupling], tape[length + piece])
+        for k in span(first, stop):
+            series.forward(track, k)
+            pack([track.state], tape[k - first])
+        for _ in only_if(turn == last_piece):
+            deviance.value = likelihood.deviance.value
+            product.value = likelihood.product.value
+            sweep.begin(tape[stop - 1 - first])
+        for _ in only_if((turn >= last_piece) & series.is_sound()):
+            for k in span(stop - 1, first - 1, -1):
+                sweep.pass_over(tape[k - first], k)
+    likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
+
+
+class RowInResults:
+    """Room for a row's state: its results x and P, and then its row of the tape."""
+
+    def __init__(self, series, k):
+        self.x, self.P = series.data["x"][k], series.data["P"][k]
+        self.rest, self.shape = (
+            series.tape[k], (state_size(series.spec, series.scheme),),
+        )
+
+    def __len__(self):
+        return self.shape[0]
+
+    def place(self, offset):
+        size, errors = len(self.x), len(self.P)
+        if offset < size:
+            return self.x, offset
+        if offset < size + errors * errors:
+            return self.P, divmod(offset - size, errors)
+        return self.rest, offset - size - errors * errors
+
+    def __getitem__(self, offset):
+        array, key = self.place(offset)
+        return array[key]
+
+    def __setitem__(self, offset, value):
+        array, key = self.place(offset)
+        array[key] = value
+
+
+def in_place_task(series, number):
+    """One piece, with the states waiting where their rows' results will be."""
+    track, sweep = begun(series)
+    for k in span(series.rows):
+        series.forward(track, k)
+        pack([track.state], RowInResults(series, k))
+    for _ in only_if(series.is_sound()):
+        sweep.begin(RowInResults(series, series.rows - 1))
+        for k in span(series.rows - 1, -1, -1):
+            sweep.pass_over(RowInResults(series, k), k)
+
+
+def lag_task(series, lag):
+    """The tape is a ring. A sweep gives its earliest row, and the last all its rows."""
+    track, sweep, tape = *begun(series), series.tape
+    for last in span(series.rows):
+        series.forward(track, last)
+        newest = last % (lag + 1)
+        pack([track.state], tape[newest])
+        for _ in only_if((last >= lag) & series.is_sound()):
+            sweep.begin(tape[newest])
+            for back in span(lag + 1):
+                place = where(back > newest, newest + lag + 1, newest) - back
+                wanted = (back == lag) | (last + 1 == series.rows)
+                sweep.pass_over(tape[place], last - back, wanted)
+
+
+def point_task(series, first):
+    track, space = series.begun(), series.spec.space
+    state = track.state
+    point = (DiffuseFixedPoint if state.diffuse else FixedPoint)(space)
+    for k in span(series.rows):
+        series.forward(track, k)
+        for _ in only_if(k == first):
+            point.begin(state)
+        for _ in only_if(k > first):
+            point.step_forward(state)
+        for _ in only_if(k >= first):
+            x, P = point.estimate(state)
+            write_smoothed(space, series.data, k, copied(x), P)
+
+
+# --------------------------------------------------------------------------------------
+# Kernels: acting on live filters, each a row of flat memory.
+#
+# A row holds the params, the last inputs, four counters, the coupling of correlated
+# noise, what the motion keeps, and last the form's arrays, which begin with x.
+
+PREDICT, UPDATE, TRY = 1, 2, 4  # what to do; TRY commits nothing
+UNUSED, USED, FAILED, REFUSED = range(4)  # what came of it
+
+
+class Layout:
+    """Offsets in a row. None depends on the scheme."""
+
+    def __init__(self, spec):
+        self.u = len(spec.params)
+        end = self.u + len(spec.inputs)
+        self.dt, self.time, self.steps, self.distance, self.kept = range(end, end + 5)
+        with running_on(NumpyMachine()):
+            track = Track(spec, MEAN_ALONE)
+            kept = [track.coupling, track.motion]
+            self.state = self.kept + packed_size(kept)
+            self.blank = np.zeros(self.state)
+            pack(kept, self.blank[self.kept :])
+        self.x = slice(self.state, self.state + spec.space.size)
+        self.blank[self.u : end], self.blank[self.dt] = np.nan, spec.dt or np.nan
+
+
+layout = functools.cache(Layout)
+
+
+def owners(track):
+    return [track.coupling, track.motion, track.state]
+
+
+def recalled(spec, scheme, memory):
+    track = Track(spec, scheme)
+    unpack(owners(track), memory[layout(spec).kept :])
+    return track
+
+
+def row_in(spec, memory, dt, moves):
+    at, number = layout(spec), machine().number
+    params = vector(number(memory[i]) for i in range(at.u))
+    u = vector(number(memory[i]) for i in range(at.u, at.dt))
+    start = memory[at.time]
+    step = number(where(moves, dt, memory[at.dt]))
+    return Row(u, step, start, where(moves, start + dt, start), params)
+
+
+def act(spec, scheme, memory, z, dt, action):
+    """Predict and update as the action says. Memory changes only if all goes well."""
+    at, status = layout(spec), machine().counter(UNUSED)
+    z = machine().sized(z, len(spec.measurements))
+    track, moves = recalled(spec, scheme, memory), (action & PREDICT) != 0
+    row, distance = row_in(spec, memory, dt, moves), variable(0.0)
+
+    def report(outcome):
+        distance.value = distance.value + total_of(outcome.nis)
+        status.value = where(outcome.used, USED, status.value)
+
+    for _ in only_if(moves):
+        track.begin_row()
+        track.predict(row, z)
+    for _ in only_if((action & UPDATE) != 0):
+        track.update(z, row, report)
+    for _ in track.health.faults():
+        status.value = FAILED
+    for group in spec.groups:
+        infinite = each(
+            lambda v: where(abs(v) == math.inf, v, math.nan), track.part(z, group)
+        )
+        for _ in only_if(any_present(infinite), rare=True):
+            status.value = REFUSED
+    memory[at.distance] = distance.value
+    for _ in only_if((status.value < FAILED) & ((action & TRY) == 0)):
+        pack(owners(track), memory[at.kept :])
+        for _ in only_if(moves):
+            memory[at.dt], memory[at.time] = dt, row.time
+            memory[at.steps] = memory[at.steps] + 1.0
+    return status.value
+
+
+def act_on_one(spec, scheme, memory, z, dt, action):
+    status = machine().counter(REFUSED)
+    for _ in only_if(z.shape[0] == len(spec.measurements)):
+        status.value = act(spec, scheme, memory, z, dt, action)
+    return status.value
+
+
+def act_on_each(spec, scheme, memory, z, dt, action, status):
+    for i in span(memory.shape[0]):
+        status[i] = act(spec, scheme, memory[i], z[i], dt[i], action)
+
+
+def try_each_pair(spec, scheme, memory, z, u, distances):
+    """`u` has a row for each reading, or none."""
+    at = layout(spec)
+    for i in span(memory.shape[0]):
+        for j in span(z.shape[0]):
+            for _ in only_if(u.shape[0] > 0):
+                for c in range(len(spec.inputs)):
+                    memory[i, at.u + c] = u[j, c]
+            status = act(spec, scheme, memory[i], z[j], 0.0, UPDATE | TRY)
+            distances[i, j] = where(status < FAILED, memory[i, at.distance], math.nan)
+
+
+def exchange(spec, scheme, memory, x, P, loads):
+    """Set each row's state from x and P, or the other way round."""
+    for i in span(memory.shape[0]):
+        track, packed = Track(spec, scheme), memory[i, layout(spec).state :]
+        for _ in only_if(loads != 0):
+            track.load(x[i, 0], P[i, 0])
+            pack([track.state], packed)
+        for _ in only_if(loads == 0):
+            unpack([track.state], packed)
+            put(x[i, 0], track.state.x)
+            put(P[i, 0], track.covariance())
+
+
+def smooth_earliest(spec, scheme, memory, x, P):
+    """The first of these rows, given them all."""
+    tape, last = memory[:, layout(spec).state :], memory.shape[0] - 1
+    sweep = BackwardSweep(spec, scheme, {"x": x[0], "P": P[0]})
+    sweep.begin(tape[last])
+    for k in span(last, -1, -1):
+        sweep.pass_over(tape[k], 0, k == 0)
+
+
+# --------------------------------------------------------------------------------------
+# Kernels: one step on the caller's own x and P, for use in `numba.njit` loops.
+
+def has_shape(array, *shape, needed=True):
+    if array is None:
+        return not needed
+    if len(getattr(array, "shape", ())) != len(shape):
+        return False
+    return functools.reduce(
+        lambda a, b: a & b, (a == b for a, b in zip(array.shape, shape, strict=True))
+    )
+
+
+def step_in_place(spec, x, P, z, u, dt, t, params, carry):
+    """Predict, or with a z update."""
+    size, n = spec.space.size, spec.space.errors
+    number, predicts = machine().number, z is None
+    inputs = spec.motion_inputs if predicts else spec.component_inputs
+    stepped = "dt" in (spec.uses.model if predicts else spec.uses.sensors)
+    dt = number((spec.dt or (math.nan if stepped else 1.0)) if dt is None else dt)
+    checks = [
+        has_shape(x, size), has_shape(P, n, n),
+        has_shape(z, len(spec.measurements), needed=False),
+        has_shape(u, len(spec.inputs), needed=bool(inputs)),
+        has_shape(params, len(spec.params), needed=False),
+        has_shape(carry, carry_size(spec), needed=bool(spec.correlated)),
+    ]
+    status = machine().counter(REFUSED)
+    if any(check is False for check in checks):
+        return status.value
+    for _ in only_if(functools.reduce(lambda a, b: a & b, checks, dt >= 0.0)):
+        values = (
+            spec.params.values()
+            if params is None
+            else (params[i] for i in range(len(spec.params)))
+        )
+        known = vector(
+            number(0.0 if u is None else u[i]) for i in range(len(spec.inputs))
+        )
+        time = number(t, wide=True)
+        row = Row(known, dt, time, time, vector(map(number, values)))
+        x, P = machine().sized(x, size), machine().sized(P, n, n)
+        usual, stray = spec.filter.usual, variable(0.0)
+        for i, j in np.argwhere(np.triu(outside_blocks(usual, n))).tolist():
+            stray.value = stray.value + abs(P[i, j])
+        choices = [(usual, stray.value == 0.0)]
+        if outside_blocks(usual, n).any():
+            choices.append((spec.filter.general, stray.value != 0.0))
+        for scheme, chosen in choices:
+            for _ in only_if(chosen):
+                status.value = step_track(Track(spec, scheme), x, P, z, row, carry)
+    return status.value
+
+
+def step_track(track, x, P, z, row, carry):
+    status = machine().counter(UNUSED)
+
+    def report(outcome):
+        status.value = where(outcome.used, USED, status.value)
+
+    track.load(x, P)
+    unpack([track.coupling], carry)
+    if z is None:
+        track.predict(row, vector([math.nan] * len(track.spec.measurements)))
+    else:
+        track.update(z, row, report)
+    for _ in track.health.faults():
+        status.value = FAILED
+    for _ in only_if(status.value != FAILED):
+        put(x, track.state.x)
+        put(P, track.covariance())
+        pack([track.coupling], carry)
+    return status.value
+
+
+# --------------------------------------------------------------------------------------
+# API: the functions for the user's own `numba.njit` loops.
+
+def base_predict_kernel(x, P, u=None, dt=None, t=0.0, params=None, carry=None):
+    """Predict x (n,) and P (n, n) in place. Callable from njit code.
+
+    u and params are arrays in the order of INPUTS and PARAMS; t is the step's start.
+    """
+    status = BODY((x, P, None, u, dt, t, params, carry))
+    if status == REFUSED:
+        raise ValueError(MISUSE)
+    if status != UNUSED:
+        raise FilterError(BREAKDOWN)
+
+
+def base_update_kernel(x, P, z, u=None, dt=None, t=0.0, params=None, carry=None):
+    """Update x (n,) and P (n, n) in place with z (m,), in which NaN is missing.
+
+    Returns whether any reading was used. Callable from njit code.
+    """
+    status = BODY((x, P, z, u, dt, t, params, carry))
+    if status == REFUSED:
+        raise ValueError(MISUSE)
+    if status not in (USED, UNUSED):
+        raise FilterError(BREAKDOWN)
+    return status == USED
+
+
+MISUSE = (
+    "an argument is missing or wrong: x (n,), P (n, n), z (m,), u (p,) and params must "
+    "be float arrays of the model's sizes, dt must not be negative, and a model with "
+    "correlated noise needs carry=np.zeros(CARRY_SIZE)"
+)
+BREAKDOWN = "the step failed and changed nothing; `filter` on the same data says why"
+
+
+def public_kernel(spec, function):
+    body = traced(functools.partial(step_in_place, spec), spec.dtype, written=2)
+    names = {"BODY": body, "FilterError": FilterError, "REFUSED": REFUSED}
+    names |= {"USED": USED, "UNUSED": UNUSED, "MISUSE": MISUSE, "BREAKDOWN": BREAKDOWN}
+    return jitted(spec, function, "", names, cache=False)
+
+
+# --------------------------------------------------------------------------------------
+# Host: what callers pass, as arrays that are safe to hand to a kernel.
 #
 # A kernel checks no bounds, so every size is checked here.
 
-
-def as_floats(value: Any, name: str, dtype: Any = np.float64) -> np.ndarray:
+def as_floats(value, name, dtype=np.float64):
     """C-contiguous floats, with NaN for whatever is masked or missing."""
     if type(value) is np.ndarray and value.dtype == dtype and value.flags.carray:
         return value
@@ -1637,7 +4290,7 @@ def as_floats(value: Any, name: str, dtype: Any = np.float64) -> np.ndarray:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
 
 
-def column_names(value: Any) -> list[Any] | None:
+def column_names(value):
     """The names in a DataFrame, dict or structured array; None for anything else."""
     if isinstance(value, np.ndarray):
         return value.dtype.names and list(value.dtype.names)
@@ -1646,13 +4299,13 @@ def column_names(value: Any) -> list[Any] | None:
     return list(value.columns) if hasattr(value, "columns") else None
 
 
-def in_order(value: Any, names: Sequence[str]) -> Any:
+def in_order(value, names):
     """A pandas Series that is labelled with these names, in their order."""
     labelled = hasattr(value, "isna") and value.ndim == 1 and hasattr(value, "index")
     return value[list(names)] if labelled and set(names) <= set(value.index) else value
 
 
-def by_name(table: Any, names: Sequence[str], name: str) -> np.ndarray:
+def by_name(table, names, name):
     have = [getattr(key, "name", key) for key in column_names(table) or ()]
     keys = dict(zip(have, column_names(table) or (), strict=True))
     for wanted in names:
@@ -1669,14 +4322,12 @@ def by_name(table: Any, names: Sequence[str], name: str) -> np.ndarray:
     return np.stack(columns, axis=-1)
 
 
-def as_rows(
-    value: Any, names: Sequence[str], name: str, *leading: Any, dtype: Any = None
-) -> np.ndarray:
+def as_rows(value, names, name, *leading, dtype=np.float64):
     """An array whose last axis has these names. Each of `leading` is a shape allowed
     before that axis, with a letter for a size that is free."""
     if column_names(value) is not None:
         value = by_name(value, names, name)
-    array = as_floats(value, name, dtype or MODEL.dtype)
+    array = as_floats(value, name, dtype)
     options = [(array.shape, sizes) for sizes in leading]
     if len(names) == 1 or array.shape == (0,):
         options += [((*array.shape, len(names)), sizes) for sizes in leading]
@@ -1689,18 +4340,18 @@ def as_rows(
     )
 
 
-def fits(shape: tuple[int, ...], wanted: tuple[Any, ...]) -> bool:
+def fits(shape, wanted):
     return len(shape) == len(wanted) and all(
         size == goal or isinstance(goal, str)
         for size, goal in zip(shape, wanted, strict=True)
     )
 
 
-def spelt(shapes: Sequence[tuple[Any, ...]]) -> str:
+def spelt(shapes):
     return " or ".join(dict.fromkeys(str(shape).replace("'", "") for shape in shapes))
 
 
-def shaped(array: np.ndarray, name: str, *shapes: tuple[Any, ...]) -> np.ndarray:
+def shaped(array, name, *shapes):
     if not any(fits(array.shape, shape) for shape in shapes):
         raise ValueError(
             f"{name} must have shape {spelt(shapes)}, but has shape {array.shape}"
@@ -1708,7 +4359,7 @@ def shaped(array: np.ndarray, name: str, *shapes: tuple[Any, ...]) -> np.ndarray
     return array
 
 
-def alike(array: np.ndarray, aspect: Any = np.asarray) -> bool:
+def alike(array, aspect=np.asarray):
     """Whether this aspect of every series is as in the first, found piece by piece."""
     first, start, count = aspect(array[:1]), 1, 1
     while start < len(array):
@@ -1718,7 +4369,7 @@ def alike(array: np.ndarray, aspect: Any = np.asarray) -> bool:
     return True
 
 
-def refuse_rows(bad: np.ndarray, fault: str) -> None:
+def refuse_rows(bad, fault):
     """Name the first row that is marked in an (N, T) array."""
     if bad.any():
         series, row = np.argwhere(bad)[0]
@@ -1726,16 +4377,15 @@ def refuse_rows(bad: np.ndarray, fault: str) -> None:
         raise ValueError(fault.replace("{row}", place))
 
 
-def as_count(value: Any, name: str, least: int = 0) -> int:
-    whole = type(value) is int or isinstance(value, np.integer)
-    if not whole or value < least:
+def as_count(value, name, least=0):
+    if not (type(value) is int or isinstance(value, np.integer)) or value < least:
         raise ValueError(
             f"{name} must be a whole number, {least} or more, not {value!r}"
         )
     return int(value)
 
 
-def refuse_unknown(name: Any, known: Sequence[str], where: str) -> None:
+def refuse_unknown(name, known, where):
     if name not in known:
         close = difflib.get_close_matches(str(name), known, n=1)
         hint = f" (did you mean {close[0]!r}?)" if close else ""
@@ -1745,36 +4395,39 @@ def refuse_unknown(name: Any, known: Sequence[str], where: str) -> None:
         )
 
 
-def require_inputs(u: Any, needed: Any) -> None:
-    if u is not None and not MODEL.inputs:
-        raise ValueError(f"u was given, but {MODEL.name} has no inputs")
+def require_inputs(spec, u, needed):
+    if u is not None and not spec.inputs:
+        raise ValueError(f"u was given, but {spec.name} has no inputs")
     if u is None and needed:
         raise ValueError(
-            f"u is missing; {MODEL.name} has the inputs {', '.join(MODEL.inputs)}"
+            f"u is missing; {spec.name} has the inputs {', '.join(spec.inputs)}"
         )
 
 
-def as_params(params: Any, series: int | None = None) -> np.ndarray:
+def as_params(spec, params, series=None):
     """One row of values, or one for each series."""
     if params is not None and not hasattr(params, "items"):
         raise ValueError(f"params must map names to values, but is {params!r}")
-    values: dict[str, Any] = dict(MODEL.params)
+    values = dict(spec.params)
     for key, value in () if params is None else params.items():
         key = getattr(key, "name", key)
-        refuse_unknown(key, list(MODEL.params), "params")
+        refuse_unknown(key, list(spec.params), "params")
         name = f"param {key!r}"
         shapes = [()] if series is None else [(), (series,)]
         values[key] = array = shaped(as_floats(value, name), name, *shapes)
         if not np.isfinite(array).all():
             raise ValueError(f"{name} must be finite, but is {array}")
-        if key in MODEL.positive and (array < 0).any():
+        if key in spec.positive and (array < 0).any():
             raise ValueError(f"{name} is declared positive, but is {array.min()}")
     if params is None or not values:
         return np.array([list(values.values())], np.float64)
     return np.column_stack(np.broadcast_arrays(*values.values())).astype(np.float64)
 
 
-def as_times(value: Any, name: str) -> np.ndarray:
+# --------------------------------------------------------------------------------------
+# Host: dates, durations and numeric times, as callers pass them.
+
+def as_times(value, name):
     """Numbers as they are, for integers have digits to lose, or datetime64."""
     if getattr(getattr(value, "dtype", None), "tz", None) is not None:  # pandas
         value = getattr(value, "dt", value).tz_convert(None)
@@ -1789,7 +4442,7 @@ def as_times(value: Any, name: str) -> np.ndarray:
     return array.astype(np.int64) if exact else as_floats(value, name)
 
 
-def as_datetime64(moment: Any) -> np.datetime64:
+def as_datetime64(moment):
     if hasattr(moment, "to_datetime64"):
         return moment.to_datetime64()
     if getattr(moment, "tzinfo", None) is not None:
@@ -1797,7 +4450,7 @@ def as_datetime64(moment: Any) -> np.datetime64:
     return np.datetime64(moment)
 
 
-def as_seconds(value: Any, name: str) -> np.ndarray:
+def as_seconds(value, name):
     if isinstance(value, datetime.timedelta):
         value = value.total_seconds()
     if getattr(getattr(value, "dtype", None), "kind", "") == "m":
@@ -1806,30 +4459,25 @@ def as_seconds(value: Any, name: str) -> np.ndarray:
 
 
 # --------------------------------------------------------------------------------------
-# When each row happens, and whether it predicts.
+# Host: when each row happens, and whether it predicts.
 
-STEP, BEGINS, ENDS, MOVES = range(4)
-
-
-def default_step(dt: Any) -> Any:
-    if "dt" not in MODEL.uses["model"]:
+def default_step(spec, dt):
+    if "dt" not in spec.uses.model:
         if dt is not None:
             raise ValueError(
-                f"dt was given, but {MODEL.name} never mentions dt and takes one step "
+                f"dt was given, but {spec.name} never mentions dt and takes one step "
                 "a row; leave it out, or write the model with kfgen.dt"
             )
-        return MODEL.dt or 1.0
-    if dt is None and MODEL.dt is None:
+        return spec.dt or 1.0
+    if dt is None and spec.dt is None:
         raise ValueError(
-            f"{MODEL.name} has no default step; pass dt or timestamps, or give the "
+            f"{spec.name} has no default step; pass dt or timestamps, or give the "
             "model a dt"
         )
-    return MODEL.dt if dt is None else dt
+    return spec.dt if dt is None else dt
 
 
-def make_clock(
-    dt: Any, t: Any, t0: Any, start: Any, shapes: list[tuple[int, ...]]
-) -> np.ndarray:
+def make_clock(spec, dt, t, t0, start, shapes):
     """An (N, T, 4) array, with 1 for N or T where all series or rows are alike.
 
     A lone row says whether row 0 predicts; the others then all do.
@@ -1843,15 +4491,15 @@ def make_clock(
         if dt is not None:
             raise ValueError("give either dt or t, not both")
         return stamped_clock(shaped(as_times(t, "t"), "t", *shapes), t0, predicts)
-    dt = default_step(dt)
-    timeless = "t" not in MODEL.uses["model"] and t0 is None
+    dt = default_step(spec, dt)
+    timeless = "t" not in spec.uses.model and t0 is None
     if type(dt) is float and 0 <= dt < np.inf and timeless:
         return np.array([[[dt, 0.0, 0.0, predicts]]])
     steps = shaped(as_seconds(dt, "dt"), "dt", (), *shapes)
     rows = 1 if timeless and not steps.ndim else shapes[0][0]
     clock = np.ones((len(steps) if steps.ndim == 2 else 1, rows, 4))
     clock[..., STEP], clock[:, :1, MOVES] = steps, predicts
-    used = (clock[..., MOVES] > 0) | (steps.ndim == 0) | ("dt" in MODEL.uses["sensors"])
+    used = (clock[..., MOVES] > 0) | (steps.ndim == 0) | ("dt" in spec.uses.sensors)
     valid = (clock[..., STEP] >= 0) & (clock[..., STEP] < np.inf)
     refuse_rows(
         used & ~valid, "dt must be finite and not negative, but is not in {row}"
@@ -1870,7 +4518,7 @@ def make_clock(
     return clock
 
 
-def stamped_clock(times: np.ndarray, t0: Any, predicts: bool) -> np.ndarray:
+def stamped_clock(times, t0, predicts):
     times = np.atleast_2d(times)
     refuse_rows(~np.isfinite(times), "t must be finite, but is not in {row}")
     origin = times[:, :1]
@@ -1899,15 +4547,15 @@ def stamped_clock(times: np.ndarray, t0: Any, predicts: bool) -> np.ndarray:
     return clock
 
 
-def moving_rows(clock: np.ndarray, rows: int) -> np.ndarray:
+def moving_rows(clock, rows):
     if clock.shape[1] == rows:
         return clock[..., MOVES] > 0
     return (np.arange(rows) > 0) | (clock[..., MOVES] > 0)
 
 
-def typical_step(clock: np.ndarray) -> Any:
+def typical_step(spec, clock):
     """The first step that is taken: one number, or one for each series."""
-    steps, fallback = clock[..., STEP], MODEL.dt or 1.0
+    steps, fallback = clock[..., STEP], spec.dt or 1.0
     if steps.size <= 1:
         return steps.item() if steps.size and 0 < steps.item() < np.inf else fallback
     taken = (steps > 0) & (steps < np.inf)
@@ -1917,469 +4565,7 @@ def typical_step(clock: np.ndarray) -> Any:
 
 
 # --------------------------------------------------------------------------------------
-# The failures of a generated module.
-
-
-class FilterError(ArithmeticError):
-    """The numbers broke down. The message names the row and a remedy."""
-
-
-class NoSteadyStateError(FilterError, ValueError):
-    """The covariance has no limit. The message names the states at fault."""
-
-
-# --------------------------------------------------------------------------------------
-# The checks that every row passes, gathered so that they cost one branch.
-
-
-class Checked:
-    """A belief is sound while a `total` is finite and the `lowest` spread positive."""
-
-    def __init__(self, belief: Any) -> None:
-        self.belief, self.exact = belief, variable(float(MODEL.exact_readings))
-        self.begin_checks()
-
-    def begin_checks(self) -> None:
-        # Adding -0.0 changes nothing, so LLVM drops it.
-        self.total, self.lowest = variable(-0.0), variable(1.0)
-
-    def check_readings(self, z: Array) -> None:
-        for j in range(len(z)):
-            self.lowest.value = where(abs(z[j]) == math.inf, 0.0, self.lowest.value)
-
-    def check_process_noise(self, row: Any) -> None:
-        """If Q varies: each variance, and each pair against their covariance."""
-        if set(MODEL.uses.get("Q", ())) <= {"dt"}:
-            return
-        Q = MODEL.covariances(self.belief.x, row.u, row.dt, row.start, row.params)["Q"]
-        for i, j in Q.entries:
-            room = Q[i, i] * Q[j, j] * (1 + COVARIANCE_SLACK) - Q[i, j] * Q[i, j]
-            valid = machine().number(Q[i, i] if i == j else room) >= 0.0
-            self.lowest.value = where(valid, self.lowest.value, 0.0)
-
-    def check_update(self, R: Entries, spreads: Array) -> None:
-        for j in indexes(spreads):
-            self.total.value = self.total.value + spreads[j]
-            self.lowest.value = smaller(spreads[j], self.lowest.value)
-        for j in range(len(R)):
-            variance = R[j] if len(R.shape) == 1 else R[j, j]
-            if type(variance) is not float:
-                self.exact.value = where(variance == 0.0, 1.0, self.exact.value)
-
-    def faults(self) -> Any:
-        """One pass, which gives the lanes, if any has failed since `begin_checks`."""
-        belief, least = self.belief, variable(self.belief.variance(0))
-        for i in indexes(belief.x):
-            self.total.value = self.total.value + (belief.x[i] + belief.variance(i))
-            least.value = smaller(belief.variance(i), least.value)
-        broken = ~(is_finite(self.total.value) & (self.lowest.value > 0.0))
-        for _ in only_if(broken | (least.value < 0.0), rare=True):
-            failed = broken | ~self.forgive(least.value)
-            for _ in only_if(failed):
-                yield failed
-
-    def forgive(self, least: Scalar) -> Scalar:
-        """Whether a negative variance is only a rounded zero. It is set to zero."""
-        belief, most = self.belief, variable(0.0)
-        for i in indexes(belief.x) if hasattr(belief, "P") else ():
-            most.value = larger(belief.P[i, i], most.value)
-            belief.P[i, i] = where(belief.P[i, i] < 0.0, 0.0, belief.P[i, i])
-        return (self.exact.value > 0.0) | (least >= -64 * machine().eps * most.value)
-
-
-# --------------------------------------------------------------------------------------
-# How the common runtime sees one model.
-
-
-class Group(NamedTuple):
-    """Sensors that are applied in one update: components `first` up to `stop`."""
-
-    measure: Callable[..., Any]  # (x, u, dt, t, params) -> h, H, R and perhaps S
-    first: int
-    stop: int
-    sensors: tuple[int, ...]
-    angles: tuple[int, ...] = ()
-    gates: tuple[float, ...] = ()  # the largest NIS, by the count of components seen
-    iterations: int = 1
-    continuous: bool = False
-
-
-class Scheme(NamedTuple):
-    """A form, and the unrolled versions of its methods if it has them."""
-
-    belief: Any
-    blocks: Blocks | None = None
-    unrolled: Mapping[str, Callable[..., Any]] = {}
-    twins: Any = ()  # for blocks that are alike: their components, in each group
-    hindsight: Any = None
-    fixed_point: Any = None
-
-
-class Spec(NamedTuple):
-    name: str
-    fingerprint: str
-    dtype: str
-    form: str
-    states: tuple[str, ...]
-    measurements: tuple[str, ...]
-    inputs: tuple[str, ...]
-    sensors: Mapping[str, tuple[int, int]]  # name -> its range of components
-    params: Mapping[str, float]
-    positive: tuple[str, ...]
-    angles: tuple[int, ...]
-    operations: int  # roughly, in one row
-    dt: float | None
-    start: Callable[..., Any]  # -> x0, and P0 or None for the stationary one
-    dynamics: Callable[..., Any]  # -> f, F, Q and perhaps G
-    covariances: Callable[..., Any]  # -> the noises that are not constant, by name
-    groups: tuple[Group, ...]
-    motion: Any
-    schemes: Mapping[str, Scheme]
-    uses: Mapping[str, tuple[str, ...]]  # which of x, u, dt and t each part depends on
-    motion_inputs: tuple[int, ...]
-    component_inputs: Mapping[int, tuple[int, ...]]
-    lanes: bool = False  # whether a step needs nothing but scalar operations
-    exact_readings: bool = False
-    substeps: int = 1
-    terms: int = 0
-    coupling: Any = None
-    noises: int = 0
-    sharing: Any = None  # runs series that may have one covariance
-    solver: Any = None  # of the steady state
-
-
-# --------------------------------------------------------------------------------------
-# Calling a method of an algorithm, or its unrolled version if there is one.
-#
-# Blocks that are alike share one unrolled version, which runs on several at once in
-# SIMD lanes where the machine has them to spare.
-
-Axis = Sequence[Sequence[int]]  # for each twin, where its own indexes lie
-
-
-class Twins:
-    """The same entries of several blocks, by the indexes of one block."""
-
-    def __init__(self, array: Array, *axes: Axis) -> None:
-        self.array, self.axes = array, axes[: len(array.shape)]
-
-    def places(self, place: Any) -> list[Any]:
-        if len(self.axes) == 1:
-            return [own[place] for own in self.axes[0]]
-        (i, j), pairs = place, zip(*self.axes, strict=True)
-        return [(rows[i], columns[j]) for rows, columns in pairs]
-
-    def shared(self, places: list[Any]) -> Any:
-        """The variable that holds all these entries as its lanes, if there is one."""
-        is_cells = isinstance(self.array, Cells)
-        return (
-            getattr(self.array.entries[places[0]], "whole", None) if is_cells else None
-        )
-
-    def __getitem__(self, place: Any) -> Scalar:
-        places = self.places(place)
-        if whole := self.shared(places):
-            return whole.value
-        return machine().joined([self.array[own] for own in places])
-
-    def __setitem__(self, place: Any, value: Scalar) -> None:
-        places = self.places(place)
-        if whole := self.shared(places):
-            whole.value = value
-            return
-        for own, part in zip(places, machine().split(value, len(places)), strict=True):
-            self.array[own] = part
-
-
-def twin_runs(scheme: Scheme) -> list[tuple[slice, Axis]]:
-    """The blocks that run together, and their states, followed by those of a link."""
-    n, most = len(MODEL.states), machine().spare_lanes
-    states = [[*block, *(n + i for i in block)] for block in scheme.blocks or ()]
-    runs = [slice(first, first + most) for first in range(0, len(states), most)]
-    return [(run, states[run]) for run in runs]
-
-
-def new_owner(scheme: Scheme, kind: Any) -> Any:
-    """A belief or a hindsight, with twin entries in the lanes of one variable."""
-    owner = kind(len(MODEL.states), scheme.blocks)
-    for _, states in twin_runs(scheme) if scheme.twins else ():
-        for array in arrays_of(owner).values() if len(states) > 1 else ():
-            twins, local = Twins(array, states, states), range(len(states[0]))
-            pairs = [(i, j) for i in local for j in local]
-            for place in pairs if len(array.shape) > 1 else local:
-                if (places := twins.places(place))[0] in array.cells:
-                    array.share(places, machine().lane_variables(len(places)))
-    return owner
-
-
-def run_stage(scheme: Scheme, owner: Any, stage: str, *arguments: Any) -> Any:
-    if stage in scheme.unrolled:
-        if scheme.twins:
-            return run_twins(scheme, stage, owner, *arguments)
-        return scheme.unrolled[stage](owner, *arguments)
-    if scheme.blocks is None:
-        arguments = tuple(dense(a) if hasattr(a, "shape") else a for a in arguments)
-    return getattr(owner, stage.partition(" ")[0])(*arguments)
-
-
-def seen_as_twins(argument: Any, *axes: Axis) -> Any:
-    if hasattr(argument, "shape"):
-        return Twins(argument, *axes)
-    arrays = arrays_of(argument).items()
-    return types.SimpleNamespace(**{name: Twins(a, *axes) for name, a in arrays})
-
-
-def run_twins(scheme: Scheme, stage: str, *arguments: Any) -> Any:
-    group = stage.partition(" ")[2]
-    results: list[Entries] = []
-    for run, states in twin_runs(scheme):
-        axes, size = [(states, states)] * len(arguments), len(MODEL.states)
-        if group:  # the belief, e, H, R and z
-            own, size = scheme.twins[int(group)][run], len(arguments[1])
-            axes[1:] = (own, own), (own, states), (own, own), (own, own)
-        views = [seen_as_twins(a, *b) for a, b in zip(arguments, axes, strict=True)]
-        found = scheme.unrolled[stage](*views) or ()
-        parts = found if isinstance(found, tuple) else (found,)
-        results = results or [Entries((size,) * len(part.shape), {}) for part in parts]
-        for result, part in zip(results, parts, strict=True):
-            target = Twins(result, *axes[-1])
-            for place, value in part.entries.items():
-                target[place] = value
-    return results[0] if len(results) == 1 else results
-
-
-# --------------------------------------------------------------------------------------
-# One filter's predict and update, for any form, lowering and machine.
-
-
-class Row(NamedTuple):
-    """What is known of a row beside its readings."""
-
-    u: Array
-    dt: Scalar
-    start: Scalar  # the time at which the step begins
-    time: Scalar
-    params: Array
-
-
-class Outcome(NamedTuple):
-    """What one group's update found."""
-
-    group: Group
-    z: Array
-    surprises: Array
-    spreads: Array
-    used: Scalar
-
-
-class Complete(Entries):
-    """Readings that are all present."""
-
-
-def total_of(values: Array, first: int = 0, stop: int | None = None) -> Scalar:
-    stop = len(values) if stop is None else stop
-    total = variable(values[first])
-    for j in (range if isinstance(values, Entries) else span)(first + 1, stop):
-        total.value = total.value + values[j]
-    return total.value
-
-
-def counted(z: Array) -> Array:
-    """One for each component that is present."""
-    return each(lambda reading: where(present(reading), 1.0, 0.0), z)
-
-
-def any_present(z: Array) -> Scalar:
-    if not isinstance(z, Entries):
-        return total_of(counted(z)) > 0.0
-    found = present(z[0])
-    for j in range(1, len(z)):
-        found = found | present(z[j])
-    return found
-
-
-def wrap_angles(values: Array, angles: tuple[int, ...]) -> None:
-    for i in angles:
-        values[i] = wrapped(values[i])
-
-
-def wrap_components(values: Array) -> Array:
-    """Wrap the angles in a vector over all components."""
-    for group in MODEL.groups:
-        wrap_angles(values, tuple(group.first + j for j in group.angles))
-    return values
-
-
-class Track(Checked):
-    """A belief, and the model that moves it.
-
-    A `blind` track follows the covariance alone, as if every reading were as expected.
-    """
-
-    def __init__(self, scheme: Scheme, blind: bool = False, gates: bool = True) -> None:
-        self.scheme, self.blind, self.gates = scheme, blind, gates
-        super().__init__(new_owner(scheme, scheme.belief))
-        self.motion = MODEL.motion()
-        self.coupling = MODEL.coupling and MODEL.coupling(
-            self.belief.size, MODEL.noises
-        )
-
-    def run(self, stage: str, *arguments: Any) -> Any:
-        return run_stage(self.scheme, self.belief, stage, *arguments)
-
-    def load(self, x: Array, P: Array) -> None:
-        assign(self.belief.x, x)
-        self.run("load", P)
-        self.begin_row()
-
-    def begin_row(self) -> None:
-        if self.belief.linked:
-            self.run("begin_row")
-
-    def predict(self, row: Row, z: Array, gain: Array = None) -> None:
-        """Only a continuous sensor has a use for z and the gain."""
-        self.check_process_noise(row)
-        self.motion.advance(self, row, z, gain)
-        if self.blind:
-            assign(self.belief.x, Entries((self.belief.size,), {}))
-        wrap_angles(self.belief.x, MODEL.angles)
-
-    def part(self, z: Array, group: Group) -> Array:
-        if self.scheme.blocks is None:
-            return dense(z[group.first : group.stop])
-        return vector(machine().number(z[j]) for j in range(group.first, group.stop))
-
-    def measure(self, group: Group, x: Array, z: Array, row: Row) -> list[Array]:
-        """The innovation of a group's readings z at x, then H, R and perhaps S."""
-        h, *matrices = group.measure(x, row.u, row.dt, row.time, row.params)
-        e = each(operator.sub, z, z if self.blind else h)
-        wrap_angles(e, group.angles)
-        return [e, *matrices]
-
-    def update(self, z: Array, row: Row, report: Callable[[Outcome], None]) -> None:
-        """Apply each sensor that has a reading, at the estimate the last one left."""
-        for index, group in enumerate(MODEL.groups):
-            if group.continuous:
-                continue
-            for readings in self.cases(self.part(z, group)):
-                before = snapshot(self.belief.x) if self.coupling else None
-                outcome = self.apply(index, readings, row)
-                report(outcome)
-                if self.coupling:
-                    self.coupling.follow(dense(self.belief.x) - dense(before))
-                    for _ in only_if(outcome.used):
-                        self.couple(group, readings, row)
-                wrap_angles(self.belief.x, MODEL.angles)
-
-    def cases(self, z: Array) -> Iterator[Array]:
-        """One pass if any reading is present, and quicker code if they all are."""
-        some = any_present(z)
-        if isinstance(z, Entries) and 1 < len(z) <= 8 and machine().lanes == 1:
-            every = functools.reduce(operator.and_, map(present, z.entries.values()))
-            for _ in only_if(every):
-                yield Complete(z.shape, z.entries)
-            some = some & ~every
-        for _ in only_if(some):
-            yield z
-
-    def apply(self, index: int, z: Array, row: Row) -> Outcome:
-        group, x = MODEL.groups[index], self.belief.x
-        gated = self.gates and bool(group.gates)
-        prior = self.saved() if gated or group.iterations > 1 else {}
-        e, H, R, *_ = self.measure(group, x, z, row)
-        marks = (
-            vector([machine().number(1.0)] * len(z)) if isinstance(z, Complete) else z
-        )
-        surprises, spreads = self.condition(index, e, H, R, marks)
-        self.check_update(R, spreads)
-        for _ in span(group.iterations - 1):
-            about = snapshot(x)
-            self.restore(prior)
-            e, H, *_ = self.measure(group, about, z, row)
-            e = each(operator.add, e, times(H, each(operator.sub, about, x)))
-            self.check_update(R, self.condition(index, e, H, R, z)[1])
-        used = any_present(z)
-        if gated:
-            count, limit = total_of(counted(z)), group.gates[0]
-            for seen, quantile in enumerate(group.gates[1:], 1):
-                limit = where(count > seen, quantile, limit)
-            rejected = total_of(surprises) > limit
-            self.restore(prior, rejected)
-            used = used & ~rejected
-        return Outcome(group, z, surprises, spreads, used)
-
-    def condition(self, index: int, e: Array, H: Array, R: Array, z: Array) -> Any:
-        """The belief's update by one group. Returns the surprises and the spreads."""
-        return self.run(f"update {index}", e, H, R, z)
-
-    def update_with_gain(self, K: Array, z: Array, row: Row) -> None:
-        """x += K e, over the components present in z."""
-        belief, shift = self.belief, None
-        for group in (g for g in MODEL.groups if not g.continuous):
-            readings = self.part(z, group)
-            e = self.measure(group, belief.x, readings, row)[0]
-            e = each(lambda e, z: where(present(z), e, 0.0), e, readings)
-            move = times(K[:, group.first : group.stop], e)
-            shift = move if shift is None else each(operator.add, shift, move)
-        if shift is None:
-            return
-        if hasattr(belief, "P"):
-            _, H, R, _ = stacked_sensors(belief.x, row)
-            sampled = readings_of(z, continuous=False)
-            belief.load(covariance_under_gain(belief.P, dense(K), H, R, sampled))
-        assign(belief.x, each(operator.add, belief.x, shift))
-        if self.coupling:
-            self.coupling.follow(dense(shift))
-            for group in MODEL.groups:
-                self.couple(group, self.part(z, group), row)
-        wrap_angles(belief.x, MODEL.angles)
-
-    def couple(self, group: Group, z: Array, row: Row) -> None:
-        measured = self.measure(group, self.belief.x, z, row)
-        if len(measured) > 3:
-            self.coupling.observe(*map(dense, measured), dense(z))
-
-    def saved(self) -> dict[str, Array]:
-        return {name: snapshot(a) for name, a in arrays_of(self.belief).items()}
-
-    def restore(self, saved: dict[str, Array], when: Scalar = None) -> None:
-        for name, array in saved.items():
-            assign(getattr(self.belief, name), array, when)
-
-
-def readings_of(z: Array, *, continuous: bool) -> Array:
-    """Those of one kind of sensor, with the others missing."""
-    result = snapshot(dense(z))
-    for group in (g for g in MODEL.groups if g.continuous != continuous):
-        for j in range(group.first, group.stop):
-            result[j] = math.nan
-    return result
-
-
-def stacked_sensors(x: Array, row: Row, averaged: bool = False) -> list[Array]:
-    """h, H, R and S of all sensors. `averaged` takes a density R over the step."""
-    n, m = len(MODEL.states), len(MODEL.measurements)
-    h, H, R = Entries((m,), {}), Entries((m, n), {}), Entries((m, m), {})
-    S = Entries((MODEL.noises or n, m), {})
-    for group in MODEL.groups:
-        values, slopes, noise, *cross = group.measure(
-            x, row.u, row.dt, row.time, row.params
-        )
-        at = group.first
-        h.entries |= {at + j: values[j] for j in range(len(values))}
-        H.entries |= {(at + i, j): v for (i, j), v in slopes.entries.items()}
-        for place, value in noise.entries.items():
-            i, j = place if isinstance(place, tuple) else (place, place)
-            R[at + i, at + j] = (
-                value / row.dt if averaged and group.continuous else value
-            )
-        for part in cross:
-            S.entries |= {(i, at + j): v for (i, j), v in part.entries.items()}
-    return [dense(array) for array in (h, H, R, S)]
-
-
-# --------------------------------------------------------------------------------------
-# Saying why a kernel failed.
+# Host: saying why a kernel failed.
 
 NOT_FINITE = (
     "is not finite there: the model has a pole, leaves a function's domain or "
@@ -2387,43 +4573,43 @@ NOT_FINITE = (
 )
 
 
-def all_finite(*arrays: Any) -> bool:
-    return all(np.isfinite(dense(array)).all() for array in arrays)
+def all_finite(*arrays):
+    return all(np.isfinite(np.asarray(dense(array))).all() for array in arrays)
 
 
-def noise_failure(place: str, name: str, x: np.ndarray, row: Row, time: Any) -> Any:
-    noises = MODEL.covariances(x, row.u, row.dt, time, row.params)
-    if name not in noises or not (fault := covariance_fault(dense(noises[name]))):
+def noise_failure(spec, place, name, x, row, time):
+    noises = spec.changing_noises(x, row.u, row.dt, time, row.params)
+    if name not in noises or not (
+        fault := covariance_fault(np.asarray(dense(noises[name])))
+    ):
         return None
-    kind = FilterError if "x" in MODEL.uses[name] else ValueError
+    kind = FilterError if "x" in spec.uses.noises[name] else ValueError
     return kind(f"in {place}, {name} {fault}")
 
 
-def failure(
-    place: str, x: np.ndarray, row: Row, moves: bool, z: np.ndarray
-) -> Exception:
+def failure(spec, place, x, row, moves, z):
     """The error for a row that began at x, found by retracing the model's functions."""
     failed = f"the filter failed in {place}"
-    with running_on(Machine()):
+    with running_on(NumpyMachine()):
         x = x.astype(np.float64)
         if moves:
-            if error := noise_failure(place, "Q", x, row, row.start):
+            if error := noise_failure(spec, place, "Q", x, row, row.start):
                 return error
-            if not all_finite(*MODEL.dynamics(x, row.u, row.dt, row.start, row.params)):
+            if not all_finite(*spec.dynamics(x, row.u, row.dt, row.start, row.params)):
                 return FilterError(
                     f"{failed}: the motion, or its Jacobian, {NOT_FINITE}"
                 )
-            if hasattr(MODEL.motion, "step"):
-                x = dense(MODEL.motion().step(x, row)[0])
-        for group in MODEL.groups:
-            h, H, *_ = map(dense, group.measure(x, row.u, row.dt, row.time, row.params))
+            x = np.asarray(dense(spec.motion(spec).step(x, row).mean))
+        for group in spec.groups:
+            measured = group.at(x, row)
+            h, H = dense(measured.mean), dense(measured.jacobian)
             for index in group.sensors:
-                name, (first, stop) = list(MODEL.sensors.items())[index]
+                name, (first, stop) = list(spec.sensors.items())[index]
                 seen = np.flatnonzero(~np.isnan(z[first:stop])) + first - group.first
                 if not seen.size:
                     continue
                 if error := noise_failure(
-                    place, f"R of sensor {name!r}", x, row, row.time
+                    spec, place, f"R of sensor {name!r}", x, row, row.time
                 ):
                     return error
                 if not all_finite(h[seen], H[seen]):
@@ -2431,7 +4617,7 @@ def failure(
                         f"{failed}: sensor {name!r}, or its Jacobian, {NOT_FINITE}"
                     )
     remedy = "give the readings some noise (R > 0)"
-    if MODEL.form != "sqrt":
+    if not spec.filter.usual.form.factored:
         remedy = f"build with form='sqrt', use a smaller P0 or inf, or {remedy}"
     return FilterError(
         f"{failed}: a covariance became singular or indefinite, or a number "
@@ -2440,1489 +4626,78 @@ def failure(
 
 
 # --------------------------------------------------------------------------------------
-# Numbers whose arithmetic emits LLVM instructions.
+# Host: memory for results.
 #
-# numba's front end is slow on long functions. Calling them on these objects skips it,
-# and one function then serves a scalar, a row, or a SIMD lane for each of several
-# series.
-
-INDEX = ir.IntType(64)
-BYTES = ir.IntType(8).as_pointer()
-LANE = ir.IntType(32)
-DOUBLE = ir.DoubleType()
-
-
-def tracer() -> Any:
-    return machine().beneath
-
-
-def element_of(kind: ir.Type) -> ir.Type:
-    return kind.element if isinstance(kind, ir.VectorType) else kind
-
-
-def shaped_like(element: ir.Type, kind: ir.Type) -> ir.Type:
-    is_vector = isinstance(kind, ir.VectorType)
-    return ir.VectorType(element, kind.count) if is_vector else element
-
-
-def shuffled(first: ir.Value, second: ir.Value, picks: Any) -> ir.Value:
-    mask = ir.Constant(ir.VectorType(LANE, len(picks)), list(picks))
-    return tracer().builder.shuffle_vector(first, second, mask)
-
-
-class VolatileLoad(ir.LoadInstr):
-    """A load that the optimiser leaves as it is. llvmlite has no flag for that."""
-
-    def descr(self, text: list[str]) -> None:
-        super().descr(text)
-        text[-1] = text[-1].replace("load ", "load volatile ", 1)
-
-
-def load(pointer: ir.Value, volatile: bool = False) -> ir.Value:
-    instruction = tracer().builder.load(pointer, align=4)
-    if volatile:
-        instruction.__class__ = VolatileLoad
-    return instruction
-
-
-def converted(number: Any, kind: ir.Type) -> ir.Value:
-    """A Python number or a `Value` as an instruction of this type."""
-    builder, element = tracer().builder, element_of(kind)
-    if not isinstance(number, Value):
-        plain = int(number) if isinstance(element, ir.IntType) else float(number)
-        if type(plain) is float and 0 < abs(plain) < math.inf and abs(plain) != 1:
-            return converted(tracer().constant(plain, element), kind)
-        return ir.Constant(kind, plain if element is kind else [plain] * kind.count)
-    value = number.llvm
-    if element_of(value.type) != element:
-        wanted = shaped_like(element, value.type)
-        if isinstance(element_of(value.type), ir.IntType):
-            value = builder.sitofp(value, wanted)
-        else:
-            value = (builder.fpext if element == DOUBLE else builder.fptrunc)(
-                value, wanted
-            )
-    if value.type != kind:
-        value = builder.insert_element(ir.Constant(kind, None), value, LANE(0))
-        value = shuffled(value, value, [0] * kind.count)
-    return value
-
-
-def common_type(*numbers: Any) -> ir.Type:
-    """A vector over a scalar, and then the wider float."""
-
-    def rank(kind: ir.Type) -> tuple[bool, bool, bool]:
-        element = element_of(kind)
-        return (
-            element is not kind,
-            element == DOUBLE,
-            not isinstance(element, ir.IntType),
-        )
-
-    kinds = [number.llvm.type for number in numbers if isinstance(number, Value)]
-    return max(kinds, key=rank, default=tracer().real)
-
-
-def arithmetic(name: str, reflected: bool = False) -> Callable[..., Any]:
-    def apply(self: "Value", other: Any) -> Any:
-        if hasattr(other, "shape") and other.shape:
-            return NotImplemented
-        kind, builder = common_type(self, other), tracer().builder
-        operands = [converted(number, kind) for number in (self, other)]
-        operands = operands[::-1] if reflected else operands
-        if isinstance(element_of(kind), ir.IntType):
-            return Value(getattr(builder, name)(*operands))
-        # Any other fast-math flag would drop NaN tests or reorder Joseph's form away.
-        return Value(getattr(builder, "f" + name)(*operands, flags=("contract",)))
-
-    return apply
-
-
-def comparison(symbol: str) -> Callable[..., Any]:
-    def apply(self: "Value", other: Any) -> "Value":
-        kind, builder = common_type(self, other), tracer().builder
-        compare = builder.fcmp_unordered if symbol == "!=" else builder.fcmp_ordered
-        if isinstance(element_of(kind), ir.IntType):
-            compare = builder.icmp_signed
-        return Value(compare(symbol, converted(self, kind), converted(other, kind)))
-
-    return apply
-
-
-class Value:
-    """An LLVM float, index or truth value, or a vector of them."""
-
-    __array_ufunc__ = None
-
-    def __init__(self, llvm: ir.Value) -> None:
-        self.llvm = llvm
-
-    __add__, __radd__ = arithmetic("add"), arithmetic("add", True)
-    __sub__, __rsub__ = arithmetic("sub"), arithmetic("sub", True)
-    __mul__, __rmul__ = arithmetic("mul"), arithmetic("mul", True)
-    __truediv__, __rtruediv__ = arithmetic("div"), arithmetic("div", True)
-    __floordiv__, __mod__ = arithmetic("sdiv"), arithmetic("srem")  # of indexes
-    __and__ = __rand__ = arithmetic("and_")
-    __or__ = __ror__ = arithmetic("or_")
-    __lt__, __le__, __eq__ = comparison("<"), comparison("<="), comparison("==")
-    __gt__, __ge__, __ne__ = comparison(">"), comparison(">="), comparison("!=")
-
-    def __neg__(self) -> "Value":
-        return Value(tracer().builder.fneg(self.llvm, flags=("contract",)))
-
-    def __invert__(self) -> "Value":
-        return Value(tracer().builder.xor(self.llvm, converted(1, self.llvm.type)))
-
-    def __abs__(self) -> "Value":
-        return library_call("fabs", self)
-
-    def __bool__(self) -> bool:
-        raise TypeError("a traced value is not known yet; use where() or only_if()")
-
-
-def selected(condition: Value, yes: Any, no: Any) -> Value:
-    kind = common_type(yes, no)
-    if isinstance(condition.llvm.type, ir.VectorType):
-        kind = shaped_like(element_of(kind), condition.llvm.type)
-    operands = converted(yes, kind), converted(no, kind)
-    return Value(tracer().builder.select(condition.llvm, *operands))
-
-
-def lanes_of(value: ir.Value) -> list[Value]:
-    if not isinstance(value.type, ir.VectorType):
-        return [Value(value)]
-    extract = tracer().builder.extract_element
-    return [Value(extract(value, LANE(i))) for i in range(value.type.count)]
-
-
-def from_lanes(lanes: list[Value]) -> Value:
-    if len(lanes) == 1:
-        return lanes[0]
-    result = ir.Constant(ir.VectorType(lanes[0].llvm.type, len(lanes)), None)
-    for i, lane in enumerate(lanes):
-        result = tracer().builder.insert_element(result, lane.llvm, LANE(i))
-    return Value(result)
-
-
-def external_call(name: str, returns: ir.Type, *arguments: ir.Value) -> ir.Value:
-    builder = tracer().builder
-    function = builder.module.globals.get(name)
-    if function is None:
-        kind = ir.FunctionType(returns, [argument.type for argument in arguments])
-        function = ir.Function(builder.module, kind, name)
-    return builder.call(function, arguments)
-
-
-def library_call(name: str, *numbers: Any) -> Value:
-    kind = common_type(*numbers)
-    if name in ("fabs", "sqrt", "floor"):
-        count = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
-        full_name = f"llvm.{name}.{count}{element_of(kind).intrinsic_name}"
-        return Value(external_call(full_name, kind, converted(numbers[0], kind)))
-    wide = shaped_like(DOUBLE, kind)
-    if name in ("sin", "cos", "exp", "log", "pow"):
-        name = f"llvm.{name}.f64"
-    calls = [
-        external_call(name, DOUBLE, *(number.llvm for number in lane))
-        for lane in zip(*(lanes_of(converted(n, wide)) for n in numbers), strict=True)
-    ]
-    calls[0].callee.attributes.add("readnone")  # so that it can be shared or dropped
-    calls[0].callee.attributes.add("nounwind")
-    return Value(converted(from_lanes([Value(call) for call in calls]), kind))
-
-
-# --------------------------------------------------------------------------------------
-# Arrays whose arithmetic emits loops over rows, each row a padded SIMD vector.
-
-
-def by_rows(function: Callable[..., Any], reflected: bool = False) -> Any:
-    def apply(self: "Block", other: Any) -> "Block":
-        return row_map(function, *((other, self) if reflected else (self, other)))
-
-    return apply
-
-
-def in_place(function: Callable[..., Any]) -> Any:
-    return lambda self, other: row_map(function, self, other, into=self)
-
-
-class Block:
-    """A view of memory. If `padded`, each row may be read and written whole."""
-
-    __array_ufunc__ = None
-
-    def __init__(
-        self, pointer: Any, shape: Any, strides: Any, padded: bool = False
-    ) -> None:
-        self.pointer, self.padded = pointer, padded
-        self.shape, self.strides = tuple(shape), tuple(strides)
-        self.holds_rows = padded
-        self.constants: np.ndarray | None = None
-        self.pattern: Any = None  # which entries may be other than zero, if known
-        self.transposes: Block | None = None
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    @property
-    def T(self) -> "Block":
-        if self.constants is not None:
-            return tracer().table(self.constants.T)
-        flipped = Block(self.pointer, self.shape[::-1], self.strides[::-1])
-        flipped.holds_rows = self.holds_rows
-        flipped.pattern = None if self.pattern is None else self.pattern.T
-        flipped.transposes = self if self.padded else None
-        return flipped if self.transposes is None else self.transposes
-
-    def view(self, key: Any) -> "Block":
-        keys = key if isinstance(key, tuple) else (key,)
-        keys += (slice(None),) * (len(self.shape) - len(keys))
-        offset, shape, strides = 0, [], []
-        for part, size, stride in zip(keys, self.shape, self.strides, strict=True):
-            if isinstance(part, slice):
-                start = part.start or 0
-                stop = size if part.stop is None else part.stop
-                shape.append(stop if part.start is None else stop - start)
-                strides.append(stride)
-                part = start
-            elif tracer().checks_bounds:
-                tracer().require((part >= 0) & (part < size))
-            if not isinstance(part, int) or part:
-                offset = offset + part * stride
-        last = keys[-1]
-        padded = self.padded and isinstance(last, slice) and shape[-1] == self.shape[-1]
-        pointer = self.pointer
-        if not isinstance(offset, int) or offset:
-            pointer = tracer().builder.gep(pointer, [converted(offset, INDEX)], True)
-        part = Block(pointer, shape, strides, padded)
-        part.holds_rows = self.holds_rows
-        return part
-
-    def window(self, start: Any, size: int) -> "Block":
-        """So many entries or rows, from a place that may be known only at run time."""
-        if isinstance(self.shape[0], int) and size == self.shape[0]:
-            return self
-        shape, whole_rows = (size, *self.shape[1:]), len(self.shape) > 1
-        pointer = self.view(start).pointer
-        return Block(pointer, shape, self.strides, self.padded and whole_rows)
-
-    def __getitem__(self, key: Any) -> Any:
-        part = self.view(key)
-        if part.shape:
-            return part
-        # LLVM would otherwise keep a matrix in registers, and shuffle for each entry.
-        return Value(load(part.pointer, volatile=self.holds_rows))
-
-    def __setitem__(self, key: Any, source: Any) -> None:
-        self.view(key).fill(source)
-
-    def fill(self, source: Any) -> None:
-        kind, is_block = self.pointer.type.pointee, isinstance(source, Block)
-        if not self.shape:
-            tracer().builder.store(converted(source, kind), self.pointer, align=4)
-        elif not is_block and self.padded:
-            row_map(lambda value: value, source, into=self)
-        elif is_block and self.contiguous and source.contiguous:
-            self.fill_rows(source)
-        elif is_block and self.padded and source.transposes is not None:
-            tracer().transpose(source.transposes, self)
-        else:
-            for i in span(self.shape[0]):
-                self[i] = source[i] if is_block else source
-
-    @property
-    def contiguous(self) -> bool:
-        return isinstance(self.strides[-1], int) and self.strides[-1] == 1
-
-    def fill_rows(self, source: "Block") -> None:
-        if len(self.shape) > 1:
-            for i in span(len(source)):
-                self[i].fill_rows(source[i])
-            return
-        size, lanes = len(source), tracer().width
-        whole = self.padded and source.padded
-        rest = 0 if whole else size % lanes
-        for column in chunks(size - rest):
-            self.store(column, source.load(column))
-        if rest:
-            tail = source.load(size - rest, rest).llvm
-            picks = [*range(rest), *[rest] * (lanes - rest) * self.padded]
-            self.store(
-                size - rest, Value(shuffled(tail, ir.Constant(tail.type, None), picks))
-            )
-
-    def vector_pointer(self, place: Any, width: int) -> Any:
-        kind = ir.VectorType(self.pointer.type.pointee, width)
-        return tracer().builder.bitcast(self.view(place).pointer, kind.as_pointer())
-
-    def load(self, place: Any, width: int = 0, volatile: bool = False) -> Value:
-        """A register's worth from this place on. LLVM handles wider vectors badly."""
-        return Value(
-            load(self.vector_pointer(place, width or tracer().width), volatile)
-        )
-
-    def store(self, place: Any, chunk: Any) -> None:
-        kind = chunk.llvm.type if isinstance(chunk, Value) else None
-        pointer = self.vector_pointer(place, getattr(kind, "count", tracer().width))
-        tracer().builder.store(converted(chunk, pointer.type.pointee), pointer, align=4)
-
-    __add__, __radd__ = by_rows(operator.add), by_rows(operator.add, True)
-    __sub__, __rsub__ = by_rows(operator.sub), by_rows(operator.sub, True)
-    __mul__, __rmul__ = by_rows(operator.mul), by_rows(operator.mul, True)
-    __truediv__ = by_rows(operator.truediv)
-    __rtruediv__ = by_rows(operator.truediv, True)
-    __iadd__, __isub__ = in_place(operator.add), in_place(operator.sub)
-    __imul__ = in_place(operator.mul)
-
-    def __neg__(self) -> "Block":
-        return row_map(operator.neg, self)
-
-    def __matmul__(self, other: "Block") -> Any:
-        return tracer().product(self, other)
-
-
-def row_map(function: Callable[..., Any], *operands: Any, into: Any = None) -> Block:
-    """Apply a function of scalars to whole rows of arrays of one shape."""
-    operands = tuple(tracer().packed(operand) for operand in operands)
-    if into is None:
-        into = tracer().empty(*next(o for o in operands if isinstance(o, Block)).shape)
-    if not into.padded:
-        into.fill(row_map(function, *operands))
-    elif len(into.shape) > 1:
-        for i in span(len(into)):
-            rows = (o[i] if isinstance(o, Block) else o for o in operands)
-            row_map(function, *rows, into=into[i])
-    else:
-        for column in chunks(len(into)):
-            parts = (o.load(column) if isinstance(o, Block) else o for o in operands)
-            into.store(column, function(*parts))
-    return into
-
-
-def chunks(size: int) -> Iterable[Any]:
-    """The columns at which the registers of a row begin."""
-    lanes = tracer().width
-    return (range if size <= 16 * lanes else span)(0, size, lanes)
-
-
-# --------------------------------------------------------------------------------------
-# Matrix products, in tiles that fit the SIMD registers.
-
-MOST_UNROLLED_REGISTERS = 64
-
-
-def accumulator(start: Any) -> Any:
-    return tracer().slot(start, ir.VectorType(tracer().element, tracer().width))
-
-
-def panels(size: int, most: int) -> list[range]:
-    """The columns at which a row's registers begin, in even runs of at most so many."""
-    columns = range(0, size, tracer().width)
-    count = -(-len(columns) // most)
-    ends = [-(-len(columns) * i // count) for i in range(count + 1)]
-    return [columns[first:stop] for first, stop in itertools.pairwise(ends)]
-
-
-def dot(left: Block, right: Block) -> Value:
-    size, lanes = len(left), tracer().width
-    if size < lanes:
-        return summed(left[i] * right[i] for i in range(size))
-    left, right = tracer().packed(left), tracer().packed(right)
-    full = size - size % lanes
-    total = summed(left.load(i) * right.load(i) for i in range(0, full, lanes))
-    while lanes > 1:
-        lanes //= 2
-        halves = (range(lanes), range(lanes, 2 * lanes))
-        total = summed(Value(shuffled(total.llvm, total.llvm, h)) for h in halves)
-    rest = [left[i] * right[i] for i in range(full, size)]
-    return summed([*rest, *lanes_of(total.llvm)])
-
-
-def spread_entry(vector: Block, i: Any) -> Value:
-    """From a register where that is known, which is quicker than through memory."""
-    if not (vector.padded and isinstance(i, int)) or vector.constants is not None:
-        return vector[i]
-    lanes = tracer().width
-    part = vector.load(i - i % lanes).llvm
-    return Value(shuffled(part, part, [i % lanes] * lanes))
-
-
-def sweep_rows(matrix: Block, left: Any, column: Any = None, row: Any = None) -> Any:
-    """In one pass, matrix -= column row' and then left @ matrix. Either may be None."""
-    size, result = len(matrix), tracer().empty(matrix.shape[1])
-    both = left is not None and row is not None
-    for columns in panels(len(result), 6 if both else 13):
-        taken = {} if row is None else {c: row.load(c) for c in columns}
-        # Several partial sums hide the latency of the multiply-add.
-        chains = max(1, min(12 // len(columns) - both, 4, size // 2))
-        sums = [[accumulator(-0.0) for _ in columns] for _ in range(chains)]
-        short = size * len(columns) <= MOST_UNROLLED_REGISTERS
-        for start, count in [(0, size)] if short else in_groups(size, chains):
-            for i in range(count):
-                line = matrix[start + i]
-                share = None if row is None else column[start + i]
-                factor = None if left is None else spread_entry(left, start + i)
-                for total, c in zip(sums[i % chains], columns, strict=True):
-                    part = line.load(c, volatile=True)
-                    if share is not None:
-                        line.store(c, part := part - share * taken[c])
-                    if factor is not None:
-                        total.value = total.value + factor * part
-        for c, *parts in zip(columns, *sums, strict=True):
-            totals = [part.value for part in parts]
-            result.store(
-                c, summed(summed(totals[i : i + 2]) for i in range(0, chains, 2))
-            )
-    return None if left is None else result
-
-
-class Product(NamedTuple):
-    """result = plus + left @ right, or with a `sign` of -1 their difference.
-
-    The result may be `plus` itself. With `upper`, squares below the diagonal are junk.
-    """
-
-    result: Block
-    left: Block
-    right: Block
-    plus: Any = None
-    sign: int = 1
-    upper: bool = False
-
-    def start(self, i: Any, columns: Sequence[int]) -> list[Any]:
-        """Accumulators. Adding to -0.0 changes nothing, so LLVM drops it."""
-        plus = self.plus
-        if plus is not None and plus.pattern is not None and isinstance(i, int):
-            filled = [plus.pattern[i, c : c + tracer().width].any() for c in columns]
-        else:
-            filled = [plus is not None] * len(columns)
-        return [
-            accumulator(plus.load((i, c), volatile=True) if some else -0.0)
-            for c, some in zip(columns, filled, strict=True)
-        ]
-
-    def parts(self, k: Any, columns: Sequence[int]) -> list[Value]:
-        row = self.right[k]
-        return [row.load(c, volatile=True) for c in columns]
-
-    def add(self, sums: list[Any], factor: Any, parts: list[Value]) -> None:
-        combine = operator.add if self.sign > 0 else operator.sub
-        for total, part in zip(sums, parts, strict=True):
-            total.value = combine(total.value, factor * part)
-
-    def finish(self, i: Any, columns: Sequence[int], sums: list[Any]) -> None:
-        for total, c in zip(sums, columns, strict=True):
-            self.result.store((i, c), total.value)
-
-    def sparsely(self) -> None:
-        """Over just the entries in the pattern of `left`."""
-        left, short = self.left, is_short(self.left, self.right.shape[1])
-        rows, inner = np.nonzero(left.pattern)
-        places = tracer().index_table(inner)
-        ends = tracer().index_table(np.searchsorted(rows, np.arange(len(left) + 1)))
-        for panel in panels(self.right.shape[1], 13):
-            for i in (range if short else span)(len(left)):
-                skipped = i - tracer().width if short and self.upper else -1
-                columns = [c for c in panel if c > skipped]
-                sums = self.start(i, columns)
-                for entry in (
-                    np.flatnonzero(rows == i) if short else span(ends[i], ends[i + 1])
-                ):
-                    k = int(inner[entry]) if short else places[entry]
-                    self.add(sums, entry_of(left, i, k), self.parts(k, columns))
-                self.finish(i, columns, sums)
-
-    def densely(self) -> None:
-        height, lanes = len(self.left), tracer().width
-        for columns in panels(self.right.shape[1], 3):
-            if not self.upper:
-                self.tiles(0, height, columns)
-                continue
-            ends = [0, *(min(height, c + lanes) for c in columns)]
-            for step, (first, stop) in enumerate(itertools.pairwise(ends)):
-                self.tiles(first, stop, columns[step:])
-
-    def tiles(self, first: int, stop: int, columns: range) -> None:
-        """These rows, as many at a time as there are registers for."""
-        count = -(-(stop - first) // min(12 // len(columns), 8))
-        for top, height in in_groups(stop - first, -(-(stop - first) // count)):
-            rows = [first + top + i for i in range(height)]
-            sums = [self.start(i, columns) for i in rows]
-            lines = [self.left[i] for i in rows]
-            for k in span(len(self.right)):
-                parts = self.parts(k, columns)
-                for totals, line in zip(sums, lines, strict=True):
-                    self.add(totals, line[k], parts)
-            for i, totals in zip(rows, sums, strict=True):
-                self.finish(i, columns, totals)
-
-    def computed(self) -> Block:
-        packed = tracer().packed
-        product = self._replace(right=packed(self.right), plus=packed(self.plus))
-        sparse = is_sparse(self.left, self.right.shape[1])
-        (product.sparsely if sparse else product.densely)()
-        return self.result
-
-
-def entry_of(matrix: Block, i: Any, k: Any) -> Any:
-    """A known one costs no multiplication."""
-    known = matrix.constants if isinstance(i, int) else None
-    return 1.0 if known is not None and known[i, k] == 1 else matrix[i, k]
-
-
-def is_short(matrix: Block, columns: int) -> bool:
-    """Whether its product with so many columns can be written out, with no loop."""
-    registers = -(-columns // tracer().width)
-    return matrix.pattern.sum() * registers <= 4 * MOST_UNROLLED_REGISTERS
-
-
-def is_sparse(matrix: Block, columns: int) -> bool:
-    if matrix.pattern is None:
+# Fresh pages can cost more than the filter that fills them, and malloc keeps no large
+# block for reuse. So large results that are dropped are kept here for the next call,
+# but marked so that the system takes them back whenever it is short.
+
+HUGE_PAGE = 2**21
+FEWEST_REUSED, MOST_SPARE = 2**24, 2**28  # bytes
+SPARE = []
+
+
+def advise(block, advice):
+    """Whether this system took the advice."""
+    try:
+        block.madvise(getattr(mmap, advice))
+    except (AttributeError, OSError):
         return False
-    return matrix.pattern.mean() < (0.6 if is_short(matrix, columns) else 0.25)
+    return True
 
 
-def few_entries(left: Block, right: Block) -> Block:
-    """left @ right entry by entry, for a `right` that is nearly all zeros."""
-    result = tracer().zeros(len(left), right.shape[1])
-    for i, j in np.ndindex(result.shape):
-        inner = np.flatnonzero(right.pattern[:, j]).tolist()
-        result[i, j] = summed(left[i, k] * entry_of(right, k, j) for k in inner)
-    return result
+def set_aside(block):
+    if sum(map(len, [block, *SPARE])) <= MOST_SPARE and advise(block, "MADV_FREE"):
+        SPARE.append(block)
 
 
-def matrix_times_matrix(left: Block, right: Block) -> Block:
-    rows, columns = len(left), right.shape[1]
-    if is_sparse(right, rows) and not is_sparse(left, columns):
-        if rows * right.pattern.sum() <= MOST_UNROLLED_REGISTERS:
-            return few_entries(left, right)
-        return tracer().packed(matrix_times_matrix(right.T, left.T).T)
-    return Product(tracer().empty(rows, columns), left, right).computed()
+def mapped(size):
+    """It takes no lock, since `set_aside` may run in the midst of anything."""
+    for block in [block for block in SPARE if len(block) == size]:
+        with contextlib.suppress(ValueError):  # another thread has taken it
+            SPARE.remove(block)
+            return block
+    SPARE.clear()
+    block = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)  # not shared after a fork
+    advise(block, "MADV_HUGEPAGE")
+    return block
 
 
-def multiply(left: Block, right: Block) -> Any:
-    if len(right.shape) == 2:
-        if len(left.shape) == 2:
-            return matrix_times_matrix(left, right)
-        return sweep_rows(tracer().packed(right), left)
-    return dot(left, right) if len(left.shape) == 1 else multiply(right, left.T)
-
-
-def unit_row(row: Block, column: Any) -> Block:
-    where, result = tracer().where, tracer().empty(len(row))
-    positions = tracer().table(np.arange(len(row), dtype=float))
-    for first in chunks(len(row)):
-        place = positions.load(first)
-        start = where(place == column, 1.0, 0.0)
-        result.store(first, where(place > column, row.load(first), start))
-    return result
-
-
-# --------------------------------------------------------------------------------------
-# Transposes, in squares as wide as a SIMD register.
-
-MOST_UNROLLED_SQUARES = 4  # along one side
-
-
-def exchanged(lines: list[ir.Value]) -> list[ir.Value]:
-    """Transpose each of the squares that lie side by side in these 2^k lines."""
-    lanes, step = lines[0].type.count, len(lines) // 2
-    while step:
-        low = [lanes + k - step if k & step else k for k in range(lanes)]
-        high = [lanes + k if k & step else k + step for k in range(lanes)]
-        lines = [
-            shuffled(lines[i & ~step], lines[i | step], high if i & step else low)
-            for i in range(len(lines))
-        ]
-        step //= 2
-    return lines
-
-
-def transposed(rows: list[Value]) -> list[Value]:
-    """The columns of a square. Rows that are not given are zero."""
-    lines = [row.llvm for row in rows]
-    lines += [ir.Constant(lines[0].type, None)] * (lines[0].type.count - len(lines))
-    return [Value(line) for line in exchanged(lines)]
-
-
-def square_at(source: Block, top: Any, column: Any, count: int) -> list[Value]:
-    return [source.load((top + i, column), volatile=True) for i in range(count)]
-
-
-def store_square(target: Block, top: Any, column: Any, rows: list[Value]) -> None:
-    for i, row in enumerate(rows):
-        target.store((top + i, column), row)
-
-
-def is_small(size: int) -> bool:
-    return size * size <= MOST_UNROLLED_SQUARES**2 * 4 * tracer().width
-
-
-def bands(size: int) -> Iterator[tuple[Any, int]]:
-    """The first row of each band of squares, and how many rows it has."""
-    return in_groups(size, tracer().width, unrolled=is_small(size))
-
-
-def left_of(top: Any, size: int) -> Any:
-    return (range if is_small(size) else span)(0, top, tracer().width)
-
-
-def transpose_into(source: Block, target: Block) -> None:
-    for top, count in in_groups(len(target), tracer().width):
-        for column, available in bands(len(source)):
-            square = transposed(square_at(source, column, top, available))
-            store_square(target, top, column, square[:count])
-
-
-def mirror_upper(matrix: Block) -> None:
-    """Copy the upper triangle over the lower."""
-    lanes = tracer().width
-    for top, count in bands(len(matrix)):
-        for column in left_of(top, len(matrix)):
-            square = transposed(square_at(matrix, column, top, lanes))
-            store_square(matrix, top, column, square[:count])
-        own, blended = square_at(matrix, top, top, count), []
-        for i, flipped in enumerate(transposed(own)[:count]):
-            picks = [k if k < i else lanes + k for k in range(lanes)]
-            blended.append(Value(shuffled(flipped.llvm, own[i].llvm, picks)))
-        store_square(matrix, top, top, blended)
-
-
-def average_triangles(matrix: Block) -> None:
-    def averaged(own: list[Value], other: list[Value]) -> list[Value]:
-        return [0.5 * (a + b) for a, b in zip(own, transposed(other), strict=False)]
-
-    for top, count in bands(len(matrix)):
-        for column in left_of(top, len(matrix)):
-            above = square_at(matrix, column, top, tracer().width)
-            square = averaged(square_at(matrix, top, column, count), above)
-            store_square(matrix, top, column, square)
-            store_square(matrix, column, top, transposed(square))
-        own = square_at(matrix, top, top, count)
-        store_square(matrix, top, top, averaged(own, own))
-
-
-# --------------------------------------------------------------------------------------
-# Traced variables, and numbers that sit side by side in SIMD lanes.
-
-CACHE_LINE, MOST_PREFETCHED = 64, 2**17  # bytes
-
-
-class Slot:
-    """A variable, which LLVM will keep in a register."""
-
-    def __init__(self, pointer: ir.Value) -> None:
-        self.pointer = pointer
-
-    @property
-    def value(self) -> Value:
-        return Value(tracer().builder.load(self.pointer))
-
-    @value.setter
-    def value(self, number: Any) -> None:
-        tracer().builder.store(
-            converted(number, self.pointer.type.pointee), self.pointer
-        )
-
-
-class Abreast:
-    """The same place in several series, read and written as SIMD lanes."""
-
-    def __init__(self, blocks: list[Block]) -> None:
-        self.blocks, self.shape = blocks, blocks[0].shape
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    @property
-    def T(self) -> "Abreast":
-        return Abreast([block.T for block in self.blocks])
-
-    def __getitem__(self, key: Any) -> Any:
-        parts = [block[key] for block in self.blocks]
-        return Abreast(parts) if isinstance(parts[0], Block) else from_lanes(parts)
-
-    def __setitem__(self, key: Any, number: Any) -> None:
-        lanes = lanes_of(number.llvm) if isinstance(number, Value) else [number]
-        for i, block in enumerate(self.blocks):
-            block[key] = lanes[i % len(lanes)]
-
-    def prefetch_next(self, k: Any, rows: Any) -> None:
-        """Fetch row k's share of the series that come next, if they are short.
-
-        The CPU does not foresee so many short streams, and would wait for each.
-        """
-        first, itemsize = self.blocks[0], tracer().dtype.itemsize
-        builder, share = tracer().builder, len(self.blocks) * first.strides[0]
-        for _ in only_if(rows * share * itemsize <= MOST_PREFETCHED):
-            for offset in range(0, share, CACHE_LINE // itemsize):
-                place = converted((rows + k) * share + offset, INDEX)
-                address = builder.bitcast(builder.gep(first.pointer, [place]), BYTES)
-                hints = LANE(0), LANE(3), LANE(1)  # to read, to keep, data
-                external_call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
-
-    def runs(self, count: int) -> Iterator[tuple[int, int, list[Block]]]:
-        """So many entries in runs of 2^k: the start, the size, each series' memory."""
-        flat, first = [Block(b.pointer, (count,), (1,)) for b in self.blocks], 0
-        while first < count:
-            size = min(len(flat), 1 << (count - first).bit_length() - 1)
-            yield first, size, flat
-            first += size
-
-    def gathered(self) -> list[Value]:
-        """The entries of a vector, by far fewer instructions than one at a time."""
-        lines = []
-        for first, size, flat in self.runs(len(self)):
-            parts = [block.load(first, size).llvm for block in flat]
-            lines += exchanged([end_to_end(parts[i::size]) for i in range(size)])
-        return [Value(line) for line in lines]
-
-    def scatter(self, numbers: list[Any]) -> None:
-        """Set all entries, in the order in which they lie."""
-        for first, size, flat in self.runs(len(numbers)):
-            run = numbers[first : first + size]
-            lines = exchanged([converted(number, tracer().real) for number in run])
-            for lane, block in enumerate(flat):
-                line, start = lines[lane % size], lane - lane % size
-                part = shuffled(line, line, range(start, start + size))
-                block.store(first, Value(part))
-
-
-def end_to_end(parts: list[ir.Value]) -> ir.Value:
-    while len(parts) > 1:
-        picks = range(2 * parts[0].type.count)
-        pairs = zip(parts[::2], parts[1::2], strict=True)
-        parts = [shuffled(left, right, picks) for left, right in pairs]
-    return parts[0]
-
-
-class LaneSlot:
-    """One lane of a variable. The last also fills any lanes that are left over."""
-
-    def __init__(self, whole: Slot, lanes: range) -> None:
-        self.whole, self.lanes = whole, lanes
-
-    @property
-    def value(self) -> Value:
-        builder = tracer().builder
-        return Value(
-            builder.extract_element(self.whole.value.llvm, LANE(self.lanes[0]))
-        )
-
-    @value.setter
-    def value(self, number: Any) -> None:
-        whole = self.whole.value.llvm
-        scalar = converted(number, whole.type.element)
-        for lane in self.lanes:
-            whole = tracer().builder.insert_element(whole, scalar, LANE(lane))
-        self.whole.value = Value(whole)
-
-
-def register_for(count: int) -> int:
-    return 1 << (count - 1).bit_length()
-
-
-# --------------------------------------------------------------------------------------
-# The machine that emits LLVM.
-
-OUT_OF_MEMORY, OUT_OF_BOUNDS = -1, -2
-LARGEST_ON_STACK = 2048
-MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
-
-
-class Tracer(Machine):
-    """Fills the body of an LLVM function that returns a status."""
-
-    product = staticmethod(multiply)
-    transpose = staticmethod(transpose_into)
-
-    def __init__(
-        self, function: ir.Function, dtype: Any, width: int, lanes: int
-    ) -> None:
-        super().__init__(dtype)
-        self.width, self.lanes, self.checks_bounds = width, lanes, False
-        self.spare_lanes = width if lanes == 1 else 1
-        self.element = DOUBLE if self.dtype == np.float64 else ir.FloatType()
-        self.real = ir.VectorType(self.element, lanes) if lanes > 1 else self.element
-        self.prologue, self.entry = (
-            ir.IRBuilder(function.append_basic_block()) for _ in range(2)
-        )
-        self.body, self.exit = (function.append_basic_block() for _ in range(2))
-        self.builder = ir.IRBuilder(self.body)
-        self.heap_slot, self.status = (
-            self.prologue.alloca(BYTES),
-            Slot(self.prologue.alloca(INDEX)),
-        )
-        self.heap_bytes = self.stack_bytes = 0
-        self.tables: dict[Any, ir.Value] = {}
-        self.constants: dict[tuple[float, ir.Type], Value] = {}
-        # The pool is known only at the end, and is hidden from constant folding.
-        self.pooled = bytearray(8)
-        self.pool_slot = self.prologue.alloca(BYTES)
-        self.pool = self.entry.load(self.pool_slot)
-        self.pool.__class__ = VolatileLoad
-
-    @functools.cached_property
-    def as_written(self) -> Any:
-        """Marks a loop as shaped already, so that LLVM leaves it be."""
-        module = self.builder.module
-        hint = module.add_metadata(["llvm.loop.disable_nonforced"])
-        mark = ir.MDValue(module, [], name=str(len(module.metadata)))
-        mark.operands = mark, hint
-        return mark
-
-    def constant(self, number: float, kind: ir.Type) -> Value:
-        if (number, kind) not in self.constants:
-            data = np.array(number, "f8" if kind == DOUBLE else "f4").tobytes()
-            place = self.entry.bitcast(self.read_only(data), kind.as_pointer())
-            self.constants[number, kind] = Value(self.entry.load(place))
-        return self.constants[number, kind]
-
-    def read_only(self, data: bytes) -> ir.Value:
-        """A place in one pool; LLVM would spend an instruction on each address."""
-        if data not in self.tables:
-            self.pooled += bytes(-len(self.pooled) % math.gcd(len(data), 64))
-            offset = INDEX(len(self.pooled))
-            self.tables[data] = self.entry.gep(self.pool, [offset], True)
-            self.pooled += data
-        return self.tables[data]
-
-    def finish(self, status: Any) -> None:
-        self.status.value = 0 if status is None else status
-        self.builder.branch(self.exit)
-        module = self.builder.module
-        kind = ir.ArrayType(ir.IntType(8), len(self.pooled))
-        pool = ir.GlobalVariable(module, kind, module.get_unique_name("pool"))
-        pool.initializer = ir.Constant(kind, self.pooled)
-        pool.global_constant, pool.linkage, pool.align = True, "private", 64
-        self.prologue.store(pool.bitcast(BYTES), self.pool_slot)
-        self.prologue.branch(self.entry.block)
-        self.builder.position_at_end(self.entry.block)
-        if self.heap_bytes:
-            heap = external_call("malloc", BYTES, INDEX(self.heap_bytes + 64))
-            address = Value(self.builder.ptrtoint(heap, INDEX))
-            padding = converted((0 - address) & 63, INDEX)
-            self.builder.store(self.builder.gep(heap, [padding]), self.heap_slot)
-            self.status.value = OUT_OF_MEMORY
-            self.builder.cbranch((address != 0).llvm, self.body, self.exit)
-        else:
-            self.builder.branch(self.body)
-        self.builder.position_at_end(self.exit)
-        if self.heap_bytes:
-            external_call("free", ir.VoidType(), heap)
-        self.builder.ret(self.status.value.llvm)
-
-    def require(self, condition: Any, status: int = OUT_OF_BOUNDS) -> None:
-        """Leave the function with this status unless the condition holds."""
-        failed = ~condition if isinstance(condition, Value) else not condition
-        for _ in self.only_if(failed, rare=True):
-            self.status.value = status
-            self.builder.branch(self.exit)
-            self.builder.position_at_end(self.builder.append_basic_block())
-
-    def checkpoint(self) -> None:
-        if self.cancelled is not None:
-            flag = self.builder.load_atomic(self.cancelled.pointer, "monotonic", 8)
-            self.require(Value(flag) == 0, 0)
-
-    def slot(self, start: Any, kind: ir.Type) -> Slot:
-        slot = Slot(self.prologue.alloca(kind))
-        self.builder.store(converted(start, kind), slot.pointer)
-        return slot
-
-    def variable(self, value: Any, wide: bool = False) -> Slot:
-        return self.slot(value, shaped_like(DOUBLE, self.real) if wide else self.real)
-
-    def counter(self, value: Any) -> Slot:
-        return self.slot(value, INDEX)
-
-    def sized(self, array: Block, *shape: int) -> Block:
-        return Block(array.pointer, shape, array.strides)
-
-    def window(self, array: Block, start: Any, size: int) -> Block:
-        return array.window(start, size)
-
-    def number(self, value: Any, wide: bool = False) -> Value:
-        return Value(
-            converted(value, shaped_like(DOUBLE, self.real) if wide else self.real)
-        )
-
-    def padded_size(self, size: int) -> int:
-        return -(-size // self.width) * self.width
-
-    def laid_out(self, pointer: ir.Value, shape: tuple[int, ...]) -> Block:
-        sizes = (*shape[:-1], self.padded_size(shape[-1]))
-        strides = [math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))]
-        pointer = self.builder.bitcast(pointer, self.element.as_pointer())
-        return Block(pointer, shape, strides, padded=True)
-
-    def empty(self, *shape: int) -> Block:
-        count = math.prod(shape[:-1]) * self.padded_size(shape[-1])
-        size = count * self.dtype.itemsize
-        if size <= LARGEST_ON_STACK and self.stack_bytes < MOST_ON_STACK:
-            self.stack_bytes += size
-            pointer = self.prologue.alloca(ir.ArrayType(self.element, count))
-            pointer.align = self.width * self.dtype.itemsize
-        else:
-            heap = self.builder.load(self.heap_slot)
-            pointer = self.builder.gep(heap, [INDEX(self.heap_bytes)], True)
-            self.heap_bytes += -(-size // 64) * 64
-        return self.laid_out(pointer, shape)
-
-    def zeros(self, *shape: int) -> Block:
-        block = self.empty(*shape)
-        block.fill(0.0)
-        return block
-
-    def table(self, values: np.ndarray) -> Block:
-        size = values.shape[-1]
-        padded = np.zeros((*values.shape[:-1], self.padded_size(size)), self.dtype)
-        padded[..., :size] = values
-        block = self.laid_out(self.read_only(padded.tobytes()), values.shape)
-        block.constants, block.pattern = values, values != 0
-        return block
-
-    def index_table(self, values: np.ndarray) -> Block:
-        pointer = self.read_only(values.astype(np.int64).tobytes())
-        return Block(
-            self.builder.bitcast(pointer, INDEX.as_pointer()), values.shape, [1]
-        )
-
-    def note_pattern(self, array: Block, pattern: np.ndarray) -> None:
-        array.pattern = pattern
-
-    def packed(self, array: Any) -> Any:
-        if not isinstance(array, Block) or array.padded:
-            return array
-        whole = array.contiguous or array.transposes is not None
-        block = (self.empty if whole else self.zeros)(*array.shape)
-        block.fill(array)
-        return block
-
-    def series(self, array: Block, first: Value, stop: Value) -> Any:
-        """Lanes past the end repeat the last series."""
-        picks = [first + i for i in range(self.lanes)]
-        picks[1:] = [selected(pick < stop, pick, stop - 1) for pick in picks[1:]]
-        blocks = [array[selected(array.shape[0] > 1, pick, 0)] for pick in picks]
-        return Abreast(blocks) if self.lanes > 1 else blocks[0]
-
-    def joined(self, scalars: list[Any]) -> Any:
-        if len(scalars) == 1:
-            return scalars[0]
-        spare = scalars[-1:] * (register_for(len(scalars)) - len(scalars))
-        return from_lanes([self.number(scalar) for scalar in scalars + spare])
-
-    def split(self, lanes: Any, count: int) -> list[Any]:
-        parts = (
-            lanes_of(lanes.llvm) if count > 1 and isinstance(lanes, Value) else [lanes]
-        )
-        return (parts * count)[:count]
-
-    def lane_variables(self, count: int) -> list[LaneSlot]:
-        size = register_for(count)
-        whole = self.slot(0.0, ir.VectorType(self.element, size))
-        ends = itertools.pairwise([*range(count), size])
-        return [LaneSlot(whole, range(*pair)) for pair in ends]
-
-    def scratch(self, array: Block) -> Block:
-        pointer = self.builder.bitcast(array.pointer, self.real.as_pointer())
-        rows, size = array.shape[:2]
-        return Block(pointer, (rows, size), (size, 1))
-
-    def span(self, start: Any, stop: Any, step: int) -> Iterator[Any]:
-        known = isinstance(start, int) and isinstance(stop, int)
-        if known and len(range(start, stop, step)) <= 1:
-            yield from range(start, stop, step)
-            return
-        counter = self.slot(start, INDEX)
-        within = operator.lt if step > 0 else operator.gt
-        with self.loop(lambda: within(counter.value, stop)):
-            index = counter.value
-            yield index
-            counter.value = index + step
-
-    def repeat_while(self, condition: Callable[[], Value]) -> Iterator[None]:
-        with self.loop(condition):
-            self.checkpoint()
-            yield
-
-    @contextlib.contextmanager
-    def loop(self, condition: Callable[[], Value]) -> Iterator[None]:
-        head, body, end = (self.builder.append_basic_block() for _ in range(3))
-        self.builder.branch(head)
-        self.builder.position_at_end(head)
-        self.builder.cbranch(self.in_any_lane(condition()), body, end)
-        self.builder.position_at_end(body)
-        yield
-        self.builder.branch(head).set_metadata("llvm.loop", self.as_written)
-        self.builder.position_at_end(end)
-
-    def in_any_lane(self, condition: Value) -> ir.Value:
-        bits = ir.IntType(getattr(condition.llvm.type, "count", 1))
-        return (Value(self.builder.bitcast(condition.llvm, bits)) != 0).llvm
-
-    def only_if(self, condition: Any, rare: bool) -> Iterator[None]:
-        if not isinstance(condition, Value):
-            yield from super().only_if(condition, rare)
-            return
-        with self.builder.if_then(self.in_any_lane(condition), False if rare else None):
-            yield
-
-    def where(self, condition: Any, yes: Any, no: Any) -> Any:
-        if not isinstance(condition, Value):
-            return yes if condition else no
-        if isinstance(yes, Block) or isinstance(no, Block):
-            return row_map(functools.partial(selected, condition), yes, no)
-        return selected(condition, yes, no)
-
-    def call(self, name: str, *arguments: Any) -> Value:
-        return library_call(name, *arguments)
-
-    def entrywise(self, function: Callable[..., Any], *arrays: Block) -> Block:
-        return row_map(function, *arrays)
-
-    def symmetric_product(
-        self, left: Block, right: Block, plus: Any, into: Any = None
-    ) -> Block:
-        into = self.empty(len(left), len(left)) if into is None else into
-        mirror_upper(Product(into, left, right, plus, upper=True).computed())
-        return into
-
-    def symmetric_times(self, symmetric: Block, right: Block) -> Block:
-        if is_sparse(right, len(right)):
-            return self.packed((right.T @ symmetric).T)
-        return symmetric @ right
-
-    def add_product(
-        self,
-        matrix: Block,
-        left: Block,
-        right: Block,
-        sign: int = 1,
-        upper: bool = False,
-    ) -> None:
-        Product(matrix, left, right, matrix, sign, upper).computed()
-
-    def by_columns(self, function: Callable[[list[Any]], Any], matrix: Block) -> Block:
-        result = self.empty(*matrix.shape)
-        for column in self.span(0, matrix.shape[1], self.width):
-            entries = [matrix.load((i, column)) for i in range(len(matrix))]
-            for i, entry in enumerate(function(entries)):
-                result.store((i, column), entry)
-        return result
-
-    def is_constant(self, array: Block) -> bool:
-        return array.constants is not None
-
-    def folded(self, function: Callable[[Any], Any], array: Block) -> Any:
-        if array.constants is None:
-            return function(array)
-        with running_on(Machine(self.dtype)):
-            results = function(array.constants.astype(self.dtype))
-        return [self.table(result) for result in results]
-
-    def pattern_of(self, array: Block) -> Any:
-        return array.pattern
-
-    def subtract_outer(
-        self, matrix: Block, column: Block, row: Block, left: Any
-    ) -> Any:
-        return sweep_rows(matrix, left, column, self.packed(row))
-
-    def symmetrise(self, matrix: Block) -> None:
-        average_triangles(matrix)
-
-    def mirror(self, matrix: Block) -> None:
-        mirror_upper(matrix)
-
-    def unit_from(self, row: Block, column: Any) -> Block:
-        return unit_row(self.packed(row), column)
-
-
-# --------------------------------------------------------------------------------------
-# Compiling a traced function through numba, which caches it and calls it.
-
-
-@functools.cache
-def simd_width() -> int:
-    """How many of the model's numbers one register of the target CPU holds."""
-    if numba.config.DISABLE_JIT:  # numpy takes one series at a time
-        return 1
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        try:
-            features = binding.get_host_cpu_features().flatten()
-        except RuntimeError:
-            features = ""
-    features = features.split(",") if numba.config.ENABLE_AVX else []
-    size = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
-    return size // np.dtype(MODEL.dtype).itemsize
-
-
-def interpreted(body: Callable[..., Any], arguments: tuple[Any, ...]) -> int:
-    with running_on(Machine(MODEL.dtype)):
-        return int(body(*arguments) or 0)
-
-
-def flattened(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
-    """A numba value as plain arguments: a number, or a pointer, shape and strides."""
-    if isinstance(kind, numba.types.Array):
-        array = context.make_array(kind)(context, builder, value)
-        sizes = [
-            builder.sext(builder.extract_value(part, axis), INDEX)
-            for part in (array.shape, array.strides)
-            for axis in range(kind.ndim)
-        ]
-        return [array.data, *sizes]
-    if isinstance(kind, numba.types.Number):
-        wanted = numba.int64 if isinstance(kind, numba.types.Integer) else numba.float64
-        return [context.cast(builder, value, kind, wanted)]
-    return []
-
-
-def rebuilt(
-    kind: Any, parts: list[Any], trailing: tuple[int, ...], builder: Any
-) -> Any:
-    """The argument as the tracer sees it; `trailing` are sizes known beforehand."""
-    if not isinstance(kind, numba.types.Array):
-        return Value(parts[0]) if parts else None
-    shape: list[Any] = [Value(size) for size in parts[1 : kind.ndim + 1]]
-    shape[kind.ndim - len(trailing) :] = trailing
-    if kind.layout == "C":
-        strides = [math.prod(shape[axis + 1 :]) for axis in range(kind.ndim)]
-    else:
-        itemsize = INDEX(kind.dtype.bitwidth // 8)
-        strides = [Value(builder.sdiv(s, itemsize)) for s in parts[kind.ndim + 1 :]]
-    return Block(parts[0], shape, strides)
-
-
-def traced(
-    body: Callable[..., Any], lanes: int = 1, trailing: Any = None, written: int = 0
-) -> Any:
-    """A function of one tuple, for use in njit code, that runs `body` on its items.
-
-    `trailing` gives each array's last sizes, if known. The first `written` are changed.
-    """
-    if numba.config.DISABLE_JIT:
-        return functools.partial(interpreted, body)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kinds = list(signature.args[0])
-        groups = [
-            flattened(context, builder, kind, builder.extract_value(values[0], i))
-            for i, kind in enumerate(kinds)
-        ]
-        flat = [part for group in groups for part in group]
-        function = ir.Function(
-            builder.module,
-            ir.FunctionType(INDEX, [part.type for part in flat]),
-            builder.module.get_unique_name("body"),
-        )
-        # Otherwise numba's wrapper gets a second copy to optimise.
-        function.linkage = "internal"
-        function.attributes.add("noinline")
-        tracer = Tracer(function, MODEL.dtype, simd_width(), lanes)
-        tracer.checks_bounds = bool(numba.config.BOUNDSCHECK)
-        parts = iter(function.args)
-        with running_on(tracer):
-            arguments = [
-                rebuilt(kind, [next(parts) for _ in group], sizes, tracer.builder)
-                for kind, group, sizes in zip(
-                    kinds, groups, trailing or [()] * len(kinds), strict=True
-                )
-            ]
-            tracer.finish(body(*arguments))
-        return builder.call(function, flat)
-
-    def typed(_: Any, arguments: Any) -> Any:
-        for i, kind in enumerate(arguments):
-            is_array = isinstance(kind, numba.types.Array)
-            if written and is_array and not is_fit(kind, i < written):
-                raise TypeError(f"argument {i + 1} must be a writable array of floats")
-        return numba.int64(arguments), generate
-
-    return intrinsic(typed)
-
-
-def is_fit(kind: Any, written: bool) -> bool:
-    is_float = isinstance(kind.dtype, numba.types.Float)
-    return is_float and kind.aligned and kind.ndim > 0 and (kind.mutable or not written)
-
-
-def jitted(
-    function: Any, label: str, names: dict[str, Any], cache: bool = True, **options: Any
-) -> Any:
-    """`numba.njit` with these globals, cached if there is anywhere to write."""
-    # numba's cache imports a function's module by name, and this module may go by
-    # several. The digest keeps apart the machine code of different builds.
-    twin = types.FunctionType(
-        function.__code__, {"__name__": "numba", **names}, None, function.__defaults__
-    )
-    identity = MODEL.fingerprint, label, simd_width(), numba.config.BOUNDSCHECK
-    digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
-    twin.__qualname__ = f"{function.__name__}_{digest}"
-    twin.__doc__ = function.__doc__
+def allocated(name, shape, dtype):
+    count = math.prod(shape)
+    size = count * np.dtype(dtype).itemsize
     try:
-        return numba.njit(cache=cache, fastmath=False, **options)(twin)
-    except RuntimeError:
-        return numba.njit(fastmath=False, **options)(twin)
-
-
-def run_body(arguments: Any) -> int:
-    return BODY(arguments)
-
-
-BODY: Any = None  # `jitted` gives each function its own
-DISPATCHERS: list[Any] = []  # they own the machine code
-
-
-def compiled(
-    body: Callable[..., Any],
-    label: str,
-    example: tuple[Any, ...],
-    *,
-    lanes: int = 1,
-    nogil: bool = True,
-) -> Callable[[tuple[Any, ...]], int]:
-    """Machine code for tuples like the example. It checks nothing.
-
-    Arrays must be C-contiguous, and may differ from the example in two leading sizes.
-    """
-    if numba.config.DISABLE_JIT:
-        return traced(body)
-    kinds = [
-        numba.types.Array(numba.from_dtype(item.dtype), item.ndim, "C")
-        if isinstance(item, np.ndarray)
-        else numba.typeof(item)
-        for item in example
-    ]
-    trailing = [np.shape(item)[2:] for item in example]
-    dispatcher = jitted(
-        run_body,
-        f"{label} {kinds} {trailing}",
-        {"BODY": traced(body, lanes, trailing)},
-        nogil=nogil,
-        no_cfunc_wrapper=True,
-        _nrt=False,
-    )
-    DISPATCHERS.append(dispatcher)
-    signature = (numba.types.Tuple(kinds),)
-    try:
-        return dispatcher.compile(signature)
-    except OSError:  # the code is there, but the cache could not take it
-        if signature not in dispatcher.overloads:
-            raise
-        return dispatcher.overloads[signature].entry_point
-    except RuntimeError as error:
-        if "no compiled object yet" in str(error):  # LLVM's callback lost a Ctrl-C
-            raise KeyboardInterrupt from None
-        raise
+        if size > MOST_SPARE:
+            SPARE.clear()
+        if not (FEWEST_REUSED <= size <= MOST_SPARE and hasattr(mmap, "MADV_FREE")):
+            return np.empty(shape, dtype)
+        block = mapped(size + -size % HUGE_PAGE)
+    except (MemoryError, ValueError, OSError):
+        raise MemoryError(
+            f"{name}, of shape {shape}, needs {size / 1e9:,.1f} GB; ask for less with "
+            "keep=, or pass fewer rows or series at a time"
+        ) from None
+    flat = np.frombuffer(block, dtype, count)  # the base of every view
+    weakref.finalize(flat, set_aside, block).atexit = False
+    return flat.reshape(shape)
 
 
 # --------------------------------------------------------------------------------------
-# The results that take all components at once, as the textbook has them.
-
-JOINT_RESULTS = frozenset(
-    ["innovation", "innovation_cov", "gain", "predictor_gain", "expected", "z_cov"]
-)
-
-
-class JointResults:
-    """Made at a row's prediction, and written after its update."""
-
-    def __init__(self, series: Any, track: Any, k: Any) -> None:
-        self.series, self.track, self.k = series, track, k
-        self.row, averaged = series.row(k)[0], "z_cov" in series.data
-        self.h, self.H, self.R, self.S = stacked_sensors(
-            track.belief.x, self.row, averaged
-        )
-        if track.belief.diffuse:
-            self.prior, belief = track.saved(), track.belief
-            loads = belief.product(belief.U[:, : belief.size], self.H.T)
-            self.spread = belief.covariance_of(loads, self.R)
-        elif set(series.data) & JOINT_RESULTS - {"innovation"}:
-            self.P = copied(dense(track.run("covariance")))
-            self.spread = innovation_covariance(self.P, self.H, self.R)
-
-    def write(self, used: Array, fixed_gain: Array) -> None:
-        """`used` holds the readings that no gate rejected."""
-        data, k = self.series.data, self.k
-        if "innovation" in data:
-            data["innovation"][k] = wrap_components(data["z"][k] - self.h)
-        if "expected" in data:
-            data["expected"][k] = wrap_components(copied(self.h))
-        for name in ("innovation_cov", "z_cov"):
-            if name in data:
-                data[name][k] = self.spread
-        if "gain" in data or "predictor_gain" in data:
-            K = (
-                self.gain(used)
-                if fixed_gain is None
-                else rows_seen(fixed_gain.T, used).T
-            )
-            if "gain" in data:
-                data["gain"][k] = K
-            if "predictor_gain" in data:
-                data["predictor_gain"][k] = self.predictor_gain(K, used)
-
-    def gain(self, used: Array) -> Array:
-        if self.track.belief.diffuse:
-            return self.diffuse_gain(used)
-        cross = self.P @ self.H.T
-        if MODEL.groups[0].continuous:
-            return gain_for(cross + self.S, self.R, used)
-        return gain_for(cross, self.spread, used)
-
-    def diffuse_gain(self, used: Array) -> Array:
-        """Column j is the update's answer to an innovation of 1 in component j."""
-        size, count = len(MODEL.states), len(used)
-        K, probe = zeros(size, count), type(self.track.belief)(size)
-        for j in span(count):
-            for name, array in self.prior.items():
-                assign(getattr(probe, name), array)
-            probe.x[:] = zeros(size)
-            probe.update(identity(count)[j], self.H, self.R, used)
-            K[:, j] = probe.x
-        return K
-
-    def predictor_gain(self, K: Array, used: Array) -> Array:
-        """F K + G S inv(R) (I - H K), for the step that leads out of this row."""
-        result, rows = copied(K), self.series.rows
-        if MODEL.groups[0].continuous:
-            return result
-        row, moves = self.series.row(smaller(self.k + 1, rows - 1))
-        for _ in only_if(moves | (self.k + 1 == rows)):  # the last row repeats its own
-            _, F, _, *G = map(dense, self.track.motion.step(self.track.belief.x, row))
-            result[:] = F @ K
-            if G:
-                pull = G[0] @ gain_for(self.S, self.R, used)
-                result += pull - pull @ rows_seen(self.H, used) @ K
-        return result
-
-
-# --------------------------------------------------------------------------------------
-# What the functions return.
-
-RESULTS = (
-    *("x", "P", "x_prior", "P_prior", "innovation", "innovation_cov"),
-    *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"),
-)
-
-
-class Estimate:
-    """Estimates by row, after a leading axis for many series. What is not kept is None.
-
-    Attributes:
-        x, P: The mean (T, n) and covariance (T, n, n).
-        x_prior, P_prior: The same before the row's readings.
-        innovation, innovation_cov: z - h(x_prior) (T, m) and its covariance (T, m, m).
-        gain, predictor_gain: (T, n, m), with zeros for the components not used.
-        nis, rejected: (T, sensors): squared Mahalanobis distances, and gates' verdicts.
-        loglik, step_loglik: The log-likelihood, and each row's part (T,).
-        failed: (N,), for many series.
-    """
-
-    x: Any = None
-    P: Any = None
-    x_prior: Any = None
-    P_prior: Any = None
-    innovation: Any = None
-    innovation_cov: Any = None
-    gain: Any = None
-    predictor_gain: Any = None
-    nis: Any = None
-    rejected: Any = None
-    loglik: Any = None
-    step_loglik: Any = None
-    failed: Any = None
-    _index: Any = None
-
-    def __init__(self, **results: Any) -> None:
-        vars(self).update(results)
-
-    def __repr__(self) -> str:
-        parts = [
-            f"{name}={value.shape if isinstance(value, np.ndarray) else value}"
-            for name, value in vars(self).items()
-            if name != "_index"
-        ]
-        return f"Estimate({', '.join(parts)})"
-
-    def to_pandas(self) -> Any:
-        """A table of each state, `<state>_sd`, and the other vectors that were kept."""
-        try:
-            pandas = __import__("pandas")
-        except ImportError:
-            raise ImportError("to_pandas needs pandas: pip install pandas") from None
-        variances = None if self.P is None else np.diagonal(self.P, 0, -2, -1)
-        step_loglik = None if self.step_loglik is None else self.step_loglik[..., None]
-        parts = [
-            (self.x, MODEL.states, ""),
-            (None if variances is None else np.sqrt(variances), MODEL.states, "_sd"),
-            (self.x_prior, MODEL.states, "_prior"),
-            (self.innovation, MODEL.measurements, "_innovation"),
-            (self.nis, MODEL.sensors, "_nis"),
-            (self.rejected, MODEL.sensors, "_rejected"),
-            (step_loglik, ["step_loglik"], ""),
-        ]
-        columns = [
-            pandas.Series(values[..., i].reshape(-1), name=name + suffix)
-            for values, names, suffix in parts
-            if values is not None
-            for i, name in enumerate(names)
-        ]
-        table = pandas.concat(columns, axis=1)
-        if self.x.ndim == 3:
-            levels = [range(size) for size in self.x.shape[:2]]
-            table.index = pandas.MultiIndex.from_product(
-                levels, names=["series", "row"]
-            )
-        elif self._index is not None:
-            table.index = pandas.Index(self._index)
-        return table
-
-
-class Forecast(NamedTuple):
-    """The state and the readings that are expected at each step, with covariances."""
-
-    x: np.ndarray
-    P: np.ndarray
-    z: np.ndarray
-    z_cov: np.ndarray
-
-
-class Gains(NamedTuple):
-    """The covariances and gains of each row, which do not depend on the data."""
-
-    P_prior: np.ndarray
-    P: np.ndarray
-    gain: np.ndarray
-    predictor_gain: np.ndarray
-
-
-class Simulation(NamedTuple):
-    """True states, and their readings."""
-
-    x: np.ndarray
-    z: np.ndarray
-
-
-# --------------------------------------------------------------------------------------
-# Which results a call keeps, and the arrays that hold them.
+# Host: which results a call keeps, and the arrays that hold them.
 
 DEFAULT_KEEP = ("P", "loglik")
-# Of one row, in states, components and sensors. The likelihood has no rows.
+# Of one row, in states, errors, components and sensors. The likelihood has no rows.
 AXES = {"loglik": None, "step_loglik": "", "nis": "s", "rejected": "s"}
-AXES |= {"x": "n", "x_prior": "n", "P": "nn", "P_prior": "nn"}
+AXES |= {"x": "x", "x_prior": "x", "P": "nn", "P_prior": "nn"}
 AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "m"}
 AXES |= {"innovation_cov": "mm", "z_cov": "mm"}
 
 
-def as_keep(keep: Any) -> frozenset[str]:
+def as_keep(spec, keep):
     if keep is None or isinstance(keep, str):
         keep = () if keep is None else (keep,)
     try:
-        return checked_keep(frozenset(keep))
+        return checked_keep(spec, frozenset(keep))
     except TypeError:
         raise ValueError(
             f"keep must name results, as in ('P', 'loglik'), not {keep!r}"
@@ -3930,25 +4705,16 @@ def as_keep(keep: Any) -> frozenset[str]:
 
 
 @functools.cache
-def checked_keep(names: frozenset[str]) -> frozenset[str]:
+def checked_keep(spec, names):
     for name in sorted(names, key=str):
         refuse_unknown(name, RESULTS, "keep")
-    kinds = {group.continuous for group in MODEL.groups}
-    if True not in kinds:
-        return names | {"x"}
-    meaningless = {"innovation_cov", "nis", "rejected", "step_loglik"}
-    meaningless |= {"gain", "predictor_gain"} if len(kinds) > 1 else set()
-    for name in sorted(names & meaningless):
-        raise ValueError(
-            f"keep names {name!r}, which has no meaning with a continuous sensor"
-        )
-    return (names | {"x"}) - {"loglik"}
+    return names | {"x"}
 
 
 @functools.cache
-def row_shapes(kept: frozenset[str]) -> dict[str, tuple[int, ...] | None]:
-    counted = MODEL.states, MODEL.measurements, MODEL.sensors
-    sizes = dict(zip("nms", map(len, counted), strict=True))
+def row_shapes(spec, kept):
+    sizes = {"x": spec.space.size, "n": spec.space.errors}
+    sizes |= {"m": len(spec.measurements), "s": len(spec.sensors)}
     return {
         name: None if axes is None else tuple(sizes[axis] for axis in axes)
         for name, axes in AXES.items()
@@ -3956,21 +4722,19 @@ def row_shapes(kept: frozenset[str]) -> dict[str, tuple[int, ...] | None]:
     }
 
 
-def new_results(kept: Any, series: int, rows: int) -> dict[str, np.ndarray]:
+def new_results(spec, kept, series, rows):
     results = {}
-    for name, shape in row_shapes(frozenset(kept)).items():
+    for name, shape in row_shapes(spec, frozenset(kept)).items():
         if shape is None:
             results[name] = np.zeros((series, 1, 1))
         else:
-            results[name] = allocated(name, (series, rows, *shape), MODEL.dtype)
+            results[name] = allocated(name, (series, rows, *shape), spec.dtype)
         if AXES[name] == "s":
             results[name].fill(np.nan)  # a kernel skips a sensor that has no reading
     return results
 
 
-def blank_failed(
-    results: dict[str, Any], failed_at: np.ndarray, whole: bool
-) -> np.ndarray:
+def blank_failed(results, failed_at, whole):
     """NaN from the row of failure on, or in the `whole` series."""
     failed = failed_at >= 0
     for series in np.flatnonzero(failed):
@@ -3980,7 +4744,7 @@ def blank_failed(
     return failed
 
 
-def failure_summary(failed_at: np.ndarray, first: int | None = None) -> str:
+def failure_summary(failed_at, first=None):
     """`first` is the number of the first series, if these are a part of more."""
     failed, count = np.flatnonzero(failed_at >= 0), len(failed_at)
     among = (
@@ -3993,8 +4757,8 @@ def failure_summary(failed_at: np.ndarray, first: int | None = None) -> str:
     )
 
 
-def warn_failed(failed_at: np.ndarray) -> None:
-    frame: Any = inspect.currentframe()
+def warn_failed(failed_at):
+    frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals is globals():  # up to the caller's own line
         frame, level = frame.f_back, level + 1
@@ -4002,368 +4766,50 @@ def warn_failed(failed_at: np.ndarray) -> None:
 
 
 # --------------------------------------------------------------------------------------
-# Moving what a filter carries to and from flat memory.
+# Host: running a job's kernel, on several threads if that pays.
 
-
-def size_of(array: Array) -> int:
-    return len(array.cells) if isinstance(array, Cells) else math.prod(array.shape)
-
-
-def carried_by(owners: Iterable[Any]) -> list[Array]:
-    """The arrays of each. An array may stand for itself, and None has none."""
-    arrays: list[Array] = []
-    for owner in (owner for owner in owners if owner is not None):
-        arrays += [owner] if hasattr(owner, "shape") else arrays_of(owner).values()
-    return arrays
-
-
-def pieces(owners: Iterable[Any], flat: Array) -> Iterator[tuple[Any, Any, Any, Any]]:
-    """Pairs of places, each an array and a key: one in an owner, one in `flat`."""
-    offset, whole = 0, slice(None)
-    for array in carried_by(owners):
-        columns = array.shape[-1]
-        if isinstance(array, Cells):
-            for i, place in enumerate(array.cells):
-                yield array, place, flat, offset + i
-        elif len(array.shape) == 1:
-            yield array, whole, machine().window(flat, offset, columns), whole
-        else:
-            for i in span(len(array)):
-                yield (
-                    array,
-                    i,
-                    machine().window(flat, offset + i * columns, columns),
-                    whole,
-                )
-        offset += size_of(array)
-
-
-def pack(owners: Iterable[Any], flat: Array) -> None:
-    for array, place, memory, address in pieces(owners, flat):
-        memory[address] = array[place]
-
-
-def unpack(owners: Iterable[Any], flat: Array) -> None:
-    for array, place, memory, address in pieces(owners, flat):
-        array[place] = memory[address]
-
-
-def places_in(array: Array) -> Iterable[Any]:
-    return range(len(array)) if len(array.shape) == 1 else np.ndindex(array.shape)
-
-
-def put(target: Array, source: Array) -> None:
-    """Write a vector or matrix to a result, zeros included."""
-    if not isinstance(source, Entries):
-        target[:] = source
-    elif machine().lanes > 1:
-        target.scatter([source[place] for place in places_in(source)])
-    elif len(source.shape) > 1 and len(source) > 16:
-        target[:] = 0.0
-        for place in source.entries:
-            target[place] = source[place]
-    else:
-        for place in places_in(source):
-            target[place] = source[place]
-
-
-# --------------------------------------------------------------------------------------
-# Summing the log-likelihood with hardly any logarithms.
-
-
-class Likelihood:
-    """Multiplies the spreads, and takes a logarithm when the product nears a limit."""
-
-    def __init__(self) -> None:
-        self.deviance, self.product = variable(0.0, wide=True), variable(1.0, wide=True)
-
-    def add(self, outcome: Outcome, counts: Scalar = None) -> None:
-        """Add an update, or with `counts` only where that holds."""
-
-        def term(value: Scalar, neutral: float) -> Scalar:
-            value = machine().number(value, wide=True)
-            return value if counts is None else where(counts, value, neutral)
-
-        spreads = outcome.spreads
-        self.deviance.value = self.deviance.value + term(
-            total_of(outcome.surprises), 0.0
-        )
-        if not isinstance(spreads, Entries):
-            for j in span(len(spreads)):
-                self.multiply([term(spreads[j], 1.0)])
-            return
-        factors = [term(spreads[j], 1.0) for j in range(len(spreads))]
-        for first in range(0, len(factors), 6):
-            self.multiply(factors[first : first + 6])
-
-    def multiply(self, factors: list[Scalar]) -> None:
-        before = self.product.value
-        self.product.value = product = before * functools.reduce(operator.mul, factors)
-        for _ in only_if(~((product > 1e-150) & (product < 1e150)), rare=True):
-            for factor in (before, *factors):
-                self.deviance.value = self.deviance.value + log(factor)
-            self.product.value = 1.0
-
-    def total(self) -> Scalar:
-        return 0.0 - 0.5 * (self.deviance.value + log(self.product.value))
-
-
-# --------------------------------------------------------------------------------------
-# The kernel that takes a filter through whole series.
-
-
-class Job(NamedTuple):
-    """All that a kernel is compiled for."""
-
-    task: Any  # a function of a `Series` and a number, such as `Series.filter`
-    scheme: str
-    arrays: tuple[str, ...]  # a result that is not named here is not computed
-    uniform: bool  # whether one row of the clock serves all rows
-    diffuse: bool
-    blind: bool = False
-    lanes: int = 1
-    kind: Any = None  # a subclass to take the place of `Series`
-    common: tuple[str, ...] = ()  # arrays that all lanes read as one
-
-    @property
-    def label(self) -> str:
-        names = {"task": self.task.__name__, "kind": self.kind and self.kind.__name__}
-        return repr(self._replace(**names))
-
-
-def series_kernel(job: Job, control: Array, tape: Array, *arrays: Array) -> None:
-    """`control` holds a cancel flag, the range of series, the rows and a lag or row."""
-    machine().cancelled = control
-    for first in span(control[1], control[2], job.lanes):
-        data = {
-            name: array[0]
-            if name in job.common
-            else machine().series(array, first, control[2])
-            for name, array in zip(job.arrays, arrays, strict=True)
-        }
-        series = (job.kind or Series)(job, data, control[3], machine().scratch(tape))
-        job.task(series, control[4])
-        series.finish()
-
-
-class Series:
-    """One series, or one in each SIMD lane. Each array has its rows first."""
-
-    def __init__(
-        self, job: Job, data: dict[str, Array], rows: Any, tape: Array
-    ) -> None:
-        self.job, self.data, self.rows, self.tape = job, data, rows, tape
-        self.scheme = MODEL.schemes[job.scheme]
-        self.params = vector(data["params"][0, i] for i in range(len(MODEL.params)))
-        self.first_tick = self.tick(0)
-        self.failed_at, self.likelihood = variable(-1.0, wide=True), Likelihood()
-        self.schedule = data.get("schedule")  # of transposed gains
-
-    def finish(self) -> None:
-        self.data["failed_at"][0, 0] = self.failed_at.value
-        if "loglik" in self.data:
-            self.data["loglik"][0, 0] = self.likelihood.total()
-
-    def tick(self, k: Any) -> list[Scalar]:
-        return [self.data["clock"][k, i] for i in range(4)]
-
-    def row(self, k: Any) -> tuple[Row, Scalar]:
-        """Row k, and whether it predicts."""
-        dt, start, time, moves = self.first_tick if self.job.uniform else self.tick(k)
-        row = Row(self.data["u"][k], machine().number(dt), start, time, self.params)
-        return row, (k > 0) | (moves > 0.0) if self.job.uniform else moves > 0.0
-
-    def fail(self, k: Any, lanes: Scalar) -> None:
-        first = lanes & (self.failed_at.value < 0.0)
-        row = machine().number(k, wide=True)
-        self.failed_at.value = where(first, row, self.failed_at.value)
-
-    def new_track(self, scheme: Scheme) -> Track:
-        return Track(scheme, self.job.blind)
-
-    def start(self) -> tuple[Array, Array]:
-        return self.data["x0"][0], self.data["P0"][0]
-
-    def begun(self) -> Track:
-        track = self.new_track(self.scheme)
-        track.load(*self.start())
-        return track
-
-    def is_sound(self) -> Scalar:
-        """Whether a lane has not failed. If none, the means stay to show the cause."""
-        return self.failed_at.value < 0.0
-
-    def filter(self, _: Any = None) -> None:
-        begin = machine().counter(0)
-        track = self.new_track(self.scheme) if self.job.diffuse else self.begun()
-        if self.job.diffuse:
-            opening = self.new_track(MODEL.schemes["diffuse"])
-            opening.coupling = track.coupling
-            opening.load(*self.start())
-            belief = opening.belief
-            for _ in repeat_while(
-                lambda: (begin.value < self.rows) & ~belief.resolved()
-            ):
-                self.forward(opening, begin.value)
-                begin.value = begin.value + 1
-            if hasattr(track.belief, "U"):
-                track.restore(
-                    {name: getattr(belief, name) for name in arrays_of(track.belief)}
-                )
-            else:
-                track.load(belief.x, belief.covariance())
-        for k in span(begin.value, self.rows):
-            self.forward(track, k)
-
-    def forward(self, track: Track, k: Any) -> None:
-        machine().checkpoint()
-        (row, moves), z = self.row(k), self.data["z"][k]
-        gain = None
-        if self.schedule is not None:
-            gain = self.schedule[where(self.schedule.shape[0] > 1, k, 0)].T
-        track.begin_checks()
-        if machine().lanes > 1:
-            z = vector(z.gathered())
-            for name in (name for name in ("z", "x", "P") if name in self.data):
-                self.data[name].prefetch_next(k, self.rows)
-        if self.scheme.blocks is not None:  # quicker here than in a pass beforehand
-            track.check_readings(z)
-        track.begin_row()
-        for _ in only_if(moves):
-            track.predict(row, z, gain)
-        self.write(track, k, "x_prior", "P_prior")
-        joint = JointResults(self, track, k) if JOINT_RESULTS & set(self.data) else None
-        used = self.update(track, k, row, z, gain)
-        for lanes in track.faults():
-            self.fail(k, lanes)
-        if joint:
-            joint.write(dense(used), gain)
-        self.write(track, k, "x", "" if track.belief.linked else "P")
-
-    def update(self, track: Track, k: Any, row: Row, z: Array, gain: Array) -> Array:
-        """Returns the readings, less those that a gate rejected if that matters."""
-        data, gated = self.data, any(group.gates for group in MODEL.groups)
-        tracks_use = gated and (gain is not None or JOINT_RESULTS & set(data))
-        used = copied(dense(z)) if tracks_use else z
-        step = Likelihood()
-
-        def report(outcome: Outcome) -> None:
-            group = outcome.group
-            for name, likelihood in (
-                ("loglik", self.likelihood),
-                ("step_loglik", step),
-            ):
-                if name in data:
-                    likelihood.add(outcome, outcome.used if group.gates else None)
-            self.write_sensors(k, outcome)
-            for j in range(group.first, group.stop) if tracks_use else ():
-                used[j] = where(outcome.used, used[j], math.nan)
-
-        if gain is None:
-            track.update(z, row, report)
-        else:
-            if gated or {"loglik", "step_loglik", "nis"} & set(data):
-                judge = Track(
-                    track.scheme, track.blind
-                )  # the same prior, used optimally
-                judge.coupling, judge.total, judge.lowest = (
-                    None,
-                    track.total,
-                    track.lowest,
-                )
-                judge.restore(arrays_of(track.belief))
-                judge.update(z, row, report)
-            track.update_with_gain(gain, used, row)
-        if "step_loglik" in data:
-            data["step_loglik"][k] = step.total()
-        return used
-
-    def write(self, track: Track, k: Any, mean: str, covariance: str) -> None:
-        if mean in self.data:
-            put(self.data[mean][k], track.belief.x)
-        if covariance in self.data:
-            put(self.data[covariance][k], track.run("covariance"))
-
-    def write_sensors(self, k: Any, outcome: Outcome) -> None:
-        if not {"nis", "rejected"} & set(self.data):
-            return
-        group, counts = outcome.group, counted(outcome.z)
-        ranges = list(MODEL.sensors.values())
-        for sensor in group.sensors:
-            first, stop = (end - group.first for end in ranges[sensor])
-            seen = total_of(counts, first, stop) > 0.0
-            if "nis" in self.data:
-                nis = total_of(outcome.surprises, first, stop)
-                self.data["nis"][k, sensor] = where(seen, nis, math.nan)
-            if "rejected" in self.data:
-                self.data["rejected"][k, sensor] = where(seen & ~outcome.used, 1.0, 0.0)
-
-
-# --------------------------------------------------------------------------------------
-# Running a job's kernel, on several threads if that pays.
-
-KERNELS: dict[Any, Callable[[tuple[Any, ...]], int]] = {}
+KERNELS = {}
 OPERATIONS_A_THREAD = 3e6  # less is done before a thread has started
 OPERATIONS_UNWATCHED = 3e8  # more runs beside the main thread, which sees Ctrl-C
 
 
-def check_status(status: int) -> None:
+def check_status(status):
     if status == OUT_OF_MEMORY:
         raise MemoryError("no memory is left for the filter's matrices")
     if status == OUT_OF_BOUNDS:
         raise IndexError("a kernel went out of bounds; this is a fault in kfgen")
 
 
-@functools.cache
-def belief_size(scheme: str) -> int:
-    chosen = MODEL.schemes[scheme]
-    with running_on(Machine()):
-        return sum(
-            map(size_of, carried_by([chosen.belief(len(MODEL.states), chosen.blocks)]))
-        )
-
-
-def carry_size() -> int:
-    """How many numbers the coupling of correlated noise carries."""
-    return MODEL.noises * (1 + len(MODEL.states) + MODEL.noises)
-
-
 class Extent(NamedTuple):
     """What a task needs beside its arrays."""
 
-    number: int = 0  # passed on to it
-    tape_rows: int = 0
-    passes: int = 1  # over each row
-    tape_width: int | None = None  # if not that of a whole belief
+    number: object = 0  # passed on to it
+    tape_rows: object = 0
+    passes: object = 1  # over each row
+    tape_width: object = None  # if not that of a whole state
 
 
-def new_tape(job: Job, extent: Extent) -> np.ndarray:
+def new_tape(job, extent):
+    spec = job.spec
     if not extent.tape_rows:
-        return np.empty((0, 0, job.lanes), MODEL.dtype)
-    whole = belief_size(job.scheme) + carry_size()
+        return np.empty((0, 0, job.lanes), spec.dtype)
+    whole = state_size(spec, job.scheme) + carry_size(spec)
     width = whole if extent.tape_width is None else extent.tape_width
     shape = (extent.tape_rows, width, job.lanes)
-    return allocated("the smoother's record", shape, MODEL.dtype)
+    return allocated("the smoother's record", shape, spec.dtype)
 
 
-def launch(
-    job: Job,
-    arrays: tuple[np.ndarray, ...],
-    series: int,
-    rows: int,
-    extent: Extent,
-    threads: int | None,
-) -> None:
+def launch(job, arrays, series, rows, extent, threads):
     """Fill the job's results."""
-    control = np.array([0, 0, series, rows, extent.number], np.int64)
-    tape = new_tape(job, extent)
+    control = np.array(Control(0, 0, series, rows, extent.number), np.int64)
+    spec, tape = job.spec, new_tape(job, extent)
     kernel = KERNELS.get(job)
     if kernel is None:
         body = functools.partial(series_kernel, job)
         kernel = KERNELS[job] = compiled(
-            body, job.label, (control, tape, *arrays), lanes=job.lanes
+            spec, body, job.label, (control, tape, *arrays), lanes=job.lanes
         )
-    work = MODEL.operations * series * rows * extent.passes
+    work = spec.operations * series * rows * extent.passes
     if threads is None:
         cores = (
             len(os.sched_getaffinity(0))
@@ -4373,29 +4819,26 @@ def launch(
         threads = max(1, min(cores or 1, int(work / OPERATIONS_A_THREAD)))
     batches = -(-series // job.lanes)
     threads = min(threads, batches)
-    watched = work > OPERATIONS_UNWATCHED or MODEL.groups[0].continuous
+    watched = work > OPERATIONS_UNWATCHED or bool(spec.flow)
     if threads == 1 and not watched:
         check_status(kernel((control, tape, *arrays)))
         return
     ends = [min(series, batches * i // threads * job.lanes) for i in range(threads + 1)]
     calls = [
         (
-            np.array([0, first, stop, rows, extent.number], np.int64),
-            new_tape(job, extent) if first else tape,
-            *arrays,
+            np.array(Control(0, first, stop, rows, extent.number), np.int64),
+            new_tape(job, extent) if first else tape, *arrays,
         )
         for first, stop in itertools.pairwise(ends)
     ]
     run_on_threads(kernel, calls, watched)
 
 
-def run_on_threads(
-    kernel: Callable[[Any], int], calls: list[Any], watched: bool
-) -> None:
+def run_on_threads(kernel, calls, watched):
     """Plain threads, as numba's own pools do not survive a fork."""
-    errors: list[Exception] = []
+    errors = []
 
-    def work(call: Any) -> None:
+    def work(call):
         try:
             check_status(kernel(call))
         except Exception as error:  # noqa: BLE001 (raised again below)
@@ -4413,60 +4856,387 @@ def run_on_threads(
                 worker.join(0.1)  # an endless wait is deaf to Ctrl-C on Windows
     finally:
         for control, *_ in calls:
-            control[0] = 1
+            control[Control._fields.index("cancelled")] = 1
     if errors:
         raise errors[0]
 
 
 # --------------------------------------------------------------------------------------
-# The readings of whole series, checked.
+# Host: the readings of whole series, checked.
 
-
-def as_readings(z: Any, many: bool) -> np.ndarray:
+def as_readings(spec, z, many):
     """(N, T, m). It may still hold inf, which a run refuses."""
-    ready = type(z) is np.ndarray and z.dtype == MODEL.dtype and z.flags.carray
-    if not (ready and z.shape[1 + many :] == (len(MODEL.measurements),)):
-        z = as_rows(z, MODEL.measurements, "z", ("N", "T") if many else ("T",))
+    names = spec.measurements
+    if not (
+        type(z) is np.ndarray
+        and z.dtype == spec.dtype
+        and z.flags.carray
+        and z.shape[1 + many :] == (len(names),)
+    ):
+        z = as_rows(z, names, "z", ("N", "T") if many else ("T",), dtype=spec.dtype)
     return z if many else z[None]
 
 
-def refuse_infinite(z: np.ndarray) -> None:
+def refuse_infinite(z):
     # In pieces, so that the check needs next to no memory.
     flat = z.reshape(-1)
     for first in range(0, len(flat), 2**14):
         if np.count_nonzero(np.isinf(flat[first : first + 2**14])):
-            large = ", or a number beyond float32" * (MODEL.dtype == "float32")
+            large = ", or a number beyond float32" * (z.dtype == "float32")
             fault = f"z holds inf in {{row}}{large}; mark a missing reading with NaN"
             refuse_rows(np.isinf(z).any(axis=2), fault)
 
 
+def uniform_readings(spec, value, steps, series=1):
+    shape = (series, as_count(steps, "steps"), len(spec.measurements))
+    z = allocated("z", shape, spec.dtype)
+    z.fill(value)
+    return z
+
+
 # --------------------------------------------------------------------------------------
-# The Riccati equations, evaluated in twice the working precision.
+# Step: the ways a model moves from one row to the next.
+
+class Stepped:
+    """The model's function gives the next state, its Jacobian and its noise."""
+
+    def __init__(self, spec):
+        self.spec = spec
+
+    def step(self, x, row):
+        return Moments(*self.spec.dynamics(x, row.u, row.dt, row.start, row.params))
+
+
+def stationary_start(spec, row):
+    """F, and the P that a step leaves as it is."""
+    if set(spec.uses.dynamics) - {"dt"}:
+        raise ValueError(
+            "P0='stationary' needs linear dynamics whose matrices depend on neither "
+            "inputs nor time; give P0 as a covariance"
+        )
+    _, F, Q, _ = spec.motion(spec).step(zeros(spec.space.size), row)
+    return dense(F), stationary_covariance(dense(F), dense(Q))
+
+
+# --------------------------------------------------------------------------------------
+# Host: the start and the noise at given params, checked.
+
+def by_series(entries):
+    """Entries that are numbers, or vectors over series, with the series first."""
+    sizes = [np.size(value) for value in entries.entries.values()]
+    array = np.zeros((max(sizes, default=1), *entries.shape))
+    for place, value in entries.entries.items():
+        array[(slice(None), *np.atleast_1d(place))] = value
+    return array
+
+
+def named_states(spec, chosen):
+    return ", ".join(name for name, hit in zip(spec.states, chosen, strict=True) if hit)
+
+
+def first_faulty(matrices):
+    return next(i for i, matrix in enumerate(matrices) if covariance_fault(matrix))
+
+
+def check_noises(spec, params, dt):
+    """The noises that depend on nothing else. The kernel checks the others."""
+    n, p = spec.space.size, len(spec.inputs)
+    with running_on(NumpyMachine()):
+        noises = spec.changing_noises(
+            np.zeros(n), np.zeros(p), np.float64(dt), np.float64(0), params.T
+        )
+    for name, entries in noises.items():
+        if set(spec.uses.noises[name]) <= {"dt"} and (
+            fault := covariance_fault(by_series(entries))
+        ):
+            shown = dict(zip(spec.params, params[0].tolist(), strict=True))
+            at = (
+                f"at params {shown}"
+                if len(params) == 1
+                else f"series {first_faulty(by_series(entries))}"
+            )
+            raise ValueError(f"{name} {fault} ({at})")
+
+
+def stationary_covariances(spec, params, dt):
+    results = []
+    count = max(len(params), np.size(dt))
+    each_params = np.broadcast_to(params, (count, params.shape[1]))
+    for values, step in zip(each_params, np.broadcast_to(dt, count), strict=True):
+        with running_on(NumpyMachine()):
+            u, zero = np.zeros(len(spec.inputs)), np.float64(0)
+            row = Row(u, np.float64(step), zero, zero, values)
+            F, P = map(np.asarray, stationary_start(spec, row))
+        poles, modes = np.linalg.eig(np.nan_to_num(F))
+        if (lasting := np.abs(poles) >= 1 - 1e-12).any() or not np.isfinite(P).all():
+            culprits = named_states(
+                spec, (np.abs(modes[:, lasting]) > 1e-8).any(axis=1)
+            )
+            place = f" in series {len(results)}" * (count > 1)
+            raise NoSteadyStateError(
+                "P0='stationary' needs stable dynamics, but these states do not decay"
+                f"{place}: {culprits}; give P0 as a covariance, with inf for them"
+            )
+        results.append(P)
+    return np.array(results)
+
+
+def as_mean(spec, x, name, series):
+    """(1, n), or (N, n) with one for each series."""
+    n, x = spec.space.size, in_order(x, spec.states)
+    array = (
+        by_name(x, spec.states, name)
+        if column_names(x) is not None
+        else as_floats(x, name)
+    )
+    if series is None and array.shape in ((n, 1), (1, n)):
+        array = array.reshape(n)
+    shaped(array, name, (n,), (), *([] if series is None else [(series, n)]))
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but is {array}")
+    return np.zeros((1, n)) + array
+
+
+def in_state_order(spec, P, name):
+    """Variances or a covariance, matched to the states if it has their names."""
+    states = list(spec.states)
+    if isinstance(P, Mapping):
+        return by_name(P, states, name)
+    if hasattr(P, "columns") and set(states) <= set(P.columns) & set(P.index):
+        return P.loc[states, states]
+    return in_order(P, states)
+
+
+def as_covariance(spec, P, name, series):
+    """(1, n, n), or (N, n, n) with one for each series."""
+    n, array = spec.space.errors, as_floats(in_state_order(spec, P, name), name)
+    shaped(array, name, (n, n), (n,), (), *([] if series is None else [(series, n, n)]))
+    if array.ndim < 2:
+        array = np.diag(np.broadcast_to(array, n))
+    array = array.reshape(-1, n, n)
+    if fault := covariance_fault(array, allow_inf=True):
+        raise ValueError(f"{name} {fault}")
+    return 0.5 * array + 0.5 * array.transpose(0, 2, 1)
+
+
+def make_start(spec, x0, P0, params, dt, series=None):
+    """x0 and P0 as given, or else as the model has them.
+
+    `params` and `dt` are for all series, or for each.
+    """
+    if isinstance(P0, str) and P0 != "stationary":
+        raise ValueError(f"P0 must be a covariance or 'stationary', not {P0!r}")
+    if len(params) == 1 and isinstance(dt, float):
+        x, P = shared_defaults(
+            spec, tuple(params[0].tolist()), dt, x0 is None, P0 is None
+        )
+    else:
+        x, P = defaults_at(spec, params, dt, x0 is None, P0 is None)
+    if isinstance(P0, str):
+        P = stationary_covariances(spec, params, dt)
+    elif P0 is not None:
+        P = as_covariance(spec, P0, "P0", series)
+    return x if x0 is None else as_mean(spec, x0, "x0", series), P
+
+
+def defaults_at(spec, params, dt, mean, covariance):
+    check_noises(spec, params, dt)
+    with running_on(NumpyMachine()):
+        x, P = spec.start(params.T)
+    x = as_mean(spec, by_series(x), "x0", len(by_series(x))) if mean else None
+    if not covariance:
+        return x, None
+    if P is None:
+        return x, stationary_covariances(spec, params, dt)
+    return x, as_covariance(spec, by_series(P), "P0", len(by_series(P)))
+
+
+@functools.lru_cache(maxsize=8)
+def shared_defaults(spec, params, dt, mean, covariance):
+    return defaults_at(spec, np.array([params], np.float64), dt, mean, covariance)
+
+
+def joins_blocks(scheme, P):
+    """Whether a covariance has entries that the scheme takes to be zero."""
+    outside = outside_blocks(scheme, P.shape[-1])
+    return bool(np.count_nonzero(np.logical_and(P, outside)))
+
+
+def finite_scheme(schemes, P):
+    """The usual scheme, unless a covariance breaks its pattern."""
+    usual = schemes.usual
+    return schemes.general if usual.blocks and joins_blocks(usual, P) else usual
+
+
+def diffuse_scheme(schemes):
+    if schemes.diffuse is None:
+        raise ValueError("with continuous sensors P0 must be finite; use a large one")
+    return schemes.diffuse
+
+
+def scheme_for(schemes, P):
+    return diffuse_scheme(schemes) if np.isinf(P).any() else finite_scheme(schemes, P)
+
+
+# --------------------------------------------------------------------------------------
+# Host: one call over whole series, from checking its options to its results.
+
+PLAIN_RUN = Extent()
+
+
+class Options(NamedTuple):
+    """What every function of whole series takes, as the caller gave it."""
+
+    u: object = None
+    dt: object = None
+    t: object = None
+    t0: object = None
+    x0: object = None
+    P0: object = None
+    params: object = None
+    start: object = None
+
+
+class Batch:
+    """The checked arrays of one call, each with an axis for series and one for rows."""
+
+    def __init__(self, spec, z, many, options, covariance_only=False):
+        u, dt, t, t0, x0, P0, params, start = options
+        self.spec, self.many, self.covariance_only = spec, many, covariance_only
+        self.z, (self.series, self.rows) = z, z.shape[:2]
+        self.shapes = [z.shape[1:2], z.shape[:2]] if many else [z.shape[1:2]]
+        self.clock = make_clock(spec, dt, t, t0, start, self.shapes)
+        self.u = self.checked_inputs(u)
+        series = self.series if many else None
+        self.params = as_params(spec, params, series)
+        if not len(self.params):  # no series
+            self.params = as_params(spec, None)
+        self.step = typical_step(spec, self.clock)
+        self.x0, self.P0 = make_start(spec, x0, P0, self.params, self.step, series)
+        self.diffuse = bool(np.count_nonzero(np.isinf(self.P0)))
+        self.extra = {}
+        # It is told the row at which each series failed, or -1.
+        self.on_failure = warn_failed
+
+    def checked_inputs(self, u):
+        spec, names = self.spec, self.spec.inputs
+        idle = self.covariance_only and "u" not in spec.uses.matrices
+        if u is None and (idle or not names):
+            return np.zeros((1, self.rows, len(names)), spec.dtype)
+        require_inputs(spec, u, True)
+        array = as_rows(u, names, "u", *self.shapes, dtype=spec.dtype)
+        array = array[None] if array.ndim == 2 else array
+        for i, name in () if np.isfinite(array).all() else enumerate(names):
+            readers = [j for j, used in spec.component_inputs.items() if i in used]
+            used = ~np.isnan(self.z[..., readers]).all(axis=2)
+            if i in spec.motion_inputs:
+                used = used | moving_rows(self.clock, self.rows)
+            fault = f"u must be finite where it is used, but {name!r} is not in {{row}}"
+            refuse_rows(used & ~np.isfinite(array[..., i]), fault)
+        return array
+
+    def lanes(self, scheme, kept):
+        """As many series as a register holds, if a step is all scalar operations."""
+        if self.series <= 1:
+            return 1
+        side_by_side = (
+            self.spec.lanes
+            and scheme.blocks is not None
+            and not (self.diffuse or JOINT_RESULTS.intersection(kept))
+            and (self.spec.space.errors <= 16 or {"P", "P_prior"}.isdisjoint(kept))
+            and alike(self.clock[..., MOVES])
+        )
+        return simd_width(self.spec.dtype) if side_by_side else 1
+
+    def run(
+        self, task, scheme, kept, extent=PLAIN_RUN, threads=1, kind=None, known=None,
+    ):
+        """The results that are kept, and `failed` if there are many series.
+
+        `known` holds further results, which are the same in all series.
+        """
+        spec, lanes = self.spec, self.lanes(scheme, kept)
+        opening = diffuse_scheme(spec.filter) if self.diffuse else None
+        most = None if threads is None else as_count(threads, "threads", 1)
+        results = new_results(spec, kept, self.series, self.rows)
+        failed_at = np.empty((self.series, 1, 1))
+        failed_at.fill(-1.0)
+        arrays = {
+            "z": self.z, "u": self.u, "clock": self.clock,
+            "params": np.ascontiguousarray(self.params[:, None], spec.dtype),
+            "x0": np.ascontiguousarray(self.x0[:, None], spec.dtype),
+            "P0": np.ascontiguousarray(self.P0[:, None], spec.dtype),
+            "failed_at": failed_at, **self.extra, **results,
+        }
+        job = Job(
+            spec, task, scheme, tuple(arrays), self.clock.shape[1] == 1,
+            None if scheme.form.linked else opening, self.covariance_only, lanes, kind,
+            self.common_arrays(arrays) if lanes > 1 else (),
+        )
+        if scheme.blocks is None:  # else the kernel looks as it goes
+            refuse_infinite(self.z)
+        if self.series and self.rows:
+            launch(job, tuple(arrays.values()), self.series, self.rows, extent, most)
+            if (failed_at.max() if self.many else failed_at.item()) >= 0:
+                refuse_infinite(self.z)
+                if not self.many:
+                    raise self.failure(int(failed_at.item()), results["x"][0])
+        if "loglik" in results:
+            results["loglik"] = results["loglik"][:, 0, 0]
+        for name, values in known.items() if known else ():
+            results |= new_results(spec, [name], self.series, self.rows)
+            results[name][:] = values
+        if self.many:
+            whole = bool(extent.tape_rows)  # smoothed
+            results["failed"] = blank_failed(results, failed_at[:, 0, 0], whole)
+            if results["failed"].any():
+                self.on_failure(failed_at[:, 0, 0])
+        if "rejected" in results:
+            results["rejected"] = results["rejected"] > 0
+        return results if self.many else {name: a[0] for name, a in results.items()}
+
+    def common_arrays(self, arrays):
+        """Those that are read in every row, and are given once for all series."""
+        return tuple(n for n in ("clock", *self.extra) if len(arrays[n]) == 1)
+
+    def first_alone(self):
+        alone = copy.copy(self)
+        alone.many, alone.series = False, 1
+        for name in ("z", "u", "clock", "params", "x0", "P0"):
+            setattr(alone, name, getattr(self, name)[:1])
+        return alone
+
+    def failure(self, k, means):
+        tick = self.clock[0, min(k, self.clock.shape[1] - 1)]
+        row = Row(self.u[0, k], tick[STEP], tick[BEGINS], tick[ENDS], self.params[0])
+        x, moves = means[k - 1] if k else self.x0[0], moving_rows(self.clock, self.rows)
+        return failure(self.spec, f"row {k}", x, row, moves[0, k], self.z[0, k])
+
+
+# --------------------------------------------------------------------------------------
+# Riccati: the equations, evaluated in twice the working precision.
 #
 # A pair is an array of shape (2, rows, columns): a rounded value and what rounding
 # lost.
 
-
-def _as_pair(matrix: np.ndarray) -> np.ndarray:
+def _as_pair(matrix):
     return np.stack([matrix, np.zeros_like(matrix)])
 
 
-def _exact_sum(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _exact_sum(a, b):
     total = a + b
     share = total - a
     return total, (a - (total - share)) + (b - share)
 
 
-def _exact_halves(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _exact_halves(a):
     """Two parts of 26 bits each, whose products do not round."""
     spread = a * (2.0**27 + 1)
     upper = spread - (spread - a)
     return upper, a - upper
 
 
-def _pair_plus_product(
-    start: np.ndarray, left: np.ndarray, right: np.ndarray
-) -> np.ndarray:
+def _pair_plus_product(start, left, right):
     """start + left @ right, where all but `left` are pairs."""
     total, lost = start[0], start[1] + left @ right[1]
     for column, row in zip(left.T[:, :, None], right[0], strict=True):
@@ -4477,13 +5247,13 @@ def _pair_plus_product(
     return np.stack(_exact_sum(total, lost))
 
 
-def _pair_congruence(start: np.ndarray, M: np.ndarray, P: np.ndarray) -> np.ndarray:
+def _pair_congruence(start, M, P):
     """start + M P M', where `start` and the symmetric P are pairs."""
     MP = _pair_plus_product(np.zeros((2, *M.shape)), M, P)
     return _pair_plus_product(start, M, MP.swapaxes(1, 2))
 
 
-def _pair_conditioned(joint: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+def _pair_conditioned(joint, n):
     """A - K C K' and K = B inv(C), for the pair [[A, B], [B', C]] with n rows in A."""
     cross, C = joint[:, n:, :n], joint[0, n:, n:]
     K = np.zeros(cross[0].T.shape)
@@ -4495,9 +5265,7 @@ def _pair_conditioned(joint: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray
     return (rest + rest.T) / 2, K
 
 
-def riccati_residual(
-    F: np.ndarray, H: np.ndarray, noise: np.ndarray, P: np.ndarray, continuous: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def riccati_residual(F, H, noise, P, continuous):
     """The change of P in a step, or dP/dt, and the predictor gain.
 
     `noise` is [[Q, S], [S', R]].
@@ -4512,9 +5280,7 @@ def riccati_residual(
     return _pair_conditioned(joint, n)
 
 
-def accurate_update(
-    H: np.ndarray, R: np.ndarray, P_prior: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def accurate_update(H, R, P_prior):
     """P and the gain of a discrete update."""
     n, stacked = len(P_prior), np.vstack([np.eye(len(P_prior)), H])
     noise = _as_pair(np.pad(R, (n, 0)))
@@ -4522,17 +5288,17 @@ def accurate_update(
 
 
 # --------------------------------------------------------------------------------------
-# The states that no sensor sees or no noise drives, whatever their units.
+# Riccati: the states that no sensor sees or no noise drives, whatever their units.
 
 STRUCTURE_TOLERANCE = 1e-14
 
 
-def coupling_rate(A: np.ndarray) -> float:
+def coupling_rate(A):
     """A size of A that no change of units alters; 1 where it has none."""
     return float(np.abs(np.linalg.eigvals(np.abs(A))).max()) or 1.0
 
 
-def spread_sizes(A: np.ndarray, sizes: np.ndarray, rate: float) -> np.ndarray:
+def spread_sizes(A, sizes, rate):
     """The largest size that reaches each state along any path through A / rate."""
     links = np.abs(A) / rate
     for _ in range(len(A)):
@@ -4540,7 +5306,7 @@ def spread_sizes(A: np.ndarray, sizes: np.ndarray, rate: float) -> np.ndarray:
     return sizes
 
 
-def _krylov_basis(A: np.ndarray, B: np.ndarray, tolerance: float) -> np.ndarray:
+def _krylov_basis(A, B, tolerance):
     """Orthonormal columns that span B, A B, A A B and so on. A has a size near 1."""
     basis = np.zeros((len(A), 0))
     B = B[:, B.any(axis=0)]
@@ -4557,14 +5323,7 @@ def _krylov_basis(A: np.ndarray, B: np.ndarray, tolerance: float) -> np.ndarray:
     return basis
 
 
-def _unreached_states(
-    A: np.ndarray,
-    B: np.ndarray,
-    sizes: np.ndarray,
-    states: Sequence[str],
-    among: Callable[[complex], bool] | None,
-    tolerance: float,
-) -> tuple[str, ...]:
+def _unreached_states(A, B, sizes, states, among, tolerance):
     """The states in the modes of A that B cannot excite. `sizes` are B's row units."""
     from scipy.linalg import matrix_balance, null_space, schur
 
@@ -4587,32 +5346,20 @@ def _unreached_states(
     return tuple(s for s, share in zip(states, shares, strict=True) if share > 1e-8)
 
 
-def unobservable_states(
-    F: np.ndarray,
-    H: np.ndarray,
-    states: Sequence[str],
-    among: Callable[[complex], bool] | None = None,
-    tolerance: float = STRUCTURE_TOLERANCE,
-) -> tuple[str, ...]:
+def unobservable_states(F, H, states, among=None, tolerance=STRUCTURE_TOLERANCE):
     """The states in modes that H cannot see; `among` picks modes by eigenvalue."""
     sizes = np.abs(H).max(axis=0)
     return _unreached_states(F.T, H.T, sizes, states, among, tolerance)
 
 
-def undriven_states(
-    F: np.ndarray,
-    Q: np.ndarray,
-    states: Sequence[str],
-    among: Callable[[complex], bool] | None = None,
-    tolerance: float = STRUCTURE_TOLERANCE,
-) -> tuple[str, ...]:
+def undriven_states(F, Q, states, among=None, tolerance=STRUCTURE_TOLERANCE):
     """The states in modes that Q cannot excite; `among` picks modes by eigenvalue."""
     sizes = np.sqrt(np.abs(Q.diagonal()))
     return _unreached_states(F, Q, sizes, states, among, tolerance)
 
 
 # --------------------------------------------------------------------------------------
-# The stabilising solution of the algebraic Riccati equations.
+# Riccati: the stabilising solution of the algebraic Riccati equations.
 
 _STEADY_EPS = 2.0**-52
 _STEADY_NEWTON_STEPS = 100
@@ -4621,23 +5368,14 @@ _STEADY_NEWTON_STEPS = 100
 class SteadyState(NamedTuple):
     """The limit of the filter. `poles` are the eigenvalues of F - predictor_gain H."""
 
-    P_prior: np.ndarray
-    P: np.ndarray
-    gain: np.ndarray
-    predictor_gain: np.ndarray
-    poles: np.ndarray
+    P_prior: object
+    P: object
+    gain: object
+    predictor_gain: object
+    poles: object
 
 
-def solve_steady_state(
-    F: np.ndarray,
-    H: np.ndarray,
-    Q: np.ndarray,
-    R: np.ndarray,
-    S: np.ndarray,
-    *,
-    continuous: bool,
-    states: Sequence[str],
-) -> SteadyState:
+def solve_steady_state(F, H, Q, R, S, *, continuous, states):
     """The steady state, where Q is G Q G', S is G S, and the noise is a covariance."""
     try:
         __import__("scipy.linalg")
@@ -4687,36 +5425,29 @@ def solve_steady_state(
     )
 
 
-def _in_own_units(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _in_own_units(covariance):
     """The correlations and standard deviations, with 1 for a deviation of 0."""
     deviations = np.sqrt(np.abs(covariance.diagonal()))
     deviations[deviations == 0] = 1.0
     return covariance / np.outer(deviations, deviations), deviations
 
 
-def _is_singular_covariance(covariance: np.ndarray) -> bool:
+def _is_singular_covariance(covariance):
     return bool(np.linalg.matrix_rank(_in_own_units(covariance)[0]) < len(covariance))
 
 
-def _without_negatives(P: np.ndarray) -> np.ndarray:
+def _without_negatives(P):
     """A variance that is truly 0 may round to either side."""
     uncertain = P.diagonal() > 0
     return np.where(np.outer(uncertain, uncertain), P, 0.0)
 
 
-def _require_sound_modes(
-    F: np.ndarray,
-    H: np.ndarray,
-    noise: np.ndarray,
-    continuous: bool,
-    states: Sequence[str],
-    tolerance: float,
-) -> None:
+def _require_sound_modes(F, H, noise, continuous, states, tolerance):
     """Refuses a lasting mode that is not seen, and a neutral one that is not driven."""
     n = len(F)
     slack = tolerance * (np.abs(np.linalg.eigvals(F)).max() if continuous else 1.0)
 
-    def growth(mode: complex) -> float:
+    def growth(mode):
         return mode.real if continuous else abs(mode) - 1
 
     # The part of the process noise that the readings reveal drives nothing.
@@ -4744,9 +5475,7 @@ def _require_sound_modes(
         raise NoSteadyStateError(f"no steady state; {'; '.join(faults)}")
 
 
-def _steady_units(
-    F: np.ndarray, H: np.ndarray, Q: np.ndarray, R: np.ndarray, continuous: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _steady_units(F, H, Q, R, continuous):
     """Units for states and readings that balance noise against information."""
     z = np.sqrt(np.abs(R.diagonal()))
     rate = max(1.0, coupling_rate(F))
@@ -4765,9 +5494,7 @@ def _steady_units(
     return 2.0 ** np.round(np.log2(x)), 2.0 ** np.round(np.log2(z))
 
 
-def _scipy_riccati(
-    F: np.ndarray, H: np.ndarray, noise: np.ndarray, continuous: bool
-) -> np.ndarray:
+def _scipy_riccati(F, H, noise, continuous):
     from scipy.linalg import solve_continuous_are, solve_discrete_are
 
     n, noise = len(F), (noise + noise.T) / 2
@@ -4776,9 +5503,7 @@ def _scipy_riccati(
         return solve(F.T, H.T, noise[:n, :n], noise[n:, n:], s=noise[:n, n:])
 
 
-def _stable_lyapunov(
-    A: np.ndarray, C: np.ndarray, continuous: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _stable_lyapunov(A, C, continuous):
     """X with A X A' - X + C = 0 or A X + X A' + C = 0, and the eigenvalues of A."""
     from scipy.linalg import rsf2csf, schur, solve_triangular
 
@@ -4798,14 +5523,7 @@ def _stable_lyapunov(
     return (X + X.T) / 2, np.linalg.eigvals(A)
 
 
-def _newton_riccati(
-    F: np.ndarray,
-    H: np.ndarray,
-    noise: np.ndarray,
-    P: np.ndarray,
-    K: np.ndarray,
-    continuous: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _newton_riccati(F, H, noise, P, K, continuous):
     """The solution, its predictor gain and its poles, from a stabilising gain K."""
     # The first step finds the covariance under K, which need not be the gain of P.
     A, mix = F - K @ H, np.hstack([np.eye(len(F)), -K])
@@ -4829,60 +5547,57 @@ def _newton_riccati(
 
 
 # --------------------------------------------------------------------------------------
-# The model's constant matrices, and their steady state.
+# Riccati: the model's constant matrices, and their steady state.
 
-
-def require_linear(what: str) -> None:
-    if "x" in MODEL.uses["matrices"]:
+def require_linear(spec, what):
+    if "x" in spec.uses.matrices:
         raise ValueError(
-            f"{what} needs a linear model, but a Jacobian or a noise of {MODEL.name} "
+            f"{what} needs a linear model, but a Jacobian or a noise of {spec.name} "
             "depends on the states, so its covariance depends on the data; use filter"
         )
 
 
-def require_constant() -> None:
-    require_linear("a steady state")
-    if "t" in MODEL.uses["matrices"]:
-        raise ValueError(
-            f"{MODEL.name} has no steady state: its matrices change with t"
-        )
-    if len({group.continuous for group in MODEL.groups}) > 1:
+def require_constant(spec):
+    require_linear(spec, "a steady state")
+    if "t" in spec.uses.matrices:
+        raise ValueError(f"{spec.name} has no steady state: its matrices change with t")
+    if len({group.continuous for group in spec.groups}) > 1:
         raise ValueError(
             "a steady state needs sensors that are all continuous or all sampled; "
             "run filter until P repeats"
         )
 
 
+def matrices_at(spec, x, row):
+    """F, H, Q, R and G S: those of a step, or with continuous sensors of dx/dt."""
+    with running_on(NumpyMachine()):
+        step = (Stepped if spec.flow else spec.motion)(spec).step(x, row)
+        _, H, R, S = sensors_at(spec, x, row)
+        S = S if step.cross is None else dense(step.cross) @ S
+        return list(map(np.asarray, (dense(step.jacobian), H, dense(step.noise), R, S)))
+
+
 @functools.lru_cache(maxsize=8)
-def steady_state_at(
-    params: Sequence[float], dt: float, u: Sequence[float]
-) -> SteadyState:
-    require_constant()
-    x, zero, continuous = (
-        np.zeros(len(MODEL.states)),
-        np.float64(0),
-        MODEL.groups[0].continuous,
-    )
-    row = Row(np.array(u), np.float64(dt), zero, zero, np.array(params))
-    with running_on(Machine()):
-        if continuous:
-            motion = MODEL.dynamics(x, row.u, row.dt, zero, row.params)
-        else:
-            motion = MODEL.motion().step(x, row)
-        _, F, Q, *G = map(dense, motion)
-        _, H, R, S = stacked_sensors(x, row)
-    return MODEL.solver(
-        F, H, Q, R, G[0] @ S if G else S, continuous=continuous, states=MODEL.states
-    )
+def steady_state_at(spec, params, dt, u):
+    require_constant(spec)
+    if spec.time_invariant:
+        zero = np.float64(0)
+        row = Row(np.array(u), np.float64(dt), zero, zero, np.array(params))
+        F, H, Q, R, S = matrices_at(spec, np.zeros(spec.space.size), row)
+        continuous = bool(spec.flow)
+        return solve_steady_state(
+            F, H, Q, R, S, continuous=continuous, states=spec.states
+        )
+    raise AssertionError("a model that changes was not refused")
 
 
 # --------------------------------------------------------------------------------------
-# The fixed gains that a caller asks for, checked.
+# Host: the fixed gains that a caller asks for, checked.
 
-
-def gain_schedule(batch: Any, gain: Any) -> np.ndarray:
+def gain_schedule(batch, gain):
     """Transposed gains (N, T, m, n), with 1 for N or T where all are alike."""
-    n, m = len(MODEL.states), len(MODEL.measurements)
+    spec = batch.spec
+    n, m = spec.space.errors, len(spec.measurements)
     if batch.diffuse:
         raise ValueError("a fixed gain never forgets an infinite P0; give a finite one")
     if not isinstance(gain, str):
@@ -4898,726 +5613,963 @@ def gain_schedule(batch: Any, gain: Any) -> np.ndarray:
         gains = np.array([[steady_gain(batch, params)] for params in batch.params])
     else:
         raise ValueError(f"gain must be 'steady' or an array, not {gain!r}")
-    return np.ascontiguousarray(gains.swapaxes(2, 3), MODEL.dtype)
+    return np.ascontiguousarray(gains.swapaxes(2, 3), spec.dtype)
 
 
-def steady_gain(batch: Any, params: np.ndarray) -> np.ndarray:
+def steady_gain(batch, params):
+    spec = batch.spec
     steps = batch.clock[..., STEP][batch.clock[..., MOVES] > 0]
-    stepped = not MODEL.groups[0].continuous and "dt" in MODEL.uses["matrices"]
+    stepped = not spec.flow and "dt" in spec.uses.matrices
     step = float(np.ravel(batch.step)[0])
     if stepped and not np.allclose(steps, step, rtol=1e-6, atol=0):
         raise ValueError("gain='steady' needs equal steps, but dt varies")
     u = (
         batch.u.reshape(batch.u.shape[0] * batch.rows, -1)
         if batch.u.size
-        else np.zeros((1, len(MODEL.inputs)))
+        else np.zeros((1, len(spec.inputs)))
     )
-    if "u" not in MODEL.uses["matrices"]:
+    if "u" not in spec.uses.matrices:
         u = np.zeros_like(u[:1])
     elif (u != u[0]).any():
         raise ValueError("gain='steady' needs constant matrices, but u changes them")
-    return steady_state_at(tuple(params.tolist()), step, tuple(u[0].tolist())).gain
+    return steady_state_at(
+        spec, tuple(params.tolist()), step, tuple(u[0].tolist())
+    ).gain
 
 
 # --------------------------------------------------------------------------------------
-# The start and the noise at given params, checked.
-
-
-def stacked(entries: Entries) -> np.ndarray:
-    """Entries that are numbers, or vectors over series, with the series first."""
-    sizes = [np.size(value) for value in entries.entries.values()]
-    array = np.zeros((max(sizes, default=1), *entries.shape))
-    for place, value in entries.entries.items():
-        array[(slice(None), *np.atleast_1d(place))] = value
-    return array
-
-
-def named_states(chosen: np.ndarray) -> str:
-    return ", ".join(
-        name for name, hit in zip(MODEL.states, chosen, strict=True) if hit
-    )
-
-
-def first_faulty(matrices: np.ndarray) -> int:
-    return next(i for i, matrix in enumerate(matrices) if covariance_fault(matrix))
-
-
-def check_noises(params: np.ndarray, dt: Any) -> None:
-    """The noises that depend on nothing else. The kernel checks the others."""
-    n, p = len(MODEL.states), len(MODEL.inputs)
-    with running_on(Machine()):
-        noises = MODEL.covariances(
-            np.zeros(n), np.zeros(p), np.float64(dt), np.float64(0), params.T
-        )
-    for name, entries in noises.items():
-        if set(MODEL.uses[name]) <= {"dt"} and (
-            fault := covariance_fault(stacked(entries))
-        ):
-            shown = dict(zip(MODEL.params, params[0].tolist(), strict=True))
-            at = (
-                f"at params {shown}"
-                if len(params) == 1
-                else f"series {first_faulty(stacked(entries))}"
-            )
-            raise ValueError(f"{name} {fault} ({at})")
-
-
-def stationary_start(row: Row) -> Array:
-    if set(MODEL.uses["dynamics"]) - {"dt"}:
-        raise ValueError(
-            "P0='stationary' needs linear dynamics whose matrices depend on neither "
-            "inputs nor time; give P0 as a covariance"
-        )
-    motion = MODEL.motion()
-    step = motion.step if hasattr(motion, "step") else motion.unobserved
-    _, F, Q, *_ = map(dense, step(zeros(len(MODEL.states)), row))
-    return F, stationary_covariance(F, Q)
-
-
-def stationary_covariances(params: np.ndarray, dt: Any) -> np.ndarray:
-    results: list[np.ndarray] = []
-    count = max(len(params), np.size(dt))
-    each_params = np.broadcast_to(params, (count, params.shape[1]))
-    for values, step in zip(each_params, np.broadcast_to(dt, count), strict=True):
-        with running_on(Machine()):
-            u, zero = np.zeros(len(MODEL.inputs)), np.float64(0)
-            F, P = stationary_start(Row(u, np.float64(step), zero, zero, values))
-        poles, modes = np.linalg.eig(np.nan_to_num(F))
-        if (lasting := np.abs(poles) >= 1 - 1e-12).any() or not np.isfinite(P).all():
-            culprits = named_states((np.abs(modes[:, lasting]) > 1e-8).any(axis=1))
-            place = f" in series {len(results)}" * (count > 1)
-            raise NoSteadyStateError(
-                "P0='stationary' needs stable dynamics, but these states do not decay"
-                f"{place}: {culprits}; give P0 as a covariance, with inf for them"
-            )
-        results.append(P)
-    return np.array(results)
-
-
-def as_mean(x: Any, name: str, series: int | None) -> np.ndarray:
-    """(1, n), or (N, n) with one for each series."""
-    n, x = len(MODEL.states), in_order(x, MODEL.states)
-    array = (
-        by_name(x, MODEL.states, name)
-        if column_names(x) is not None
-        else as_floats(x, name)
-    )
-    if series is None and array.shape in ((n, 1), (1, n)):
-        array = array.reshape(n)
-    shaped(array, name, (n,), (), *([] if series is None else [(series, n)]))
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but is {array}")
-    return np.zeros((1, n)) + array
-
-
-def in_state_order(P: Any, name: str) -> Any:
-    """Variances or a covariance, matched to the states if it has their names."""
-    states = list(MODEL.states)
-    if isinstance(P, Mapping):
-        return by_name(P, states, name)
-    if hasattr(P, "columns") and set(states) <= set(P.columns) & set(P.index):
-        return P.loc[states, states]
-    return in_order(P, states)
-
-
-def as_covariance(P: Any, name: str, series: int | None) -> np.ndarray:
-    """(1, n, n), or (N, n, n) with one for each series."""
-    n, array = len(MODEL.states), as_floats(in_state_order(P, name), name)
-    shaped(array, name, (n, n), (n,), (), *([] if series is None else [(series, n, n)]))
-    if array.ndim < 2:
-        array = np.diag(np.broadcast_to(array, n))
-    array = array.reshape(-1, n, n)
-    if fault := covariance_fault(array, allow_inf=True):
-        raise ValueError(f"{name} {fault}")
-    return 0.5 * array + 0.5 * array.transpose(0, 2, 1)
-
-
-def make_start(
-    x0: Any, P0: Any, params: np.ndarray, dt: Any, series: int | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """x0 and P0 as given, or else as the model has them.
-
-    `params` and `dt` are for all series, or for each.
-    """
-    if isinstance(P0, str) and P0 != "stationary":
-        raise ValueError(f"P0 must be a covariance or 'stationary', not {P0!r}")
-    if len(params) == 1 and isinstance(dt, float):
-        x, P = shared_defaults(tuple(params[0].tolist()), dt, x0 is None, P0 is None)
-    else:
-        x, P = defaults_at(params, dt, x0 is None, P0 is None)
-    if isinstance(P0, str):
-        P = stationary_covariances(params, dt)
-    elif P0 is not None:
-        P = as_covariance(P0, "P0", series)
-    return x if x0 is None else as_mean(x0, "x0", series), P
-
-
-def defaults_at(params: np.ndarray, dt: Any, mean: bool, covariance: bool) -> Any:
-    check_noises(params, dt)
-    with running_on(Machine()):
-        x, P = MODEL.start(params.T)
-    x = as_mean(stacked(x), "x0", len(stacked(x))) if mean else None
-    if not covariance:
-        return x, None
-    if P is None:
-        return x, stationary_covariances(params, dt)
-    return x, as_covariance(stacked(P), "P0", len(stacked(P)))
-
-
-@functools.lru_cache(maxsize=8)
-def shared_defaults(
-    params: Sequence[float], dt: float, mean: bool, covariance: bool
-) -> Any:
-    return defaults_at(np.array([params], np.float64), dt, mean, covariance)
-
-
-@functools.cache
-def outside_blocks(scheme: str) -> np.ndarray:
-    return ~within_blocks(len(MODEL.states), MODEL.schemes[scheme].blocks)
-
-
-def joins_blocks(scheme: str, P: np.ndarray) -> bool:
-    """Whether a covariance has entries that the scheme takes to be zero."""
-    return bool(np.count_nonzero(np.logical_and(P, outside_blocks(scheme))))
-
-
-def require_diffuse() -> None:
-    if "diffuse" not in MODEL.schemes:
-        raise ValueError("with continuous sensors P0 must be finite; use a large one")
-
-
-def scheme_for(family: str, P: np.ndarray) -> str:
-    """The unrolled scheme of the family, unless a covariance breaks its pattern."""
-    general = f"general {family}"
-    return general if general in MODEL.schemes and joins_blocks(family, P) else family
-
-
-# --------------------------------------------------------------------------------------
-# One call over whole series: checking its options, running it, shaping its results.
-
-PLAIN_RUN = Extent()
-
-
-class Batch:
-    """The checked arrays of one call, each with an axis for series and one for rows."""
-
-    def __init__(
-        self,
-        z: np.ndarray,
-        many: bool,
-        u: Any,
-        dt: Any,
-        t: Any,
-        t0: Any,
-        x0: Any,
-        P0: Any,
-        params: Any,
-        start: Any,
-        blind: bool = False,
-    ) -> None:
-        self.many, self.blind, self.z = many, blind, z
-        self.series, self.rows = z.shape[:2]
-        self.shapes: list[Any] = [(self.rows,), z.shape[:2]] if many else [(self.rows,)]
-        self.clock = make_clock(dt, t, t0, start, self.shapes)
-        self.u = self.checked_inputs(u)
-        series = self.series if many else None
-        self.params = as_params(params, series)
-        if not len(self.params):  # no series
-            self.params = as_params(None)
-        self.step = typical_step(self.clock)
-        self.x0, self.P0 = make_start(x0, P0, self.params, self.step, series)
-        self.diffuse = bool(np.count_nonzero(np.isinf(self.P0)))
-        self.extra: dict[str, np.ndarray] = {}
-        self.on_failure: Any = warn_failed  # told the row of each series, or -1
-
-    def checked_inputs(self, u: Any) -> np.ndarray:
-        names = MODEL.inputs
-        if u is None and (
-            not names or (self.blind and "u" not in MODEL.uses["matrices"])
-        ):
-            return np.zeros((1, self.rows, len(names)), MODEL.dtype)
-        require_inputs(u, True)
-        array = as_rows(u, names, "u", *self.shapes)
-        array = array[None] if array.ndim == 2 else array
-        if not np.isfinite(array).all():
-            for i, name in enumerate(names):
-                readers = [j for j, used in MODEL.component_inputs.items() if i in used]
-                used = ~np.isnan(self.z[..., readers]).all(axis=2)
-                if i in MODEL.motion_inputs:
-                    used = used | moving_rows(self.clock, self.rows)
-                fault = (
-                    f"u must be finite where it is used, but {name!r} is not in {{row}}"
-                )
-                refuse_rows(used & ~np.isfinite(array[..., i]), fault)
-        return array
-
-    def fix_gain(self, gain: Any) -> None:
-        self.extra["schedule"] = gain_schedule(self, gain)
-
-    def filter_scheme(self, kept: Collection[str]) -> str:
-        if "schedule" in self.extra:
-            gated = any(g.gates or g.continuous for g in MODEL.groups)
-            return (
-                "mean"
-                if {"x", "x_prior", "innovation"}.issuperset(kept) and not gated
-                else "any gain"
-            )
-        merged = len(MODEL.groups) < len(MODEL.sensors)
-        if "nis" in kept and merged and MODEL.form == "information":
-            return "any gain"  # the information form cannot tell merged sensors apart
-        finite = np.where(np.isinf(self.P0), 0.0, self.P0) if self.diffuse else self.P0
-        return scheme_for("filter", finite)
-
-    def lanes(self, scheme: str, kept: Collection[str]) -> int:
-        """As many series as a register holds, if a step is all scalar operations."""
-        if self.series <= 1:
-            return 1
-        abreast = (
-            MODEL.lanes
-            and MODEL.schemes[scheme].blocks is not None
-            and not (self.diffuse or JOINT_RESULTS.intersection(kept))
-            and (len(MODEL.states) <= 16 or {"P", "P_prior"}.isdisjoint(kept))
-            and alike(self.clock[..., MOVES])
-        )
-        return simd_width() if abreast else 1
-
-    def run(
-        self,
-        task: Any,
-        scheme: str,
-        kept: Collection[str],
-        extent: Extent = PLAIN_RUN,
-        threads: Any = 1,
-        kind: Any = None,
-        known: Any = (),
-    ) -> dict[str, Any]:
-        """The results that are kept, and `failed` if there are many series.
-
-        `known` holds further results, which are the same in all series.
-        """
-        if self.diffuse:
-            require_diffuse()
-        threads = None if threads is None else as_count(threads, "threads", 1)
-        results = new_results(kept, self.series, self.rows)
-        failed_at = np.empty((self.series, 1, 1))
-        failed_at.fill(-1.0)
-        arrays = {
-            "z": self.z,
-            "u": self.u,
-            "clock": self.clock,
-            "params": np.ascontiguousarray(self.params[:, None], MODEL.dtype),
-            "x0": np.ascontiguousarray(self.x0[:, None], MODEL.dtype),
-            "P0": np.ascontiguousarray(self.P0[:, None], MODEL.dtype),
-            "failed_at": failed_at,
-            **self.extra,
-            **results,
-        }
-        linked = MODEL.schemes[scheme].belief.linked
-        uniform, lanes = self.clock.shape[1] == 1, self.lanes(scheme, kept)
-        job = Job(
-            task,
-            scheme,
-            tuple(arrays),
-            uniform,
-            self.diffuse and not linked,
-            self.blind,
-            lanes,
-            kind,
-            self.common_arrays(arrays) if lanes > 1 else (),
-        )
-        if MODEL.schemes[scheme].blocks is None:  # else the kernel looks as it goes
-            refuse_infinite(self.z)
-        if self.series and self.rows:
-            launch(job, tuple(arrays.values()), self.series, self.rows, extent, threads)
-            if (failed_at.max() if self.many else failed_at.item()) >= 0:
-                refuse_infinite(self.z)
-                if not self.many:
-                    raise self.failure(int(failed_at.item()), results["x"][0])
-        if "loglik" in results:
-            results["loglik"] = results["loglik"][:, 0, 0]
-        for name in known:
-            results |= new_results([name], self.series, self.rows)
-            results[name][:] = known[name]
-        if self.many:
-            whole = bool(extent.tape_rows)  # smoothed
-            results["failed"] = blank_failed(results, failed_at[:, 0, 0], whole)
-            if results["failed"].any():
-                self.on_failure(failed_at[:, 0, 0])
-        if "rejected" in results:
-            results["rejected"] = results["rejected"] > 0
-        return (
-            results
-            if self.many
-            else {name: array[0] for name, array in results.items()}
-        )
-
-    def shared(self, *work: Any) -> Any:
-        """As `run`, with one covariance for all series; false if they have none."""
-        return self.many and MODEL.sharing and MODEL.sharing(self, *work)
-
-    def common_arrays(self, arrays: dict[str, np.ndarray]) -> tuple[str, ...]:
-        """Those that are read in every row, and are given once for all series."""
-        return tuple(n for n in ("clock", *self.extra) if len(arrays[n]) == 1)
-
-    def first_alone(self) -> "Batch":
-        alone = copy.copy(self)
-        alone.many, alone.series = False, 1
-        for name in ("z", "u", "clock", "params", "x0", "P0"):
-            setattr(alone, name, getattr(self, name)[:1])
-        return alone
-
-    def failure(self, k: int, means: np.ndarray) -> Exception:
-        tick = self.clock[0, min(k, self.clock.shape[1] - 1)]
-        row = Row(self.u[0, k], tick[STEP], tick[BEGINS], tick[ENDS], self.params[0])
-        moves = moving_rows(self.clock, self.rows)[0, k]
-        return failure(
-            f"row {k}", means[k - 1] if k else self.x0[0], row, moves, self.z[0, k]
-        )
-
-    def estimate(self, results: dict[str, Any], z: Any, t: Any) -> Estimate:
-        if not self.many:
-            if "loglik" in results:
-                results["loglik"] = float(results["loglik"])
-            index = getattr(z, "index", None) if t is None else t
-            if index is not None and not callable(index):
-                results["_index"] = (
-                    index.copy() if hasattr(index, "copy") else list(index)
-                )
-        return Estimate(**results)
-
-    def filter(
-        self, gain: Any, kept: Collection[str], threads: Any = 1
-    ) -> dict[str, Any]:
-        if gain is not None:
-            self.fix_gain(gain)
-        work = Series.filter, self.filter_scheme(kept), kept, PLAIN_RUN, threads
-        return (gain is None and self.shared(*work)) or self.run(*work)
-
-
-# --------------------------------------------------------------------------------------
-# The smoothers' kernels, which go back over beliefs that the filter left on a tape.
-
-
-def write_smoothed(data: dict[str, Array], k: Any, x: Array, P: Array) -> None:
-    wrap_angles(x, MODEL.angles)
-    put(data["x"][k], x)
-    if "P" in data:
-        for i in indexes(x):
-            P[i, i] = where(P[i, i] < 0.0, 0.0, P[i, i])  # a rounded zero
-        put(data["P"][k], P)
-
-
-class Sweep:
-    """Goes back from the last row that is known, one packed belief at a time."""
-
-    def __init__(self, scheme: Scheme, data: dict[str, Array]) -> None:
-        self.scheme, self.data = scheme, data
-        self.record = new_owner(scheme, scheme.belief)
-        self.later = new_owner(scheme, scheme.hindsight)
-
-    def begin(self, packed: Array) -> None:
-        unpack([self.record], packed)
-        run_stage(self.scheme, self.later, "begin", self.record)
-
-    def pass_over(self, packed: Array, k: Any, wanted: Any = True) -> None:
-        machine().checkpoint()
-        unpack([self.record], packed)
-        for _ in only_if(wanted):
-            estimate = run_stage(self.scheme, self.later, "estimate", self.record)
-            write_smoothed(self.data, k, *estimate)
-        run_stage(self.scheme, self.later, "step_back", self.record)
-
-
-def interval_task(series: Series, length: Any) -> None:
-    """The tape holds `length` rows, and then the belief at each such piece's start.
-
-    On the way back each piece but the last is filtered again.
-    """
-    track, sweep, tape = series.begun(), Sweep(series.scheme, series.data), series.tape
-    last_piece, likelihood = (series.rows - 1) // length, series.likelihood
-    deviance, product = variable(0.0, wide=True), variable(1.0, wide=True)
-    for turn in span(2 * last_piece + 1):
-        piece = smaller(turn, 2 * last_piece - turn)
-        first, stop = piece * length, smaller((piece + 1) * length, series.rows)
-        for _ in only_if(turn < last_piece):
-            pack([track.belief, track.coupling], tape[length + piece])
-        for _ in only_if(turn > last_piece):
-            unpack([track.belief, track.coupling], tape[length + piece])
-        for k in span(first, stop):
-            series.forward(track, k)
-            pack([track.belief], tape[k - first])
-        for _ in only_if(turn == last_piece):
-            deviance.value = likelihood.deviance.value
-            product.value = likelihood.product.value
-            sweep.begin(tape[stop - 1 - first])
-        for _ in only_if((turn >= last_piece) & series.is_sound()):
-            for k in span(stop - 1, first - 1, -1):
-                sweep.pass_over(tape[k - first], k)
-    likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
-
-
-class Borrowed:
-    """Room for a row's belief: its results x and P, and then its row of the tape."""
-
-    def __init__(self, series: Series, k: Any) -> None:
-        self.x, self.P = series.data["x"][k], series.data["P"][k]
-        self.rest = series.tape[k]
-
-    def place(self, offset: int) -> tuple[Array, Any]:
-        size = len(self.x)
-        if offset < size:
-            return self.x, offset
-        if offset < size + size * size:
-            return self.P, divmod(offset - size, size)
-        return self.rest, offset - size - size * size
-
-    def __getitem__(self, offset: int) -> Any:
-        array, key = self.place(offset)
-        return array[key]
-
-    def __setitem__(self, offset: int, value: Any) -> None:
-        array, key = self.place(offset)
-        array[key] = value
-
-
-def in_place_task(series: Series, _: Any) -> None:
-    """One piece, with the beliefs waiting where their rows' results will be."""
-    track, sweep = series.begun(), Sweep(series.scheme, series.data)
-    for k in span(series.rows):
-        series.forward(track, k)
-        pack([track.belief], Borrowed(series, k))
-    for _ in only_if(series.is_sound()):
-        sweep.begin(Borrowed(series, series.rows - 1))
-        for k in span(series.rows - 1, -1, -1):
-            sweep.pass_over(Borrowed(series, k), k)
-
-
-def lag_task(series: Series, lag: Any) -> None:
-    """The tape is a ring. A sweep gives its earliest row, and the last all its rows."""
-    track, sweep, tape = series.begun(), Sweep(series.scheme, series.data), series.tape
-    for last in span(series.rows):
-        series.forward(track, last)
-        newest = last % (lag + 1)
-        pack([track.belief], tape[newest])
-        for _ in only_if((last >= lag) & series.is_sound()):
-            sweep.begin(tape[newest])
-            for back in span(lag + 1):
-                place = where(back > newest, newest + lag + 1, newest) - back
-                wanted = (back == lag) | (last + 1 == series.rows)
-                sweep.pass_over(tape[place], last - back, wanted)
-
-
-def point_task(series: Series, first: Any) -> None:
+# Kernels: a covariance pass that many series share, and their passes of means alone.
+#
+# The first records each update. For a group's innovation e, the independent innovations
+# are `e @ mixing`, and the mean moves by those times `gains`. A smoother's `links` are
+# U.
+
+UPDATE_RECORD = ("mixing", "gains", "precisions", "normalisers")
+
+
+class RecordedTrack(Track):
+    """A track with one row of the record at hand."""
+
+
+    def record_of(self, index):
+        """The arrays of `UPDATE_RECORD` for one group."""
+        first, stop = self.spec.groups[index].first, self.spec.groups[index].stop
+        mixing, *others = (self.record[name][first:stop] for name in UPDATE_RECORD)
+        return [mixing[:, : stop - first], *others]
+
+
+class CovarianceTrack(RecordedTrack):
+    def condition(self, index, e, H, R, z):
+        state, count = self.state, len(z)
+        mixing, gains, precisions, normalisers = self.record_of(index)
+        r, rows, unit = decorrelate(dense(R), dense(z), dense(H), identity(count))
+        K = zeros(count, state.width)
+        for j in span(count):
+            seen = present(z[j])
+            K[j], precisions[j], normaliser = state.update_scalar(rows[j], r[j], seen)
+            normalisers[j] = where(seen, normaliser, 1.0)
+        state.symmetrise()
+        gains[:] = K
+        mixing[:] = solve_transposed(K[:, : state.errors] @ rows.T, unit).T
+        return zeros(count), dense(normalisers)
+
+
+class MeanTrack(RecordedTrack):
+    def __init__(self, spec, scheme):
+        super().__init__(spec, scheme)
+        self.drift = new_vector(spec.space.errors, scheme.blocks)
+        self.joined = within_blocks(spec.space.errors, scheme.blocks)
+
+    def begin_row(self):
+        assign(self.drift, Entries(self.drift.shape, {}))
+
+    def condition(self, index, e, H, R, z):
+        mixing, gains, precisions, normalisers = self.record_of(index)
+        x, size, seen = self.state.x, self.space.errors, np.zeros(H.shape, bool)
+        for place in entries_of(H):
+            seen[place] = True
+        correlated = len(R.shape) > 1
+        moved = (seen | (correlated & seen.any(axis=0))) @ self.joined
+        mixed = np.triu(moved @ moved.T | correlated) | np.eye(len(z), dtype=bool)
+        own = row_times(zero_in_gaps(e, z), mixing, mixed)
+        assign(x, self.space.retract(x, row_times(own, gains[:, :size], moved)))
+        if gains.shape[1] > size:
+            self.add_drift(row_times(own, gains[:, size:], moved))
+        nis = each(lambda e, precision: e * precision * e, own, precisions)
+        return nis, each(lambda _, normaliser: normaliser, own, normalisers)
+
+    def add_drift(self, change):
+        assign(self.drift, combined(operator.add, self.drift, change))
+
+
+def row_times(row, matrix, pattern):
+    """row @ matrix. A row that lists its entries meets only those in the pattern."""
+    if not isinstance(row, Entries):
+        return times(matrix.T, row)
+    entries = {(j, i): matrix[i, j] for i, j in np.argwhere(pattern).tolist()}
+    return times(Entries(matrix.shape[::-1], entries), row)
+
+
+class RecordedSeries(Series):
+    def forward(self, track, k):
+        record = {name: self.data[name][k] for name in UPDATE_RECORD}
+        track.record = record
+        super().forward(track, k)
+
+
+class CovariancePass(RecordedSeries):
+    def new_track(self, scheme):
+        return CovarianceTrack(self.spec, scheme, covariance_only=True)
+
+    def forward(self, track, k):
+        super().forward(track, k)
+        if isinstance(track.state, ForwardPass):
+            self.data["links"][k] = track.state.U
+
+
+class MeanPass(RecordedSeries):
+    def new_track(self, scheme):
+        return MeanTrack(self.spec, scheme)
+
+
+def smooth_means(series, _):
+    """The means of `BackwardPass`. The tape holds each row's x, and then its drift."""
     track = series.begun()
-    point = series.scheme.fixed_point(track.belief.size)
+    x, drift, space = track.state.x, track.drift, track.space
     for k in span(series.rows):
         series.forward(track, k)
-        for _ in only_if(k == first):
-            point.begin(track.belief)
-        for _ in only_if(k > first):
-            point.step_forward(track.belief)
-        for _ in only_if(k >= first):
-            x, P = point.estimate(track.belief)
-            write_smoothed(series.data, k, copied(x), P)
+        pack([x], series.tape[2 * k])
+        pack([drift], series.tape[2 * k + 1])
+    mean = new_vector(space.errors, series.scheme.blocks)
+    for k in span(series.rows - 1, -1, -1):
+        machine().checkpoint()
+        unpack([x], series.tape[2 * k])
+        unpack([drift], series.tape[2 * k + 1])
+        links = series.data["links"][k]
+        U, M = links[:, : space.errors], links[:, space.errors :]
+        assign(x, space.retract(x, row_times(mean, U, np.triu(track.joined))))
+        space.normalise(x)
+        put(series.data["x"][k], x)
+        track.add_drift(row_times(mean, M, track.joined))
+        assign(mean, drift)
 
 
 # --------------------------------------------------------------------------------------
-# The public functions that take readings.
+# Host: many series of a linear model that have one covariance, computed once.
+#
+# A covariance pass records what each update does to a mean. The series then follow that
+# record with their means alone.
+
+FEWEST_PASSES = 16  # over the rows, each for a register of series, to repay that pass
+COMMON_RESULTS = frozenset(["P", "P_prior", "innovation_cov", "gain", "predictor_gain"])
+
+
+def has_one_covariance(batch):
+    return (
+        all(map(alike, (batch.params, batch.P0, batch.clock)))
+        and ("u" not in batch.spec.uses.matrices or alike(batch.u))
+        and alike(batch.z, np.isnan)
+    )
+
+
+def record_shapes(spec, linked):
+    n, m = spec.space.errors, len(spec.measurements)
+    widest = max(group.stop - group.first for group in spec.groups)
+    shapes = {
+        "mixing": (m, widest), "gains": (m, 2 * n if linked else n),
+    }
+    shapes |= {"precisions": (m,), "normalisers": (m,)}
+    return shapes | ({"links": (n, 2 * n)} if linked else {})
+
+
+def repays(batch, lanes, record_size):
+    """Whether there are series enough, with means that outweigh the record."""
+    enough = batch.series >= FEWEST_PASSES * lanes
+    return enough and batch.series * batch.spec.space.size >= record_size
+
+
+def run_sharing(batch, mean_pass, task, scheme, kept, extent, threads):
+    """`Batch.run` for the filter or the smoother, or None if it cannot be shared."""
+    spec, linked = batch.spec, scheme.form.linked
+    shapes = record_shapes(spec, linked)
+    size, lanes = sum(map(math.prod, shapes.values())), batch.lanes(scheme, kept)
+    worthwhile = scheme.form.sequential and repays(batch, lanes, size)
+    if not (worthwhile and has_one_covariance(batch)):
+        return None
+    record = {
+        name: np.zeros((1, batch.rows, *shape), spec.dtype)
+        for name, shape in shapes.items()
+    }
+    first, means = batch.first_alone(), copy.copy(batch)
+    first.extra = means.extra = record
+    first.covariance_only, means.diffuse = True, False
+    wanted = COMMON_RESULTS.intersection(kept) | {"x"}
+    try:
+        common = first.run(
+            task, looped(scheme.form), wanted, extent, kind=CovariancePass
+        )
+    except (FilterError, ValueError):  # which the series will each report
+        return None
+    del common["x"]
+    return means.run(
+        smooth_means if linked else Series.filter,
+        MEAN_ALONE if joins_blocks(mean_pass, batch.P0) else mean_pass,
+        set(kept) - COMMON_RESULTS, Extent(tape_rows=2 * batch.rows * linked), threads,
+        MeanPass, common,
+    )
+
+
+# --------------------------------------------------------------------------------------
+# Host: choosing the kernel and the scheme that filter or smooth a batch.
 
 LONGEST_TAPE = 2**21  # numbers; beyond it, a second pass is worth the memory saved
 
 
-def filter(
-    z: Any,
-    *,
-    u: Any = None,
-    dt: Any = None,
-    t: Any = None,
-    t0: Any = None,
-    x0: Any = None,
-    P0: Any = None,
-    params: Any = None,
-    start: str | None = None,
-    gain: Any = None,
-    keep: Any = DEFAULT_KEEP,
-) -> Estimate:
-    """Filter one series. Row k predicts with u[k] and dt[k], then updates with z[k].
-
-    Args:
-        z: Readings (T, m), or a table with columns named as in MEASUREMENTS. NaN or a
-            mask means that a component was not measured.
-        u: Inputs (T, p), or a table with columns named as in INPUTS.
-        dt: The step, one number or (T,).
-        t: Timestamps (T,) instead. Nothing is predicted between equal times.
-        t0: The time at which x0 and P0 hold; by default t[0], or 0 without t.
-        x0, P0: The start, before row 0. P0 is a scalar, a diagonal, a matrix or
-            "stationary", with inf for a state of which nothing is known.
-        params: Values by name, in place of those in PARAMS.
-        start: "update" makes x0 and P0 the prior at row 0, which does not predict.
-        gain: "steady", a matrix (n, m) or a schedule (T, n, m) in place of the optimal
-            gain. P is then the true error covariance under that gain.
-        keep: The results to compute beside x; see `Estimate`.
-
-    Raises:
-        ValueError: For a bad argument.
-        FilterError: If the numbers break down.
-    """
-    batch = Batch(as_readings(z, False), False, u, dt, t, t0, x0, P0, params, start)
-    return batch.estimate(batch.filter(gain, as_keep(keep)), z, t)
+def filter_scheme(batch, kept):
+    spec = batch.spec
+    if "schedule" in batch.extra:
+        means = {"x", "x_prior", "innovation"}.issuperset(kept)
+        return spec.mean if means and not (spec.gated or spec.flow) else ANY_GAIN
+    merged = len(spec.groups) < len(spec.sensors)
+    if "nis" in kept and merged and not spec.filter.usual.form.sequential:
+        return ANY_GAIN  # the form cannot tell merged sensors apart
+    finite = np.where(np.isinf(batch.P0), 0.0, batch.P0) if batch.diffuse else batch.P0
+    return finite_scheme(spec.filter, finite)
 
 
-def filter_many(
-    z: Any,
-    *,
-    u: Any = None,
-    dt: Any = None,
-    t: Any = None,
-    t0: Any = None,
-    x0: Any = None,
-    P0: Any = None,
-    params: Any = None,
-    start: str | None = None,
-    gain: Any = None,
-    keep: Any = DEFAULT_KEEP,
-    threads: int | None = None,
-) -> Estimate:
-    """`filter` for N series (N, T, m), on SIMD lanes and threads.
-
-    x0 (N, n), P0 (N, n, n), u (N, T, p), dt or t (N, T) and each param (N,) may be
-    given for each series or once for all. A series that fails is NaN from there on,
-    and is marked in `failed`.
-    """
-    batch = Batch(as_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
-    return batch.estimate(batch.filter(gain, as_keep(keep), threads), z, t)
+def filtered(batch, gain, kept, threads=1):
+    if gain is not None:
+        batch.extra["schedule"] = gain_schedule(batch, gain)
+    work = Series.filter, filter_scheme(batch, kept), kept, PLAIN_RUN, threads
+    if batch.spec.mean_pass and batch.many and gain is None:
+        return run_sharing(batch, batch.spec.mean_pass, *work) or batch.run(*work)
+    return batch.run(*work)
 
 
-def chosen_smoother(batch: Batch) -> str:
-    if "smoother" not in MODEL.schemes:
+def smoothing_scheme(batch):
+    if batch.spec.smoother is None:
         raise ValueError(
             "smoothing with continuous sensors needs a linear model with constant "
             "matrices; declare the sensors as sampled, with R / dt as their noise"
         )
-    if batch.diffuse and "diffuse" in MODEL.schemes:
-        return "diffuse smoother"
-    return scheme_for("smoother", batch.P0)
+    return scheme_for(batch.spec.smoother, batch.P0)
 
 
-def smoothed(batch: Batch, lag: Any, keep: Any, threads: Any) -> dict[str, Any]:
-    scheme, kept = chosen_smoother(batch), as_keep(keep)
-    if lag is not None and (lag := as_count(lag, "lag")) < batch.rows - 1:
-        return batch.run(lag_task, scheme, kept, Extent(lag, lag + 1, lag + 3), threads)
-    length = max(1, batch.rows)
-    if length * belief_size(scheme) > LONGEST_TAPE:
+def smoothed(batch, lag, keep, threads):
+    spec, scheme, kept = batch.spec, smoothing_scheme(batch), as_keep(batch.spec, keep)
+    if lag is not None and (rows := as_count(lag, "lag")) < batch.rows - 1:
+        extent = Extent(rows, rows + 1, rows + 3)
+        return batch.run(lag_task, scheme, kept, extent, threads)
+    length, size = max(1, batch.rows), state_size(spec, scheme)
+    if length * size > LONGEST_TAPE:
         length = math.isqrt(length)
-    extent = Extent(length, length + batch.rows // length, 5)
-    if shared := batch.shared(interval_task, scheme, kept, extent, threads):
-        return shared
-    n, unrolled = len(MODEL.states), MODEL.schemes[scheme].blocks is not None
-    rest = max(0, belief_size(scheme) - n - n * n)
+    work = interval_task, scheme, kept, Extent(length, length + batch.rows // length, 5)
+    if spec.mean_pass and batch.many:
+        shared = run_sharing(batch, spec.mean_pass, *work, threads)
+        if shared:
+            return shared
+    rest = max(0, size - spec.space.size - spec.space.errors**2)
     fits = "P" in kept and rest * batch.rows < LONGEST_TAPE
-    if unrolled and fits and batch.lanes(scheme, kept) == 1:
+    if scheme.blocks is not None and fits and batch.lanes(scheme, kept) == 1:
         extent = Extent(0, batch.rows, 3, rest)
         return batch.run(in_place_task, scheme, kept, extent, threads)
-    return batch.run(interval_task, scheme, kept, extent, threads)
+    return batch.run(*work, threads)
 
 
-def smooth(
-    z: Any,
-    *,
-    lag: int | None = None,
-    u: Any = None,
-    dt: Any = None,
-    t: Any = None,
-    t0: Any = None,
-    x0: Any = None,
-    P0: Any = None,
-    params: Any = None,
-    start: str | None = None,
-    keep: Any = DEFAULT_KEEP,
-) -> Estimate:
-    """Estimate each row from all the readings, or from those up to `lag` rows later.
+# --------------------------------------------------------------------------------------
+# Kernels: drawing true states and readings from standard normal numbers.
 
-    The options are those of `filter`. Results other than x and P are the filter's.
-    """
-    batch = Batch(as_readings(z, False), False, u, dt, t, t0, x0, P0, params, start)
-    return batch.estimate(smoothed(batch, lag, keep, 1), z, t)
-
-
-def smooth_many(
-    z: Any,
-    *,
-    lag: int | None = None,
-    u: Any = None,
-    dt: Any = None,
-    t: Any = None,
-    t0: Any = None,
-    x0: Any = None,
-    P0: Any = None,
-    params: Any = None,
-    start: str | None = None,
-    keep: Any = DEFAULT_KEEP,
-    threads: int | None = None,
-) -> Estimate:
-    """`smooth` for N series, given as for `filter_many`. A failed series is all NaN."""
-    batch = Batch(as_readings(z, True), True, u, dt, t, t0, x0, P0, params, start)
-    return batch.estimate(smoothed(batch, lag, keep, threads), z, t)
+def simulate_task(series, number):
+    """Row k of `normals` drives row k, and one more row draws the start."""
+    spec, data, track = series.spec, series.data, Track(series.spec, series.scheme)
+    x, space = track.state.x, spec.space
+    n, m = space.errors, len(spec.measurements)
+    error = data["normals"][series.rows, :n] @ square_root(data["P0"][0])
+    x[:] = space.retract(data["x0"][0], error)
+    for k in span(series.rows):
+        machine().checkpoint()
+        (row, moves), normals = series.row(k), data["normals"][k]
+        z = zeros(m) + math.nan
+        track.health.begin()
+        for _ in only_if(moves):
+            f, _, Q = map(dense, track.decorrelated(track.motion.step(x, row)))
+            x[:] = space.retract(f, normals[:n] @ square_root(Q))
+        space.normalise(x)
+        for group in (g for g in spec.groups if not g.continuous):
+            own = normals[n + m + group.first : n + m + group.stop]
+            z[group.first : group.stop] = drawn_reading(track, group, row, own)
+        spec.reading_space.normalise(z)
+        data["x"][k], data["expected"][k] = x, z
+        for lanes in track.health.faults():
+            series.fail(k, lanes)
 
 
-def smooth_point(
-    z: Any,
-    k: int,
-    *,
-    u: Any = None,
-    dt: Any = None,
-    t: Any = None,
-    t0: Any = None,
-    x0: Any = None,
-    P0: Any = None,
-    params: Any = None,
-    start: str | None = None,
-    keep: Any = DEFAULT_KEEP,
-) -> Estimate:
-    """Row j of the result estimates the state of row k from the rows up to k + j."""
-    batch = Batch(as_readings(z, False), False, u, dt, t, t0, x0, P0, params, start)
-    if as_count(k, "k") >= batch.rows:
-        raise ValueError(f"k must be a row of z, below {batch.rows}, but is {k}")
-    scheme = chosen_smoother(batch)
-    if MODEL.schemes[scheme].blocks is not None:
-        scheme = "general smoother"
-    estimate = batch.estimate(
-        batch.run(point_task, scheme, as_keep(keep), Extent(int(k))), z, t
-    )
-    return Estimate(
-        **{name: v if name == "loglik" else v[k:] for name, v in vars(estimate).items()}
+def drawn_reading(track, group, row, normals):
+    measured = group.at(track.state.x, row)
+    h, R = dense(measured.mean), dense(measured.noise)
+    if len(R.shape) == 1:
+        noise = entrywise(sqrt, R) * normals
+    else:
+        U, d = factorise(R, strict=True)
+        noise = (entrywise(sqrt, d) * normals) @ U
+    reading = group.space.retract(h, noise)
+    track.health.total.value = track.health.total.value + total_of(reading)
+    return reading
+
+
+# --------------------------------------------------------------------------------------
+# API: the public functions that need no readings.
+
+class OfflineFunctions(ModelFunctions):
+    def forecast(
+        self, steps, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
+        start=None,
+    ):
+        """The state and the readings expected at each step after x0 and P0."""
+        z = uniform_readings(self.spec, 0.0, steps)
+        batch = Batch(self.spec, z, False, Options(u, dt, t, t0, x0, P0, params, start))
+        batch.z.fill(np.nan)  # only now, so that the sensors' inputs were checked too
+        results = filtered(batch, None, {"x", "P", "expected", "z_cov"})
+        return Forecast(
+            results["x"], results["P"], results["expected"], results["z_cov"]
+        )
+
+    def gains(
+        self, steps, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
+        start=None, gain=None,
+    ):
+        """The covariances and gains of a linear model, with all components measured."""
+        spec = self.spec
+        require_linear(spec, "gains")
+        z = uniform_readings(spec, 0.0, steps)
+        options = Options(u, dt, t, t0, x0, P0, params, start)
+        batch = Batch(spec, z, False, options, covariance_only=True)
+        results = filtered(batch, gain, as_keep(spec, Gains._fields))
+        return Gains(*(results[name] for name in Gains._fields))
+
+    def riccati(self, t, *, u=None, P0=None, params=None, gain=None):
+        """P at each of the times t, from P0 at time 0, under continuous sensors."""
+        spec = self.spec
+        raise ValueError(
+            f"riccati needs continuous sensors, but {spec.name} has sampled ones; "
+            "gains gives their Riccati recursion"
+        )
+
+    def steady_state(self, *, u=None, dt=None, params=None):
+        """The limit of the covariances and gains, with the poles of the error.
+
+        `u` (p,) is needed only if the matrices depend on it.
+        """
+        spec = self.spec
+        require_constant(spec)
+        given = 1.0 if spec.flow else default_step(spec, dt)
+        step = float(shaped(as_seconds(given, "dt"), "dt", ()))
+        if not 0 < step < np.inf:
+            raise ValueError(f"dt must be finite and greater than 0, but is {dt}")
+        inputs, values = np.zeros(len(spec.inputs)), as_params(spec, params)
+        if "u" in spec.uses.matrices:
+            if u is None:
+                raise ValueError(
+                    f"u is missing; the matrices of {spec.name} depend on it"
+                )
+            inputs = as_rows(u, spec.inputs, "u", (), dtype=spec.dtype)
+            if not np.isfinite(inputs).all():
+                raise ValueError(f"u must be finite, but is {inputs}")
+        check_noises(spec, values, step)
+        found = steady_state_at(
+            spec, tuple(values[0].tolist()), step, tuple(inputs.tolist())
+        )
+        return SteadyState(*(array.copy() for array in found))
+
+    def simulate(
+        self, steps, *, runs=None, seed=None, u=None, dt=None, t=None, t0=None, x0=None,
+        P0=None, params=None, start=None,
+    ):
+        """Draw true states and their readings; with `runs`, that many series of them.
+
+        The start is drawn from x0 and P0. `seed` is as for numpy's `default_rng`.
+        """
+        spec = self.spec
+        many = runs is not None
+        z = uniform_readings(spec, 0.0, steps, as_count(runs, "runs") if many else 1)
+        batch = Batch(spec, z, many, Options(u, dt, t, t0, x0, P0, params, start))
+        if batch.diffuse:
+            raise ValueError(
+                "a start cannot be drawn from an infinite P0; pass a finite P0"
+            )
+        shape = (len(z), batch.rows + 1, spec.space.errors + 2 * len(spec.measurements))
+        normals = np.random.default_rng(seed).standard_normal(shape)
+        batch.extra["normals"] = normals.astype(spec.dtype, copy=False)
+        results = batch.run(simulate_task, MEAN_ALONE, {"x", "expected"}, threads=None)
+        return Simulation(results["x"], results["expected"])
+
+
+# --------------------------------------------------------------------------------------
+# API: the public functions that take readings.
+
+class SeriesFunctions(ModelFunctions):
+    def _batch(self, z, many, options):
+        return Batch(self.spec, as_readings(self.spec, z, many), many, options)
+
+    def _estimate(self, batch, results, z, t):
+        estimate = self.Estimate(**results)
+        if not batch.many:
+            if "loglik" in results:
+                estimate.loglik = float(estimate.loglik)
+            index = getattr(z, "index", None) if t is None else t
+            if index is not None and not callable(index):
+                estimate._index = (
+                    index.copy() if hasattr(index, "copy") else list(index)
+                )
+        return estimate
+
+    def filter(
+        self, z, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
+        start=None, gain=None, keep=DEFAULT_KEEP,
+    ):
+        """Filter one series. Row k predicts with u[k] and dt[k], and then takes z[k].
+
+        Args:
+            z: Readings (T, m), or a table with columns named as in MEASUREMENTS. NaN or
+                a mask means that a component was not measured.
+            u: Inputs (T, p), or a table with columns named as in INPUTS.
+            dt: The step, one number or (T,).
+            t: Timestamps (T,) instead. Nothing is predicted between equal times.
+            t0: The time at which x0 and P0 hold; by default t[0], or 0 without t.
+            x0, P0: The start, before row 0. P0 is a scalar, a diagonal, a matrix or
+                "stationary", with inf for a state of which nothing is known.
+            params: Values by name, in place of those in PARAMS.
+            start: "update" makes x0 and P0 the prior at row 0, which does not predict.
+            gain: "steady", a matrix (n, m) or a schedule (T, n, m) in place of the
+                optimal gain. P is then the true error covariance under that gain.
+            keep: The results to compute beside x; see `Estimate`.
+
+        Raises:
+            ValueError: For a bad argument.
+            FilterError: If the numbers break down.
+        """
+        batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
+        results = filtered(batch, gain, as_keep(self.spec, keep))
+        return self._estimate(batch, results, z, t)
+
+    def filter_many(
+        self, z, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
+        start=None, gain=None, keep=DEFAULT_KEEP, threads=None,
+    ):
+        """`filter` for N series (N, T, m), on SIMD lanes and threads.
+
+        x0 (N, n), P0 (N, n, n), u (N, T, p), dt or t (N, T) and each param (N,) may be
+        given for each series or once for all. A series that fails is NaN from there on,
+        and is marked in `failed`.
+        """
+        batch = self._batch(z, True, Options(u, dt, t, t0, x0, P0, params, start))
+        results = filtered(batch, gain, as_keep(self.spec, keep), threads)
+        return self._estimate(batch, results, z, t)
+
+    def smooth(
+        self, z, *, lag=None, u=None, dt=None, t=None, t0=None, x0=None, P0=None,
+        params=None, start=None, keep=DEFAULT_KEEP,
+    ):
+        """Estimate each row from all readings, or from those up to `lag` rows later.
+
+        The options are those of `filter`. Results other than x and P are the filter's.
+        """
+        batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
+        return self._estimate(batch, smoothed(batch, lag, keep, 1), z, t)
+
+    def smooth_many(
+        self, z, *, lag=None, u=None, dt=None, t=None, t0=None, x0=None, P0=None,
+        params=None, start=None, keep=DEFAULT_KEEP, threads=None,
+    ):
+        """`smooth` for N series, as for `filter_many`. A failed series is all NaN."""
+        batch = self._batch(z, True, Options(u, dt, t, t0, x0, P0, params, start))
+        return self._estimate(batch, smoothed(batch, lag, keep, threads), z, t)
+
+    def smooth_point(
+        self, z, k, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
+        start=None, keep=DEFAULT_KEEP,
+    ):
+        """Row j of the result estimates the state of row k from rows up to k + j."""
+        batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
+        if as_count(k, "k") >= batch.rows:
+            raise ValueError(f"k must be a row of z, below {batch.rows}, but is {k}")
+        scheme, kept = looped(smoothing_scheme(batch).form), as_keep(self.spec, keep)
+        results = batch.run(point_task, scheme, kept, Extent(int(k)))
+        whole = vars(self._estimate(batch, results, z, t))
+        return self.Estimate(
+            **{n: v if n == "loglik" else v[k:] for n, v in whole.items()}
+        )
+
+
+# --------------------------------------------------------------------------------------
+# Live: rows of memory as the host sees them, and calling the kernels on them.
+
+def live_kernel(body, spec, scheme, example):
+    key = body, spec, scheme
+    if key not in KERNELS:
+        label = f"{body.__name__} {scheme_label(scheme)}"
+        bound = functools.partial(body, spec, scheme)
+        KERNELS[key] = compiled(spec, bound, label, example, nogil=False)
+    return KERNELS[key]
+
+
+def run_live(body, spec, scheme, *arguments):
+    check_status(live_kernel(body, spec, scheme, arguments)(arguments))
+
+
+def empty_estimates(spec, count):
+    size, errors = spec.space.size, spec.space.errors
+    x = np.empty((count, 1, size), spec.dtype)
+    return x, np.empty((count, 1, errors, errors), spec.dtype)
+
+
+def with_states(spec, scheme, rows, x, P):
+    """New rows, with this x and P after what the given rows hold before theirs."""
+    head = layout(spec).state
+    memory = np.zeros((len(rows), head + state_size(spec, scheme)))
+    memory[:, :head] = rows[:, :head]
+    means, covariances = empty_estimates(spec, len(rows))
+    means[:, 0], covariances[:, 0] = x, P
+    run_live(exchange, spec, scheme, memory, means, covariances, 1)
+    return memory
+
+
+def covariances_in(spec, scheme, memory):
+    x, P = empty_estimates(spec, len(memory))
+    run_live(exchange, spec, scheme, memory, x, P, 0)
+    return P[:, 0]
+
+
+def means_in(spec, memory):
+    return memory[..., layout(spec).x]
+
+
+def blank_rows(spec, params):
+    rows = np.tile(layout(spec).blank, (len(params), 1))
+    rows[:, : layout(spec).u] = params
+    return rows
+
+
+def read_only(array):
+    array.flags.writeable = False
+    return array
+
+
+# --------------------------------------------------------------------------------------
+# Live: what callers pass to a live filter, checked, and why a step failed.
+
+PLAIN = frozenset([float, np.float64])
+
+
+class Compiled:
+    """An attribute that other libraries let one change, and that is fixed here."""
+
+    def __set_name__(self, _, name):
+        self.name = name
+
+    def __get__(self, live, _=None):
+        if live is None or self.name not in vars(live):
+            raise AttributeError(f"{self.name} is compiled into the filter")
+        return vars(live)[self.name]
+
+    def __set__(self, live, value):
+        vars(live)[self.name] = value
+        warnings.warn(
+            f"setting {self.name} has no effect on the filter; declare what changes "
+            "from step to step as an input, and pass params when making the filter",
+            stacklevel=2,
+        )
+
+
+class Live:
+    F, H, Q, R, B, params = (Compiled() for _ in range(6))
+
+
+def live_schemes(spec, linked):
+    schemes = spec.smoother if linked else spec.filter
+    if schemes is None:
+        raise ValueError("lag with continuous sensors needs constant matrices")
+    return schemes
+
+
+def components_of(spec, sensor):
+    if sensor is None:
+        return slice(0, len(spec.measurements))
+    if type(sensor) is not str or sensor not in spec.sensors:
+        refuse_unknown(sensor, list(spec.sensors), "sensor")
+    return slice(*spec.sensors[sensor])
+
+
+def as_vector(value, names, name):
+    """One row: a vector, a column, a lone number, or values by name."""
+    numbers = (value,) if type(value) in PLAIN else value
+    listed = type(numbers) in (list, tuple) and len(numbers) == len(names)
+    if listed and PLAIN.issuperset(map(type, numbers)):
+        return np.array(numbers)
+    if type(value) is not np.ndarray or value.dtype.names:
+        value = in_order(value, names)
+        if column_names(value) is not None:
+            return as_rows(value, names, name, (), (1,)).reshape(-1)
+    array = as_floats(value, name)
+    if array.shape == (len(names),):
+        return array
+    if array.shape in ((len(names), 1), (1, len(names))):
+        return array.reshape(-1)
+    return as_rows(array, names, name, ())
+
+
+def as_reading(spec, z, sensor):
+    """All components, with NaN for those that were not given."""
+    if sensor is None and z is not None:
+        return as_vector(z, spec.measurements, "z")
+    part, reading = components_of(spec, sensor), no_reading(spec).copy()
+    if z is not None:
+        reading[part] = as_vector(z, spec.measurements[part], "z")
+    return reading
+
+
+@functools.cache
+def no_reading(spec):
+    return np.full(len(spec.measurements), np.nan)
+
+
+def as_step(spec, dt, *shapes):
+    step = default_step(spec, dt)
+    if type(step) is float and 0 <= step < math.inf:
+        return step
+    steps = shaped(as_seconds(step, "dt"), "dt", (), *shapes)
+    if not ((steps >= 0) & (steps < np.inf)).all():
+        raise ValueError(f"dt must be finite and not negative, but is {dt}")
+    return steps if steps.ndim else float(steps)
+
+
+def check_live(spec, u, z, action):
+    """Refuse inputs that are used but unknown, and lone continuous readings."""
+    if spec.inputs and not math.isfinite(sum(u.ravel().tolist())):
+        used = set(spec.motion_inputs if action & PREDICT else ())
+        unknown = ~np.isfinite(u).reshape(-1, u.shape[-1])
+        seen = ~np.isnan(z).reshape(-1, z.shape[-1])
+        seen = seen if len(seen) == len(unknown) else seen.any(axis=0, keepdims=True)
+        for j, inputs in spec.component_inputs.items():
+            used |= {i for i in inputs if (seen[:, j] & unknown[:, i]).any()}
+        for i in sorted(used):
+            if unknown[:, i].any():
+                raise ValueError(
+                    f"input {spec.inputs[i]!r} is needed; pass a finite one in u"
+                )
+
+
+def live_failure(spec, status, memory, z, dt, action, of=""):
+    if status == REFUSED:
+        return ValueError(f"z holds inf{of}; mark a missing reading with NaN")
+    if status < 0:
+        return MemoryError("no memory is left for the filter's matrices")
+    moves, at = bool(action & PREDICT), layout(spec)
+    if np.isnan(memory[at.dt]) and not moves and "dt" in spec.uses.sensors:
+        return ValueError("a sensor uses dt, but no step has been taken; predict first")
+    with running_on(NumpyMachine()):
+        row = row_in(spec, memory, np.float64(dt), moves)
+    place = f"row {max(int(memory[at.steps]) - (not moves), 0)}{of}"
+    return failure(
+        spec, place, means_in(spec, memory), row, moves,
+        z if action & UPDATE else no_reading(spec),
     )
 
 
 # --------------------------------------------------------------------------------------
-# Timestamped readings, kept for a while so that a late one can be put in its place.
+# Live: the pickled form, which does not depend on the lowering or the CPU.
+
+PICKLE_FORMAT = 1
+
+
+def signature(spec):
+    names = ("states", "measurements", "inputs")
+    return {"format": PICKLE_FORMAT, **{name: getattr(spec, name) for name in names}}
+
+
+def check_signature(spec, stored):
+    if stored["format"] > PICKLE_FORMAT:
+        raise ValueError(
+            f"this pickle has format {stored['format']}, but {spec.name} reads up to "
+            f"{PICKLE_FORMAT}; rebuild the module with a newer kfgen"
+        )
+    for name, value in signature(spec).items():
+        if name != "format" and tuple(stored[name]) != value:
+            raise ValueError(
+                f"this pickle is of a model with the {name} {stored[name]}, but "
+                f"{spec.name} now has {value}; load it with the module that made it"
+            )
+
+
+def exported(spec, scheme, memory):
+    """One row of memory as named, whole matrices."""
+    at = layout(spec)
+    with running_on(NumpyMachine()):
+        track = recalled(spec, scheme, memory)
+        state = {name: dense(a) for name, a in arrays_of(track.state).items()}
+    return {
+        "params": dict(zip(spec.params, memory[: at.u].tolist(), strict=True)),
+        "u": memory[at.u : at.dt].copy(),
+        "counters": memory[at.dt : at.distance].tolist(),
+        "coupling": arrays_of(track.coupling) if track.coupling else {},
+        "belief": state, "P": covariances_in(spec, scheme, memory[None])[0],
+    }
+
+
+def scheme_of(spec, rows):
+    """A scheme that can hold all these exported rows."""
+    schemes = live_schemes(spec, any("drift" in row["belief"] for row in rows))
+    if any("flat" in row["belief"] for row in rows):
+        return diffuse_scheme(schemes)
+    n = spec.space.errors
+    spans = [row["P"] for row in rows]
+    spans += [row["belief"]["U"][:, -n:] for row in rows if "U" in row["belief"]]
+    return finite_scheme(schemes, np.reshape(spans, (-1, n, n)))
+
+
+def imported(spec, scheme, row):
+    at = layout(spec)
+    memory = np.concatenate([at.blank, np.zeros(state_size(spec, scheme))])
+    memory[: at.u] = [row["params"].get(name, v) for name, v in spec.params.items()]
+    memory[at.u : at.dt], memory[at.dt : at.distance] = row["u"], row["counters"]
+    with running_on(NumpyMachine()):
+        track = Track(spec, scheme)
+        if track.coupling and row["coupling"]:
+            vars(track.coupling).update(row["coupling"])
+            pack([track.coupling], memory[at.kept :])
+        if arrays_of(track.state).keys() != row["belief"].keys():  # another form
+            return with_states(
+                spec, scheme, memory[None], row["belief"]["x"], row["P"]
+            )[0]
+        for name, array in arrays_of(track.state).items():
+            assign(array, row["belief"][name])
+        pack([track.state], memory[at.state :])
+    return memory
+
+
+# --------------------------------------------------------------------------------------
+# Live: filters for a changing set of tracks.
+
+class BaseBank(Live):
+    """Tracks that share a model. Each operation is one compiled call over all of them.
+
+    A track keeps the id that `add` gave it. `x`, `P` and the rows of `distance` are in
+    the order of `ids`. After an error the bank is as it was before.
+    """
+
+    def __init__(self, params=None):
+        self._params = as_params(self._spec, params)
+        self._ids, self._next = np.zeros(0, np.int64), 0
+        self._scheme, self._memory = self._spec.filter.usual, np.zeros((0, 0))
+
+    def __len__(self):
+        return len(self._ids)
+
+    @property
+    def ids(self):
+        """The tracks' ids (K,), which increase and are never used again."""
+        return read_only(self._ids.copy())
+
+    @property
+    def x(self):
+        """The estimates (K, n), as a read-only copy."""
+        spec = self._spec
+        x = means_in(spec, self._memory).reshape(len(self), len(spec.states))
+        return read_only(x.astype(spec.dtype))
+
+    @property
+    def P(self):
+        """Their covariances (K, n, n), as a read-only copy."""
+        return read_only(covariances_in(self._spec, self._scheme, self._memory))
+
+    def add(self, x0=None, P0=None):
+        """Start a track and return its id; for x0 (K, n), K tracks and their ids."""
+        spec = self._spec
+        if x0 is not None:
+            x0 = in_order(x0, spec.states)
+            x0 = (
+                as_rows(x0, spec.states, "x0", (), ("K",), dtype=spec.dtype)
+                if np.ndim(x0) or column_names(x0)
+                else x0
+            )
+        many = np.ndim(x0) == 2
+        count = len(x0) if many else 1
+        x, P = make_start(
+            spec, x0, P0, self._params, spec.dt or 1.0, count if many else None
+        )
+        schemes = [scheme_for(spec.filter, P), *[self._scheme][: len(self)]]
+        scheme = max(schemes, key=lambda s: (s.form.diffuse, s.blocks is None))
+        rows = [
+            with_states(
+                spec, scheme, blank_rows(spec, self._params.repeat(count, 0)), x, P
+            )
+        ]
+        if len(self):
+            rows.insert(0, self._held_as(scheme))
+        ids = np.arange(self._next, self._next + count)
+        self._scheme, self._memory = scheme, np.concatenate(rows)
+        self._ids, self._next = np.concatenate([self._ids, ids]), self._next + count
+        return ids if many else int(ids[0])
+
+    def _held_as(self, scheme):
+        if scheme is self._scheme:
+            return self._memory
+        return with_states(
+            self._spec, scheme, self._memory, means_in(self._spec, self._memory), self.P
+        )
+
+    def remove(self, ids):
+        """End one track or several."""
+        places = self._places(ids)
+        self._ids, self._memory = (
+            np.delete(self._ids, places), np.delete(self._memory, places, 0),
+        )
+
+    def predict(self, u=None, dt=None):
+        """Step every track. u (K, p) and dt (K,) may be for each or for all."""
+        z = np.full((len(self), len(self._spec.measurements)), np.nan)
+        self._act(
+            PREDICT, np.arange(len(self)), z, u, as_step(self._spec, dt, (len(self),))
+        )
+
+    def update(self, ids, z, sensor=None, u=None):
+        """Give each of these tracks its row of z. Returns whether each was used."""
+        places = self._places(ids)
+        readings = self._readings(z, sensor, (len(places),) if np.ndim(ids) else ())
+        used = self._act(UPDATE, places, readings, u, 0.0)
+        return used if np.ndim(ids) else bool(used[0])
+
+    def distance(self, z, sensor=None, u=None):
+        """Squared Mahalanobis distances (K, M) from every track to every row of z.
+
+        u (M, p) may be for each reading or for all; by default, each track's last.
+        """
+        spec = self._spec
+        require_inputs(spec, u, False)
+        readings = self._readings(z, sensor, ("M",))
+        distances = np.zeros((len(self), len(readings)))
+        memory, given = self._memory.copy(), np.zeros((0, len(spec.inputs)))
+        if u is not None:
+            given = as_rows(u, spec.inputs, "u", (), (len(readings),), dtype=spec.dtype)
+            given = np.zeros((len(readings), 1)) + given
+        if distances.size:
+            held = memory[:, layout(spec).u : layout(spec).dt]
+            check_live(spec, held if u is None else given, readings, UPDATE)
+            run_live(
+                try_each_pair, spec, self._scheme, memory, readings, given, distances
+            )
+        for i, j in np.argwhere(np.isnan(distances))[:1]:
+            if u is not None:
+                memory[i, layout(spec).u : layout(spec).dt] = given[j]
+            raise live_failure(
+                spec, FAILED, memory[i], readings[j], 0.0, UPDATE, self._of(i)
+            )
+        return distances
+
+    def _of(self, place):
+        return f" of track {self._ids[place]}"
+
+    def _places(self, ids):
+        wanted = np.asarray(ids).reshape(-1)
+        if np.ndim(ids) > 1 or (wanted.size and wanted.dtype.kind not in "iu"):
+            raise ValueError(f"ids must be whole numbers from `ids`, but are {ids!r}")
+        places = np.searchsorted(self._ids, wanted)
+        unknown = np.append(self._ids, -1)[places] != wanted
+        if unknown.any():
+            raise ValueError(f"the bank has no track with the id {wanted[unknown][0]}")
+        if len(set(places.tolist())) < len(places):
+            raise ValueError(f"ids must name each track once, but are {wanted}")
+        return places
+
+    def _readings(self, z, sensor, leading):
+        spec = self._spec
+        part = components_of(spec, sensor)
+        names = spec.measurements[part]
+        given = as_rows(z, names, "z", leading).reshape(-1, len(names))
+        if np.isinf(given).any():
+            raise ValueError("z holds inf; mark a missing reading with NaN")
+        readings = np.full((len(given), len(spec.measurements)), np.nan)
+        readings[:, part] = given
+        return readings
+
+    def _act(self, action, places, z, u, dt):
+        spec = self._spec
+        require_inputs(spec, u, action & PREDICT and spec.motion_inputs)
+        status, at = np.zeros(len(places), np.int64), layout(spec)
+        if len(places):
+            memory, steps = self._memory[places], np.zeros(len(places)) + dt
+            if u is not None:
+                memory[:, at.u : at.dt] = as_rows(
+                    u, spec.inputs, "u", (), (len(places),), dtype=spec.dtype
+                )
+            check_live(spec, memory[:, at.u : at.dt], z, action)
+            run_live(act_on_each, spec, self._scheme, memory, z, steps, action, status)
+            for i in np.flatnonzero(status > USED)[:1]:
+                raise live_failure(
+                    spec, status[i], memory[i], z[i], steps[i], action,
+                    self._of(places[i]),
+                )
+            self._memory[places] = memory
+        return status == USED
+
+    def __getstate__(self):
+        spec = self._spec
+        return signature(spec) | {
+            "params": dict(zip(spec.params, self._params[0].tolist(), strict=True)),
+            "ids": self._ids.tolist(), "next": self._next,
+            "rows": [exported(spec, self._scheme, row) for row in self._memory],
+        }
+
+    def __setstate__(self, stored):
+        spec = self._spec
+        check_signature(spec, stored)
+        self._params = as_params(
+            spec, {k: v for k, v in stored["params"].items() if k in spec.params}
+        )
+        self._ids, self._next = np.array(stored["ids"], np.int64), stored["next"]
+        self._scheme = scheme_of(spec, stored["rows"])
+        rows = [imported(spec, self._scheme, row) for row in stored["rows"]]
+        self._memory = np.array(rows) if rows else np.zeros((0, 0))
+
+    def __repr__(self):
+        return f"<{self._spec.name}.Bank of {len(self)} tracks>"
+
+
+# --------------------------------------------------------------------------------------
+# Live: timestamped readings, kept so that a late one can be put in its place.
 
 MOST_REMEMBERED = 1_000_000
 
 
+class Snapshot(NamedTuple):
+    """All of a `Filter` that a step changes."""
+
+    scheme: object
+    memory: object
+    past: object  # the rows that a lag keeps
+    has_row: object  # whether a row has begun
+
+
 class Observed(NamedTuple):
-    time: float
-    rank: int  # of the first component; equal times keep the sensors' declared order
-    z: np.ndarray
-    u: np.ndarray | None
-    first: bool = False  # whether the start holds at this reading
-    before: Any = None  # the filter's state
+    time: object
+    rank: object  # of the first component; equal times keep the sensors' declared order
+    z: object
+    u: object
+    first: object = False  # whether the start holds at this reading
+    before: object = None  # the filter's `Snapshot`, or its stored form
 
 
 class History:
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, seconds):
         self.seconds = seconds
-        self.entries: collections.deque[Observed] = collections.deque()
-        self.origin: Any = None  # 0.0, or the first datetime64; None before any reading
+        self.entries = collections.deque()
+        self.origin = None  # 0.0, or the first datetime64; None before any reading
 
-    def forget(self) -> None:
+    def forget(self):
         """The filter was changed in some way that a replay would undo."""
         self.entries.clear()
 
-    def seconds_at(self, t: Any) -> tuple[Any, float]:
+    def seconds_at(self, t):
         """The origin, and the time since then."""
         if type(t) is float and type(self.origin) is float and math.isfinite(t):
             return 0.0, t
@@ -5634,7 +6586,7 @@ class History:
             )
         return origin, float(as_seconds(moment - origin if is_date else moment, "t"))
 
-    def insert(self, live: Any, t: Any, z: np.ndarray, u: Any) -> bool:
+    def insert(self, live, t, z, u):
         origin, time = self.seconds_at(t)
         new = Observed(time, int(np.isnan(z).argmin()) if self.seconds else 0, z, u)
         later = []
@@ -5675,7 +6627,7 @@ class History:
             self.entries.popleft()
         return outcomes[0]
 
-    def check_lateness(self, time: float, now: float, refused: bool) -> None:
+    def check_lateness(self, time, now, refused):
         if refused:
             raise ValueError(
                 f"t is {now - time:g} s before the filter's time, further back than it "
@@ -5683,19 +6635,17 @@ class History:
                 "history, and feed it through observe alone"
             )
 
-    def copy(self) -> "History":
+    def copy(self):
         twin = copy.copy(self)
         twin.entries = self.entries.copy()
         return twin
 
-    def exported(self, export: Callable[[Any], Any]) -> dict[str, Any]:
+    def exported(self, export):
         entries = [e._replace(before=export(e.before))._asdict() for e in self.entries]
         return {"seconds": self.seconds, "origin": self.origin, "entries": entries}
 
     @classmethod
-    def imported(
-        cls, stored: dict[str, Any], restore: Callable[[Any], Any]
-    ) -> "History":
+    def imported(cls, stored, restore):
         history = cls(stored["seconds"])
         history.origin = stored["origin"]
         for entry in stored["entries"]:
@@ -5706,402 +6656,12 @@ class History:
 
 
 # --------------------------------------------------------------------------------------
-# Live filters as rows of flat memory, and the kernels that act on them.
-#
-# A row holds the params, the last inputs, four counters, the coupling of correlated
-# noise, what the motion keeps, and last the belief, which begins with x.
-
-PREDICT, UPDATE, TRY = 1, 2, 4  # what to do; TRY commits nothing
-UNUSED, USED, FAILED, REFUSED = range(4)  # what came of it
-
-
-class Layout:
-    """Offsets in a row. None depends on the scheme."""
-
-    def __init__(self) -> None:
-        self.u = len(MODEL.params)
-        end = self.u + len(MODEL.inputs)
-        self.dt, self.time, self.steps, self.distance, self.kept = range(end, end + 5)
-        with running_on(Machine()):
-            track = Track(MODEL.schemes["truth"])
-            kept = [track.coupling, track.motion]
-            self.belief = self.kept + sum(map(size_of, carried_by(kept)))
-            self.blank = np.zeros(self.belief)
-            pack(kept, self.blank[self.kept :])
-        self.blank[self.u : end], self.blank[self.dt] = np.nan, MODEL.dt or np.nan
-
-
-layout = functools.cache(Layout)
-
-
-def owners(track: Track) -> list[Any]:
-    return [track.coupling, track.motion, track.belief]
-
-
-def recalled(scheme: str, memory: Array) -> Track:
-    track = Track(MODEL.schemes[scheme])
-    unpack(owners(track), memory[layout().kept :])
-    return track
-
-
-def row_in(memory: Array, dt: Scalar, moves: Scalar) -> Row:
-    at, number = layout(), machine().number
-    params = vector(number(memory[i]) for i in range(at.u))
-    u = vector(number(memory[i]) for i in range(at.u, at.dt))
-    start = memory[at.time]
-    step = number(where(moves, dt, memory[at.dt]))
-    return Row(u, step, start, where(moves, start + dt, start), params)
-
-
-def act(scheme: str, memory: Array, z: Array, dt: Scalar, action: Any) -> Any:
-    """Predict and update as the action says. Memory changes only if all goes well."""
-    at, status = layout(), machine().counter(UNUSED)
-    z = machine().sized(z, len(MODEL.measurements))
-    track, moves = recalled(scheme, memory), (action & PREDICT) != 0
-    row, distance = row_in(memory, dt, moves), variable(0.0)
-
-    def report(outcome: Outcome) -> None:
-        distance.value = distance.value + total_of(outcome.surprises)
-        status.value = where(outcome.used, USED, status.value)
-
-    for _ in only_if(moves):
-        track.begin_row()
-        track.predict(row, z)
-    for _ in only_if((action & UPDATE) != 0):
-        for group in (g for g in MODEL.groups if g.continuous):
-            status.value = where(any_present(track.part(z, group)), USED, status.value)
-        track.update(z, row, report)
-    for _ in track.faults():
-        status.value = FAILED
-    for group in MODEL.groups:
-        infinite = each(
-            lambda v: where(abs(v) == math.inf, v, math.nan), track.part(z, group)
-        )
-        for _ in only_if(any_present(infinite), rare=True):
-            status.value = REFUSED
-    memory[at.distance] = distance.value
-    for _ in only_if((status.value < FAILED) & ((action & TRY) == 0)):
-        pack(owners(track), memory[at.kept :])
-        for _ in only_if(moves):
-            memory[at.dt], memory[at.time] = dt, row.time
-            memory[at.steps] = memory[at.steps] + 1.0
-    return status.value
-
-
-def act_on_one(scheme: str, memory: Array, z: Array, dt: Scalar, action: Any) -> Any:
-    status = machine().counter(REFUSED)
-    for _ in only_if(z.shape[0] == len(MODEL.measurements)):
-        status.value = act(scheme, memory, z, dt, action)
-    return status.value
-
-
-def act_on_each(
-    scheme: str, memory: Array, z: Array, dt: Array, action: Any, status: Array
-) -> None:
-    for i in span(memory.shape[0]):
-        status[i] = act(scheme, memory[i], z[i], dt[i], action)
-
-
-def try_each_pair(
-    scheme: str, memory: Array, z: Array, u: Array, distances: Array
-) -> None:
-    """`u` has a row for each reading, or none."""
-    for i in span(memory.shape[0]):
-        for j in span(z.shape[0]):
-            for _ in only_if(u.shape[0] > 0):
-                for c in range(len(MODEL.inputs)):
-                    memory[i, layout().u + c] = u[j, c]
-            status = act(scheme, memory[i], z[j], 0.0, UPDATE | TRY)
-            distances[i, j] = where(
-                status < FAILED, memory[i, layout().distance], math.nan
-            )
-
-
-def exchange(scheme: str, memory: Array, x: Array, P: Array, loads: Any) -> None:
-    """Set each row's belief from x and P, or the other way round."""
-    for i in span(memory.shape[0]):
-        track, belief = Track(MODEL.schemes[scheme]), memory[i, layout().belief :]
-        for _ in only_if(loads != 0):
-            track.load(x[i, 0], P[i, 0])
-            pack([track.belief], belief)
-        for _ in only_if(loads == 0):
-            unpack([track.belief], belief)
-            put(x[i, 0], track.belief.x)
-            put(P[i, 0], track.run("covariance"))
-
-
-def live_kernel(body: Callable[..., Any], scheme: str, example: tuple[Any, ...]) -> Any:
-    key = body, scheme
-    if key not in KERNELS:
-        label = f"{body.__name__} {scheme}"
-        KERNELS[key] = compiled(
-            functools.partial(body, scheme), label, example, nogil=False
-        )
-    return KERNELS[key]
-
-
-def run_live(body: Callable[..., Any], scheme: str, *arguments: Any) -> None:
-    check_status(live_kernel(body, scheme, arguments)(arguments))
-
-
-def with_beliefs(
-    scheme: str, rows: np.ndarray, x: np.ndarray, P: np.ndarray
-) -> np.ndarray:
-    """New rows, with these beliefs after what the given rows hold before theirs."""
-    n, head = len(MODEL.states), layout().belief
-    memory = np.zeros((len(rows), head + belief_size(scheme)))
-    memory[:, :head] = rows[:, :head]
-    means, covariances = (
-        np.empty((len(rows), 1, n), MODEL.dtype),
-        np.empty((len(rows), 1, n, n), MODEL.dtype),
-    )
-    means[:, 0], covariances[:, 0] = x, P
-    run_live(exchange, scheme, memory, means, covariances, 1)
-    return memory
-
-
-def covariances_in(scheme: str, memory: np.ndarray) -> np.ndarray:
-    n = len(MODEL.states)
-    x, P = (
-        np.empty((len(memory), 1, n), MODEL.dtype),
-        np.empty((len(memory), 1, n, n), MODEL.dtype),
-    )
-    run_live(exchange, scheme, memory, x, P, 0)
-    return P[:, 0]
-
-
-def means_in(memory: np.ndarray) -> np.ndarray:
-    first = layout().belief
-    return memory[..., first : first + len(MODEL.states)]
-
-
-def blank_rows(params: np.ndarray) -> np.ndarray:
-    rows = np.tile(layout().blank, (len(params), 1))
-    rows[:, : layout().u] = params
-    return rows
-
-
-# --------------------------------------------------------------------------------------
-# What callers pass to a live filter, checked, and why a live step failed.
-
-PLAIN = frozenset([float, np.float64])
-
-
-class Compiled:
-    """An attribute that other libraries let one change, and that is fixed here."""
-
-    def __set_name__(self, _: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, live: Any, _: Any = None) -> Any:
-        if live is None or self.name not in vars(live):
-            raise AttributeError(f"{self.name} is compiled into the filter")
-        return vars(live)[self.name]
-
-    def __set__(self, live: Any, value: Any) -> None:
-        vars(live)[self.name] = value
-        warnings.warn(
-            f"setting {self.name} has no effect on the filter; declare what changes "
-            "from step to step as an input, and pass params when making the filter",
-            stacklevel=2,
-        )
-
-
-class Live:
-    F, H, Q, R, B, params = (Compiled() for _ in range(6))
-
-
-def live_scheme(P: np.ndarray, linked: bool) -> str:
-    family = "smoother" if linked else "filter"
-    if family not in MODEL.schemes:
-        raise ValueError("lag with continuous sensors needs constant matrices")
-    if not np.isinf(P).any():
-        return scheme_for(family, P)
-    require_diffuse()
-    return "diffuse smoother" if linked else "diffuse"
-
-
-def components_of(sensor: Any) -> slice:
-    if sensor is None:
-        return slice(0, len(MODEL.measurements))
-    if type(sensor) is not str or sensor not in MODEL.sensors:
-        refuse_unknown(sensor, list(MODEL.sensors), "sensor")
-    return slice(*MODEL.sensors[sensor])
-
-
-def as_vector(value: Any, names: tuple[str, ...], name: str) -> np.ndarray:
-    """One row: a vector, a column, a lone number, or values by name."""
-    numbers = (value,) if type(value) in PLAIN else value
-    listed = type(numbers) in (list, tuple) and len(numbers) == len(names)
-    if listed and PLAIN.issuperset(map(type, numbers)):
-        return np.array(numbers)
-    if type(value) is not np.ndarray or value.dtype.names:
-        value = in_order(value, names)
-        if column_names(value) is not None:
-            return as_rows(value, names, name, (), (1,), dtype=np.float64).reshape(-1)
-    array = as_floats(value, name)
-    if array.shape == (len(names),):
-        return array
-    if array.shape in ((len(names), 1), (1, len(names))):
-        return array.reshape(-1)
-    return as_rows(array, names, name, (), dtype=np.float64)
-
-
-def as_reading(z: Any, sensor: Any) -> np.ndarray:
-    """All components, with NaN for those that were not given."""
-    if sensor is None and z is not None:
-        return as_vector(z, MODEL.measurements, "z")
-    part, reading = components_of(sensor), no_reading().copy()
-    if z is not None:
-        reading[part] = as_vector(z, MODEL.measurements[part], "z")
-    return reading
-
-
-@functools.cache
-def no_reading() -> np.ndarray:
-    return np.full(len(MODEL.measurements), np.nan)
-
-
-def as_step(dt: Any, *shapes: tuple[int, ...]) -> Any:
-    step = default_step(dt)
-    if type(step) is float and 0 <= step < math.inf:
-        return step
-    steps = shaped(as_seconds(step, "dt"), "dt", (), *shapes)
-    if not ((steps >= 0) & (steps < np.inf)).all():
-        raise ValueError(f"dt must be finite and not negative, but is {dt}")
-    return steps if steps.ndim else float(steps)
-
-
-def check_live(u: np.ndarray, z: np.ndarray, action: int) -> None:
-    """Refuse inputs that are used but unknown, and lone continuous readings."""
-    if MODEL.inputs and not math.isfinite(sum(u.ravel().tolist())):
-        used = set(MODEL.motion_inputs if action & PREDICT else ())
-        unknown = ~np.isfinite(u).reshape(-1, u.shape[-1])
-        seen = ~np.isnan(z).reshape(-1, z.shape[-1])
-        seen = seen if len(seen) == len(unknown) else seen.any(axis=0, keepdims=True)
-        for j, inputs in MODEL.component_inputs.items():
-            used |= {i for i in inputs if (seen[:, j] & unknown[:, i]).any()}
-        for i in sorted(used):
-            if unknown[:, i].any():
-                raise ValueError(
-                    f"input {MODEL.inputs[i]!r} is needed; pass a finite one in u"
-                )
-    for group in MODEL.groups if not action & PREDICT else ():
-        if group.continuous and not np.isnan(z[..., group.first : group.stop]).all():
-            raise ValueError(
-                "a continuous sensor's reading is held over a step, so it has no "
-                "update or distance of its own; use Filter.step or Filter.observe"
-            )
-
-
-def live_failure(
-    status: int, memory: np.ndarray, z: np.ndarray, dt: float, action: int, of: str = ""
-) -> Exception:
-    if status == REFUSED:
-        return ValueError(f"z holds inf{of}; mark a missing reading with NaN")
-    if status < 0:
-        return MemoryError("no memory is left for the filter's matrices")
-    moves, at = bool(action & PREDICT), layout()
-    if np.isnan(memory[at.dt]) and not moves and "dt" in MODEL.uses["sensors"]:
-        return ValueError("a sensor uses dt, but no step has been taken; predict first")
-    with running_on(Machine()):
-        row = row_in(memory, np.float64(dt), moves)
-    place = f"row {max(int(memory[at.steps]) - (not moves), 0)}{of}"
-    return failure(
-        place, means_in(memory), row, moves, z if action & UPDATE else no_reading()
-    )
-
-
-# --------------------------------------------------------------------------------------
-# The pickled form of a live filter. It does not depend on the lowering or the CPU.
-
-PICKLE_FORMAT = 1
-
-
-def signature() -> dict[str, Any]:
-    names = ("states", "measurements", "inputs")
-    return {"format": PICKLE_FORMAT, **{name: getattr(MODEL, name) for name in names}}
-
-
-def check_signature(stored: dict[str, Any]) -> None:
-    if stored["format"] > PICKLE_FORMAT:
-        raise ValueError(
-            f"this pickle has format {stored['format']}, but {MODEL.name} reads up to "
-            f"{PICKLE_FORMAT}; rebuild the module with a newer kfgen"
-        )
-    for name, value in signature().items():
-        if name != "format" and tuple(stored[name]) != value:
-            raise ValueError(
-                f"this pickle is of a model with the {name} {stored[name]}, but "
-                f"{MODEL.name} now has {value}; load it with the module that made it"
-            )
-
-
-def exported(scheme: str, memory: np.ndarray) -> dict[str, Any]:
-    """One row of memory as named, whole matrices."""
-    at = layout()
-    with running_on(Machine()):
-        track = recalled(scheme, memory)
-        belief = {name: dense(a) for name, a in arrays_of(track.belief).items()}
-    return {
-        "params": dict(zip(MODEL.params, memory[: at.u].tolist(), strict=True)),
-        "u": memory[at.u : at.dt].copy(),
-        "counters": memory[at.dt : at.distance].tolist(),
-        "coupling": arrays_of(track.coupling) if track.coupling else {},
-        "belief": belief,
-        "P": covariances_in(scheme, memory[None])[0],
-    }
-
-
-def scheme_of(rows: list[dict[str, Any]]) -> str:
-    """A scheme that can hold all these exported rows."""
-    family = "smoother" if any("drift" in row["belief"] for row in rows) else "filter"
-    if any("flat" in row["belief"] for row in rows):
-        return "diffuse smoother" if family == "smoother" else "diffuse"
-    n = len(MODEL.states)
-    spans = [row["P"] for row in rows]
-    spans += [row["belief"]["U"][:, -n:] for row in rows if "U" in row["belief"]]
-    return scheme_for(family, np.reshape(spans, (-1, n, n)))
-
-
-def imported(scheme: str, row: dict[str, Any]) -> np.ndarray:
-    at = layout()
-    memory = np.concatenate([at.blank, np.zeros(belief_size(scheme))])
-    memory[: at.u] = [row["params"].get(name, v) for name, v in MODEL.params.items()]
-    memory[at.u : at.dt], memory[at.dt : at.distance] = row["u"], row["counters"]
-    with running_on(Machine()):
-        track = Track(MODEL.schemes[scheme])
-        if track.coupling and row["coupling"]:
-            vars(track.coupling).update(row["coupling"])
-            pack([track.coupling], memory[at.kept :])
-        if arrays_of(track.belief).keys() != row["belief"].keys():  # another form
-            return with_beliefs(scheme, memory[None], row["belief"]["x"], row["P"])[0]
-        for name, array in arrays_of(track.belief).items():
-            assign(array, row["belief"][name])
-        pack([track.belief], memory[at.belief :])
-    return memory
-
-
-# --------------------------------------------------------------------------------------
-# The live filter.
+# Live: the filter that takes readings as they come.
 
 ARRAY, FLOAT64, BOTH = np.ndarray, np.dtype(np.float64), PREDICT | UPDATE
 
 
-def read_only(array: np.ndarray) -> np.ndarray:
-    array.flags.writeable = False
-    return array
-
-
-def estimate_earliest(scheme: str, memory: Array, x: Array, P: Array) -> None:
-    tape, last = memory[:, layout().belief :], memory.shape[0] - 1
-    sweep = Sweep(MODEL.schemes[scheme], {"x": x[0], "P": P[0]})
-    sweep.begin(tape[last])
-    for k in span(last, -1, -1):
-        sweep.pass_over(tape[k], 0, k == 0)
-
-
-class Filter(Live):
+class BaseFilter(Live):
     """A filter that takes readings as they come. After an error it is as it was before.
 
     Args:
@@ -6110,1019 +6670,254 @@ class Filter(Live):
         history: How many seconds late a reading may come to `observe`.
     """
 
-    def __init__(
-        self,
-        x0: Any = None,
-        P0: Any = None,
-        params: Any = None,
-        *,
-        lag: int = 0,
-        history: float = 0.0,
-    ) -> None:
+
+    def __init__(self, x0=None, P0=None, params=None, *, lag=0, history=0.0):
+        spec = self._spec
         seconds = float(shaped(as_seconds(history, "history"), "history", ()))
         if not 0 <= seconds < np.inf:
             raise ValueError(
                 f"history must be finite and not negative, but is {history}"
             )
         self._lag, self._history = as_count(lag, "lag"), History(seconds)
-        values = as_params(params)
-        x, P = make_start(x0, P0, values, MODEL.dt or 1.0)
-        self._restart(blank_rows(values)[0], x, P)
+        values = as_params(spec, params)
+        x, P = make_start(spec, x0, P0, values, spec.dt or 1.0)
+        self._restart(blank_rows(spec, values)[0], x, P)
 
-    def _restart(self, memory: np.ndarray, x: np.ndarray, P: np.ndarray) -> None:
-        scheme = live_scheme(P, self._lag > 0)
-        self._resume((scheme, with_beliefs(scheme, memory[None], x, P)[0], (), False))
+    def _restart(self, memory, x, P):
+        scheme = scheme_for(live_schemes(self._spec, self._lag > 0), P)
+        memory = with_states(self._spec, scheme, memory[None], x, P)[0]
+        self._resume(Snapshot(scheme, memory, (), False))
 
-    def _state(self) -> tuple[Any, ...]:
-        return self._scheme, self._memory.copy(), self._past, self._has_row
+    def _state(self):
+        return Snapshot(self._scheme, self._memory.copy(), self._past, self._has_row)
 
-    def _resume(self, state: tuple[Any, ...]) -> None:
-        """Take a scheme, a memory, those of past rows, and whether a row has begun."""
+    def _resume(self, state):
+        spec = self._spec
         scheme, memory, past, has_row = state
-        self._kernel = live_kernel(act_on_one, scheme, (memory, no_reading(), 0.0, 0))
-        self._scheme, self._memory, self._past, self._has_row = (
-            scheme,
-            memory.copy(),
-            past,
-            has_row,
+        self._kernel = live_kernel(
+            act_on_one, spec, scheme, (memory, no_reading(spec), 0.0, 0)
         )
+        self._scheme, self._memory = scheme, memory.copy()
+        self._past, self._has_row = past, has_row
         simple = not (
-            self._lag or self._history.seconds or MODEL.inputs or "diffuse" in scheme
+            self._lag or self._history.seconds or spec.inputs or scheme.form.diffuse
         )
-        timeless = "dt" not in MODEL.uses["model"]
-        self._plain_step = (MODEL.dt or (1.0 if timeless else None)) if simple else None
+        timeless = "dt" not in spec.uses.model
+        self._plain_step = (spec.dt or (1.0 if timeless else None)) if simple else None
 
     @property
-    def x(self) -> np.ndarray:
+    def x(self):
         """The estimate, as a read-only copy. Assign to it to change it."""
-        return read_only(means_in(self._memory).astype(MODEL.dtype))
+        return read_only(means_in(self._spec, self._memory).astype(self._spec.dtype))
 
     @x.setter
-    def x(self, value: Any) -> None:
-        means_in(self._memory)[:] = as_mean(value, "x", None)[0]
+    def x(self, value):
+        means_in(self._spec, self._memory)[:] = as_mean(self._spec, value, "x", None)[0]
         self._history.forget()
 
     @property
-    def P(self) -> np.ndarray:
+    def P(self):
         """Its covariance, as a read-only copy. Assigning to it starts `lagged` anew."""
-        return read_only(covariances_in(self._scheme, self._memory[None])[0])
+        return read_only(
+            covariances_in(self._spec, self._scheme, self._memory[None])[0]
+        )
 
     @P.setter
-    def P(self, value: Any) -> None:
+    def P(self, value):
         self._restart(
-            self._memory, means_in(self._memory), as_covariance(value, "P", None)
+            self._memory, means_in(self._spec, self._memory),
+            as_covariance(self._spec, value, "P", None),
         )
         self._history.forget()
 
     @property
-    def lagged(self) -> Estimate | None:
+    def lagged(self):
         """The smoothed x and P of the row `lag` steps back; None until there is one."""
         if not self._lag:
-            return Estimate(x=self.x, P=self.P)
+            return self._estimate(x=self.x, P=self.P)
         if len(self._past) < self._lag:
             return None
-        n = len(MODEL.states)
-        x, P = np.empty((1, 1, n), MODEL.dtype), np.empty((1, 1, n, n), MODEL.dtype)
-        run_live(
-            estimate_earliest, self._scheme, np.array([*self._past, self._memory]), x, P
+        rows, (x, P) = (
+            np.array([*self._past, self._memory]), empty_estimates(self._spec, 1),
         )
-        return Estimate(x=x[0, 0], P=P[0, 0])
+        run_live(smooth_earliest, self._spec, self._scheme, rows, x, P)
+        return self._estimate(x=x[0, 0], P=P[0, 0])
 
-    def predict(self, u: Any = None, dt: Any = None) -> None:
+    def predict(self, u=None, dt=None):
         """Take one step with no reading."""
-        self._act(PREDICT, no_reading(), u, as_step(dt))
+        self._act(PREDICT, no_reading(self._spec), u, float(as_step(self._spec, dt)))
         self._history.forget()
 
-    def update(self, z: Any, sensor: str | None = None, u: Any = None) -> bool:
+    def update(self, z, sensor=None, u=None):
         """Take the readings of one sensor, or of all. Returns whether any was used.
 
         Without `u`, the inputs are the last ones given.
         """
-        used = self._act(UPDATE, as_reading(z, sensor), u, 0.0)
+        used = self._act(UPDATE, as_reading(self._spec, z, sensor), u, 0.0)
         self._history.forget()
         return used
 
-    def step(self, z: Any, u: Any = None, dt: Any = None) -> bool:
+    def step(self, z, u=None, dt=None):
         """Predict and update. Returns whether any reading was used."""
+        spec = self._spec
         step = self._plain_step
         if step and u is None and dt is None:
             # The kernel checks the length and the values. On a fault it changes
             # nothing, and the long way round says what is wrong.
             if not (type(z) is ARRAY and z.dtype is FLOAT64 and z.strides == (8,)):
-                z = as_reading(z, None)
+                z = as_reading(spec, z, None)
             status = self._kernel((self._memory, z, step, BOTH))
             if status == USED:
                 return True
             if status == UNUSED:
                 return False
-        used = self._act(BOTH, as_reading(z, None), u, as_step(dt))
+        used = self._act(BOTH, as_reading(spec, z, None), u, float(as_step(spec, dt)))
         self._history.forget()
         return used
 
-    def distance(self, z: Any, sensor: str | None = None, u: Any = None) -> float:
+    def distance(self, z, sensor=None, u=None):
         """The squared Mahalanobis distance of a reading. It changes nothing."""
         before = self._memory  # `_act` puts new inputs in a copy
-        self._act(UPDATE | TRY, as_reading(z, sensor), u, 0.0)
+        self._act(UPDATE | TRY, as_reading(self._spec, z, sensor), u, 0.0)
         tried, self._memory = self._memory, before
-        return float(tried[layout().distance])
+        return float(tried[layout(self._spec).distance])
 
-    def observe(self, t: Any, z: Any, sensor: str | None = None, u: Any = None) -> bool:
+    def observe(self, t, z, sensor=None, u=None):
         """Predict to time t and update. The start holds at the first t.
 
         A reading up to `history` seconds late is put in its place, and the later ones
         are replayed. Without `u`, the inputs are the last ones given.
         """
-        require_inputs(u, False)
-        inputs = None if u is None else as_vector(u, MODEL.inputs, "u").copy()
-        return self._history.insert(self, t, as_reading(z, sensor).copy(), inputs)
+        spec = self._spec
+        require_inputs(spec, u, False)
+        inputs = None if u is None else as_vector(u, spec.inputs, "u").copy()
+        return self._history.insert(self, t, as_reading(spec, z, sensor).copy(), inputs)
 
-    def _now(self) -> float:
-        return float(self._memory[layout().time])
+    def _now(self):
+        return float(self._memory[layout(self._spec).time])
 
-    def _observe(self, first: bool, time: float, z: np.ndarray, u: Any) -> bool:
+    def _observe(self, first, time, z, u):
+        spec = self._spec
         step = 0.0 if first else time - self._now()
-        if step <= 0 and any(group.continuous for group in MODEL.groups):
-            z = z.copy()
-            for group in (g for g in MODEL.groups if g.continuous):
-                z[group.first : group.stop] = np.nan  # held over no time at all
         if first:
-            self._memory[layout().time] = time
+            self._memory[layout(spec).time] = time
         used = self._act(UPDATE | (PREDICT if step > 0 else 0), z, u, step, held=True)
-        self._memory[layout().time] = time
+        self._memory[layout(spec).time] = time
         return used
 
-    def _act(
-        self, action: int, z: np.ndarray, u: Any, dt: float, held: bool = False
-    ) -> bool:
-        memory, at = self._memory, layout()
-        require_inputs(u, action & PREDICT and MODEL.motion_inputs and not held)
+    def _act(self, action, z, u, dt, held=False):
+        spec = self._spec
+        memory, at = self._memory, layout(spec)
+        require_inputs(spec, u, action & PREDICT and spec.motion_inputs and not held)
         if u is not None or (self._lag and action & PREDICT):
             memory = memory.copy()
         if u is not None:
-            memory[at.u : at.dt] = as_vector(u, MODEL.inputs, "u")
-        check_live(memory[at.u : at.dt], z, action)
+            memory[at.u : at.dt] = as_vector(u, spec.inputs, "u")
+        check_live(spec, memory[at.u : at.dt], z, action)
         status = self._kernel((memory, z, dt, action))
         if status not in (UNUSED, USED):
-            raise live_failure(status, memory, z, dt, action)
+            raise live_failure(spec, status, memory, z, dt, action)
         if self._lag and action & PREDICT and self._has_row:
             self._past = (*self._past, self._memory)[-self._lag :]
         self._memory, self._has_row = memory, self._has_row or not action & TRY
-        if (
-            self._scheme == "diffuse"
-            and not action & TRY
-            and np.isfinite(P := self.P).all()
-        ):
-            self._restart(memory, means_in(memory), P[None])
+        opening = self._scheme is spec.filter.diffuse and not action & TRY
+        if opening and np.isfinite(P := self.P).all():
+            self._restart(memory, means_in(spec, memory), P[None])
         return status == USED
 
-    def __getstate__(self) -> dict[str, Any]:
-        def export(state: tuple[Any, ...]) -> dict[str, Any]:
+    def __getstate__(self):
+        def export(state):
             scheme, memory, past, has_row = state
             return {
-                "rows": [exported(scheme, m) for m in (*past, memory)],
+                "rows": [exported(self._spec, scheme, m) for m in (*past, memory)],
                 "has_row": has_row,
             }
 
         history = self._history.exported(export)
-        return signature() | {
-            "lag": self._lag,
-            "now": export(self._state()),
-            "history": history,
+        return signature(self._spec) | {
+            "lag": self._lag, "now": export(self._state()), "history": history,
         }
 
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        def restore(state: dict[str, Any]) -> tuple[Any, ...]:
-            scheme = scheme_of(state["rows"])
-            *past, memory = (imported(scheme, row) for row in state["rows"])
-            return scheme, memory, tuple(past), state["has_row"]
+    def __setstate__(self, stored):
+        spec = self._spec
 
-        check_signature(stored)
+        def restore(state):
+            scheme = scheme_of(spec, state["rows"])
+            *past, memory = (imported(spec, scheme, row) for row in state["rows"])
+            return Snapshot(scheme, memory, tuple(past), state["has_row"])
+
+        check_signature(spec, stored)
         self._lag, self._history = (
-            stored["lag"],
-            History.imported(stored["history"], restore),
+            stored["lag"], History.imported(stored["history"], restore),
         )
         self._resume(restore(stored["now"]))
 
-    def __copy__(self) -> "Filter":
+    def __copy__(self):
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), _history=self._history.copy())
         twin._resume(self._state())
         return twin
 
-    def __repr__(self) -> str:
-        return f"<{MODEL.name}.Filter at x={self.x}>"
+    def __repr__(self):
+        return f"<{self._spec.name}.Filter at x={self.x}>"
 
 
 # --------------------------------------------------------------------------------------
-# Live filters for a changing set of tracks.
+# API: all the public names, for one model.
 
-BY_GENERALITY = ("filter", "general filter", "diffuse")
+class Api(SeriesFunctions, OfflineFunctions):
+    """A generated module's functions and classes are the attributes of one of these."""
 
+    def __init__(self, spec):
+        super().__init__(spec)
+        self.Filter = bound(BaseFilter, _spec=spec, _estimate=self.Estimate)
+        self.Bank = bound(BaseBank, _spec=spec)
+        self.FilterError, self.CARRY_SIZE = FilterError, carry_size(spec)
+        self.predict_kernel = public_kernel(spec, base_predict_kernel)
+        self.update_kernel = public_kernel(spec, base_update_kernel)
 
-class Bank(Live):
-    """Tracks that share a model. Each operation is one compiled call over all of them.
+    def warmup(self):
+        """Compile `filter`, `filter_many` and `Filter`, or load them from the cache.
 
-    A track keeps the id that `add` gave it. `x`, `P` and the rows of `distance` are in
-    the order of `ids`. After an error the bank is as it was before.
-    """
-
-    def __init__(self, params: Any = None) -> None:
-        self._params, self._ids, self._next = (
-            as_params(params),
-            np.zeros(0, np.int64),
-            0,
-        )
-        self._scheme, self._memory = "filter", np.zeros((0, 0))
-
-    def __len__(self) -> int:
-        return len(self._ids)
-
-    @property
-    def ids(self) -> np.ndarray:
-        """The tracks' ids (K,), which increase and are never used again."""
-        return read_only(self._ids.copy())
-
-    @property
-    def x(self) -> np.ndarray:
-        """The estimates (K, n), as a read-only copy."""
-        x = means_in(self._memory).reshape(len(self), len(MODEL.states))
-        return read_only(x.astype(MODEL.dtype))
-
-    @property
-    def P(self) -> np.ndarray:
-        """Their covariances (K, n, n), as a read-only copy."""
-        return read_only(covariances_in(self._scheme, self._memory))
-
-    def add(self, x0: Any = None, P0: Any = None) -> Any:
-        """Start a track and return its id; for x0 (K, n), K tracks and their ids."""
-        if x0 is not None:
-            x0 = in_order(x0, MODEL.states)
-            x0 = (
-                as_rows(x0, MODEL.states, "x0", (), ("K",))
-                if np.ndim(x0) or column_names(x0)
-                else x0
-            )
-        many = np.ndim(x0) == 2
-        count = len(x0) if many else 1
-        x, P = make_start(
-            x0, P0, self._params, MODEL.dt or 1.0, count if many else None
-        )
-        schemes = [live_scheme(P, False), *[self._scheme][: len(self)]]
-        scheme = max(schemes, key=BY_GENERALITY.index)
-        rows = [with_beliefs(scheme, blank_rows(self._params.repeat(count, 0)), x, P)]
-        if len(self):
-            rows.insert(0, self._held_as(scheme))
-        ids = np.arange(self._next, self._next + count)
-        self._scheme, self._memory = scheme, np.concatenate(rows)
-        self._ids, self._next = np.concatenate([self._ids, ids]), self._next + count
-        return ids if many else int(ids[0])
-
-    def _held_as(self, scheme: str) -> np.ndarray:
-        if scheme == self._scheme:
-            return self._memory
-        return with_beliefs(scheme, self._memory, means_in(self._memory), self.P)
-
-    def remove(self, ids: Any) -> None:
-        """End one track or several."""
-        places = self._places(ids)
-        self._ids, self._memory = (
-            np.delete(self._ids, places),
-            np.delete(self._memory, places, 0),
-        )
-
-    def predict(self, u: Any = None, dt: Any = None) -> None:
-        """Step every track. u (K, p) and dt (K,) may be for each or for all."""
-        z = np.full((len(self), len(MODEL.measurements)), np.nan)
-        self._act(PREDICT, np.arange(len(self)), z, u, as_step(dt, (len(self),)))
-
-    def update(self, ids: Any, z: Any, sensor: str | None = None, u: Any = None) -> Any:
-        """Give each of these tracks its row of z. Returns whether each was used."""
-        places = self._places(ids)
-        readings = self._readings(z, sensor, (len(places),) if np.ndim(ids) else ())
-        used = self._act(UPDATE, places, readings, u, 0.0)
-        return used if np.ndim(ids) else bool(used[0])
-
-    def distance(self, z: Any, sensor: str | None = None, u: Any = None) -> np.ndarray:
-        """Squared Mahalanobis distances (K, M) from every track to every row of z.
-
-        u (M, p) may be for each reading or for all; by default, each track's last.
+        Any other function, or another choice of `keep`, compiles when first called.
         """
-        require_inputs(u, False)
-        readings = self._readings(z, sensor, ("M",))
-        distances = np.zeros((len(self), len(readings)))
-        memory, given = self._memory.copy(), np.zeros((0, len(MODEL.inputs)))
-        if u is not None:
-            given = as_rows(u, MODEL.inputs, "u", (), (len(readings),))
-            given = np.zeros((len(readings), 1)) + given
-        if distances.size:
-            held = memory[:, layout().u : layout().dt]
-            check_live(held if u is None else given, readings, UPDATE)
-            run_live(try_each_pair, self._scheme, memory, readings, given, distances)
-        for i, j in np.argwhere(np.isnan(distances))[:1]:
-            if u is not None:
-                memory[i, layout().u : layout().dt] = given[j]
-            raise live_failure(FAILED, memory[i], readings[j], 0.0, UPDATE, self._of(i))
-        return distances
-
-    def _of(self, place: int) -> str:
-        return f" of track {self._ids[place]}"
-
-    def _places(self, ids: Any) -> np.ndarray:
-        wanted = np.asarray(ids).reshape(-1)
-        if np.ndim(ids) > 1 or (wanted.size and wanted.dtype.kind not in "iu"):
-            raise ValueError(f"ids must be whole numbers from `ids`, but are {ids!r}")
-        places = np.searchsorted(self._ids, wanted)
-        unknown = np.append(self._ids, -1)[places] != wanted
-        if unknown.any():
-            raise ValueError(f"the bank has no track with the id {wanted[unknown][0]}")
-        if len(set(places.tolist())) < len(places):
-            raise ValueError(f"ids must name each track once, but are {wanted}")
-        return places
-
-    def _readings(self, z: Any, sensor: Any, leading: tuple[Any, ...]) -> np.ndarray:
-        part = components_of(sensor)
-        names = MODEL.measurements[part]
-        given = as_rows(z, names, "z", leading, dtype=np.float64).reshape(
-            -1, len(names)
-        )
-        if np.isinf(given).any():
-            raise ValueError("z holds inf; mark a missing reading with NaN")
-        readings = np.full((len(given), len(MODEL.measurements)), np.nan)
-        readings[:, part] = given
-        return readings
-
-    def _act(
-        self, action: int, places: np.ndarray, z: np.ndarray, u: Any, dt: Any
-    ) -> np.ndarray:
-        require_inputs(u, action & PREDICT and MODEL.motion_inputs)
-        status, at = np.zeros(len(places), np.int64), layout()
-        if len(places):
-            memory, steps = self._memory[places], np.zeros(len(places)) + dt
-            if u is not None:
-                memory[:, at.u : at.dt] = as_rows(
-                    u, MODEL.inputs, "u", (), (len(places),)
-                )
-            check_live(memory[:, at.u : at.dt], z, action)
-            run_live(act_on_each, self._scheme, memory, z, steps, action, status)
-            for i in np.flatnonzero(status > USED)[:1]:
-                raise live_failure(
-                    status[i], memory[i], z[i], steps[i], action, self._of(places[i])
-                )
-            self._memory[places] = memory
-        return status == USED
-
-    def __getstate__(self) -> dict[str, Any]:
-        return signature() | {
-            "params": dict(zip(MODEL.params, self._params[0].tolist(), strict=True)),
-            "ids": self._ids.tolist(),
-            "next": self._next,
-            "rows": [exported(self._scheme, row) for row in self._memory],
-        }
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        check_signature(stored)
-        self._params = as_params(
-            {k: v for k, v in stored["params"].items() if k in MODEL.params}
-        )
-        self._ids, self._next = np.array(stored["ids"], np.int64), stored["next"]
-        self._scheme = scheme_of(stored["rows"])
-        rows = [imported(self._scheme, row) for row in stored["rows"]]
-        self._memory = np.array(rows) if rows else np.zeros((0, 0))
-
-    def __repr__(self) -> str:
-        return f"<{MODEL.name}.Bank of {len(self)} tracks>"
+        spec = self.spec
+        z = np.full((1024, 2, len(spec.measurements)), np.nan)
+        u = np.ones((2, len(spec.inputs))) if spec.inputs else None
+        steps = [None]
+        if "dt" in spec.uses.model:
+            steps = [spec.dt or 1.0, np.full(2, spec.dt or 1.0)]
+        # The default start may be one at which the model fails; it is compiled by then.
+        for dt in steps:
+            with contextlib.suppress(FilterError, ValueError):
+                self.filter(z[0], u=u, dt=dt)
+        with contextlib.suppress(ValueError):
+            for some in (z[:2], z):  # the latter are enough to share a covariance
+                batch = self._batch(some, True, Options(u, steps[0]))
+                batch.on_failure = lambda failed_at: None
+                filtered(batch, None, as_keep(spec, DEFAULT_KEEP), None)
+            self.Filter()
 
 
 # --------------------------------------------------------------------------------------
-# The kernels that write down a covariance's updates, and that follow them.
-#
-# For a group's innovation e, the independent innovations are `e @ mixing`, and the mean
-# moves by those times `shifts`. A smoother's `links` are its U.
-
-UPDATE_RECORD = ("mixing", "shifts", "weights", "spreads")
-
-
-class Recording(Track):
-    """A track with one row of the record at hand."""
-
-    record: dict[str, Array]
-
-    def noted(self, index: int) -> list[Array]:
-        """The mixing, shifts, weights and spreads of one group."""
-        first, stop = MODEL.groups[index].first, MODEL.groups[index].stop
-        mixing, *others = (self.record[name][first:stop] for name in UPDATE_RECORD)
-        return [mixing[:, : stop - first], *others]
-
-
-class Leader(Recording):
-    def condition(self, index: int, e: Array, H: Array, R: Array, z: Array) -> Any:
-        belief, count = self.belief, len(z)
-        mixing, shifts, weights, spreads = self.noted(index)
-        r, H, rows = decorrelate(dense(R), z, dense(H), identity(count))
-        gains = zeros(count, belief.width)
-        for j in span(count):
-            gains[j], weights[j], spread = belief.absorb(H[j], r[j], present(z[j]))
-            spreads[j] = where(present(z[j]), spread, 1.0)
-        belief.even_out()
-        shifts[:] = gains
-        mixing[:] = solve_transposed(gains[:, : belief.size] @ H.T, rows).T
-        return zeros(count), dense(spreads)
-
-
-class Follower(Recording):
-    def __init__(self, scheme: Scheme) -> None:
-        super().__init__(scheme)
-        size = self.belief.size
-        self.drift = new_vector(size, scheme.blocks)
-        self.joined = within_blocks(size, scheme.blocks)
-
-    def begin_row(self) -> None:
-        assign(self.drift, Entries(self.drift.shape, {}))
-
-    def condition(self, index: int, e: Array, H: Array, R: Array, z: Array) -> Any:
-        mixing, shifts, weights, spreads = self.noted(index)
-        size, seen = self.belief.size, np.zeros(H.shape, bool)
-        for place in H.entries:
-            seen[place] = True
-        correlated = len(R.shape) > 1
-        moved = (seen | (correlated & seen.any(axis=0))) @ self.joined
-        mixed = np.triu(moved @ moved.T | correlated) | np.eye(len(z), dtype=bool)
-        e = each(lambda e, z: where(present(z), e, 0.0), e, z)
-        own = row_times(e, mixing, mixed)
-        for first in range(0, shifts.shape[1], size):
-            mean = self.drift if first else self.belief.x
-            add_to(mean, row_times(own, shifts[:, first : first + size], moved))
-        surprises = each(lambda v, weight: v * weight * v, own, weights)
-        return surprises, each(lambda _, spread: spread, own, spreads)
-
-
-def row_times(row: Array, matrix: Array, pattern: np.ndarray) -> Array:
-    """row @ matrix. A row that lists its entries meets only those in the pattern."""
-    if not isinstance(row, Entries):
-        return times(matrix.T, row)
-    entries = {(j, i): matrix[i, j] for i, j in np.argwhere(pattern).tolist()}
-    return times(Entries(matrix.shape[::-1], entries), row)
-
-
-def add_to(target: Array, values: Array) -> None:
-    assign(target, each(operator.add, target, values))
-
-
-class WithRecord(Series):
-    def forward(self, track: Any, k: Any) -> None:
-        track.record = {name: self.data[name][k] for name in UPDATE_RECORD}
-        super().forward(track, k)
-
-
-class Leading(WithRecord):
-    def new_track(self, scheme: Scheme) -> Track:
-        return Leader(scheme, blind=True)
-
-    def forward(self, track: Any, k: Any) -> None:
-        super().forward(track, k)
-        if track.belief.linked:
-            self.data["links"][k] = track.belief.U
-
-
-class Following(WithRecord):
-    def new_track(self, scheme: Scheme) -> Track:
-        return Follower(scheme)
-
-
-def follow_back(series: Series, _: Any) -> None:
-    """The means of `Hindsight`. The tape holds each row's mean, and then its drift."""
-    track: Any = series.begun()
-    x, drift, size = track.belief.x, track.drift, track.belief.size
-    for k in span(series.rows):
-        series.forward(track, k)
-        pack([x], series.tape[2 * k])
-        pack([drift], series.tape[2 * k + 1])
-    sources = new_vector(size, series.scheme.blocks)
-    for k in span(series.rows - 1, -1, -1):
-        machine().checkpoint()
-        unpack([x], series.tape[2 * k])
-        unpack([drift], series.tape[2 * k + 1])
-        links = series.data["links"][k]
-        add_to(x, row_times(sources, links[:, :size], np.triu(track.joined)))
-        write_smoothed(series.data, k, x, None)
-        add_to(drift, row_times(sources, links[:, size:], track.joined))
-        assign(sources, drift)
-
-
-# --------------------------------------------------------------------------------------
-# Kernels for the user's own `numba.njit` loops.
-
-
-def predict_kernel(
-    x: Any,
-    P: Any,
-    u: Any = None,
-    dt: Any = None,
-    t: Any = 0.0,
-    params: Any = None,
-    carry: Any = None,
-) -> None:
-    """Predict x (n,) and P (n, n) in place. Callable from njit code.
-
-    u and params are arrays in the order of INPUTS and PARAMS; t is the step's start.
-    """
-    status = BODY((x, P, None, u, dt, t, params, carry))
-    if status == REFUSED:
-        raise ValueError(MISUSE)
-    if status != UNUSED:
-        raise FilterError(BREAKDOWN)
-
-
-def update_kernel(
-    x: Any,
-    P: Any,
-    z: Any,
-    u: Any = None,
-    dt: Any = None,
-    t: Any = 0.0,
-    params: Any = None,
-    carry: Any = None,
-) -> Any:
-    """Update x (n,) and P (n, n) in place with z (m,), in which NaN is missing.
-
-    Returns whether any reading was used. Callable from njit code.
-    """
-    status = BODY((x, P, z, u, dt, t, params, carry))
-    if status == REFUSED:
-        raise ValueError(MISUSE)
-    if status not in (USED, UNUSED):
-        raise FilterError(BREAKDOWN)
-    return status == USED
-
-
-MISUSE = (
-    "an argument is missing or wrong: x (n,), P (n, n), z (m,), u (p,) and params must "
-    "be float arrays of the model's sizes, dt must not be negative, and a model with "
-    "correlated noise needs carry=np.zeros(CARRY_SIZE)"
-)
-BREAKDOWN = "the step failed and changed nothing; `filter` on the same data says why"
-
-
-def has_shape(array: Array, *shape: int, needed: bool = True) -> Any:
-    if array is None:
-        return not needed
-    if len(getattr(array, "shape", ())) != len(shape):
-        return False
-    return functools.reduce(
-        lambda a, b: a & b, (a == b for a, b in zip(array.shape, shape, strict=True))
-    )
-
-
-def step_in_place(
-    x: Array, P: Array, z: Array, u: Array, dt: Any, t: Any, params: Array, carry: Array
-) -> Any:
-    n, number, predicts = len(MODEL.states), machine().number, z is None
-    inputs = MODEL.motion_inputs if predicts else MODEL.component_inputs
-    stepped = "dt" in MODEL.uses["model" if predicts else "sensors"]
-    dt = number((MODEL.dt or (math.nan if stepped else 1.0)) if dt is None else dt)
-    checks = [
-        has_shape(x, n),
-        has_shape(P, n, n),
-        has_shape(z, len(MODEL.measurements), needed=False),
-        has_shape(u, len(MODEL.inputs), needed=bool(inputs)),
-        has_shape(params, len(MODEL.params), needed=False),
-        has_shape(carry, carry_size(), needed=bool(MODEL.coupling)),
-    ]
-    status = machine().counter(REFUSED)
-    if any(check is False for check in checks):
-        return status.value
-    for _ in only_if(functools.reduce(lambda a, b: a & b, checks, dt >= 0.0)):
-        values = (
-            MODEL.params.values()
-            if params is None
-            else (params[i] for i in range(len(MODEL.params)))
-        )
-        known = vector(
-            number(0.0 if u is None else u[i]) for i in range(len(MODEL.inputs))
-        )
-        time = number(t, wide=True)
-        row = Row(known, dt, time, time, vector(map(number, values)))
-        P, stray = machine().sized(P, n, n), variable(0.0)
-        for i, j in np.argwhere(np.triu(outside_blocks("filter"))).tolist():
-            stray.value = stray.value + abs(P[i, j])
-        choices = {"filter": stray.value == 0.0}
-        if outside_blocks("filter").any():
-            choices["general filter"] = stray.value != 0.0
-        for scheme, chosen in choices.items():
-            for _ in only_if(chosen):
-                status.value = step_track(
-                    Track(MODEL.schemes[scheme]),
-                    machine().sized(x, n),
-                    P,
-                    z,
-                    row,
-                    carry,
-                )
-    return status.value
-
-
-def step_track(
-    track: Track, x: Array, P: Array, z: Array, row: Row, carry: Array
-) -> Any:
-    status = machine().counter(UNUSED)
-
-    def report(outcome: Outcome) -> None:
-        status.value = where(outcome.used, USED, status.value)
-
-    track.load(x, P)
-    unpack([track.coupling], carry)
-    if z is None:
-        track.predict(row, vector([math.nan] * len(MODEL.measurements)))
-    else:
-        track.update(z, row, report)
-    for _ in track.faults():
-        status.value = FAILED
-    for _ in only_if(status.value != FAILED):
-        put(x, track.belief.x)
-        put(P, track.run("covariance"))
-        pack([track.coupling], carry)
-    return status.value
-
-
-def public_kernel(function: Any) -> Any:
-    names = {"BODY": traced(step_in_place, written=2), "FilterError": FilterError}
-    names |= {"USED": USED, "UNUSED": UNUSED, "REFUSED": REFUSED}
-    return jitted(
-        function, "", names | {"MISUSE": MISUSE, "BREAKDOWN": BREAKDOWN}, cache=False
-    )
-
-
-# --------------------------------------------------------------------------------------
-# The ways a model moves from one row to the next.
-
-
-class Stepped:
-    """The model's function gives the next state, its Jacobian and its noise."""
-
-    def step(self, x: Array, row: Row) -> Any:
-        return MODEL.dynamics(x, row.u, row.dt, row.start, row.params)
-
-    def coupled_step(self, x: Array, row: Row, coupling: Any) -> Any:
-        step = self.step(x, row)
-        return coupling.release(*map(dense, step)) if coupling else step
-
-    def advance(self, track: Any, row: Row, z: Array, gain: Array) -> None:
-        f, F, Q = self.coupled_step(track.belief.x, row, track.coupling)
-        assign(track.belief.x, f)
-        track.run("predict", F, Q)
-
-    def draw(self, x: Array, row: Row, coupling: Any, normals: Array) -> Array:
-        """A random next state, followed by any readings that are taken on the way."""
-        f, _, Q = self.coupled_step(x, row, coupling)
-        return dense(f) + normals[: len(x)] @ square_root(dense(Q))
-
-
-# --------------------------------------------------------------------------------------
-# The kernel that draws true states and readings from standard normal numbers.
-
-
-def simulate_task(series: Series, _: Any) -> None:
-    """Row k of `normals` drives row k, and one more row draws the start."""
-    data, track = series.data, Track(series.scheme)
-    x, n, m = track.belief.x, len(MODEL.states), len(MODEL.measurements)
-    x[:] = data["x0"][0] + data["normals"][series.rows, :n] @ square_root(data["P0"][0])
-    for k in span(series.rows):
-        machine().checkpoint()
-        (row, moves), normals = series.row(k), data["normals"][k]
-        drawn = zeros(n + m) + math.nan
-        track.begin_checks()
-        for _ in only_if(moves):
-            track.check_process_noise(row)
-            state = track.motion.draw(x, row, track.coupling, normals)
-            drawn[: len(state)], x[:] = state, state[:n]
-        wrap_angles(x, MODEL.angles)
-        z = copied(drawn[n:])
-        for group in (g for g in MODEL.groups if not g.continuous):
-            own = normals[n + m + group.first : n + m + group.stop]
-            z[group.first : group.stop] = drawn_reading(track, group, row, own)
-        data["x"][k], data["expected"][k] = x, wrap_components(z)
-        for lanes in track.faults():
-            series.fail(k, lanes)
-
-
-def drawn_reading(track: Track, group: Group, row: Row, normals: Array) -> Array:
-    measured = group.measure(track.belief.x, row.u, row.dt, row.time, row.params)
-    h, H, R, *S = map(dense, measured)
-    if len(R.shape) == 1:
-        noise = entrywise(sqrt, R) * normals
-    else:
-        U, d = factorise(R, strict=True)
-        noise = (entrywise(sqrt, d) * normals) @ U
-    if S:
-        track.coupling.observe(noise, H, R, S[0], zeros(len(h)))
-    track.total.value = track.total.value + total_of(h + noise)
-    return h + noise
-
-
-# --------------------------------------------------------------------------------------
-# The public functions that need no readings.
-
-
-def uniform_readings(value: float, steps: Any, series: int = 1) -> np.ndarray:
-    shape = (series, as_count(steps, "steps"), len(MODEL.measurements))
-    z = allocated("z", shape, MODEL.dtype)
-    z.fill(value)
-    return z
-
-
-def forecast(
-    steps: int,
-    *,
-    u: Any = None,
-    dt: Any = None,
-    t: Any = None,
-    t0: Any = None,
-    x0: Any = None,
-    P0: Any = None,
-    params: Any = None,
-    start: str | None = None,
-) -> Forecast:
-    """The state and the readings expected at each step after x0 and P0."""
-    batch = Batch(
-        uniform_readings(0.0, steps), False, u, dt, t, t0, x0, P0, params, start
-    )
-    batch.z.fill(np.nan)  # only now, so that the sensors' inputs were checked too
-    results = batch.filter(None, {"x", "P", "expected", "z_cov"})
-    return Forecast(results["x"], results["P"], results["expected"], results["z_cov"])
-
-
-def gains(
-    steps: int,
-    *,
-    u: Any = None,
-    dt: Any = None,
-    t: Any = None,
-    t0: Any = None,
-    x0: Any = None,
-    P0: Any = None,
-    params: Any = None,
-    start: str | None = None,
-    gain: Any = None,
-) -> Gains:
-    """The covariances and gains of a linear model, with every component measured."""
-    require_linear("gains")
-    z = uniform_readings(0.0, steps)
-    batch = Batch(z, False, u, dt, t, t0, x0, P0, params, start, blind=True)
-    results = batch.filter(gain, as_keep(Gains._fields))
-    return Gains(*(results[name] for name in Gains._fields))
-
-
-def riccati(
-    t: Any, *, u: Any = None, P0: Any = None, params: Any = None, gain: Any = None
-) -> np.ndarray:
-    """P at each of the times t, from P0 at time 0, under continuous sensors."""
-    if not all(group.continuous for group in MODEL.groups):
-        raise ValueError(
-            f"riccati needs continuous sensors, but {MODEL.name} has sampled ones; "
-            "gains gives their Riccati recursion"
-        )
-    require_linear("riccati")
-    given = shaped(as_seconds(t, "t"), "t", (), ("T",))
-    if not (np.isfinite(given) & (given >= 0)).all():
-        raise ValueError(f"t must be finite and not negative, but is {given}")
-    order = np.argsort(given.reshape(-1), kind="stable")
-    if u is not None and MODEL.inputs:
-        u = as_rows(u, MODEL.inputs, "u", (), (given.size,))
-        u = np.broadcast_to(u, (given.size, len(MODEL.inputs)))[order]
-    z, times = uniform_readings(0.0, given.size), given.reshape(-1)[order]
-    batch = Batch(z, False, u, None, times, 0.0, None, P0, params, None, blind=True)
-    P = batch.filter(gain, {"x", "P"})["P"][np.argsort(order)]
-    return P if given.ndim else P[0]
-
-
-def steady_state(*, u: Any = None, dt: Any = None, params: Any = None) -> SteadyState:
-    """The limit of the covariances and gains, with the poles of the error.
-
-    `u` (p,) is needed only if the matrices depend on it.
-    """
-    require_constant()
-    step = 1.0 if MODEL.groups[0].continuous else default_step(dt)
-    step = float(shaped(as_seconds(step, "dt"), "dt", ()))
-    if not 0 < step < np.inf:
-        raise ValueError(f"dt must be finite and greater than 0, but is {dt}")
-    inputs, values = np.zeros(len(MODEL.inputs)), as_params(params)
-    if "u" in MODEL.uses["matrices"]:
-        if u is None:
-            raise ValueError(f"u is missing; the matrices of {MODEL.name} depend on it")
-        inputs = as_rows(u, MODEL.inputs, "u", ())
-        if not np.isfinite(inputs).all():
-            raise ValueError(f"u must be finite, but is {inputs}")
-    check_noises(values, step)
-    found = steady_state_at(tuple(values[0].tolist()), step, tuple(inputs.tolist()))
-    return SteadyState(*(array.copy() for array in found))
-
-
-def simulate(
-    steps: int,
-    *,
-    runs: int | None = None,
-    seed: Any = None,
-    u: Any = None,
-    dt: Any = None,
-    t: Any = None,
-    t0: Any = None,
-    x0: Any = None,
-    P0: Any = None,
-    params: Any = None,
-    start: str | None = None,
-) -> Simulation:
-    """Draw true states and their readings; with `runs`, that many series of them.
-
-    The start is drawn from x0 and P0. `seed` is as for numpy's `default_rng`.
-    """
-    many = runs is not None
-    z = uniform_readings(0.0, steps, as_count(runs, "runs") if many else 1)
-    batch = Batch(z, many, u, dt, t, t0, x0, P0, params, start)
-    if batch.diffuse:
-        raise ValueError(
-            "a start cannot be drawn from an infinite P0; pass a finite P0"
-        )
-    shape = (len(z), batch.rows + 1, len(MODEL.states) + 2 * len(MODEL.measurements))
-    normals = np.random.default_rng(seed).standard_normal(shape)
-    batch.extra["normals"] = normals.astype(MODEL.dtype, copy=False)
-    results = batch.run(simulate_task, "truth", {"x", "expected"}, threads=None)
-    return Simulation(results["x"], results["expected"])
-
-
-# --------------------------------------------------------------------------------------
-# Many series of a linear model that have one covariance, which is computed once.
-#
-# A leader runs the covariance and writes down what each update does to a mean. The
-# series then follow that record with their means alone.
-
-FEWEST_PASSES = 16  # over the rows, each for a register of series, to repay a leader
-COMMON_RESULTS = frozenset(["P", "P_prior", "innovation_cov", "gain", "predictor_gain"])
-
-
-def has_one_covariance(batch: Batch) -> bool:
-    return (
-        all(map(alike, (batch.params, batch.P0, batch.clock)))
-        and ("u" not in MODEL.uses["matrices"] or alike(batch.u))
-        and alike(batch.z, np.isnan)
-    )
-
-
-def record_shapes(linked: bool) -> dict[str, tuple[int, ...]]:
-    n, m = len(MODEL.states), len(MODEL.measurements)
-    widest = max(group.stop - group.first for group in MODEL.groups)
-    shapes: dict[str, Any] = {
-        "mixing": (m, widest),
-        "shifts": (m, 2 * n if linked else n),
-    }
-    shapes |= {"weights": (m,), "spreads": (m,)}
-    return shapes | ({"links": (n, 2 * n)} if linked else {})
-
-
-def repays(batch: Batch, lanes: int, record_size: int) -> bool:
-    """Whether there are series enough, with means that outweigh the record."""
-    enough = batch.series >= FEWEST_PASSES * lanes
-    return enough and batch.series * len(MODEL.states) >= record_size
-
-
-def run_sharing(
-    batch: Batch,
-    task: Any,
-    scheme: str,
-    kept: Collection[str],
-    extent: Extent,
-    threads: Any,
-) -> dict[str, Any] | None:
-    """`Batch.run` for the filter or the smoother, or None if it cannot be shared."""
-    belief = MODEL.schemes[scheme].belief
-    linked, shapes = belief.linked, record_shapes(belief.linked)
-    size = sum(map(math.prod, shapes.values()))
-    has_gains = belief.update is Belief.update  # which `absorb` gives, for the leader
-    worthwhile = has_gains and repays(batch, batch.lanes(scheme, kept), size)
-    if not (worthwhile and has_one_covariance(batch)):
-        return None
-    record = {
-        name: np.zeros((1, batch.rows, *shape), MODEL.dtype)
-        for name, shape in shapes.items()
-    }
-    leader, followers = batch.first_alone(), copy.copy(batch)
-    leader.extra = followers.extra = record
-    leader.blind, followers.diffuse = True, False
-    looped = f"general {scheme}" if f"general {scheme}" in MODEL.schemes else scheme
-    wanted = COMMON_RESULTS.intersection(kept) | {"x"}
-    try:
-        common = leader.run(task, looped, wanted, extent, kind=Leading)
-    except (FilterError, ValueError):  # which the series will each report
-        return None
-    del common["x"]
-    return followers.run(
-        follow_back if linked else Series.filter,
-        "truth" if joins_blocks("follower", batch.P0) else "follower",
-        set(kept) - COMMON_RESULTS,
-        Extent(tape_rows=2 * batch.rows * linked),
-        threads,
-        Following,
-        common,
-    )
-
-
-# --------------------------------------------------------------------------------------
-# Compiling ahead of time.
-
-
-def warmup() -> None:
-    """Compile `filter`, `filter_many` and `Filter`, or load them from the cache.
-
-    Any other function, or another choice of `keep`, compiles when it is first called.
-    """
-    z = np.full((1024, 2, len(MODEL.measurements)), np.nan)
-    u = np.ones((2, len(MODEL.inputs))) if MODEL.inputs else None
-    clocks: list[dict[str, Any]] = [{}]
-    if "dt" in MODEL.uses["model"]:
-        clocks = [{"dt": MODEL.dt or 1.0}, {"dt": np.full(2, MODEL.dt or 1.0)}]
-    # The default start may be one at which the model fails; it is compiled by then.
-    for clock in clocks:
-        with contextlib.suppress(FilterError, ValueError):
-            filter(z[0], u=u, **clock)
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
-        for some in (z[:2], z):  # the latter are enough to share a covariance
-            filter_many(some, u=u, **clocks[0])
-        Filter()
-
-
-# --------------------------------------------------------------------------------------
-# This model, as the runtime sees it.
-
-# fmt: off
-MODEL = Spec(
-    name="cart",
-    fingerprint="27acb6546b6c3147",
-    dtype="float64",
-    form="joseph",
-    states=STATES,
-    measurements=MEASUREMENTS,
-    inputs=INPUTS,
-    sensors={"gps": (0, 1)},
-    params=dict(PARAMS),
-    positive=(),
-    angles=(),
-    operations=44,
-    dt=1.0,
-    start=default_start,
-    dynamics=dynamics,
-    covariances=changing_noises,
-    groups=(Group(measure_gps, first=0, stop=1, sensors=(0,)),),
-    motion=Stepped,
-    schemes={
-        "filter": Scheme(
-            Joseph,
-            blocks=BLOCKS,
-            unrolled={"predict": predict_covariance, "update 0": apply_gps},
-        ),
-        "general filter": Scheme(Joseph),
-        "smoother": Scheme(
-            Linked,
-            hindsight=Hindsight,
-            fixed_point=FixedPoint,
-            blocks=BLOCKS,
-            unrolled={
-                "predict": smoother_predict_covariance,
-                "update 0": smoother_apply_gps,
-                "load": smoother_factor_covariance,
-                "covariance": smoother_expand_covariance,
-                "begin_row": smoother_begin_row,
-                "begin": smoother_begin,
-                "step_back": smoother_step_back,
-                "estimate": smoother_estimate,
-            },
-        ),
-        "general smoother": Scheme(
-            Linked,
-            hindsight=Hindsight,
-            fixed_point=FixedPoint,
-        ),
-        "diffuse": Scheme(Diffuse),
-        "diffuse smoother": Scheme(
-            DiffuseLinked,
-            hindsight=DiffuseHindsight,
-            fixed_point=DiffuseFixedPoint,
-        ),
-        "follower": Scheme(Belief, blocks=BLOCKS),
-        "any gain": Scheme(Joseph),
-        "mean": Scheme(Belief, blocks=BLOCKS),
-        "truth": Scheme(Belief),
-    },
-    uses={
-        "model": ("x", "u", "dt"), "sensors": ("x",), "dynamics": ("dt",),
-        "matrices": ("dt",), "Q": (), "R of sensor 'gps'": (),
-    },
-    motion_inputs=(0,),
-    component_inputs={},
-    lanes=True,
-    sharing=run_sharing,
-    solver=solve_steady_state,
-)
-# fmt: on
-
-CARRY_SIZE = carry_size()
-predict_kernel = public_kernel(predict_kernel)
-update_kernel = public_kernel(update_kernel)
+# The public names, bound to this model.
+
+MODEL = specification("d60cbe661a2c718b")
+API = Api(MODEL)
+CARRY_SIZE = API.CARRY_SIZE
+Bank = API.Bank
+Estimate = API.Estimate
+Filter = API.Filter
+filter = API.filter
+filter_many = API.filter_many
+forecast = API.forecast
+gains = API.gains
+predict_kernel = API.predict_kernel
+riccati = API.riccati
+simulate = API.simulate
+smooth = API.smooth
+smooth_many = API.smooth_many
+smooth_point = API.smooth_point
+steady_state = API.steady_state
+update_kernel = API.update_kernel
+warmup = API.warmup

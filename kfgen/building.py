@@ -92,7 +92,7 @@ def _remembered_text(model: Model, form: str | None, dtype: Any) -> str:
     return compile_model(model, form, dtype).text
 
 
-def import_text(text: str, name: str) -> ModuleType:
+def import_text(text: str, name: str) -> Any:
     stem = f"{name}_{hashlib.sha256(text.encode()).hexdigest()[:16]}"
     with _IMPORTING:
         try:

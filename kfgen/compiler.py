@@ -1,15 +1,18 @@
 """The pipeline, one call a stage: Model -> System -> Structure -> Program -> text."""
 
+import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from kfgen.emit.bundle import imported
 from kfgen.emit.identifiers import choose_names
-from kfgen.emit.render import render
+from kfgen.emit.render import ModelPart, model_part, render
 from kfgen.errors import ModelError
 from kfgen.lower.program import Program, lower
 from kfgen.model.model import Model, as_form
+from kfgen.runtime.spec import Spec
 from kfgen.symbolic.structure import Structure, analyse
 from kfgen.symbolic.system import System, linearise
 
@@ -23,10 +26,26 @@ class Compiled:
     system: System
     structure: Structure
     program: Program
-    text: str
+    part: ModelPart
+    form: str
+    dtype: str
+    extras: tuple[str, ...]
+
+    @functools.cached_property
+    def text(self) -> str:
+        """The generated module."""
+        options = self.form, self.dtype, self.extras
+        return render(self.system.model, self.structure, self.part, *options)
+
+    @functools.cached_property
+    def spec(self) -> Spec:
+        """The model for `kfgen.runtime` itself, with no file in between."""
+        namespace = imported(self.part.needs)
+        exec(self.part.text, namespace)  # noqa: S102 (the text that a build writes)
+        return namespace["specification"]("")
 
 
-def _as_dtype(dtype: Any) -> str:
+def _as_dtype(dtype: DTypeLike) -> str:
     try:
         name = np.dtype(dtype).name
     except TypeError:
@@ -39,7 +58,7 @@ def _as_dtype(dtype: Any) -> str:
 def compile_model(
     model: Model,
     form: str | None = None,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     lowering: str | None = None,
     extras: tuple[str, ...] = (),
 ) -> Compiled:
@@ -51,5 +70,5 @@ def compile_model(
     structure = analyse(system, form)
     names = choose_names(model, structure)
     program = lower(system, structure, names, form, dtype, lowering)
-    text = render(model, structure, program, names, form, dtype, extras)
-    return Compiled(system, structure, program, text)
+    part = model_part(model, structure, program, names, form, dtype)
+    return Compiled(system, structure, program, part, form, dtype, extras)

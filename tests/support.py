@@ -1,5 +1,6 @@
 """What many tests share."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -7,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from kfgen.algorithms.forms import table
 from kfgen.building import import_text
 from kfgen.compiler import compile_model
 from kfgen.model.files import read_models
 
 ROOT = Path(__file__).parent.parent
-FORMS = ("joseph", "standard", "information", "sqrt")
+FORMS = tuple(table.FORMS)
 LOWERINGS = ("unrolled", "looped")
 SCALE = int(os.environ.get("KFGEN_TEST_SCALE", "1"))
 
@@ -24,6 +26,13 @@ def seeds(count):
 
 def load(model, form=None, lowering=None, dtype="float64"):
     return import_text(compile_model(model, form, dtype, lowering).text, model.name)
+
+
+def interpreting(jit):
+    """A stand-in for `compiled` that runs each kernel on the numpy machine."""
+    return lambda spec, body, *_, **__: functools.partial(
+        jit.interpreted, body, spec.dtype
+    )
 
 
 def example(name):
@@ -41,6 +50,30 @@ def assert_close(actual, expected, tolerance=1e-10):
 def assert_estimates(actual, expected, tolerance=1e-10):
     assert_close(actual.x, expected.x, tolerance)
     assert_close(actual.P, expected.P, tolerance)
+    assert_in_deviations(actual, expected, tolerance)
+
+
+def assert_in_deviations(actual, expected, tolerance=1e-10):
+    """Each entry in its own states' standard deviations, so that small states count.
+
+    A mean also has the rounding of its own size. A state whose variance is zero or
+    infinite has no such unit, and is left to `assert_close`.
+    """
+    variances = np.diagonal(expected.P, axis1=-2, axis2=-1)
+    sd = np.sqrt(np.where((variances > 0) & (variances < np.inf), variances, np.nan))
+    rounding = 16 * np.finfo(np.asarray(actual.x).dtype).eps * np.abs(expected.x)
+    with np.errstate(invalid="ignore"):
+        errors = {
+            "x": (np.abs(actual.x - expected.x) - rounding) / sd,
+            "P": np.abs(actual.P - expected.P) / (sd[..., None] * sd[..., None, :]),
+        }
+    has_unit = {"x": sd > 0, "P": sd[..., None] * sd[..., None, :] > 0}
+    for name, error in errors.items():
+        wrong = has_unit[name] & ~(error <= tolerance)
+        assert not wrong.any(), (
+            f"{name} is off by {error[wrong].max():.3g} standard deviations, "
+            f"first at {np.argwhere(wrong)[0]}"
+        )
 
 
 def run_python(code, cwd, *arguments, check=True, **environment):

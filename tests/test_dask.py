@@ -8,7 +8,7 @@ from support import assert_close, example, run_python
 
 import kfgen
 import kfgen.dask
-from kfgen.runtime.results import RESULTS
+from kfgen.runtime.host.results import RESULTS
 
 N, T = 11, 6
 CART, NILE = example("cart"), example("nile")

@@ -12,7 +12,9 @@ from support import FORMS, ROOT, assert_close, example, seeds
 
 import kfgen
 from kfgen import Model, Sensor, dt
+from kfgen.runtime.host.readings import as_readings
 from kfgen.tools.fitting.fit import differentiable
+from kfgen.tools.loaded import checked_batch, objective
 
 NILE = pd.read_csv(ROOT / "examples" / "nile.csv")["volume"].to_numpy(float)
 a, b, c = sp.symbols("a b c")
@@ -22,13 +24,9 @@ x, v = sp.symbols("x v")
 
 def gradient(model, z, form=None, burn=0, **options):
     module = differentiable(model, form)
-    names = ("u", "dt", "t", "t0", "x0", "P0", "params", "start")
-    batch = module.Batch(module.as_readings(z, False), False, *map(options.get, names))
+    batch = checked_batch(module, as_readings(module.MODEL, z, False), False, options)
     free = range(len(model.params))
-    objective = module.Objective(
-        batch, free, options.get("x0"), options.get("P0"), burn, 1
-    )
-    return objective(batch.params[0])
+    return objective(module, batch, free, options, burn, 1)(batch.params[0])
 
 
 @pytest.mark.parametrize("seed", seeds(5))

@@ -9,7 +9,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from oracle import random_case
-from support import FORMS, ROOT, example, load
+from support import FORMS, ROOT, example, interpreting, load
 
 import kfgen
 from kfgen import Model
@@ -22,6 +22,15 @@ from kfgen.model.files import read_models
 def test_checked_in_modules_are_current(name):
     text = (ROOT / "generated" / f"{name}.py").read_text()
     assert text == compile_model(example(name)).text, "run `make generated`"
+
+
+def test_the_models_part_comes_first_and_the_whole_stays_short():
+    text = compile_model(example("cart")).text
+    own, runtime = text.split("# The model's part ends here.")
+    assert len(text.splitlines()) <= 7128  # as in the first release
+    assert len(own.splitlines()) < 400
+    assert "def specification" in own
+    assert not re.search(r"\b(cart|gps|vel)\b", runtime)
 
 
 def test_every_example_passes_ruff(tmp_path):
@@ -67,6 +76,10 @@ def test_a_module_carries_only_what_its_model_can_use():
         "def runge_kutta",
         "class Information",
         "class Dual",
+        "class Twins",
+        "def gate_for",
+        "def iterate",
+        "class CovariancePass",
     ):
         assert unused not in pendulum
     assert "P_angle_rate" in pendulum
@@ -112,9 +125,7 @@ def test_a_step_allocates_nothing_and_takes_no_logarithm(lowering, n, allocation
     logarithms = []
     module.log = lambda value: logarithms.append(value) or np.log(value)
     module.KERNELS.clear()
-    module.compiled = lambda body, *_, **__: module.functools.partial(
-        module.interpreted, body
-    )
+    module.compiled = interpreting(module)
     module.filter(z, u=u)
     assert 0 < len(logarithms) < np.isfinite(z).sum() / 10
 
@@ -122,11 +133,9 @@ def test_a_step_allocates_nothing_and_takes_no_logarithm(lowering, n, allocation
 def test_row_loops_take_the_components_together():
     case = random_case(612, 12, 4, 1.0)
     module, (z, u) = load(case.model()), case.data(50)
-    alone, absorb = [], module.Joseph.absorb
-    module.Joseph.absorb = lambda *all_: alone.append(1) or absorb(*all_)
-    module.compiled = lambda body, *_, **__: module.functools.partial(
-        module.interpreted, body
-    )
+    alone, update = [], module.Joseph.update_scalar
+    module.Joseph.update_scalar = lambda *all_: alone.append(1) or update(*all_)
+    module.compiled = interpreting(module)
     assert np.allclose(
         module.filter(z, u=u).x[7], case.oracle(z[:8], u[:8]).estimates().x[7]
     )

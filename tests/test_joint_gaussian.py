@@ -140,7 +140,7 @@ def test_a_start_that_breaks_the_blocks(form):
 def test_large_dense_models(n, form):
     case = random_case(n, n=n, m=5, density=1.0)
     module, (z, u) = load(case.model(), form), case.data(5)
-    assert module.MODEL.schemes["filter"].blocks is None
+    assert module.MODEL.filter.usual.blocks is None
     assert_estimates(module.filter(z, u=u), case.oracle(z, u).estimates())
     assert_estimates(module.smooth(z, u=u), case.oracle(z, u).smoothed())
 
@@ -184,7 +184,7 @@ def test_blocks_that_are_alike_share_their_equations(seed):
     module = load(
         case.model(), ("joseph", "sqrt", "standard")[seed % 3], "unrolled", dtype
     )
-    assert module.MODEL.schemes["filter"].twins
+    assert module.MODEL.filter.usual.twins
     (z, u), tolerance = case.data(), 1e-10 if dtype == "float64" else 1e-5
     z[2], z[3] = 1.0, np.nan
     oracle, estimate = case.oracle(z, u), module.filter(z, u=u)

@@ -187,7 +187,7 @@ for lowering, form, n in (("unrolled", "joseph", 3), ("looped", "joseph", 11)):
     assert_close(live.x, exact.estimates().x[0])
 module.predict_kernel(x, P, u[0])
 assert_close(P, exact.estimates(-1).P[0])
-print(module.simd_width())
+print(module.simd_width("float64"))
 """
 
 
@@ -206,7 +206,7 @@ def test_other_machines(tmp_path, environment):
 
 def test_registers_wider_than_this_cpu_has(tmp_path):
     wider = WORKOUT.replace(
-        "    exact =", "    module.simd_width = lambda: 8\n    exact ="
+        "    exact =", "    module.simd_width = lambda dtype: 8\n    exact ="
     )
     assert int(run_python(wider, tmp_path, ROOT / "tests").stdout) == 8
 

@@ -26,7 +26,7 @@ def signatures(prefix, value):
         found = inspect.signature(getattr(value, "py_func", value))
         bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
         yield f"{prefix}{inspect.Signature(bare)}"
-        for name in sorted(vars(value)) if inspect.isclass(value) else ():
+        for name in dir(value) if inspect.isclass(value) else ():
             if not name.startswith("_"):
                 yield from signatures(f"{prefix}.{name}", getattr(value, name))
     else:

@@ -15,7 +15,7 @@ def watch(module, monkeypatch):
     counts, launch = [], module.launch
 
     def counting(job, arrays, series, *others):
-        follows = job.kind is module.Following
+        follows = job.kind is module.MeanPass
         counts.append(0 if follows else series)
         launch(job, arrays, series, *others)
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import solve_continuous_are, solve_discrete_are
 
 from kfgen.runtime.errors import NoSteadyStateError
-from kfgen.runtime.steady_solver import solve_steady_state
-from kfgen.runtime.steady_structure import undriven_states, unobservable_states
+from kfgen.runtime.riccati.solver import solve_steady_state
+from kfgen.runtime.riccati.structure import undriven_states, unobservable_states
 
 CV = np.array([[1.0, 1.0], [0.0, 1.0]])
 both_times = pytest.mark.parametrize("continuous", [False, True])

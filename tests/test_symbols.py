@@ -93,7 +93,7 @@ def compiled_values(expressions, points, step=0.5):
     module, z = load(model), np.full((len(points), 1, len(expressions)), np.nan)
     found = module.filter_many(np.zeros_like(z), x0=points, P0=0, keep="innovation")
     assert not found.failed.any()
-    with module.running_on(module.Machine()):
+    with module.running_on(module.NumpyMachine()):
         measure = module.MODEL.groups[0].measure
         slopes = [
             module.dense(

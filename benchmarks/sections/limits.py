@@ -13,7 +13,7 @@ from benchmarks import models, native, problems
 from benchmarks.contest import Record, skipped
 from benchmarks.settings import Settings
 from kfgen.compiler import compile_model
-from kfgen.lower.graph import Node, reachable
+from kfgen.machines.graph import Node, reachable
 from kfgen.lower.program import Program
 from kfgen.tools.timing import take_turns
 

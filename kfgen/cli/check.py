@@ -8,7 +8,6 @@ from typing import Annotated, Any
 
 import typer
 
-from kfgen.building import load
 from kfgen.cli.common import (
     AsJson,
     Form,
@@ -21,6 +20,7 @@ from kfgen.cli.groups import with_groups
 from kfgen.cli.logs import FilterOptions, TableOptions
 from kfgen.cli.terminal import spinner, tell
 from kfgen.model.files import read_model
+from kfgen.tools.loaded import loaded
 
 _simulation_option = functools.partial(panel_option, "Without data")
 
@@ -82,7 +82,7 @@ def check(
 
         require_sampled(model)
         with spinner(f"building {model.name}"):
-            module = load(model, form=form)
+            module = loaded(model, form=form)
         log = table.read(model, data)
         tell(bridge.clock_notes(log, module, settings))
         places = log.series_rows()

@@ -6,7 +6,6 @@ from typing import Annotated
 
 import typer
 
-from kfgen.building import load
 from kfgen.cli.common import (
     Dtype,
     Form,
@@ -19,6 +18,7 @@ from kfgen.cli.groups import with_groups
 from kfgen.cli.logs import DataFiles, FilterOptions, TableOptions
 from kfgen.cli.terminal import progress_bar, spinner, tell
 from kfgen.model.files import read_model
+from kfgen.tools.loaded import loaded
 
 _plot_option = functools.partial(panel_option, "Pictures")
 
@@ -118,7 +118,7 @@ def run(
 
     check_scheduler(scheduler, table.by)
     with spinner(f"building {model.name}"):
-        module = load(model, form=form, dtype=dtype)
+        module = loaded(model, form=form, dtype=dtype)
     if folder is not None:
         reading = table.reading(model)
         with table_writer(out, folder) as write, progress_bar("estimating") as progress:

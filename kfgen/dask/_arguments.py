@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import Any
 
 import dask
@@ -10,10 +9,22 @@ import dask.array as da
 import numpy as np
 
 from kfgen.dask._chunks import Arguments
+from kfgen.runtime.host.arguments import (
+    as_floats,
+    as_rows,
+    by_name,
+    column_names,
+    fits,
+    refuse_unknown,
+    shaped,
+    spelt,
+)
+from kfgen.runtime.host.times import as_seconds, as_times
+from kfgen.tools.loaded import Loaded
 
 
 def sorted_arguments(
-    module: ModuleType, z: Any, options: Arguments
+    module: Loaded, z: Any, options: Arguments
 ) -> tuple[Arguments, Arguments]:
     """Those with a leading N, as numpy or Dask arrays of checked shape, and the rest.
 
@@ -28,19 +39,19 @@ def sorted_arguments(
 
     # For each argument: how it becomes an array, its shape by series, its shared ones.
     forms: dict[Any, tuple[Any, ...]] = {
-        "dt": (module.as_seconds, (series, rows), (), (rows,)),
-        "t": (module.as_times, (series, rows), (rows,)),
-        "x0": (module.as_floats, (series, n), (n,), ()),
-        "P0": (module.as_floats, (series, n, n), (n, n), (n,), ()),
+        "dt": (as_seconds, (series, rows), (), (rows,)),
+        "t": (as_times, (series, rows), (rows,)),
+        "x0": (as_floats, (series, n), (n,), ()),
+        "P0": (as_floats, (series, n, n), (n, n), (n,), ()),
     }
     if np.ndim(given.get("t", 0)) == 2:
-        forms["t0"] = (module.as_times, (series,), (), (1,))
+        forms["t0"] = (as_times, (series,), (), (1,))
     for symbol, value in params.items():
         name = getattr(symbol, "name", symbol)
-        module.refuse_unknown(name, list(module.PARAMS), "params")
+        refuse_unknown(name, list(module.PARAMS), "params")
         given["params", name] = value
-        forms["params", name] = (module.as_floats, (series,), ())
-    if module.column_names(given.get("x0")):
+        forms["params", name] = (as_floats, (series,), ())
+    if column_names(given.get("x0")):
         given["x0"] = _by_name(module, given["x0"], module.STATES, "x0")
 
     each: Arguments = {"z": z}
@@ -52,7 +63,7 @@ def sorted_arguments(
         if key in given and not (key == "P0" and isinstance(given[key], str)):
             label = key if isinstance(key, str) else f"param {key[1]!r}"
             array = _array(given[key], label, convert)
-            if module.shaped(array, label, *shared, by_series).shape == by_series:
+            if shaped(array, label, *shared, by_series).shape == by_series:
                 each[key] = array
                 del given[key]
     return each, {key: _computed(value) for key, value in given.items()}
@@ -78,13 +89,13 @@ def _array(value: Any, name: str, convert: Callable[[Any, str], np.ndarray]) -> 
     return array
 
 
-def _by_name(module: ModuleType, table: Any, names: Sequence[str], name: str) -> Any:
-    keys = module.column_names(table)
+def _by_name(module: Loaded, table: Any, names: Sequence[str], name: str) -> Any:
+    keys = column_names(table) or []
     if not any(dask.is_dask_collection(table[key]) for key in keys):
-        return module.by_name(table, names, name)
-    module.by_name(dict.fromkeys(keys, 0.0), names, name)  # refuses a missing column
+        return by_name(table, names, name)
+    by_name(dict.fromkeys(keys, 0.0), names, name)  # refuses a missing column
     found = {getattr(key, "name", key): table[key] for key in keys}
-    columns = [_array(found[n], f"{name}[{n!r}]", module.as_floats) for n in names]
+    columns = [_array(found[n], f"{name}[{n!r}]", as_floats) for n in names]
     shapes = {n: column.shape for n, column in zip(names, columns, strict=True)}
     if len(set(shapes.values())) > 1:
         raise ValueError(
@@ -94,20 +105,20 @@ def _by_name(module: ModuleType, table: Any, names: Sequence[str], name: str) ->
 
 
 def _rows(
-    module: ModuleType, value: Any, names: Sequence[str], name: str, *leading: Any
+    module: Loaded, value: Any, names: Sequence[str], name: str, *leading: Any
 ) -> Any:
     """The module's `as_rows`, for Dask arrays too."""
-    if module.column_names(value) is not None:
+    if column_names(value) is not None:
         value = _by_name(module, value, names, name)
     if not dask.is_dask_collection(value):
-        return module.as_rows(value, names, name, *leading)
-    convert = functools.partial(module.as_floats, dtype=module.MODEL.dtype)
+        return as_rows(value, names, name, *leading)
+    convert = functools.partial(as_floats, dtype=module.MODEL.dtype)
     array = _array(value, name, convert)
     shapes = [(*sizes, len(names)) for sizes in leading]
     for candidate in (array, array[..., None]):
-        if any(module.fits(candidate.shape, shape) for shape in shapes):
+        if any(fits(candidate.shape, shape) for shape in shapes):
             return candidate
     raise ValueError(
-        f"{name} must have shape {module.spelt(shapes)}, for {', '.join(names)}, "
+        f"{name} must have shape {spelt(shapes)}, for {', '.join(names)}, "
         f"but has shape {array.shape}"
     )

@@ -17,6 +17,7 @@ from kfgen.dask._arguments import sorted_arguments
 from kfgen.dask._checks import check_values, empty_results
 from kfgen.dask._chunks import Arguments, Call, chunk_module, run_chunk
 from kfgen.model import Model
+from kfgen.runtime.host.keeping import as_keep
 
 _CHUNK_BYTES = 64 << 20
 
@@ -114,7 +115,7 @@ def _lazily(
 ) -> LazyEstimate:
     text = module_text(model, form, dtype)
     module = chunk_module(text, model.name)
-    keep = sorted(module.as_keep(options["keep"]))
+    keep = sorted(as_keep(module.MODEL, options["keep"]))
     each, shared = sorted_arguments(module, z, options | {"keep": keep})
     call = Call(model.name, text, function, shared)
     empty = empty_results(call, each)

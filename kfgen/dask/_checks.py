@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from kfgen.dask._chunks import Arguments, Call, blamed, keywords
-from kfgen.tools.internals import run_many
+from kfgen.runtime.host.arguments import as_params
+from kfgen.tools.loaded import run_many, starts_stationary
 
 
 def empty_results(call: Call, each: Arguments) -> dict[str, np.ndarray]:
@@ -50,21 +51,15 @@ def _check_known(
     if "P0" in unknown:
         options["P0"] = 1.0
     if any(isinstance(key, tuple) for key in unknown):
-        module.as_params(options["params"], series)
+        as_params(module.MODEL, options["params"], series)
         options["params"] = None  # some may be valid only together with the others
 
     # Solving for each series is slow, and is left to the workers.
     if each.keys() - {"z", "x0", "P0"}:
         P0, gain = options.get("P0"), options.get("gain")
         stationary = P0 == "stationary" if isinstance(P0, str) else False
-        if stationary or (P0 is None and _starts_stationary(call)):
+        if stationary or (P0 is None and starts_stationary(module)):
             options["P0"] = 1.0
         if isinstance(gain, str) and gain == "steady":
             options["gain"] = np.zeros((n, m))
     return run_many(module, call.function, options, rehearse=True)
-
-
-def _starts_stationary(call: Call) -> bool:
-    module = call.module
-    with module.running_on(module.Machine()):
-        return module.MODEL.start(module.as_params(None).T)[1] is None

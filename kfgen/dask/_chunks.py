@@ -2,7 +2,6 @@
 
 import functools
 import sys
-import types
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from kfgen.building import import_text
-from kfgen.tools.internals import run_many
+from kfgen.runtime.host.keeping import failure_summary
+from kfgen.tools.loaded import Loaded, run_many
 
 Arguments = dict[Any, Any]
 """By keyword, except that each param stands alone, under ("params", its name)."""
@@ -27,12 +27,12 @@ class Call:
     shared: Arguments
 
     @property
-    def module(self) -> types.ModuleType:
+    def module(self) -> Loaded:
         return chunk_module(self.text, self.name)
 
 
 @functools.cache
-def chunk_module(text: str, name: str) -> types.ModuleType:
+def chunk_module(text: str, name: str) -> Loaded:
     return import_text(text, name)
 
 
@@ -53,7 +53,7 @@ def run_chunk(call: Call, first: int, keys: tuple[Any, ...], *arrays: Any) -> An
     def warn(failed_at: np.ndarray) -> None:
         # That of `distributed` also shows a worker's warning on the client.
         say = getattr(sys.modules.get("distributed"), "warn", warnings.warn)
-        say(module.failure_summary(failed_at, first), RuntimeWarning)
+        say(failure_summary(failed_at, first), RuntimeWarning)
 
     def rehearse(part: Arguments) -> None:
         run_many(module, call.function, keywords(call.shared | part), rehearse=True)

@@ -2,37 +2,46 @@
 
 import ast
 import functools
+import importlib
+import math
 import re
 import sys
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from kfgen.emit.layout import WIDTH
+from kfgen.emit.trimming import without_branches, without_types
 
 PACKAGE = Path(__file__).parent.parent
-FOLDERS = ("symbolic/algorithms", "runtime")
-SUPPLIED = "kfgen.runtime.slots"
+FOLDERS = ("machines", "algorithms", "runtime")
+# Users call the methods of these, so all that are public must stay.
+PUBLIC_CLASSES = ("BaseBank", "BaseEstimate", "BaseFilter")
+
+Imports = dict[str, tuple[str, str | None]]
+"""Bound name -> the module, and the name taken from it or None."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Definition:
-    """A top-level statement, with the comments above it."""
+    """A statement of a module or of a class, with the comments above it.
+
+    A class is its head alone, and has `members`. An attribute is spelt ".name".
+    """
 
     names: frozenset[str]
     needs: frozenset[str]
-    text: str
-    follows_closely: bool
-    is_assignment: bool
+    lines: tuple[str, ...]
+    is_assignment: bool = False
+    members: tuple["Definition", ...] = ()
 
 
 @dataclass(frozen=True)
 class Source:
     summary: str
     internal_imports: tuple[str, ...]
-    external_imports: dict[str, tuple[str, str | None]]
-    """Bound name -> the module, and the name taken from it or None."""
+    external_imports: Imports
     definitions: tuple[Definition, ...]
 
 
@@ -43,77 +52,98 @@ class Bundle:
 
 
 @functools.cache
-def sources() -> dict[str, Source]:
-    """Every module that may be copied, each after those it imports."""
-    found = {
-        f"kfgen.{folder.replace('/', '.')}.{path.stem}": path
-        for folder in FOLDERS
-        for path in sorted((PACKAGE / folder).glob("*.py"))
+def _texts() -> dict[str, str]:
+    paths = [p for folder in FOLDERS for p in sorted((PACKAGE / folder).rglob("*.py"))]
+    return {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): (
+            path.read_text(encoding="ascii")
+        )
+        for path in paths
+        if path.stem != "__init__"
     }
+
+
+_untyped = functools.cache(without_types)
+
+
+@functools.cache
+def sources(lacks: frozenset[str] = frozenset()) -> dict[str, Source]:
+    """Every module that may be copied, each after those it imports."""
     ordered: dict[str, Source] = {}
 
     def visit(name: str) -> None:
-        if name not in ordered and name != SUPPLIED:
-            source = _parse(found[name].read_text(encoding="utf-8"))
-            for imported in source.internal_imports:
-                visit(imported)
+        if name not in ordered:
+            source = _parse(without_branches(_untyped(_texts()[name]), lacks))
+            for other in source.internal_imports:
+                visit(other)
             ordered[name] = source
 
-    for name in found:
+    for name in _texts():
         visit(name)
     return ordered
 
 
-def _parse(text: str) -> Source:
-    docstring, *statements = ast.parse(text).body
-    lines, end = text.splitlines(), docstring.end_lineno or 0
-    internal, definitions = [], []
-    external: dict[str, tuple[str, str | None]] = {}
+def _with_lines(
+    statements: list[ast.stmt], lines: list[str], end: int
+) -> Iterator[tuple[ast.stmt, tuple[str, ...]]]:
     for statement in statements:
-        own, end = lines[end : statement.end_lineno], statement.end_lineno or 0
+        yield statement, tuple(lines[end : statement.end_lineno])
+        end = statement.end_lineno or 0
+
+
+@functools.cache
+def _parse(text: str) -> Source:
+    tree, lines = ast.parse(text), text.splitlines()
+    internal, definitions = [], []
+    external: Imports = {}
+    for statement, own in list(_with_lines(tree.body, lines, 0))[1:]:
         if isinstance(statement, ast.Import):
             external |= {a.asname or a.name: (a.name, None) for a in statement.names}
-        elif isinstance(statement, ast.ImportFrom) and statement.module:
-            if statement.module.startswith("kfgen."):
-                internal.append(statement.module)
+        elif isinstance(statement, ast.ImportFrom) and (module := statement.module):
+            if module.startswith("kfgen."):
+                internal.append(module)
             else:
-                external |= {
-                    a.name: (statement.module, a.name) for a in statement.names
-                }
+                external |= {a.name: (module, a.name) for a in statement.names}
+        elif isinstance(statement, ast.ClassDef):
+            definitions.append(_class(statement, own, lines))
         else:
             definitions.append(_definition(statement, own))
-    summary = ast.literal_eval(docstring.value)  # type: ignore[attr-defined]
+    summary = ast.get_docstring(tree, clean=False) or ""
     return Source(summary, tuple(internal), external, tuple(definitions))
 
 
-def _names(tree: ast.AST) -> tuple[set[str], set[str]]:
-    """Those that are read, and those that are bound."""
+def _names(*trees: ast.AST) -> tuple[set[str], set[str]]:
+    """Those that are read, with attributes, and those that are bound."""
     loads, stores = set[str](), set[str]()
-    for node in ast.walk(tree):
+    for node in (node for tree in trees for node in ast.walk(tree)):
         if type(node) is ast.Name:
             (stores if type(node.ctx) is ast.Store else loads).add(node.id)
+        elif type(node) is ast.Attribute:
+            loads.add(f".{node.attr}")
         elif type(node) is ast.arg:
             stores.add(node.arg)
     return loads, stores
 
 
-def _globals_read(tree: ast.AST) -> set[str]:
-    if isinstance(tree, ast.ClassDef):
-        return set().union(*map(_globals_read, (*tree.bases, *tree.body)))
-    loads, stores = _names(tree)
-    return loads - stores if isinstance(tree, ast.FunctionDef) else loads
+def _definition(statement: ast.stmt, lines: tuple[str, ...]) -> Definition:
+    loads, stores = _names(statement)
+    if isinstance(statement, ast.FunctionDef):
+        return Definition(frozenset([statement.name]), frozenset(loads - stores), lines)
+    return Definition(frozenset(stores), frozenset(loads), lines, is_assignment=True)
 
 
-def _definition(statement: ast.stmt, lines: list[str]) -> Definition:
-    if isinstance(statement, ast.FunctionDef | ast.ClassDef):
-        names, is_assignment = {statement.name}, False
-    else:
-        names, is_assignment = _names(statement)[1], True
-    loads = _globals_read(statement)
-    text = "\n".join(lines).strip("\n")
-    return Definition(
-        frozenset(names), frozenset(loads), text, bool(lines[0]), is_assignment
-    )
+def _class(node: ast.ClassDef, own: tuple[str, ...], lines: list[str]) -> Definition:
+    """A method is needed once its name is, and any other member with the class."""
+    members = []
+    for statement, text in _with_lines(node.body, lines, node.lineno):
+        name = statement.name if isinstance(statement, ast.FunctionDef) else "__"
+        public = node.name in PUBLIC_CLASSES and not name.startswith("_")
+        wanted_with = node.name if public or name.startswith("__") else f".{name}"
+        needs = _definition(statement, text).needs
+        members.append(Definition(frozenset([wanted_with]), needs, text))
+    head = own[: len(own) - sum(len(member.lines) for member in members)]
+    needs = frozenset(_names(*node.bases, *node.decorator_list)[0])
+    return Definition(frozenset([node.name]), needs, head, members=tuple(members))
 
 
 def names_in(code: str) -> set[str]:
@@ -122,45 +152,61 @@ def names_in(code: str) -> set[str]:
     return {*re.findall(r"(?<![\w.])[A-Za-z]\w*(?=\()", code), "math"}
 
 
-def bundle(roots: Iterable[str]) -> Bundle:
+def _reached(roots: Iterable[str], definitions: list[Definition]) -> set[str]:
+    needed, count = set(roots), 0
+    while count < (count := len(needed)):
+        for definition in (d for d in definitions if not needed.isdisjoint(d.names)):
+            needed |= definition.needs
+            needed.update(*(m.needs for m in definition.members if m.names <= needed))
+    return needed
+
+
+def bundle(roots: Iterable[str], lacks: frozenset[str]) -> Bundle:
     """The definitions that these names need, and the imports that those need."""
-    providers: dict[str, list[Definition]] = {}
-    for source in sources().values():
-        for definition in source.definitions:
-            for name in definition.names:
-                providers.setdefault(name, []).append(definition)
-    needed, pending = set(), list(roots)
-    while pending:
-        if (name := pending.pop()) not in needed:
-            needed.add(name)
-            pending += [need for d in providers.get(name, ()) for need in d.needs]
+    chosen = sources(lacks).values()
+    needed = _reached(roots, [d for s in chosen for d in s.definitions][::-1])
     sections = []
-    imports: dict[str, tuple[str, str | None]] = {}
-    for source in sources().values():
-        kept = [d for d in source.definitions if d.names & needed]
+    imports: Imports = {}
+    for source in chosen:
         imports |= {k: v for k, v in source.external_imports.items() if k in needed}
-        if kept:
-            sections.append(_section(source.summary, kept))
+        if kept := [d for d in source.definitions if d.names & needed]:
+            sections.append(_section(source.summary, kept, needed))
     return Bundle(_import_lines(imports), "\n\n\n".join(sections))
 
 
-def _section(summary: str, definitions: list[Definition]) -> str:
-    paragraphs = (
-        textwrap.fill(part, WIDTH, initial_indent="# ", subsequent_indent="# ")
-        for part in summary.strip().split("\n\n")
-    )
-    text = "# ".ljust(WIDTH, "-") + "\n" + "\n#\n".join(paragraphs)
+def imported(names: Iterable[str]) -> dict:
+    """The same names from the package itself, where `bundle` would copy them."""
+    wanted, found = set(names), {"math": math}
+    for module, source in sources().items():
+        for name in wanted & set().union(*(d.names for d in source.definitions)):
+            found[name] = getattr(importlib.import_module(module), name)
+    return found
+
+
+def _section(summary: str, definitions: list[Definition], needed: set[str]) -> str:
+    paragraphs = "\n#\n".join(map(_commented, summary.strip().split("\n\n")))
+    text = "# ".ljust(WIDTH, "-") + "\n" + paragraphs
     after_assignment = True
     for i, definition in enumerate(definitions):
-        newlines = 3
+        newlines = 3 if i else 2
         if after_assignment and definition.is_assignment:
-            newlines = 1 if definition.follows_closely and i else 2
-        text += "\n" * newlines + definition.text
+            newlines = 1 if definition.lines[0] and i else 2
+        members = [m.lines for m in definition.members if m.names <= needed]
+        body = "\n".join(line for member in members for line in member).strip("\n")
+        text += "\n" * newlines + "\n".join(definition.lines).strip("\n")
+        text += f"\n{body or '    pass'}" if definition.members else ""
         after_assignment = definition.is_assignment
     return text
 
 
-def _import_lines(imports: dict[str, tuple[str, str | None]]) -> str:
+def _commented(paragraph: str) -> str:
+    """Prose is filled again, and indented equations stay as they are."""
+    is_prose = not paragraph.startswith(" ")
+    text = textwrap.fill(paragraph, WIDTH - 2) if is_prose else paragraph
+    return textwrap.indent(text, "# ")
+
+
+def _import_lines(imports: Imports) -> str:
     """In isort's order."""
     sections = []
     for standard in (True, False):

@@ -1,16 +1,23 @@
 """The `Spec` that tells the common runtime about one model."""
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from kfgen.emit.layout import Call, Code
 from kfgen.lower.program import Program
 from kfgen.lower.schemes import Unrolled
-from kfgen.model import Model
+from kfgen.model import Model, Sensor
+from kfgen.runtime.spec import Spec
 from kfgen.symbolic.groups import SensorGroup
 from kfgen.symbolic.structure import Structure
 
-FINGERPRINT = "0" * 16
 MOST_FOLLOWED_IN_LANES = 40  # states and components; the code grows as their square
+
+
+class Description(NamedTuple):
+    call: Call
+    lacks: frozenset[str]
+    """The fields of the `Spec` that are false for this model."""
 
 
 def _gates(group: SensorGroup) -> tuple[float, ...]:
@@ -24,14 +31,20 @@ def _gates(group: SensorGroup) -> tuple[float, ...]:
     return tuple(float(f"{chdtri(count, 1 - probability):.12g}") for count in counts)
 
 
+def _space(size: int, angles: Sequence[int]) -> Call:
+    return Call("WithAngles", size, tuple(angles)) if angles else Call("Space", size)
+
+
+def _reading_space(sensors: Iterable[Sensor]) -> Call:
+    on_circle = [name in s.angles for s in sensors for name in s.measures]
+    return _space(len(on_circle), [i for i, angle in enumerate(on_circle) if angle])
+
+
 def _groups(structure: Structure, program: Program) -> tuple[Call, ...]:
     calls, first, index = [], 0, 0
     for group, routine in zip(structure.groups, program.sensors, strict=True):
         sensor, stop = group.sensors[0], first + group.h.rows
-        options: dict[str, Any] = {
-            "angles": tuple(
-                i for i, name in enumerate(sensor.measures) if name in sensor.angles
-            ),
+        options: dict[str, object] = {
             "gates": _gates(group),
             "iterations": sensor.iterations > 1 and sensor.iterations,
             "continuous": sensor.continuous,
@@ -45,6 +58,7 @@ def _groups(structure: Structure, program: Program) -> tuple[Call, ...]:
                 first=first,
                 stop=stop,
                 sensors=sensors,
+                space=_reading_space(group.sensors),
                 **given,
             )
         )
@@ -67,71 +81,66 @@ def _may_share(structure: Structure) -> bool:
     )
 
 
-def _schemes(structure: Structure, program: Program) -> dict[str, Call]:
-    def scheme(
-        belief: str, unrolled: Unrolled | None = None, /, **options: Any
-    ) -> Call:
-        if unrolled and unrolled.routines:
-            stages = {
-                stage: Code(routine.name)
-                for stage, routine in unrolled.routines.items()
-            }
-            options |= {"blocks": Code("BLOCKS"), "unrolled": stages}
-            options |= {"twins": unrolled.twins} if unrolled.twins else {}
-        return Call("Scheme", Code(belief), **options)
+def _scheme(form: str, unrolled: Unrolled) -> Call:
+    if not unrolled.routines:
+        return Call("looped", Code(form))
+    stages = {stage: Code(routine.name) for stage, routine in unrolled.routines.items()}
+    twins = {"twins": unrolled.twins} if unrolled.twins else {}
+    return Call("Scheme", Code(form), Code("BLOCKS"), unrolled=stages, **twins)
 
-    belief, is_unrolled = program.belief.__name__, bool(program.filter.routines)
-    schemes = {"filter": scheme(belief, program.filter)}
-    if is_unrolled:
-        schemes["general filter"] = scheme(belief)
-    if program.motion != "ChangingFlow":
-        parts = {"hindsight": Code("Hindsight"), "fixed_point": Code("FixedPoint")}
-        schemes["smoother"] = scheme("Linked", program.smoother, **parts)
-        if program.smoother.routines:
-            schemes["general smoother"] = scheme("Linked", **parts)
-    if not program.motion.endswith("Flow"):
-        parts = {
-            "hindsight": Code("DiffuseHindsight"),
-            "fixed_point": Code("DiffuseFixedPoint"),
-        }
-        schemes["diffuse"] = scheme("Diffuse")
-        schemes["diffuse smoother"] = scheme("DiffuseLinked", **parts)
-    if _may_share(structure):
-        size = sum(map(len, structure.blocks)) + sum(g.h.rows for g in structure.groups)
-        listed = is_unrolled or size <= MOST_FOLLOWED_IN_LANES
-        blocks = Code("BLOCKS") if is_unrolled else structure.blocks
-        schemes["follower"] = scheme("Belief", **({"blocks": blocks} if listed else {}))
-    return schemes | {
-        "any gain": scheme("Joseph"),
-        "mean": scheme("Belief", **({"blocks": Code("BLOCKS")} if is_unrolled else {})),
-        "truth": scheme("Belief"),
-    }
+
+def _schemes(form: str, unrolled: Unrolled, diffuse: str, program: Program) -> Call:
+    opening = [] if program.flows else [Call("looped", Code(diffuse))]
+    return Call("Schemes", _scheme(form, unrolled), *opening)
+
+
+def _mean_scheme(listed: bool) -> Call | Code:
+    return (
+        Call("Scheme", Code("Form"), Code("BLOCKS")) if listed else Code("MEAN_ALONE")
+    )
+
+
+def _uses(structure: Structure) -> Call:
+    parts = ("model", "sensors", "dynamics", "matrices")
+    noises = {name: structure.uses[name] for name in structure.noises}
+    return Call("Uses", **{part: structure.uses[part] for part in parts}, noises=noises)
 
 
 def describe(
     model: Model, structure: Structure, program: Program, form: str, dtype: str
-) -> Call:
-    ranges, first = {}, 0
+) -> Description:
+    ranges, components = {}, 0
     for sensor in model.sensors:
-        ranges[sensor.name] = first, first + len(sensor.measures)
-        first += len(sensor.measures)
-    constant = not {"x", "t"} & set(structure.uses["matrices"])
+        ranges[sensor.name] = components, components + len(sensor.measures)
+        components += len(sensor.measures)
+    is_unrolled, size = bool(program.filter.routines), len(model.states)
+    is_small = size + components <= MOST_FOLLOWED_IN_LANES
     # A series must reach every entry, and then converge at each.
-    terms = 2 * structure.depth * (2 if program.motion.endswith("Flow") else 1) + 16
+    terms = 2 * structure.depth * (2 if program.flows else 1) + 16
     optional = {
+        "smoother": program.motion != "ChangingFlow"
+        and _schemes("ForwardPass", program.smoother, "DiffuseForwardPass", program),
+        "mean_pass": _may_share(structure) and _mean_scheme(is_unrolled or is_small),
+        "flow": program.flows and Code(program.motion),
+        "dt": model.dt,
+        "positive": tuple(s.name for s in model.params if s.is_nonnegative),
+        "motion_inputs": structure.motion_inputs,
+        "component_inputs": structure.component_inputs,
         "lanes": program.motion == "Stepped" and not structure.correlated,
+        "twins": bool(program.filter.twins or program.smoother.twins),
+        "gated": any(sensor.gate is not None for sensor in model.sensors),
+        "iterated": any(sensor.iterations > 1 for sensor in model.sensors),
+        "correlated": structure.correlated and model.Q.rows,
+        "varying_Q": bool(set(structure.uses.get("Q", ())) - {"dt"}),
+        "time_invariant": not {"x", "t"} & set(structure.uses["matrices"]),
         "exact_readings": structure.exact_readings,
         "substeps": model.substeps > 1 and model.substeps,
         "terms": program.motion != "Stepped" and terms,
-        "coupling": structure.correlated and Code("Coupling"),
-        "noises": structure.correlated and model.Q.rows,
-        "sharing": _may_share(structure) and Code("run_sharing"),
-        "solver": constant and Code("solve_steady_state"),
     }
-    return Call(
+    call = Call(
         "Spec",
         name=model.name,
-        fingerprint=FINGERPRINT,
+        fingerprint=Code("fingerprint"),
         dtype=dtype,
         form=form,
         states=Code("STATES"),
@@ -139,24 +148,24 @@ def describe(
         inputs=Code("INPUTS"),
         sensors=ranges,
         params=Code("dict(PARAMS)"),
-        positive=tuple(symbol.name for symbol in model.params if symbol.is_nonnegative),
-        angles=tuple(model.states.index(angle) for angle in model.angles),
-        operations=program.operations,
-        dt=model.dt,
+        space=_space(size, [model.states.index(angle) for angle in model.angles]),
+        reading_space=_reading_space(model.sensors),
         start=Code(program.start.name),
         dynamics=Code(program.dynamics.name),
-        covariances=Code(program.noises.name),
+        changing_noises=Code(program.noises.name),
+        motion=Code("Unobserved" if program.flows else program.motion),
         groups=_groups(structure, program),
-        motion=Code(program.motion),
-        schemes=_schemes(structure, program),
-        uses=structure.uses,
-        motion_inputs=structure.motion_inputs,
-        component_inputs=structure.component_inputs,
+        filter=_schemes(program.form.__name__, program.filter, "Diffuse", program),
+        mean=_mean_scheme(is_unrolled),
+        uses=_uses(structure),
+        operations=program.operations,
         **{key: value for key, value in optional.items() if value},
     )
+    lacks = optional.keys() - call.options.keys()
+    return Description(call, frozenset(k for k in lacks if not getattr(Spec, k, None)))
 
 
-def names_used(value: Any) -> set[str]:
+def names_used(value: object) -> set[str]:
     """The global names in a description."""
     if isinstance(value, Call):
         return {value.name} | names_used((*value.arguments, *value.options.values()))

@@ -3,7 +3,6 @@
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 WIDTH = 88
 INDENT = "    "
@@ -28,7 +27,7 @@ def string(text: str) -> str:
     return f'"{escaped}"'
 
 
-def literal(value: Any) -> str:
+def literal(value: object) -> str:
     """On one line, unless the value holds `Code` of several."""
     if isinstance(value, Code):
         return value
@@ -76,7 +75,7 @@ def bracketed(
     )
 
 
-def block(prefix: str, value: Any, width: int = WIDTH) -> str:
+def block(prefix: str, value: object, width: int = WIDTH) -> str:
     """The prefix and the value's literal, over several lines if need be."""
     inner = width - len(INDENT) - 1
     if isinstance(value, Mapping):
@@ -96,7 +95,7 @@ def block(prefix: str, value: Any, width: int = WIDTH) -> str:
 class Call:
     """A call to be laid out by `block`."""
 
-    def __init__(self, name: str, /, *arguments: Any, **options: Any) -> None:
+    def __init__(self, name: str, /, *arguments: object, **options: object) -> None:
         self.name, self.arguments, self.options = name, arguments, options
 
 

@@ -3,14 +3,13 @@
 import itertools
 import textwrap
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
 from kfgen.emit.identifiers import RESERVED
 from kfgen.emit.layout import INDENT, WIDTH, bracketed, number, string, wrapped
-from kfgen.lower.graph import OPERATORS, Node, reachable
 from kfgen.lower.routine import Affine, Routine
+from kfgen.machines.graph import OPERATORS, Node, reachable
 
 ROOM = WIDTH - len(INDENT)
 LONGEST_INLINED = 160
@@ -213,7 +212,7 @@ def _printed_arguments(node: Node) -> tuple[Node, ...]:
     )
 
 
-def _is_zero(node: Any) -> bool:
+def _is_zero(node: Node) -> bool:
     return node is node.graph.zero
 
 

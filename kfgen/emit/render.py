@@ -3,13 +3,14 @@
 import functools
 import hashlib
 import textwrap
+from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
 
 from kfgen.emit.bundle import bundle, names_in
-from kfgen.emit.description import FINGERPRINT, describe, names_used
-from kfgen.emit.layout import WIDTH, block
+from kfgen.emit.description import describe, names_used
+from kfgen.emit.layout import INDENT, WIDTH, block
 from kfgen.emit.printer import print_routine
 from kfgen.lower.functions import Names
 from kfgen.lower.program import Program
@@ -25,6 +26,8 @@ PUBLIC = (
     *("simulate", "smooth", "smooth_many", "smooth_point", "steady_state"),
     *("update_kernel", "warmup"),
 )
+# Those of the public names that are attributes of the model's `Api`.
+BOUND = (PUBLIC[0], "Bank", "Estimate", "Filter", *PUBLIC[PUBLIC.index("filter") :])
 
 
 @functools.cache
@@ -73,19 +76,30 @@ def _overview(
     )
 
 
-def render(
+@dataclass(frozen=True)
+class ModelPart:
+    """All the text that is about one model. It ends by defining `specification`."""
+
+    overview: str
+    text: str
+    needs: frozenset[str]
+    """The names that it takes from the runtime."""
+    lacks: frozenset[str]
+    """The fields of its `Spec` that are false."""
+
+
+def model_part(
     model: Model,
     structure: Structure,
     program: Program,
     names: Names,
     form: str,
     dtype: str,
-    extras: tuple[str, ...],
-) -> str:
+) -> ModelPart:
     own = (program.dynamics, *program.sensors, program.start, program.noises)
     unrolled = (*program.filter.routines.values(), *program.smoother.routines.values())
     equations = "\n\n\n".join(map(print_routine, (*own, *unrolled)))
-    description = describe(model, structure, program, form, dtype)
+    call, lacks = describe(model, structure, program, form, dtype)
     constants = {
         "STATES": tuple(symbol.name for symbol in model.states),
         "MEASUREMENTS": tuple(name for s in model.sensors for name in s.measures),
@@ -94,10 +108,31 @@ def render(
         "PARAMS": {symbol.name: value for symbol, value in model.params.items()},
         "BLOCKS": structure.blocks,
     }
-    closing = ("public_kernel", "carry_size", *extras)
-    runtime = bundle(
-        {*PUBLIC, *closing, *names_in(equations), *names_used(description)}
+    text = (
+        templates()
+        .get_template("model.py.jinja")
+        .render(
+            constants=[block(f"{key} = ", value) for key, value in constants.items()],
+            equations=equations,
+            description=block("return ", call, WIDTH - len(INDENT)),
+        )
     )
+    overview = _overview(model, structure, program, names)
+    needs = frozenset(names_in(equations) | names_used(call))
+    return ModelPart(overview, text.rstrip(), needs, lacks)
+
+
+def render(
+    model: Model,
+    structure: Structure,
+    part: ModelPart,
+    form: str,
+    dtype: str,
+    extras: tuple[str, ...],
+) -> str:
+    """The model's part, and after it the runtime that it can use."""
+    roots = {"Api", *(f".{name}" for name in BOUND), *extras, *part.needs}
+    runtime = bundle(roots, part.lacks)
     needs_step = "dt" in structure.uses["model"] and model.dt is None
     text = (
         templates()
@@ -107,18 +142,16 @@ def render(
             signature=f"{SIGNATURE} {VERSION}",
             form=form,
             dtype=dtype,
-            overview=_overview(model, structure, program, names),
+            overview=part.overview,
             arguments=", u=u" * bool(model.inputs) + ", dt=dt" * needs_step,
             live_arguments=", u=u[0]" * bool(model.inputs) + ", dt=dt" * needs_step,
             imports=runtime.imports,
             public=block("__all__ = ", PUBLIC),
-            constants="\n".join(
-                block(f"{key} = ", value) for key, value in constants.items()
-            ),
-            equations=equations,
+            model=part.text,
             runtime=runtime.text,
-            description=block("MODEL = ", description),
+            bound=BOUND,
         )
     )
-    digest = hashlib.sha256(text.encode()).hexdigest()[: len(FINGERPRINT)]
-    return text.replace(f'fingerprint="{FINGERPRINT}"', f'fingerprint="{digest}"')
+    digest = hashlib.sha256(text.encode()).hexdigest()[:16]
+    head, _, tail = text.rpartition('specification("")')
+    return f'{head}specification("{digest}"){tail}'

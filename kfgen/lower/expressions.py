@@ -9,7 +9,7 @@ from typing import Any
 import sympy as sp
 
 from kfgen.errors import ModelError
-from kfgen.lower.graph import Graph, Node
+from kfgen.machines.graph import Graph, Node
 
 _RECIPROCALS = {"cot": "tan", "sec": "cos", "csc": "sin"}
 _RECIPROCALS |= {"coth": "tanh", "sech": "cosh", "csch": "sinh"}

@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 import sympy as sp
 
+from kfgen.algorithms.discretise import Step, runge_kutta, series_step
 from kfgen.lower.expressions import Translator
-from kfgen.lower.graph import Graph, Node, TooLargeError
-from kfgen.lower.recorder import Nodes, Recorder
 from kfgen.lower.routine import Affine, Routine
-from kfgen.symbolic.algorithms.discretise import runge_kutta, series_step
-from kfgen.symbolic.algorithms.ops import running_on, sandwich
+from kfgen.machines.contract import running_on
+from kfgen.machines.graph import Graph, Node, TooLargeError
+from kfgen.machines.ops import sandwich
+from kfgen.machines.protocols import Array, Number, Scalar
+from kfgen.machines.recorder import Nodes, Recorder
 from kfgen.symbolic.groups import SensorGroup
 from kfgen.symbolic.simplify import simplified
 from kfgen.symbolic.structure import Structure, jumps_with
@@ -60,14 +62,17 @@ class _Function:
         moved = dict(zip(self.system.x, x, strict=True)) | {TIME: t}
         self.translate = Translator(self.graph, self.symbols | moved)
 
+    def number(self, symbol: sp.Symbol) -> Number:
+        return cast("Number", self.symbols[symbol])
+
     def matrix(self, matrix: sp.Matrix) -> Nodes:
         result = self.machine.zeros(*matrix.shape)
         for place, entry in sorted(matrix.todok().items()):
             result[place] = self.translate(simplified(entry))
         return result
 
-    def vector(self, matrix: sp.Matrix) -> Any:
-        return self.matrix(matrix)[:, 0]
+    def vector(self, matrix: sp.Matrix) -> Nodes:
+        return self.matrix(matrix)[:, 0].view(Nodes)
 
     def motion(self) -> tuple[Nodes, Nodes, Nodes]:
         return self.vector(self.system.f), self.matrix(self.system.F), self.noise()
@@ -77,14 +82,14 @@ class _Function:
         if self.system.G is None:
             return Q
         with running_on(self.machine):
-            return sandwich(self.matrix(self.system.G), Q)
+            return cast("Nodes", sandwich(self.matrix(self.system.G), Q))
 
     def entering(self, noise: Nodes) -> Nodes:
         return noise if self.system.G is None else self.matrix(self.system.G) @ noise
 
     def mean(
         self, values: sp.Matrix, jacobian: sp.Matrix, slopes: Nodes, looped: bool
-    ) -> Any:
+    ) -> Nodes | Affine:
         """The values; as a product for the row loops if they are long and linear."""
         states = set(self.system.x)
         long = len(jacobian.todok()) >= max(
@@ -115,7 +120,7 @@ def lower_dynamics(
             pass
     F, Q = function.matrix(system.F), function.noise()
     if motion == "Exponential":
-        results = {
+        results: dict[str, Nodes | Affine] = {
             "c": function.vector(at_origin(system.f, system.x)),
             "A": F,
             "Q": Q,
@@ -137,18 +142,18 @@ def lower_dynamics(
 def _unrolled_step(function: _Function, structure: Structure) -> Routine | None:
     """A continuous model's step, where that is a short straight line of operations."""
     system, machine = function.system, function.machine
-    x, dt = machine.zeros(len(system.x)), function.symbols[DT]
+    x, dt = machine.zeros(len(system.x)), function.number(DT)
     x[:] = [function.symbols[state] for state in system.x]
 
-    def slope(x: Nodes, t: Node) -> tuple[Nodes, Nodes, Nodes]:
-        function.at(list(x), t)
+    def slope(x: Array, t: Scalar) -> Step:
+        function.at(list(cast("Nodes", x)), cast("Node", t))
         return function.motion()
 
     with running_on(machine):
         if structure.motion == "Integrated":
             how = "by Runge-Kutta"
             f, F, Q = runge_kutta(
-                slope, x, function.symbols[TIME], dt, system.model.substeps
+                slope, x, function.number(TIME), dt, system.model.substeps
             )
         elif structure.nilpotent:
             how = "all exact"
@@ -156,7 +161,7 @@ def _unrolled_step(function: _Function, structure: Structure) -> Routine | None:
             F, held, Q = series_step(
                 function.matrix(system.F), function.noise(), dt, 2 * structure.depth + 1
             )
-            machine.mirror(Q)
+            machine.mirror(cast("Nodes", Q))
             f = F @ x + held @ c
         else:
             return None

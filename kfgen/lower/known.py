@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kfgen.lower.routine import Routine
-from kfgen.symbolic.algorithms.storage import Blocks, within_blocks
+from kfgen.machines.storage import Blocks, within_blocks
 from kfgen.symbolic.structure import Structure
 
 

@@ -1,10 +1,12 @@
 """A whole model, lowered."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from kfgen.algorithms.forms.base import Form
+from kfgen.algorithms.forms.table import FORMS
+from kfgen.algorithms.smoothing import ForwardPass
 from kfgen.lower.functions import (
     Names,
     lower_dynamics,
@@ -20,23 +22,13 @@ from kfgen.lower.schemes import (
     unroll,
     unrolling_budget,
 )
-from kfgen.symbolic.algorithms.forms import Information, Joseph, Standard
-from kfgen.symbolic.algorithms.smoothing import Linked
-from kfgen.symbolic.algorithms.square_root import SquareRoot
 from kfgen.symbolic.structure import Structure
 from kfgen.symbolic.system import System
-
-BELIEFS = {
-    "joseph": Joseph,
-    "standard": Standard,
-    "information": Information,
-    "sqrt": SquareRoot,
-}
 
 
 @dataclass(frozen=True)
 class Program:
-    belief: Any
+    form: type[Form]
     motion: str
     start: Routine
     dynamics: Routine
@@ -45,6 +37,11 @@ class Program:
     filter: Unrolled
     smoother: Unrolled
     dense_operations: int
+
+    @property
+    def flows(self) -> bool:
+        """Whether continuous sensors act during the step."""
+        return self.motion.endswith("Flow")
 
     @property
     def operations(self) -> int:
@@ -73,25 +70,25 @@ def lower(
         )
         return *lower_dynamics(system, structure, names, dtype, looped), sensors
 
-    def unrolled(belief: Any) -> Unrolled:
+    def unrolled(kind: type[Form]) -> Unrolled:
         if lowering == "looped" or motion.endswith("Flow"):
             return Unrolled()
-        budget = np.inf if lowering else unrolling_budget(belief, states, components)
-        return unroll(belief, known, names, dtype, budget)
+        budget = np.inf if lowering else unrolling_budget(kind, states, components)
+        return unroll(kind, known, names, dtype, budget)
 
     dynamics, motion, sensors = functions(looped=True)
     known = known_matrices(structure, dynamics, motion, sensors)
-    filtering = unrolled(BELIEFS[form])
+    filtering = unrolled(FORMS[form])
     if filtering.routines:
         dynamics, motion, sensors = functions(looped=False)
     return Program(
-        belief=BELIEFS[form],
+        form=FORMS[form],
         motion=motion,
         start=lower_start(system, names, dtype),
         dynamics=dynamics,
         sensors=sensors,
         noises=lower_noises(system, structure.noises, names, dtype),
         filter=filtering,
-        smoother=unrolled(Linked) if filtering.routines else Unrolled(),
+        smoother=unrolled(ForwardPass) if filtering.routines else Unrolled(),
         dense_operations=dense_operations(states, components),
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kfgen.lower.graph import Node, operation_count
+from kfgen.machines.graph import Node, operation_count
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,15 +1,20 @@
 """Unrolling an algorithm's methods for one model's zeros, constants and blocks."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
-from kfgen.lower.graph import Graph, Node
-from kfgen.lower.recorder import Nodes, Recorder
+from kfgen.algorithms.spaces import Space
 from kfgen.lower.routine import Routine
-from kfgen.symbolic.algorithms.ops import Machine, running_on
-from kfgen.symbolic.algorithms.storage import Blocks, arrays_of
+from kfgen.machines.contract import running_on
+from kfgen.machines.eager import NumpyMachine
+from kfgen.machines.graph import Graph, Node
+from kfgen.machines.protocols import Array
+from kfgen.machines.recorder import Nodes, Recorder
+from kfgen.machines.storage import Blocks, Cells, Place, arrays_of
+
+Owner = TypeVar("Owner")
 
 
 class Stage:
@@ -21,17 +26,17 @@ class Stage:
         self.blocks, self.graph = blocks, Graph(budget)
         self.machine = Recorder(self.graph, dtype, states)
         self.parameters: list[str] = []
-        self.carried: list[tuple[str, str, Nodes, Any, Nodes]] = []
+        self.carried: list[tuple[str, str, Nodes, Cells, Nodes]] = []
 
-    def owner(self, parameter: str, kind: Callable[..., Any]) -> Any:
+    def owner(self, parameter: str, kind: Callable[..., Owner]) -> Owner:
         """An object of the algorithm, whose arrays read what its cells hold."""
-        size = len(self.machine.names)
-        with running_on(Machine()):
-            layouts = arrays_of(kind(size, self.blocks))
+        space = Space(len(self.machine.names))
+        with running_on(NumpyMachine()):
+            layouts = arrays_of(kind(space, self.blocks))
         with running_on(self.machine):
-            owner = kind(size)
-        for name, array in arrays_of(owner).items():
-            cells = layouts[name]
+            owner = kind(space)
+        for name, nodes in arrays_of(owner).items():
+            array, cells = cast("Nodes", nodes), cast("Cells", layouts[name])
             for place, cell in cells.entries.items():
                 if isinstance(cell, float):
                     array[place] = self.graph.constant(cell)
@@ -47,7 +52,7 @@ class Stage:
 
     def argument(
         self, parameter: str, known: np.ndarray, *axes: Sequence[str]
-    ) -> Nodes:
+    ) -> Array:
         """An array that has the known values, and is read where those are NaN."""
         array = self.machine.table(np.nan_to_num(known, nan=0.0))
         symmetric = parameter in ("Q", "R", "P") and known.ndim == 2
@@ -58,9 +63,9 @@ class Stage:
             )
             array[tuple(found)] = self.graph.input(_source(parameter, place), label)
         self.parameters.append(parameter)
-        return array
+        return cast("Array", array)
 
-    def finish(self, name: str, summary: str, results: dict[str, Any]) -> Routine:
+    def finish(self, name: str, summary: str, results: dict[str, object]) -> Routine:
         writes: dict[str, Node] = {}
         for parameter, field, array, cells, before in self.carried:
             self.machine.named(field, array)
@@ -78,9 +83,9 @@ class Stage:
         return Routine(name, summary, tuple(self.parameters), results, writes)
 
 
-def _as_tuple(place: Any) -> tuple[int, ...]:
+def _as_tuple(place: Place) -> tuple[int, ...]:
     return place if isinstance(place, tuple) else (place,)
 
 
-def _source(array: str, place: Any) -> str:
+def _source(array: str, place: Place) -> str:
     return f"{array}[{', '.join(map(str, _as_tuple(place)))}]"

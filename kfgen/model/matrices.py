@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from kfgen.algorithms.validity import covariance_fault
 from kfgen.errors import ModelError
 from kfgen.model.expressions import as_expression, substituted
 from kfgen.model.limits import MAX_COMPONENTS
-from kfgen.symbolic.algorithms.validity import covariance_fault
 
 
 def as_array(value: Any, where: str, *, allow_inf: bool = False) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import Any
 
 import sympy as sp
 
+from kfgen.algorithms.forms import table
 from kfgen.errors import ModelError
 from kfgen.model import symbols
 from kfgen.model.frozen import Frozen
@@ -24,7 +25,7 @@ from kfgen.model.matrices import (
 from kfgen.model.sensor import Sensor, as_count
 from kfgen.model.symbols import Scope, as_symbols, as_tuple, require_unique
 
-FORMS = ("joseph", "standard", "information", "sqrt")
+FORMS = tuple(table.FORMS)
 
 
 def as_form(form: Any) -> str:

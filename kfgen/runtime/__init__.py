@@ -1,1 +1,5 @@
-"""What is the same in every generated module. The build copies it in."""
+"""Runtime: what runs a model, given its `Spec`. A build copies in the parts it needs.
+
+It imports `machines` and `algorithms`, and no sympy. Its folders import one way:
+step, kernels, riccati, host, live, api.
+"""

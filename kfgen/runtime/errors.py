@@ -1,4 +1,4 @@
-"""The failures of a generated module."""
+"""Runtime: the failures of a generated module."""
 
 
 class FilterError(ArithmeticError):

@@ -1,38 +1,97 @@
-"""How the common runtime sees one model."""
+"""Runtime: the `Spec`, which is all that the runtime knows of a model."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Protocol
 
-from kfgen.symbolic.algorithms.storage import Blocks
+from kfgen.algorithms.forms.base import Form
+from kfgen.algorithms.forms.covariance import Joseph
+from kfgen.algorithms.moments import Method, Moments, linearised
+from kfgen.algorithms.spaces import Space
+from kfgen.machines.protocols import Array, Scalar, Stored
+from kfgen.machines.storage import Blocks, Entries
+
+
+class Row(NamedTuple):
+    """What is known of a row beside its readings."""
+
+    u: Stored
+    dt: Scalar
+    start: Scalar  # the time at which the step begins
+    time: Scalar
+    params: Stored
+
+
+class Motion(Protocol):
+    """How the state moves. Its array attributes are carried from row to row."""
+
+    def step(self, x: Stored, row: Row) -> Moments: ...
+
+
+class Flow(Protocol):
+    """How the state moves while continuous sensors read it."""
+
+    def advance(
+        self, state: Form, row: Row, z: Stored, gain: Array | None, follows_mean: bool
+    ) -> None: ...
+
+    def draw(self, x: Array, row: Row, normals: Array) -> Array: ...
 
 
 class Group(NamedTuple):
     """Sensors that are applied in one update: components `first` up to `stop`."""
 
-    measure: Callable[..., Any]  # (x, u, dt, t, params) -> h, H, R and perhaps S
+    measure: Callable[..., tuple]  # (x, u, dt, t, params) -> h, H, R and perhaps S
     first: int
     stop: int
     sensors: tuple[int, ...]
-    angles: tuple[int, ...] = ()
+    space: Space
     gates: tuple[float, ...] = ()  # the largest NIS, by the count of components seen
     iterations: int = 1
     continuous: bool = False
 
+    def at(self, x: Stored, row: Row) -> Moments:
+        return Moments(*self.measure(x, row.u, row.dt, row.time, row.params))
 
-class Scheme(NamedTuple):
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scheme:
     """A form, and the unrolled versions of its methods if it has them."""
 
-    belief: Any
-    blocks: Blocks | None = None
-    unrolled: Mapping[str, Callable[..., Any]] = {}
-    twins: Any = ()  # for blocks that are alike: their components, in each group
-    hindsight: Any = None
-    fixed_point: Any = None
+    form: type[Form]
+    blocks: Blocks | None = None  # outside which P is zero; None for whole matrices
+    unrolled: Mapping[str, Callable] = dataclasses.field(default_factory=dict)
+    twins: Sequence[Blocks] = ()  # if the blocks are alike: their components, by group
 
 
-class Spec(NamedTuple):
+class Schemes(NamedTuple):
+    """The ways to filter, or to smooth. The start decides which one runs."""
+
+    usual: Scheme
+    diffuse: Scheme | None = None
+
+    @property
+    def general(self) -> Scheme:
+        """For a covariance that joins the usual scheme's blocks."""
+        return self.usual if self.usual.blocks is None else looped(self.usual.form)
+
+
+class Uses(NamedTuple):
+    """Which of "x", "u", "dt" and "t" each part of the model depends on."""
+
+    model: tuple[str, ...]
+    sensors: tuple[str, ...]
+    dynamics: tuple[str, ...]  # F and Q
+    matrices: tuple[str, ...]  # those, and H and R
+    noises: Mapping[str, tuple[str, ...]]  # as `changing_noises` names them
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spec:
+    """One model. A build leaves out each `if spec.field:` that cannot hold for it."""
+
     name: str
-    fingerprint: str
+    fingerprint: str  # of the build, for the cache of machine code; or "" for none
     dtype: str
     form: str
     states: tuple[str, ...]
@@ -40,24 +99,45 @@ class Spec(NamedTuple):
     inputs: tuple[str, ...]
     sensors: Mapping[str, tuple[int, int]]  # name -> its range of components
     params: Mapping[str, float]
-    positive: tuple[str, ...]
-    angles: tuple[int, ...]
-    operations: int  # roughly, in one row
-    dt: float | None
-    start: Callable[..., Any]  # -> x0, and P0 or None for the stationary one
-    dynamics: Callable[..., Any]  # -> f, F, Q and perhaps G
-    covariances: Callable[..., Any]  # -> the noises that are not constant, by name
+    space: Space
+    reading_space: Space
+    start: Callable[..., tuple]  # (params) -> x0, and P0 or None for the stationary one
+    dynamics: Callable[..., tuple]  # (x, u, dt, t, params) -> what the motion needs
+    changing_noises: Callable[..., Mapping[str, Entries]]
+    motion: Callable[["Spec"], Motion]
     groups: tuple[Group, ...]
-    motion: Any
-    schemes: Mapping[str, Scheme]
-    uses: Mapping[str, tuple[str, ...]]  # which of x, u, dt and t each part depends on
-    motion_inputs: tuple[int, ...]
-    component_inputs: Mapping[int, tuple[int, ...]]
+    filter: Schemes
+    mean: Scheme  # under a fixed gain
+    uses: Uses
+    operations: int  # roughly, in one row
+    moments: Method = linearised
+    smoother: Schemes | None = None
+    mean_pass: Scheme | None = None  # for series that share one covariance
+    flow: Callable[["Spec"], Flow] | None = None  # if there are continuous sensors
+    dt: float | None = None
+    positive: tuple[str, ...] = ()
+    motion_inputs: tuple[int, ...] = ()
+    component_inputs: Mapping[int, tuple[int, ...]] = dataclasses.field(
+        default_factory=dict
+    )
     lanes: bool = False  # whether a step needs nothing but scalar operations
+    twins: bool = False
+    gated: bool = False
+    iterated: bool = False
+    correlated: int = 0  # how many process noises correlate with the readings'
+    varying_Q: bool = False  # with more than dt and the params
+    time_invariant: bool = False  # linear, and with matrices that t does not change
     exact_readings: bool = False
     substeps: int = 1
-    terms: int = 0
-    coupling: Any = None
-    noises: int = 0
-    sharing: Any = None  # runs series that may have one covariance
-    solver: Any = None  # of the steady state
+    terms: int = 0  # of the exponential's series
+
+
+LOOPED: dict[type[Form], Scheme] = {}
+
+
+def looped(form: type[Form]) -> Scheme:
+    """The form as it is written, on whole matrices."""
+    return LOOPED.get(form) or LOOPED.setdefault(form, Scheme(form))
+
+
+MEAN_ALONE, ANY_GAIN = looped(Form), looped(Joseph)

@@ -7,14 +7,13 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from kfgen.building import build
 from kfgen.model import Model
-from kfgen.tools.internals import default_start, uses_step
+from kfgen.tools.loaded import Loaded, default_start, uses_step
 from kfgen.tools.reference import NumpyFilter
 from kfgen.tools.timing import Ratio, cpu_name, take_turns
 
@@ -44,11 +43,11 @@ class Benchmark:
     compile_seconds: float
 
 
-def _imported(path: Path) -> ModuleType:
+def _imported(path: Path) -> Loaded:
     spec: Any = importlib.util.spec_from_file_location(path.stem, path)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    return module
+    return cast("Loaded", module)
 
 
 def _start(module: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -4,12 +4,11 @@ import contextlib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from kfgen.tools.internals import uses_step
+from kfgen.tools.loaded import Loaded, uses_step
 from kfgen.tools.tables import Log
 
 _VALUES_IN_BATCH = 1 << 23
@@ -49,7 +48,7 @@ class SeriesBatch:
 
 
 def series_arguments(
-    log: Log, module: ModuleType, settings: Settings, rows: Any = slice(None)
+    log: Log, module: Loaded, settings: Settings, rows: Any = slice(None)
 ) -> dict[str, Any]:
     """For `module.filter(**arguments)`: the whole log, or one of `series_rows()`."""
     _check_clock(log, module, settings)
@@ -63,7 +62,7 @@ def series_arguments(
 
 
 def series_batches(
-    log: Log, module: ModuleType, settings: Settings
+    log: Log, module: Loaded, settings: Settings
 ) -> Iterator[SeriesBatch]:
     """Every series of the log once, in batches of bounded size and little padding.
 
@@ -92,11 +91,11 @@ def _of_like_length(lengths: np.ndarray, most_rows: int) -> Iterator[np.ndarray]
         first = stop
 
 
-def _follows_times(module: ModuleType, settings: Settings) -> bool:
-    return settings.dt is None and bool({"dt", "t"} & set(module.MODEL.uses["model"]))
+def _follows_times(module: Loaded, settings: Settings) -> bool:
+    return settings.dt is None and bool({"dt", "t"} & set(module.MODEL.uses.model))
 
 
-def _check_clock(log: Log, module: ModuleType, settings: Settings) -> None:
+def _check_clock(log: Log, module: Loaded, settings: Settings) -> None:
     spec = module.MODEL
     if settings.dt is not None and not uses_step(module):
         raise ValueError(
@@ -111,7 +110,7 @@ def _check_clock(log: Log, module: ModuleType, settings: Settings) -> None:
 
 
 def _clock(
-    times: np.ndarray | None, module: ModuleType, settings: Settings
+    times: np.ndarray | None, module: Loaded, settings: Settings
 ) -> dict[str, Any]:
     if times is None:
         return {"dt": settings.dt}
@@ -131,7 +130,7 @@ def _clock(
     return {"t": steps * (settings.dt or module.MODEL.dt or 1.0), "t0": 0.0}
 
 
-def clock_notes(log: Log, module: ModuleType, settings: Settings) -> list[str]:
+def clock_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
     """Warnings that the times and the model may not mean the same."""
     if log.t is None:
         return []

@@ -16,9 +16,10 @@ import scipy.linalg
 import scipy.special
 import sympy as sp
 
+from kfgen.algorithms.discretise import runge_kutta
+from kfgen.machines.contract import running_on
+from kfgen.machines.eager import NumpyMachine
 from kfgen.model import Model
-from kfgen.symbolic.algorithms.discretise import runge_kutta
-from kfgen.symbolic.algorithms.ops import Machine, running_on
 from kfgen.symbolic.structure import analyse, jumps_with
 from kfgen.symbolic.system import DT, TIME, Matrix, at_origin, linearise
 
@@ -157,11 +158,11 @@ class NumpyFilter:
         if self.structure.motion == "Stepped":
             return self.f(x, u, t), self.F(x, u, t), self.Q(x, u, t)
 
-        def slope(x: Any, t: float) -> tuple[Any, Any, Any]:
+        def slope(x: Any, t: Any) -> tuple[Any, Any, Any]:
             return self.f(x, u, t), self.F(x, u, t), self.Q(x, u, t)
 
         if self.structure.motion == "Integrated":
-            with running_on(Machine()):
+            with running_on(NumpyMachine()):
                 return runge_kutta(slope, x, t, self.dt, self.system.model.substeps)
         f, A, Q = slope(x, t)
         if self._exponential is None or set(self.structure.uses["dynamics"]) & {

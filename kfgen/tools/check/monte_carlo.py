@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from kfgen.building import load
 from kfgen.model import Model
 from kfgen.tools.check import statistics
 from kfgen.tools.check.report import Report
 from kfgen.tools.check.scales import Rescaled, blame
 from kfgen.tools.check.statistics import Finding, Statistic
 from kfgen.tools.check.trials import Experiment, Trials
+from kfgen.tools.loaded import loaded
 from kfgen.tools.wording import assignments, listed
 
 FEWEST_RUNS = 100
@@ -23,7 +23,7 @@ ALLOWANCE = 0.1
 
 def _approximations(model: Model, module: Any) -> list[str]:
     reasons = {
-        "is nonlinear": "x" in module.MODEL.uses["matrices"],
+        "is nonlinear": "x" in module.MODEL.uses.matrices,
         "has a gate": any(sensor.gate for sensor in model.sensors),
         "wraps angles": model.angles or any(sensor.angles for sensor in model.sensors),
         "holds continuous readings over a step": any(
@@ -93,7 +93,7 @@ def check_simulated(model: Model, plan: Experiment, form: str | None = None) -> 
         raise ValueError(
             f"the bounds need at least {FEWEST_RUNS} runs, not {plan.runs}"
         )
-    module = load(model, form=form)
+    module = loaded(model, form=form)
     trials = Trials(model, module, plan)
     sums, notes = trials.sums(), trials.notes
     source = f"{plan.runs:,} simulated runs of {plan.rows:,} rows, seed {plan.seed}"

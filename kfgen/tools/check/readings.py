@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from kfgen.building import load
 from kfgen.model import Model, Sensor
 from kfgen.tools.check import statistics
 from kfgen.tools.check.report import Report
 from kfgen.tools.check.scales import Rescaled, blame
 from kfgen.tools.check.statistics import Finding, Statistic
-from kfgen.tools.internals import default_start
+from kfgen.tools.loaded import default_start, loaded
 from kfgen.tools.wording import listed
 
 FEWEST_READINGS = 10
@@ -156,7 +155,7 @@ def check_readings(
 ) -> Report:
     """NIS, whiteness and mean. A series is filtered in the context `locate(index)`."""
     require_sampled(model)
-    module, filtered, settled = load(model, form=form), [], []
+    module, filtered, settled = loaded(model, form=form), [], []
     for index, arguments in enumerate(series):
         with locate(index):
             filtered.append(_innovations(module, arguments))

@@ -11,9 +11,9 @@ import numpy as np
 import sympy as sp
 from scipy import optimize, stats
 
-from kfgen.building import load
 from kfgen.model import Model, Sensor
 from kfgen.tools.check.statistics import FALSE_ALARM_RATE, Finding
+from kfgen.tools.loaded import loaded
 
 PROCESS = "Q"
 MOST_SUSPECTS = 6
@@ -45,7 +45,7 @@ class Rescaled:
         taken = [s.name for s in (*model.states, *model.inputs, *model.params)]
         stem = "scale".ljust(max(map(len, taken)), "_")  # with a digit, longer than any
         self.roots = {noise: sp.Symbol(f"{stem}{i}") for i, noise in enumerate(noises)}
-        self.module = load(self._variant(model), form=form)
+        self.module = loaded(self._variant(model), form=form)
 
     def _variant(self, model: Model) -> Model:
         process = self.roots.get(PROCESS, 1)

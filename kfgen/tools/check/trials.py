@@ -10,7 +10,7 @@ import numpy as np
 
 from kfgen.model import Model
 from kfgen.tools.check.errors import error_sums
-from kfgen.tools.internals import default_start, uses_step
+from kfgen.tools.loaded import default_start, uses_step
 from kfgen.tools.wording import listed
 
 MOST_ROWS_SAMPLED = 50
@@ -113,7 +113,7 @@ class Trials:
         stride = math.ceil(plan.rows / MOST_ROWS_SAMPLED)
         at = np.ix_(good, np.arange(plan.rows)[::-stride])
         priors = np.diagonal(found.P_prior, axis1=2, axis2=3)
-        angles = list(module.MODEL.angles)
+        angles = list(module.MODEL.space.angles)
         sums = error_sums(x[at], found.x[at], found.P[at], priors[at], angles)
         if self.is_sampled:
             # A reading that resolves a diffuse state has no NIS to speak of. A state

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from kfgen.compiler import Compiled
-from kfgen.runtime.steady_structure import undriven_states, unobservable_states
+from kfgen.runtime.riccati.structure import undriven_states, unobservable_states
 from kfgen.symbolic.derive import Derivation, NoClosedFormError
 from kfgen.symbolic.derive.bounded import Matrix, is_zero
 from kfgen.symbolic.derive.problem import Problem

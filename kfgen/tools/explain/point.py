@@ -1,15 +1,19 @@
 """A model's matrices as numbers, from the functions that its filter runs."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from kfgen.building import import_text
 from kfgen.compiler import Compiled
+from kfgen.machines.contract import running_on
+from kfgen.machines.eager import NumpyMachine
+from kfgen.machines.storage import dense
 from kfgen.runtime.errors import NoSteadyStateError
-from kfgen.runtime.steady_solver import SteadyState, solve_steady_state
+from kfgen.runtime.riccati.solver import SteadyState, solve_steady_state
+from kfgen.runtime.riccati.steady import matrices_at
+from kfgen.runtime.spec import Row
 from kfgen.symbolic.calculus import jacobian
 from kfgen.symbolic.derive.bounded import is_zero
 from kfgen.symbolic.system import DT, TIME
@@ -44,32 +48,17 @@ class Evaluator:
         self.uses = compiled.structure.uses["matrices"]
         self.states = [state.name for state in self.model.states]
         self.dt = self.model.dt or 1.0
-        self._module: Any = import_text(compiled.text, self.model.name)
+        self._spec = compiled.spec
         self._params = np.array(list(self.model.params.values()), float)
-        with self._running():
-            x0 = self._module.dense(self._module.MODEL.start(self._params)[0])
+        with running_on(NumpyMachine()):
+            x0 = np.asarray(dense(self._spec.start(self._params)[0]))
         self.start = Point(x0, np.ones(len(self.model.inputs)), 0.0)
         self.at_start = self.at(self.start)
 
-    def _running(self) -> Any:
-        return self._module.running_on(self._module.Machine())
-
-    def _row(self, point: Point) -> Any:
-        time = np.float64(point.t)
-        return self._module.Row(point.u, np.float64(self.dt), time, time, self._params)
-
     def at(self, point: Point) -> Matrices:
-        module, row = self._module, self._row(point)
-        with self._running():
-            if self.in_rates:
-                motion = module.MODEL.dynamics(
-                    point.x, row.u, row.dt, row.time, row.params
-                )
-            else:
-                motion = module.MODEL.motion().step(point.x, row)
-            _, F, Q, *G = map(module.dense, motion)
-            _, H, R, S = module.stacked_sensors(point.x, row)
-        return Matrices(F, H, Q, R, G[0] @ S if G else S)
+        time = np.float64(point.t)
+        row = Row(point.u, np.float64(self.dt), time, time, self._params)
+        return Matrices(*matrices_at(self._spec, point.x, row))
 
     def nearby(self, count: int) -> list[Point]:
         """Points that share one state near the start, with other inputs and times."""

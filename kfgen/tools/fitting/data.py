@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from kfgen.tools.internals import checked_batch
+from kfgen.runtime.host.arguments import as_floats, by_name, column_names
+from kfgen.runtime.host.keeping import failure_summary
+from kfgen.runtime.host.readings import as_readings, refuse_infinite
+from kfgen.tools.loaded import checked_batch, filtered
 
 
 class Data:
@@ -13,11 +16,11 @@ class Data:
 
     def __init__(self, module: Any, arguments: Mapping[str, Any]) -> None:
         z = arguments["z"]
-        z = module.by_name(z, module.MEASUREMENTS, "z") if module.column_names(z) else z
-        self.module, self.many = module, module.as_floats(z, "z").ndim == 3
+        z = by_name(z, module.MEASUREMENTS, "z") if column_names(z) else z
+        self.module, self.many = module, as_floats(z, "z").ndim == 3
         self.options = arguments
-        self.z = module.as_readings(z, self.many)
-        module.refuse_infinite(self.z)
+        self.z = as_readings(module.MODEL, z, self.many)
+        refuse_infinite(self.z)
         self.batch = self.batch_at(None)
 
     def batch_at(self, values: Mapping[str, float] | None) -> Any:
@@ -30,15 +33,16 @@ class Data:
 
     def explain_failure(self, values: Mapping[str, float]) -> None:
         def refuse(failed_at: np.ndarray) -> None:
-            raise self.module.FilterError(self.module.failure_summary(failed_at))
+            raise self.module.FilterError(failure_summary(failed_at))
 
         batch = self.batch_at(values)
         batch.on_failure = refuse
-        batch.filter(None, {"x"})
+        filtered(self.module, batch, {"x"})
 
     def apply_gates(self, values: Mapping[str, float]) -> tuple[bool, int]:
         """Hide what the gates reject. Returns whether that changed, and its count."""
-        rejected = self.batch_at(values).filter(None, {"x", "rejected"})["rejected"]
+        results = filtered(self.module, self.batch_at(values), {"x", "rejected"})
+        rejected = results["rejected"]
         sizes = [stop - first for first, stop in self.module.MODEL.sensors.values()]
         z = np.where(np.repeat(rejected, sizes, axis=-1), np.nan, self.z)
         changed = not np.array_equal(z, self.batch.z, equal_nan=True)

@@ -9,11 +9,13 @@ import numpy as np
 from kfgen.building import import_text
 from kfgen.compiler import compile_model
 from kfgen.model import Model
+from kfgen.runtime.host.arguments import as_count
 from kfgen.tools.fitting.curvature import Curvature, Evaluation
 from kfgen.tools.fitting.data import Data
 from kfgen.tools.fitting.limits import Limits, limits_of
 from kfgen.tools.fitting.result import Fit
 from kfgen.tools.fitting.search import Point, Search
+from kfgen.tools.loaded import FIT_EXTRAS, objective
 
 MOST_GATE_ROUNDS = 10
 
@@ -56,9 +58,7 @@ def fit(
 @functools.lru_cache(maxsize=8)
 def differentiable(model: Model, form: str | None) -> Any:
     """The model's module, with the gradient added."""
-    return import_text(
-        compile_model(model, form, extras=("Objective",)).text, model.name
-    )
+    return import_text(compile_model(model, form, extras=FIT_EXTRAS).text, model.name)
 
 
 def fit_pooled(
@@ -80,8 +80,8 @@ def fit_pooled(
             "with R / dt as their noise"
         )
     limits, module = limits_of(model, free, bounds), differentiable(model, form)
-    burn = module.as_count(burn, "burn")
-    threads = None if threads is None else module.as_count(threads, "threads", 1)
+    burn = as_count(burn, "burn")
+    threads = None if threads is None else as_count(threads, "threads", 1)
     data = [Data(module, arguments) for arguments in calls]
     readings = sum(int((~np.isnan(part.z[:, burn:])).sum()) for part in data)
     if not readings:
@@ -136,14 +136,7 @@ def _search(
     progress: Callable[[float], object],
 ) -> Search:
     objectives = [
-        part.module.Objective(
-            part.batch,
-            limits.indexes,
-            part.options.get("x0"),
-            part.options.get("P0"),
-            burn,
-            threads,
-        )
+        objective(part.module, part.batch, limits.indexes, part.options, burn, threads)
         for part in data
     ]
 
@@ -152,7 +145,7 @@ def _search(
             return None
         try:
             logliks, gradients = zip(
-                *(objective(values) for objective in objectives), strict=True
+                *(each(values) for each in objectives), strict=True
             )
         except ValueError:
             return None

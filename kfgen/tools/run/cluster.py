@@ -10,10 +10,10 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from types import ModuleType
 from typing import Any, TypeVar
 
 from kfgen.building import import_text
+from kfgen.tools.loaded import Loaded
 from kfgen.tools.log_arguments import SeriesBatch
 from kfgen.tools.run.estimation import BatchRunner, Results, Task, batch_results
 
@@ -42,20 +42,20 @@ def batch_runner(address: str | None) -> BatchRunner:
     """The `run_batches` of `estimate_log`."""
 
     def run(
-        module: ModuleType, task: Task, batches: Iterable[SeriesBatch]
+        module: Loaded, task: Task, batches: Iterable[SeriesBatch]
     ) -> Iterator[tuple[SeriesBatch, Results]]:
         return worked(functools.partial(_run_batch, task), module, batches, address)
 
     return run
 
 
-def _run_batch(task: Task, module: ModuleType, batch: SeriesBatch) -> Results:
+def _run_batch(task: Task, module: Loaded, batch: SeriesBatch) -> Results:
     return batch_results(module, task, batch.arguments)
 
 
 def worked(
-    work: Callable[[ModuleType, Part], Result],
-    module: ModuleType,
+    work: Callable[[Loaded, Part], Result],
+    module: Loaded,
     parts: Iterable[Part],
     address: str | None,
 ) -> Iterator[tuple[Part, Result]]:

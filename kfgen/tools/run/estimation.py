@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kfgen.tools.internals import run_many
+from kfgen.tools.loaded import Loaded, run_many
 from kfgen.tools.log_arguments import (
     SeriesBatch,
     Settings,
@@ -41,7 +40,7 @@ class Task:
                 raise ValueError(f"--keep takes {', '.join(EXTRAS)}, not {name!r}")
 
     def call(
-        self, module: ModuleType, arguments: dict[str, Any], keep: Iterable[str]
+        self, module: Loaded, arguments: dict[str, Any], keep: Iterable[str]
     ) -> Any:
         """Filter or smooth one series, or many. Gates' verdicts are always kept."""
         groups = module.MODEL.groups
@@ -72,11 +71,11 @@ class Outcome:
 
 
 BatchRunner = Callable[
-    [ModuleType, Task, Iterable[SeriesBatch]], Iterable[tuple[SeriesBatch, Results]]
+    [Loaded, Task, Iterable[SeriesBatch]], Iterable[tuple[SeriesBatch, Results]]
 ]
 
 
-def batch_results(module: ModuleType, task: Task, arguments: dict[str, Any]) -> Results:
+def batch_results(module: Loaded, task: Task, arguments: dict[str, Any]) -> Results:
     """The columns (N, T, ...) of one batch, and `failed` (N,)."""
     try:
         estimate = task.call(module, arguments, ("P", *task.extras))
@@ -88,14 +87,14 @@ def batch_results(module: ModuleType, task: Task, arguments: dict[str, Any]) -> 
 
 
 def _run_here(
-    module: ModuleType, task: Task, batches: Iterable[SeriesBatch]
+    module: Loaded, task: Task, batches: Iterable[SeriesBatch]
 ) -> Iterable[tuple[SeriesBatch, Results]]:
     return ((batch, batch_results(module, task, batch.arguments)) for batch in batches)
 
 
 def estimate_log(
     log: Log,
-    module: ModuleType,
+    module: Loaded,
     settings: Settings,
     task: Task,
     *,
@@ -129,7 +128,7 @@ def _columns(estimate: Any) -> Results:
 
 
 def _alone(
-    log: Log, module: ModuleType, settings: Settings, task: Task, rows: np.ndarray
+    log: Log, module: Loaded, settings: Settings, task: Task, rows: np.ndarray
 ) -> Results:
     arguments = series_arguments(log, module, settings, rows)
     with located(log, rows):
@@ -149,7 +148,7 @@ def _store(results: Results, part: Results, rows: np.ndarray, length: int) -> No
 
 def _retry(
     log: Log,
-    module: ModuleType,
+    module: Loaded,
     settings: Settings,
     task: Task,
     suspects: list[int],
@@ -183,7 +182,7 @@ def failure_report(reasons: Sequence[str], failed: int, series: int) -> list[str
     return [summary, *reasons[:FAILURES_EXPLAINED]]
 
 
-def _rejections(log: Log, module: ModuleType, results: Results) -> list[str]:
+def _rejections(log: Log, module: Loaded, results: Results) -> list[str]:
     if "rejected" not in results:
         return []
     report = []
@@ -198,7 +197,7 @@ def _rejections(log: Log, module: ModuleType, results: Results) -> list[str]:
 
 
 def _table(
-    log: Log, module: ModuleType, results: Results, task: Task
+    log: Log, module: Loaded, results: Results, task: Task
 ) -> tuple[pd.DataFrame, list[str]]:
     headers = {
         "x": module.STATES,

@@ -7,9 +7,9 @@ import re
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
+from kfgen.tools.loaded import Loaded
 from kfgen.tools.log_arguments import Settings, clock_notes
 from kfgen.tools.run.cluster import worked
 from kfgen.tools.run.estimation import (
@@ -42,7 +42,7 @@ def lone_folder(data: Sequence[Path], *, is_plotted: bool) -> Path | None:
 def run_folder(
     path: Path,
     reading: Reading,
-    module: ModuleType,
+    module: Loaded,
     settings: Settings,
     task: Task,
     scheduler: str | None,
@@ -78,7 +78,7 @@ def run_folder(
 
 
 def _estimate_piece(
-    settings: Settings, task: Task, module: ModuleType, piece: Piece
+    settings: Settings, task: Task, module: Loaded, piece: Piece
 ) -> Outcome:
     log = piece.log()
     notes = [*log.notes, *clock_notes(log, module, settings)]

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 
 import pandas as pd
 
@@ -11,6 +10,7 @@ from kfgen import plot
 from kfgen.model import Model
 from kfgen.plot._canvas import check_path, literal, save
 from kfgen.plot._inputs import MOST_PANELS, chosen_names, drawable_names
+from kfgen.tools.loaded import Loaded
 from kfgen.tools.log_arguments import Settings, located, series_arguments
 from kfgen.tools.run.estimation import Task
 from kfgen.tools.tables import Log
@@ -52,7 +52,7 @@ class Picture:
     def draw(
         self,
         model: Model,
-        module: ModuleType,
+        module: Loaded,
         log: Log,
         settings: Settings,
         task: Task,

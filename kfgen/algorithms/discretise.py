@@ -1,0 +1,129 @@
+"""Algorithms: from dx/dt = f(x) + noise of density Q to a step's f, F and noise."""
+
+import math
+from collections.abc import Callable
+
+from kfgen.machines.contract import machine
+from kfgen.machines.functions import is_finite, larger, sqrt
+from kfgen.machines.ops import (
+    copied,
+    entrywise,
+    identity,
+    named,
+    only_if,
+    repeat_while,
+    sandwich,
+    span,
+    variable,
+    where,
+    zeros,
+)
+from kfgen.machines.protocols import Array, Scalar, Variable
+
+Step = tuple[Array, Array, Array]
+
+
+def series_step(A: Array, Q: Array, h: Scalar, terms: int) -> Step:
+    """expm(A h), its integral over the step, and the step's noise, by Taylor series.
+
+    The noise is the integral of expm(A s) Q expm(A s)'. Its k-th term follows from the
+    last, X, as (A X + X A') h / k. The series end by themselves when A is nilpotent.
+    """
+    size = len(A)
+    F, held, noise = copied(identity(size)), zeros(size, size), zeros(size, size)
+    power, noise_term = copied(identity(size)), copied(Q)
+    for k in span(1, terms + 1):
+        share = h / machine().number(k)
+        held += power * share
+        noise += noise_term * share
+        power[:] = (A @ power) * share
+        F += power
+        half = (A @ noise_term) * share
+        noise_term[:] = half + half.T
+    return F, held, noise
+
+
+def growth_rate(A: Array) -> Scalar:
+    """The eighth root of the norm of |A|^8, which units of the states barely sway."""
+    magnitudes, probe = entrywise(abs, A.T), zeros(len(A)) + 1.0
+    rate = variable(1.0)
+    for _ in span(8):
+        probe[:] = probe @ magnitudes
+        norm = variable(0.0)
+        for i in span(len(A)):
+            norm.value = larger(norm.value, probe[i])
+        probe *= where(norm.value > 0.0, 1.0 / norm.value, 0.0)
+        rate.value = rate.value * sqrt(sqrt(sqrt(norm.value)))
+    return rate.value
+
+
+def short_step(A: Array, dt: Scalar) -> Variable:
+    """A variable dt / 2^k, so short that a series in A converges fast."""
+    rate, h = growth_rate(A), variable(dt)
+    h.value = where(is_finite(rate * dt), dt, math.nan)
+    for _ in repeat_while(lambda: rate * h.value > 0.25):
+        h.value = h.value * 0.5
+    return h
+
+
+def exact_step(A: Array, Q: Array, dt: Scalar, terms: int) -> Step:
+    """`series_step` for any A and dt, by scaling and squaring. Nothing in it cancels.
+
+    Two equal steps make one with F F, held + F held and F noise F' + noise.
+    """
+    h = short_step(A, dt)
+    F, held, noise = series_step(A, Q, h.value, terms)
+    # Beside a fast mode, a slow one is 1 + tiny. F - I = A held keeps its digits.
+    change = A @ held
+    for _ in repeat_while(lambda: h.value < dt):
+        noise[:] = sandwich(F, noise, noise)
+        held += F @ held
+        change += F @ change
+        F[:] = F @ F
+        for i in span(len(A)):
+            F[i, i] = where(abs(change[i, i]) < 0.5, 1.0 + change[i, i], F[i, i])
+        h.value = h.value * 2.0
+    return F, held, noise
+
+
+def runge_kutta(
+    slope: Callable[[Array, Scalar], Step], x: Array, t: Scalar, dt: Scalar, steps: int
+) -> Step:
+    """The classical Runge-Kutta step of the mean, and the exact Jacobian of that step.
+
+    The noise is Simpson's rule over its integral, so it is always a covariance.
+    """
+    size, h = len(x), named("h", dt * (1.0 / steps))
+    x, F, noise = copied(x), copied(identity(size)), zeros(size, size)
+    unit, half, sixth = identity(size), 0.5 * h, h * (1.0 / 6.0)
+    for k in span(steps):
+        start = t + h * machine().number(k)
+        k1, A1, Q1 = slope(x, start)
+        k2, A2, Q2 = slope(x + half * k1, start + half)
+        k3, A3, Q3 = slope(x + half * k2, start + half)
+        k4, A4, Q4 = slope(x + h * k3, start + h)
+        J2 = A2 @ (unit + half * A1)
+        J3 = A3 @ (unit + half * J2)
+        J4 = A4 @ (unit + h * J3)
+        whole = named("Phi", unit + sixth * (A1 + 2.0 * (J2 + J3) + J4))
+        # Over the second half, by Kutta's third-order rule, with A a parabola in time.
+        middle = 0.5 * (A2 + A3)
+        L2 = (0.75 * middle + 0.375 * A4 - 0.125 * A1) @ (unit + 0.5 * half * middle)
+        L3 = A4 @ (unit + half * (2.0 * L2 - middle))
+        late = unit + 0.5 * sixth * (middle + 4.0 * L2 + L3)
+        recent = sandwich(late, 2.0 * sixth * (Q2 + Q3), sixth * Q4)
+        noise[:] = sandwich(whole, noise + sixth * Q1, recent)
+        F[:] = whole @ F
+        x += sixth * (k1 + 2.0 * (k2 + k3) + k4)
+    return x, F, noise
+
+
+def stationary_covariance(F: Array, Q: Array) -> Array:
+    """P = F P F' + Q for a stable F, by Smith's doubling of the sum of F^k Q F'^k."""
+    P, power = copied(Q), copied(F)
+    ones = zeros(len(F)) + 1.0
+    for _ in span(64):
+        for _ in only_if(ones @ entrywise(abs, power) @ ones != 0.0):
+            P[:] = sandwich(power, P, P)
+            power[:] = power @ power
+    return P

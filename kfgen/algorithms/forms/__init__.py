@@ -1,0 +1,1 @@
+"""Algorithms: the forms, each a way to carry the covariance. `table` lists them."""

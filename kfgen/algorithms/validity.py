@@ -1,0 +1,38 @@
+"""Algorithms: whether a matrix is a covariance, whatever the scale of its rows."""
+
+import numpy as np
+
+# As a share of the standard deviations: wide enough for a float32 matrix.
+COVARIANCE_SLACK = 2e-6
+
+
+def covariance_fault(matrices: np.ndarray, *, allow_inf: bool = False) -> str | None:
+    """What keeps a matrix, or any in a stack, from being a covariance, if anything."""
+    diagonal = np.eye(matrices.shape[-1], dtype=bool)
+    if allow_inf:
+        matrices = np.where(diagonal & (matrices == np.inf), 0.0, matrices)
+    if not np.isfinite(matrices).all():
+        hint = "; inf may stand only on the diagonal" if allow_inf else ""
+        return f"holds a value that is not finite{hint}"
+    variances = matrices[..., diagonal]
+    if (variances < 0).any():
+        return f"has the negative variance {variances.min():g}; it must be 0 or more"
+    if np.count_nonzero(matrices) == np.count_nonzero(variances):
+        return None
+    deviations = np.sqrt(variances, dtype=np.float64)
+    scale = deviations[..., :, None] * deviations[..., None, :]
+    skew = np.abs(matrices - np.swapaxes(matrices, -1, -2)) > COVARIANCE_SLACK * scale
+    if skew.any():
+        i, j = np.argwhere(skew)[0][-2:]
+        return f"is not symmetric: entries [{i}, {j}] and [{j}, {i}] must be equal"
+    # Rounding leaves specks beside a variance that an exact reading took to zero.
+    largest = deviations.max(axis=-1, keepdims=True)[..., None]
+    specks = np.abs(matrices) <= 1e-14 * largest**2
+    correlations = matrices / np.where(scale > 0, scale, np.inf)
+    lowest = np.linalg.eigvalsh(correlations).min()
+    if lowest < -COVARIANCE_SLACK * len(diagonal) or ((scale == 0) & ~specks).any():
+        return (
+            "is not positive semidefinite; "
+            "its covariances are too large for its variances"
+        )
+    return None

@@ -1,0 +1,1 @@
+"""The machine that emits LLVM. It may import llvmlite, but not numba."""

@@ -1,0 +1,1 @@
+"""API: the public names of a generated module. It may import all of the runtime."""

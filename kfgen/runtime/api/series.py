@@ -1,0 +1,167 @@
+"""API: the public functions that take readings."""
+
+from typing import Any
+
+from kfgen.runtime.api.base import ModelFunctions
+from kfgen.runtime.host.arguments import as_count
+from kfgen.runtime.host.batch import Batch, Options, Results
+from kfgen.runtime.host.keeping import DEFAULT_KEEP, as_keep
+from kfgen.runtime.host.launch import Extent
+from kfgen.runtime.host.plans import filtered, smoothed, smoothing_scheme
+from kfgen.runtime.host.readings import as_readings
+from kfgen.runtime.host.results import BaseEstimate
+from kfgen.runtime.kernels.smoothers import point_task
+from kfgen.runtime.spec import looped
+
+
+class SeriesFunctions(ModelFunctions):
+    def _batch(self, z: object, many: bool, options: Options) -> Batch:
+        return Batch(self.spec, as_readings(self.spec, z, many), many, options)
+
+    def _estimate(
+        self, batch: Batch, results: Results, z: object, t: Any
+    ) -> BaseEstimate:
+        estimate = self.Estimate(**results)
+        if not batch.many:
+            if "loglik" in results:
+                estimate.loglik = float(estimate.loglik)
+            index = getattr(z, "index", None) if t is None else t
+            if index is not None and not callable(index):
+                estimate._index = (
+                    index.copy() if hasattr(index, "copy") else list(index)
+                )
+        return estimate
+
+    def filter(
+        self,
+        z: object,
+        *,
+        u: object = None,
+        dt: object = None,
+        t: object = None,
+        t0: object = None,
+        x0: object = None,
+        P0: object = None,
+        params: object = None,
+        start: str | None = None,
+        gain: object = None,
+        keep: object = DEFAULT_KEEP,
+    ) -> BaseEstimate:
+        """Filter one series. Row k predicts with u[k] and dt[k], and then takes z[k].
+
+        Args:
+            z: Readings (T, m), or a table with columns named as in MEASUREMENTS. NaN or
+                a mask means that a component was not measured.
+            u: Inputs (T, p), or a table with columns named as in INPUTS.
+            dt: The step, one number or (T,).
+            t: Timestamps (T,) instead. Nothing is predicted between equal times.
+            t0: The time at which x0 and P0 hold; by default t[0], or 0 without t.
+            x0, P0: The start, before row 0. P0 is a scalar, a diagonal, a matrix or
+                "stationary", with inf for a state of which nothing is known.
+            params: Values by name, in place of those in PARAMS.
+            start: "update" makes x0 and P0 the prior at row 0, which does not predict.
+            gain: "steady", a matrix (n, m) or a schedule (T, n, m) in place of the
+                optimal gain. P is then the true error covariance under that gain.
+            keep: The results to compute beside x; see `Estimate`.
+
+        Raises:
+            ValueError: For a bad argument.
+            FilterError: If the numbers break down.
+        """
+        batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
+        results = filtered(batch, gain, as_keep(self.spec, keep))
+        return self._estimate(batch, results, z, t)
+
+    def filter_many(
+        self,
+        z: object,
+        *,
+        u: object = None,
+        dt: object = None,
+        t: object = None,
+        t0: object = None,
+        x0: object = None,
+        P0: object = None,
+        params: object = None,
+        start: str | None = None,
+        gain: object = None,
+        keep: object = DEFAULT_KEEP,
+        threads: int | None = None,
+    ) -> BaseEstimate:
+        """`filter` for N series (N, T, m), on SIMD lanes and threads.
+
+        x0 (N, n), P0 (N, n, n), u (N, T, p), dt or t (N, T) and each param (N,) may be
+        given for each series or once for all. A series that fails is NaN from there on,
+        and is marked in `failed`.
+        """
+        batch = self._batch(z, True, Options(u, dt, t, t0, x0, P0, params, start))
+        results = filtered(batch, gain, as_keep(self.spec, keep), threads)
+        return self._estimate(batch, results, z, t)
+
+    def smooth(
+        self,
+        z: object,
+        *,
+        lag: int | None = None,
+        u: object = None,
+        dt: object = None,
+        t: object = None,
+        t0: object = None,
+        x0: object = None,
+        P0: object = None,
+        params: object = None,
+        start: str | None = None,
+        keep: object = DEFAULT_KEEP,
+    ) -> BaseEstimate:
+        """Estimate each row from all readings, or from those up to `lag` rows later.
+
+        The options are those of `filter`. Results other than x and P are the filter's.
+        """
+        batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
+        return self._estimate(batch, smoothed(batch, lag, keep, 1), z, t)
+
+    def smooth_many(
+        self,
+        z: object,
+        *,
+        lag: int | None = None,
+        u: object = None,
+        dt: object = None,
+        t: object = None,
+        t0: object = None,
+        x0: object = None,
+        P0: object = None,
+        params: object = None,
+        start: str | None = None,
+        keep: object = DEFAULT_KEEP,
+        threads: int | None = None,
+    ) -> BaseEstimate:
+        """`smooth` for N series, as for `filter_many`. A failed series is all NaN."""
+        batch = self._batch(z, True, Options(u, dt, t, t0, x0, P0, params, start))
+        return self._estimate(batch, smoothed(batch, lag, keep, threads), z, t)
+
+    def smooth_point(
+        self,
+        z: object,
+        k: int,
+        *,
+        u: object = None,
+        dt: object = None,
+        t: object = None,
+        t0: object = None,
+        x0: object = None,
+        P0: object = None,
+        params: object = None,
+        start: str | None = None,
+        keep: object = DEFAULT_KEEP,
+    ) -> BaseEstimate:
+        """Row j of the result estimates the state of row k from rows up to k + j."""
+        batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
+        if as_count(k, "k") >= batch.rows:
+            raise ValueError(f"k must be a row of z, below {batch.rows}, but is {k}")
+        scheme, kept = looped(smoothing_scheme(batch).form), as_keep(self.spec, keep)
+        results = batch.run(point_task, scheme, kept, Extent(int(k)))
+        whole = vars(self._estimate(batch, results, z, t))
+        return self.Estimate(
+            **{n: v if n == "loglik" else v[k:] for n, v in whole.items()}
+        )

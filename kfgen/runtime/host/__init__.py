@@ -1,0 +1,1 @@
+"""Host: plain Python that checks arguments, finds memory and launches kernels."""

@@ -1,0 +1,72 @@
+"""Host: saying why a kernel failed."""
+
+import numpy as np
+
+from kfgen.algorithms.validity import covariance_fault
+from kfgen.machines.contract import running_on
+from kfgen.machines.eager import NumpyMachine
+from kfgen.machines.protocols import Scalar, Stored
+from kfgen.machines.storage import dense
+from kfgen.runtime.errors import FilterError
+from kfgen.runtime.spec import Row, Spec
+
+NOT_FINITE = (
+    "is not finite there: the model has a pole, leaves a function's domain or "
+    "overflows; start nearer the truth, or guard the expression with Max or Piecewise"
+)
+
+
+def all_finite(*arrays: Stored) -> bool:
+    return all(np.isfinite(np.asarray(dense(array))).all() for array in arrays)
+
+
+def noise_failure(
+    spec: Spec, place: str, name: str, x: np.ndarray, row: Row, time: Scalar
+) -> Exception | None:
+    noises = spec.changing_noises(x, row.u, row.dt, time, row.params)
+    if name not in noises or not (
+        fault := covariance_fault(np.asarray(dense(noises[name])))
+    ):
+        return None
+    kind = FilterError if "x" in spec.uses.noises[name] else ValueError
+    return kind(f"in {place}, {name} {fault}")
+
+
+def failure(
+    spec: Spec, place: str, x: np.ndarray, row: Row, moves: bool, z: np.ndarray
+) -> Exception:
+    """The error for a row that began at x, found by retracing the model's functions."""
+    failed = f"the filter failed in {place}"
+    with running_on(NumpyMachine()):
+        x = x.astype(np.float64)
+        if moves:
+            if error := noise_failure(spec, place, "Q", x, row, row.start):
+                return error
+            if not all_finite(*spec.dynamics(x, row.u, row.dt, row.start, row.params)):
+                return FilterError(
+                    f"{failed}: the motion, or its Jacobian, {NOT_FINITE}"
+                )
+            x = np.asarray(dense(spec.motion(spec).step(x, row).mean))
+        for group in spec.groups:
+            measured = group.at(x, row)
+            h, H = dense(measured.mean), dense(measured.jacobian)
+            for index in group.sensors:
+                name, (first, stop) = list(spec.sensors.items())[index]
+                seen = np.flatnonzero(~np.isnan(z[first:stop])) + first - group.first
+                if not seen.size:
+                    continue
+                if error := noise_failure(
+                    spec, place, f"R of sensor {name!r}", x, row, row.time
+                ):
+                    return error
+                if not all_finite(h[seen], H[seen]):
+                    return FilterError(
+                        f"{failed}: sensor {name!r}, or its Jacobian, {NOT_FINITE}"
+                    )
+    remedy = "give the readings some noise (R > 0)"
+    if not spec.filter.usual.form.factored:
+        remedy = f"build with form='sqrt', use a smaller P0 or inf, or {remedy}"
+    return FilterError(
+        f"{failed}: a covariance became singular or indefinite, or a number "
+        f"overflowed; {remedy}"
+    )

@@ -1,0 +1,193 @@
+"""Host: the start and the noise at given params, checked."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from kfgen.algorithms.validity import covariance_fault
+from kfgen.machines.contract import running_on
+from kfgen.machines.eager import NumpyMachine
+from kfgen.machines.storage import Entries
+from kfgen.runtime.errors import NoSteadyStateError
+from kfgen.runtime.host.arguments import (
+    as_floats,
+    by_name,
+    column_names,
+    in_order,
+    shaped,
+)
+from kfgen.runtime.spec import Row, Scheme, Schemes, Spec
+from kfgen.runtime.step.motions import stationary_start
+from kfgen.runtime.step.stages import outside_blocks
+
+
+def by_series(entries: Entries) -> np.ndarray:
+    """Entries that are numbers, or vectors over series, with the series first."""
+    sizes = [np.size(value) for value in entries.entries.values()]
+    array = np.zeros((max(sizes, default=1), *entries.shape))
+    for place, value in entries.entries.items():
+        array[(slice(None), *np.atleast_1d(place))] = value
+    return array
+
+
+def named_states(spec: Spec, chosen: np.ndarray) -> str:
+    return ", ".join(name for name, hit in zip(spec.states, chosen, strict=True) if hit)
+
+
+def first_faulty(matrices: np.ndarray) -> int:
+    return next(i for i, matrix in enumerate(matrices) if covariance_fault(matrix))
+
+
+def check_noises(spec: Spec, params: np.ndarray, dt: float | np.ndarray) -> None:
+    """The noises that depend on nothing else. The kernel checks the others."""
+    n, p = spec.space.size, len(spec.inputs)
+    with running_on(NumpyMachine()):
+        noises = spec.changing_noises(
+            np.zeros(n), np.zeros(p), np.float64(dt), np.float64(0), params.T
+        )
+    for name, entries in noises.items():
+        if set(spec.uses.noises[name]) <= {"dt"} and (
+            fault := covariance_fault(by_series(entries))
+        ):
+            shown = dict(zip(spec.params, params[0].tolist(), strict=True))
+            at = (
+                f"at params {shown}"
+                if len(params) == 1
+                else f"series {first_faulty(by_series(entries))}"
+            )
+            raise ValueError(f"{name} {fault} ({at})")
+
+
+def stationary_covariances(
+    spec: Spec, params: np.ndarray, dt: float | np.ndarray
+) -> np.ndarray:
+    results: list[np.ndarray] = []
+    count = max(len(params), np.size(dt))
+    each_params = np.broadcast_to(params, (count, params.shape[1]))
+    for values, step in zip(each_params, np.broadcast_to(dt, count), strict=True):
+        with running_on(NumpyMachine()):
+            u, zero = np.zeros(len(spec.inputs)), np.float64(0)
+            row = Row(u, np.float64(step), zero, zero, values)
+            F, P = map(np.asarray, stationary_start(spec, row))
+        poles, modes = np.linalg.eig(np.nan_to_num(F))
+        if (lasting := np.abs(poles) >= 1 - 1e-12).any() or not np.isfinite(P).all():
+            culprits = named_states(
+                spec, (np.abs(modes[:, lasting]) > 1e-8).any(axis=1)
+            )
+            place = f" in series {len(results)}" * (count > 1)
+            raise NoSteadyStateError(
+                "P0='stationary' needs stable dynamics, but these states do not decay"
+                f"{place}: {culprits}; give P0 as a covariance, with inf for them"
+            )
+        results.append(P)
+    return np.array(results)
+
+
+def as_mean(spec: Spec, x: object, name: str, series: int | None) -> np.ndarray:
+    """(1, n), or (N, n) with one for each series."""
+    n, x = spec.space.size, in_order(x, spec.states)
+    array = (
+        by_name(x, spec.states, name)
+        if column_names(x) is not None
+        else as_floats(x, name)
+    )
+    if series is None and array.shape in ((n, 1), (1, n)):
+        array = array.reshape(n)
+    shaped(array, name, (n,), (), *([] if series is None else [(series, n)]))
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but is {array}")
+    return np.zeros((1, n)) + array
+
+
+def in_state_order(spec: Spec, P: Any, name: str) -> object:
+    """Variances or a covariance, matched to the states if it has their names."""
+    states = list(spec.states)
+    if isinstance(P, Mapping):
+        return by_name(P, states, name)
+    if hasattr(P, "columns") and set(states) <= set(P.columns) & set(P.index):
+        return P.loc[states, states]
+    return in_order(P, states)
+
+
+def as_covariance(spec: Spec, P: object, name: str, series: int | None) -> np.ndarray:
+    """(1, n, n), or (N, n, n) with one for each series."""
+    n, array = spec.space.errors, as_floats(in_state_order(spec, P, name), name)
+    shaped(array, name, (n, n), (n,), (), *([] if series is None else [(series, n, n)]))
+    if array.ndim < 2:
+        array = np.diag(np.broadcast_to(array, n))
+    array = array.reshape(-1, n, n)
+    if fault := covariance_fault(array, allow_inf=True):
+        raise ValueError(f"{name} {fault}")
+    return 0.5 * array + 0.5 * array.transpose(0, 2, 1)
+
+
+def make_start(
+    spec: Spec,
+    x0: object,
+    P0: object,
+    params: np.ndarray,
+    dt: float | np.ndarray,
+    series: int | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """x0 and P0 as given, or else as the model has them.
+
+    `params` and `dt` are for all series, or for each.
+    """
+    if isinstance(P0, str) and P0 != "stationary":
+        raise ValueError(f"P0 must be a covariance or 'stationary', not {P0!r}")
+    if len(params) == 1 and isinstance(dt, float):
+        x, P = shared_defaults(
+            spec, tuple(params[0].tolist()), dt, x0 is None, P0 is None
+        )
+    else:
+        x, P = defaults_at(spec, params, dt, x0 is None, P0 is None)
+    if isinstance(P0, str):
+        P = stationary_covariances(spec, params, dt)
+    elif P0 is not None:
+        P = as_covariance(spec, P0, "P0", series)
+    return x if x0 is None else as_mean(spec, x0, "x0", series), P
+
+
+def defaults_at(
+    spec: Spec, params: np.ndarray, dt: float | np.ndarray, mean: bool, covariance: bool
+) -> tuple:
+    check_noises(spec, params, dt)
+    with running_on(NumpyMachine()):
+        x, P = spec.start(params.T)
+    x = as_mean(spec, by_series(x), "x0", len(by_series(x))) if mean else None
+    if not covariance:
+        return x, None
+    if P is None:
+        return x, stationary_covariances(spec, params, dt)
+    return x, as_covariance(spec, by_series(P), "P0", len(by_series(P)))
+
+
+@functools.lru_cache(maxsize=8)
+def shared_defaults(
+    spec: Spec, params: Sequence[float], dt: float, mean: bool, covariance: bool
+) -> tuple:
+    return defaults_at(spec, np.array([params], np.float64), dt, mean, covariance)
+
+
+def joins_blocks(scheme: Scheme, P: np.ndarray) -> bool:
+    """Whether a covariance has entries that the scheme takes to be zero."""
+    outside = outside_blocks(scheme, P.shape[-1])
+    return bool(np.count_nonzero(np.logical_and(P, outside)))
+
+
+def finite_scheme(schemes: Schemes, P: np.ndarray) -> Scheme:
+    """The usual scheme, unless a covariance breaks its pattern."""
+    usual = schemes.usual
+    return schemes.general if usual.blocks and joins_blocks(usual, P) else usual
+
+
+def diffuse_scheme(schemes: Schemes) -> Scheme:
+    if schemes.diffuse is None:
+        raise ValueError("with continuous sensors P0 must be finite; use a large one")
+    return schemes.diffuse
+
+
+def scheme_for(schemes: Schemes, P: np.ndarray) -> Scheme:
+    return diffuse_scheme(schemes) if np.isinf(P).any() else finite_scheme(schemes, P)

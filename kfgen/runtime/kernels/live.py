@@ -1,0 +1,163 @@
+"""Kernels: acting on live filters, each a row of flat memory.
+
+A row holds the params, the last inputs, four counters, the coupling of correlated
+noise, what the motion keeps, and last the form's arrays, which begin with x.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from kfgen.machines.contract import machine, running_on
+from kfgen.machines.eager import NumpyMachine
+from kfgen.machines.ops import only_if, span, variable, where
+from kfgen.machines.protocols import Array, Condition, Index, Scalar, Stored
+from kfgen.machines.storage import each, total_of, vector
+from kfgen.runtime.kernels.smoothers import BackwardSweep
+from kfgen.runtime.spec import MEAN_ALONE, Row, Scheme, Spec
+from kfgen.runtime.step.packing import pack, packed_size, put, unpack
+from kfgen.runtime.step.sensors import any_present, readings_of
+from kfgen.runtime.step.track import Outcome, Track
+
+PREDICT, UPDATE, TRY = 1, 2, 4  # what to do; TRY commits nothing
+UNUSED, USED, FAILED, REFUSED = range(4)  # what came of it
+
+
+class Layout:
+    """Offsets in a row. None depends on the scheme."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.u = len(spec.params)
+        end = self.u + len(spec.inputs)
+        self.dt, self.time, self.steps, self.distance, self.kept = range(end, end + 5)
+        with running_on(NumpyMachine()):
+            track = Track(spec, MEAN_ALONE)
+            kept = [track.coupling, track.motion]
+            self.state = self.kept + packed_size(kept)
+            self.blank = np.zeros(self.state)
+            pack(kept, self.blank[self.kept :])
+        self.x = slice(self.state, self.state + spec.space.size)
+        self.blank[self.u : end], self.blank[self.dt] = np.nan, spec.dt or np.nan
+
+
+layout = functools.cache(Layout)
+
+
+def owners(track: Track) -> list[object]:
+    return [track.coupling, track.motion, track.state]
+
+
+def recalled(spec: Spec, scheme: Scheme, memory: Stored) -> Track:
+    track = Track(spec, scheme)
+    unpack(owners(track), memory[layout(spec).kept :])
+    return track
+
+
+def row_in(spec: Spec, memory: Stored, dt: Scalar, moves: Condition) -> Row:
+    at, number = layout(spec), machine().number
+    params = vector(number(memory[i]) for i in range(at.u))
+    u = vector(number(memory[i]) for i in range(at.u, at.dt))
+    start = memory[at.time]
+    step = number(where(moves, dt, memory[at.dt]))
+    return Row(u, step, start, where(moves, start + dt, start), params)
+
+
+def act(
+    spec: Spec, scheme: Scheme, memory: Array, z: Array, dt: Scalar, action: Index
+) -> Index:
+    """Predict and update as the action says. Memory changes only if all goes well."""
+    at, status = layout(spec), machine().counter(UNUSED)
+    z = machine().sized(z, len(spec.measurements))
+    track, moves = recalled(spec, scheme, memory), (action & PREDICT) != 0
+    row, distance = row_in(spec, memory, dt, moves), variable(0.0)
+
+    def report(outcome: Outcome) -> None:
+        distance.value = distance.value + total_of(outcome.nis)
+        status.value = where(outcome.used, USED, status.value)
+
+    for _ in only_if(moves):
+        track.begin_row()
+        track.predict(row, z)
+    for _ in only_if((action & UPDATE) != 0):
+        if spec.flow:
+            read = any_present(readings_of(spec, z, continuous=True))
+            status.value = where(read, USED, status.value)
+        track.update(z, row, report)
+    for _ in track.health.faults():
+        status.value = FAILED
+    for group in spec.groups:
+        infinite = each(
+            lambda v: where(abs(v) == math.inf, v, math.nan), track.part(z, group)
+        )
+        for _ in only_if(any_present(infinite), rare=True):
+            status.value = REFUSED
+    memory[at.distance] = distance.value
+    for _ in only_if((status.value < FAILED) & ((action & TRY) == 0)):
+        pack(owners(track), memory[at.kept :])
+        for _ in only_if(moves):
+            memory[at.dt], memory[at.time] = dt, row.time
+            memory[at.steps] = memory[at.steps] + 1.0
+    return status.value
+
+
+def act_on_one(
+    spec: Spec, scheme: Scheme, memory: Array, z: Array, dt: Scalar, action: Index
+) -> Index:
+    status = machine().counter(REFUSED)
+    for _ in only_if(z.shape[0] == len(spec.measurements)):
+        status.value = act(spec, scheme, memory, z, dt, action)
+    return status.value
+
+
+def act_on_each(
+    spec: Spec,
+    scheme: Scheme,
+    memory: Array,
+    z: Array,
+    dt: Array,
+    action: Index,
+    status: Array,
+) -> None:
+    for i in span(memory.shape[0]):
+        status[i] = act(spec, scheme, memory[i], z[i], dt[i], action)
+
+
+def try_each_pair(
+    spec: Spec, scheme: Scheme, memory: Array, z: Array, u: Array, distances: Array
+) -> None:
+    """`u` has a row for each reading, or none."""
+    at = layout(spec)
+    for i in span(memory.shape[0]):
+        for j in span(z.shape[0]):
+            for _ in only_if(u.shape[0] > 0):
+                for c in range(len(spec.inputs)):
+                    memory[i, at.u + c] = u[j, c]
+            status = act(spec, scheme, memory[i], z[j], 0.0, UPDATE | TRY)
+            distances[i, j] = where(status < FAILED, memory[i, at.distance], math.nan)
+
+
+def exchange(
+    spec: Spec, scheme: Scheme, memory: Array, x: Array, P: Array, loads: Index
+) -> None:
+    """Set each row's state from x and P, or the other way round."""
+    for i in span(memory.shape[0]):
+        track, packed = Track(spec, scheme), memory[i, layout(spec).state :]
+        for _ in only_if(loads != 0):
+            track.load(x[i, 0], P[i, 0])
+            pack([track.state], packed)
+        for _ in only_if(loads == 0):
+            unpack([track.state], packed)
+            put(x[i, 0], track.state.x)
+            put(P[i, 0], track.covariance())
+
+
+def smooth_earliest(
+    spec: Spec, scheme: Scheme, memory: Array, x: Array, P: Array
+) -> None:
+    """The first of these rows, given them all."""
+    tape, last = memory[:, layout(spec).state :], memory.shape[0] - 1
+    sweep = BackwardSweep(spec, scheme, {"x": x[0], "P": P[0]})
+    sweep.begin(tape[last])
+    for k in span(last, -1, -1):
+        sweep.pass_over(tape[k], 0, k == 0)

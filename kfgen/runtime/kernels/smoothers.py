@@ -1,0 +1,159 @@
+"""Kernels: the smoothers, which go back over states that the filter left on a tape."""
+
+import functools
+from typing import cast
+
+from kfgen.algorithms.diffuse import DiffuseBackwardPass, DiffuseFixedPoint
+from kfgen.algorithms.smoothing import BackwardPass, FixedPoint, ForwardPass
+from kfgen.algorithms.spaces import Space
+from kfgen.machines.contract import machine
+from kfgen.machines.functions import smaller
+from kfgen.machines.ops import copied, only_if, span, variable, where
+from kfgen.machines.protocols import Array, Condition, Index, Number, Scalar, Stored
+from kfgen.machines.storage import Place, indexes
+from kfgen.runtime.kernels.series import Series
+from kfgen.runtime.spec import Scheme, Spec
+from kfgen.runtime.step.packing import pack, put, state_size, unpack
+from kfgen.runtime.step.stages import new_owner, run_stage
+from kfgen.runtime.step.track import Track
+
+
+def write_smoothed(
+    space: Space, data: dict[str, Array], k: Index, x: Stored, P: Stored
+) -> None:
+    space.normalise(x)
+    put(data["x"][k], x)
+    if "P" in data:
+        for i in indexes(P):
+            P[i, i] = where(P[i, i] < 0.0, 0.0, P[i, i])  # a rounded zero
+        put(data["P"][k], P)
+
+
+class BackwardSweep:
+    """Goes back from the last row that is known, one packed state at a time."""
+
+    def __init__(self, spec: Spec, scheme: Scheme, data: dict[str, Array]) -> None:
+        self.space, self.data = spec.space, data
+        self.row = new_owner(spec, scheme, scheme.form)
+        backward = DiffuseBackwardPass if scheme.form.diffuse else BackwardPass
+        self.backward = new_owner(spec, scheme, backward)
+        self.run = functools.partial(run_stage, spec, scheme)
+
+    def begin(self, packed: Stored) -> None:
+        unpack([self.row], packed)
+        self.run(self.backward.begin, self.row)
+
+    def pass_over(self, packed: Stored, k: Index, wanted: Condition = True) -> None:
+        machine().checkpoint()
+        unpack([self.row], packed)
+        for _ in only_if(wanted):
+            x, P = self.run(self.backward.estimate, self.row)
+            write_smoothed(self.space, self.data, k, x, P)
+        self.run(self.backward.step_back, self.row)
+
+
+def begun(series: Series) -> tuple[Track, BackwardSweep]:
+    return series.begun(), BackwardSweep(series.spec, series.scheme, series.data)
+
+
+def interval_task(series: Series, length: Number) -> None:
+    """The tape holds `length` rows, and then the state at each such piece's start.
+
+    On the way back each piece but the last is filtered again.
+    """
+    track, sweep, tape = *begun(series), series.tape
+    last_piece, likelihood = (
+        cast("Number", series.rows - 1) // length,
+        series.likelihood,
+    )
+    deviance, product = variable(0.0, wide=True), variable(1.0, wide=True)
+    for turn in span(2 * last_piece + 1):
+        piece = smaller(turn, 2 * last_piece - turn)
+        first, stop = piece * length, smaller((piece + 1) * length, series.rows)
+        for _ in only_if(turn < last_piece):
+            pack([track.state, track.coupling], tape[length + piece])
+        for _ in only_if(turn > last_piece):
+            unpack([track.state, track.coupling], tape[length + piece])
+        for k in span(first, stop):
+            series.forward(track, k)
+            pack([track.state], tape[k - first])
+        for _ in only_if(turn == last_piece):
+            deviance.value = likelihood.deviance.value
+            product.value = likelihood.product.value
+            sweep.begin(tape[stop - 1 - first])
+        for _ in only_if((turn >= last_piece) & series.is_sound()):
+            for k in span(stop - 1, first - 1, -1):
+                sweep.pass_over(tape[k - first], k)
+    likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
+
+
+class RowInResults:
+    """Room for a row's state: its results x and P, and then its row of the tape."""
+
+    def __init__(self, series: Series, k: Index) -> None:
+        self.x, self.P = series.data["x"][k], series.data["P"][k]
+        self.rest, self.shape = (
+            series.tape[k],
+            (state_size(series.spec, series.scheme),),
+        )
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def place(self, offset: int) -> tuple[Array, Place]:
+        size, errors = len(self.x), len(self.P)
+        if offset < size:
+            return self.x, offset
+        if offset < size + errors * errors:
+            return self.P, divmod(offset - size, errors)
+        return self.rest, offset - size - errors * errors
+
+    def __getitem__(self, offset: int) -> Number:
+        array, key = self.place(offset)
+        return array[key]
+
+    def __setitem__(self, offset: int, value: Scalar) -> None:
+        array, key = self.place(offset)
+        array[key] = value
+
+
+def in_place_task(series: Series, number: Index) -> None:
+    """One piece, with the states waiting where their rows' results will be."""
+    track, sweep = begun(series)
+    for k in span(series.rows):
+        series.forward(track, k)
+        pack([track.state], RowInResults(series, k))
+    for _ in only_if(series.is_sound()):
+        sweep.begin(RowInResults(series, series.rows - 1))
+        for k in span(series.rows - 1, -1, -1):
+            sweep.pass_over(RowInResults(series, k), k)
+
+
+def lag_task(series: Series, lag: Number) -> None:
+    """The tape is a ring. A sweep gives its earliest row, and the last all its rows."""
+    track, sweep, tape = *begun(series), series.tape
+    for last in span(series.rows):
+        series.forward(track, last)
+        newest = cast("Number", last) % (lag + 1)
+        pack([track.state], tape[newest])
+        for _ in only_if((last >= lag) & series.is_sound()):
+            sweep.begin(tape[newest])
+            for back in span(lag + 1):
+                place = where(back > newest, newest + lag + 1, newest) - back
+                wanted = (back == lag) | (last + 1 == series.rows)
+                sweep.pass_over(tape[place], last - back, wanted)
+
+
+def point_task(series: Series, first: Index) -> None:
+    track, space = series.begun(), series.spec.space
+    state = cast("ForwardPass", track.state)
+    point = (DiffuseFixedPoint if state.diffuse else FixedPoint)(space)
+    for k in span(series.rows):
+        series.forward(track, k)
+        for _ in only_if(k == first):
+            point.begin(state)
+        for _ in only_if(k > first):
+            point.step_forward(state)
+        for _ in only_if(k >= first):
+            x, P = point.estimate(state)
+            write_smoothed(space, series.data, k, copied(x), P)

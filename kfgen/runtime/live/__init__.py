@@ -1,0 +1,1 @@
+"""Live: `Filter` and `Bank`, which keep their state between calls."""

@@ -1,0 +1,82 @@
+"""Live: the pickled form, which does not depend on the lowering or the CPU."""
+
+import numpy as np
+
+from kfgen.machines.contract import running_on
+from kfgen.machines.eager import NumpyMachine
+from kfgen.machines.storage import arrays_of, assign, dense
+from kfgen.runtime.host.start import diffuse_scheme, finite_scheme
+from kfgen.runtime.kernels.live import layout, recalled
+from kfgen.runtime.live.arguments import live_schemes
+from kfgen.runtime.live.rows import covariances_in, with_states
+from kfgen.runtime.spec import Scheme, Spec
+from kfgen.runtime.step.packing import pack, state_size
+from kfgen.runtime.step.track import Track
+
+PICKLE_FORMAT = 1
+
+
+def signature(spec: Spec) -> dict:
+    names = ("states", "measurements", "inputs")
+    return {"format": PICKLE_FORMAT, **{name: getattr(spec, name) for name in names}}
+
+
+def check_signature(spec: Spec, stored: dict) -> None:
+    if stored["format"] > PICKLE_FORMAT:
+        raise ValueError(
+            f"this pickle has format {stored['format']}, but {spec.name} reads up to "
+            f"{PICKLE_FORMAT}; rebuild the module with a newer kfgen"
+        )
+    for name, value in signature(spec).items():
+        if name != "format" and tuple(stored[name]) != value:
+            raise ValueError(
+                f"this pickle is of a model with the {name} {stored[name]}, but "
+                f"{spec.name} now has {value}; load it with the module that made it"
+            )
+
+
+def exported(spec: Spec, scheme: Scheme, memory: np.ndarray) -> dict:
+    """One row of memory as named, whole matrices."""
+    at = layout(spec)
+    with running_on(NumpyMachine()):
+        track = recalled(spec, scheme, memory)
+        state = {name: dense(a) for name, a in arrays_of(track.state).items()}
+    return {
+        "params": dict(zip(spec.params, memory[: at.u].tolist(), strict=True)),
+        "u": memory[at.u : at.dt].copy(),
+        "counters": memory[at.dt : at.distance].tolist(),
+        "coupling": arrays_of(track.coupling) if track.coupling else {},
+        "belief": state,
+        "P": covariances_in(spec, scheme, memory[None])[0],
+    }
+
+
+def scheme_of(spec: Spec, rows: list[dict]) -> Scheme:
+    """A scheme that can hold all these exported rows."""
+    schemes = live_schemes(spec, any("drift" in row["belief"] for row in rows))
+    if any("flat" in row["belief"] for row in rows):
+        return diffuse_scheme(schemes)
+    n = spec.space.errors
+    spans = [row["P"] for row in rows]
+    spans += [row["belief"]["U"][:, -n:] for row in rows if "U" in row["belief"]]
+    return finite_scheme(schemes, np.reshape(spans, (-1, n, n)))
+
+
+def imported(spec: Spec, scheme: Scheme, row: dict) -> np.ndarray:
+    at = layout(spec)
+    memory = np.concatenate([at.blank, np.zeros(state_size(spec, scheme))])
+    memory[: at.u] = [row["params"].get(name, v) for name, v in spec.params.items()]
+    memory[at.u : at.dt], memory[at.dt : at.distance] = row["u"], row["counters"]
+    with running_on(NumpyMachine()):
+        track = Track(spec, scheme)
+        if track.coupling and row["coupling"]:
+            vars(track.coupling).update(row["coupling"])
+            pack([track.coupling], memory[at.kept :])
+        if arrays_of(track.state).keys() != row["belief"].keys():  # another form
+            return with_states(
+                spec, scheme, memory[None], row["belief"]["x"], row["P"]
+            )[0]
+        for name, array in arrays_of(track.state).items():
+            assign(array, row["belief"][name])
+        pack([track.state], memory[at.state :])
+    return memory

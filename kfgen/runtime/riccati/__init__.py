@@ -1,0 +1,1 @@
+"""Riccati: the steady state, in plain numpy and scipy."""

@@ -1,0 +1,1 @@
+"""Step: the predict and update of one filter, on any machine. It imports no numba."""

@@ -1,0 +1,87 @@
+"""Step: the ways a model moves from one row to the next."""
+
+import functools
+import math
+
+from kfgen.algorithms.discretise import (
+    Step,
+    exact_step,
+    runge_kutta,
+    stationary_covariance,
+)
+from kfgen.algorithms.moments import Moments
+from kfgen.machines.ops import only_if, zeros
+from kfgen.machines.protocols import Array, Scalar, Stored
+from kfgen.machines.storage import dense
+from kfgen.runtime.spec import Row, Spec
+
+
+class Stepped:
+    """The model's function gives the next state, its Jacobian and its noise."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+
+    def step(self, x: Stored, row: Row) -> Moments:
+        return Moments(*self.spec.dynamics(x, row.u, row.dt, row.start, row.params))
+
+
+def slope_at(spec: Spec, x: Stored, t: Scalar, row: Row) -> Step:
+    f, F, Q = map(dense, spec.dynamics(x, row.u, row.dt, t, row.params))
+    return f, F, Q
+
+
+class Integrated(Stepped):
+    """The model's function gives dx/dt, its Jacobian and its noise density."""
+
+    def step(self, x: Stored, row: Row) -> Moments:
+        slope = functools.partial(slope_at, self.spec, row=row)
+        steps = self.spec.substeps
+        return Moments(*runge_kutta(slope, dense(x), row.start, row.dt, steps))
+
+
+class Exponential(Stepped):
+    """The model's function gives c, A and Q of dx/dt = A x + c + noise.
+
+    The exponential is kept for as long as dt, A and Q stay the same.
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec)
+        n = spec.space.errors
+        self.dt = zeros(1) + math.nan
+        self.A, self.Q, self.F, self.held, self.noise = (zeros(n, n) for _ in range(5))
+
+    def step(self, x: Stored, row: Row) -> Moments:
+        c, A, Q = self.spec.dynamics(x, row.u, row.dt, row.start, row.params)
+        changed = self.dt[0] != row.dt
+        for kept, new in ((self.A, A), (self.Q, Q)):
+            for place, value in new.entries.items():
+                if type(value) is not float:
+                    changed = changed | (kept[place] != value)
+        for _ in only_if(changed, rare=True):
+            self.dt[0], self.A[:], self.Q[:] = row.dt, dense(A), dense(Q)
+            step = exact_step(self.A, self.Q, row.dt, self.spec.terms)
+            self.F[:], self.held[:], self.noise[:] = step
+        f = self.F @ dense(x)
+        return Moments(f + self.held @ dense(c) if c.entries else f, self.F, self.noise)
+
+
+class Unobserved(Stepped):
+    """For a model with a `flow`: the step of its error if no sensor were reading."""
+
+    def step(self, x: Stored, row: Row) -> Moments:
+        _, A, Q = slope_at(self.spec, x, row.start, row)
+        F, _, noise = exact_step(A, Q, row.dt, self.spec.terms)
+        return Moments(x, F, noise)
+
+
+def stationary_start(spec: Spec, row: Row) -> tuple[Array, Array]:
+    """F, and the P that a step leaves as it is."""
+    if set(spec.uses.dynamics) - {"dt"}:
+        raise ValueError(
+            "P0='stationary' needs linear dynamics whose matrices depend on neither "
+            "inputs nor time; give P0 as a covariance"
+        )
+    _, F, Q, _ = spec.motion(spec).step(zeros(spec.space.size), row)
+    return dense(F), stationary_covariance(dense(F), dense(Q))

@@ -1,0 +1,250 @@
+"""Step: one filter's predict and update, for any form, lowering and machine."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, cast
+
+from kfgen.algorithms.coupling import Coupling
+from kfgen.algorithms.forms.covariance import Standard
+from kfgen.algorithms.joint import covariance_under_gain
+from kfgen.algorithms.moments import Moments
+from kfgen.algorithms.smoothing import ForwardPass
+from kfgen.machines.contract import machine
+from kfgen.machines.functions import present
+from kfgen.machines.ops import only_if, span, where
+from kfgen.machines.protocols import Array, Condition, Scalar, Stored
+from kfgen.machines.storage import (
+    Entries,
+    arrays_of,
+    assign,
+    combined,
+    dense,
+    snapshot,
+    times,
+    total_of,
+    vector,
+)
+from kfgen.runtime.spec import Group, Row, Scheme, Spec
+from kfgen.runtime.step.health import Health
+from kfgen.runtime.step.sensors import (
+    any_present,
+    counted,
+    readings_of,
+    stacked,
+    zero_in_gaps,
+)
+from kfgen.runtime.step.stages import new_owner, run_stage
+
+
+class Outcome(NamedTuple):
+    """What one group's update found. `Form.update` says what the terms are."""
+
+    group: Group
+    z: Stored
+    nis: Stored
+    normalisers: Stored
+    used: Condition
+
+
+class AllPresent(Entries):
+    """Readings that are known to have no gap."""
+
+
+class Track:
+    """A filter's state, and the model that moves it.
+
+    With `covariance_only` the mean stays zero, as if every reading were as expected.
+    """
+
+    def __init__(
+        self,
+        spec: Spec,
+        scheme: Scheme,
+        covariance_only: bool = False,
+        gates: bool = True,
+    ) -> None:
+        self.spec, self.scheme, self.space = spec, scheme, spec.space
+        self.covariance_only, self.gates = covariance_only, gates
+        self.state = new_owner(spec, scheme, scheme.form)
+        self.health, self.motion = Health(spec, self.state), spec.motion(spec)
+        self.run = functools.partial(run_stage, spec, scheme)
+        self.coupling: Coupling | None = None
+        if spec.correlated:
+            self.coupling = Coupling(spec.space.errors, spec.correlated)
+
+    def load(self, x: Stored, P: Stored) -> None:
+        assign(self.state.x, x)
+        self.run(self.state.load, P)
+        self.begin_row()
+
+    def covariance(self) -> Stored:
+        return self.run(self.state.covariance)
+
+    def begin_row(self) -> None:
+        if isinstance(self.state, ForwardPass):
+            self.run(self.state.begin_row)
+
+    def next_state(self, row: Row) -> Moments:
+        step = functools.partial(self.motion.step, row=row)
+        return self.spec.moments(step, self.state.x, self, self.space)
+
+    def expected(self, group: Group, x: Stored, row: Row) -> Moments:
+        measure = functools.partial(group.at, row=row)
+        return self.spec.moments(measure, x, self, group.space)
+
+    def decorrelated(self, step: Moments) -> Sequence[Stored]:
+        """f, F and Q, less what the last readings have told of the noise."""
+        if self.spec.correlated and self.coupling and step.cross is not None:
+            F, Q, G = map(dense, (step.jacobian, step.noise, step.cross))
+            known, F, Q = self.coupling.release(F, Q, G)
+            return self.space.retract(dense(step.mean), known), F, Q
+        return step.mean, step.jacobian, step.noise
+
+    def predict(self, row: Row, z: Stored, gain: Array | None = None) -> None:
+        """x = f(x), P = F P F' + Q. Only continuous sensors need z and the gain."""
+        state = self.state
+        if self.spec.varying_Q:
+            self.health.check_process_noise(row)
+        if self.spec.flow:
+            flow = self.spec.flow(self.spec)
+            flow.advance(state, row, z, gain, not self.covariance_only)
+        else:
+            f, F, Q = self.decorrelated(self.next_state(row))
+            assign(state.x, f)
+            self.run(state.predict, F, Q)
+        if self.covariance_only:
+            assign(state.x, Entries(state.x.shape, {}))
+        self.space.normalise(state.x)
+
+    def part(self, z: Stored, group: Group) -> Stored:
+        if self.scheme.blocks is None:
+            return dense(z[group.first : group.stop])
+        return vector(machine().number(z[j]) for j in range(group.first, group.stop))
+
+    def innovation(self, group: Group, x: Stored, z: Stored, row: Row) -> Moments:
+        """The sensors' moments about x, with z - h in place of their mean h."""
+        expected = self.expected(group, x, row)
+        h = z if self.covariance_only else expected.mean
+        return expected._replace(mean=group.space.local(z, h))
+
+    def update(self, z: Stored, row: Row, report: Callable[[Outcome], None]) -> None:
+        """Apply each sensor that has a reading, at the estimate the last one left."""
+        for index, group in enumerate(self.spec.groups):
+            for readings in () if group.continuous else cases(self.part(z, group)):
+                if self.spec.correlated and self.coupling:
+                    self.apply_coupled(self.coupling, index, readings, row, report)
+                else:
+                    report(self.apply(index, readings, row))
+                self.space.normalise(self.state.x)
+
+    def apply(self, index: int, z: Stored, row: Row) -> Outcome:
+        if self.spec.gated and self.gates and self.spec.groups[index].gates:
+            prior = self.saved()
+            outcome = self.apply_ungated(index, z, row)
+            rejected = total_of(outcome.nis) > gate_for(outcome.group, z)
+            self.restore(prior, rejected)
+            return outcome._replace(used=outcome.used & ~rejected)
+        return self.apply_ungated(index, z, row)
+
+    def apply_ungated(self, index: int, z: Stored, row: Row) -> Outcome:
+        group = self.spec.groups[index]
+        if self.spec.iterated and group.iterations > 1:
+            prior = self.saved()
+        e, H, R, _ = self.innovation(group, self.state.x, z, row)
+        is_whole = isinstance(z, AllPresent)
+        marks = vector([machine().number(1.0)] * len(z)) if is_whole else z
+        nis, normalisers = self.condition(index, e, H, R, marks)
+        self.health.check_update(R, normalisers)
+        if self.spec.iterated and group.iterations > 1:
+            self.iterate(index, prior, R, z, row)
+        return Outcome(group, z, nis, normalisers, any_present(z))
+
+    def condition(
+        self, index: int, e: Stored, H: Stored, R: Stored, z: Stored
+    ) -> Sequence[Stored]:
+        """The form's update by one group."""
+        return self.run(self.state.update, e, H, R, z, group=index)
+
+    def iterate(
+        self, index: int, prior: dict[str, Stored], R: Stored, z: Stored, row: Row
+    ) -> None:
+        """Gauss-Newton: update the prior x by z - h(a) + H (a - x), for the last a."""
+        group, x = self.spec.groups[index], self.state.x
+        for _ in span(group.iterations - 1):
+            about = snapshot(x)
+            self.restore(prior)
+            e, H, *_ = self.innovation(group, about, z, row)
+            e = combined(operator.add, e, times(H, self.space.local(about, x)))
+            self.health.check_update(R, self.condition(index, e, H, R, z)[1])
+
+    def update_with_gain(self, K: Array, z: Stored, row: Row) -> None:
+        """x += K e, over the components present in z."""
+        spec, state, moves = self.spec, self.state, []
+        for group in (g for g in spec.groups if not g.continuous):
+            readings = self.part(z, group)
+            e = self.innovation(group, state.x, readings, row).mean
+            e = zero_in_gaps(e, readings)
+            moves.append(times(K[:, group.first : group.stop], e))
+        if not moves:
+            return
+        correction = functools.reduce(functools.partial(combined, operator.add), moves)
+        if isinstance(state, Standard):
+            parts = (self.expected(group, state.x, row) for group in spec.groups)
+            _, H, R, _ = stacked(spec, parts)
+            sampled = readings_of(spec, z, continuous=False)
+            state.load(covariance_under_gain(state.P, dense(K), H, R, sampled))
+        assign(state.x, self.space.retract(state.x, correction))
+        if spec.correlated and self.coupling:
+            self.coupling.follow(dense(correction))
+            for group in spec.groups:
+                self.couple(self.coupling, group, self.part(z, group), row)
+        self.space.normalise(state.x)
+
+    def apply_coupled(
+        self,
+        coupling: Coupling,
+        index: int,
+        z: Stored,
+        row: Row,
+        report: Callable[[Outcome], None],
+    ) -> None:
+        before = snapshot(self.state.x)
+        report(outcome := self.apply(index, z, row))
+        coupling.follow(dense(self.space.local(dense(self.state.x), before)))
+        for _ in only_if(outcome.used):
+            self.couple(coupling, outcome.group, z, row)
+
+    def couple(self, coupling: Coupling, group: Group, z: Stored, row: Row) -> None:
+        e, H, R, S = self.innovation(group, self.state.x, z, row)
+        if S is not None:
+            coupling.observe(*map(dense, (e, H, R, S, z)))
+
+    def saved(self) -> dict[str, Stored]:
+        return {name: snapshot(a) for name, a in arrays_of(self.state).items()}
+
+    def restore(
+        self, saved: dict[str, Stored], when: "Condition | None" = None
+    ) -> None:
+        for name, array in saved.items():
+            assign(getattr(self.state, name), array, when)
+
+
+def cases(z: Stored) -> Iterator[Stored]:
+    """One pass if any reading is present, and quicker code if they all are."""
+    some = any_present(z)
+    if isinstance(z, Entries) and 1 < len(z) <= 8 and machine().lanes == 1:
+        every = functools.reduce(operator.and_, map(present, z.entries.values()))
+        for _ in only_if(every):
+            yield AllPresent(z.shape, z.entries)
+        some = some & ~every
+    for _ in only_if(some):
+        yield z
+
+
+def gate_for(group: Group, z: Stored) -> Scalar:
+    """The chi-square quantile for as many components as are present."""
+    count, limit = total_of(counted(z)), cast("Scalar", group.gates[0])
+    for seen, quantile in enumerate(group.gates[1:], 1):
+        limit = where(count > seen, quantile, limit)
+    return limit

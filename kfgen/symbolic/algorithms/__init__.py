@@ -1,1 +1,0 @@
-"""Each algorithm once, as matrix equations over the operations in `ops`."""

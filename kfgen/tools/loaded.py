@@ -1,0 +1,112 @@
+"""The one interface between the tools and a generated module.
+
+A tool may use what `Loaded` declares and the functions below. Only this file knows the
+module's private names, which are its own copies of those in `kfgen.runtime`.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kfgen.building import import_text, module_text
+from kfgen.model import Model
+from kfgen.runtime.host.arguments import as_params
+from kfgen.runtime.host.keeping import as_keep
+from kfgen.runtime.host.readings import as_readings, refuse_infinite
+from kfgen.runtime.spec import Spec
+
+if TYPE_CHECKING:  # these would import numba
+    from kfgen.runtime.api.binding import Api
+    from kfgen.runtime.host.batch import Batch, Results
+    from kfgen.runtime.host.objective import Objective
+
+    class Loaded(ModuleType, Api):
+        """A generated module has the attributes of its `Api`, and these."""
+
+        MODEL: Spec
+        STATES: tuple[str, ...]
+        MEASUREMENTS: tuple[str, ...]
+        INPUTS: tuple[str, ...]
+        SENSORS: tuple[str, ...]
+        PARAMS: dict[str, float]
+else:
+    Loaded = ModuleType
+
+FIT_EXTRAS = ("Objective",)  # what a module must carry for `objective`
+
+
+def loaded(model: Model, form: str | None = None, dtype: str = "float64") -> Loaded:
+    return import_text(module_text(model, form, dtype), model.name)
+
+
+def checked_batch(
+    module: Loaded, z: np.ndarray, many: bool, options: Mapping[str, object]
+) -> "Batch":
+    """A call's checked arrays. `z` is from `as_readings`; other options are ignored."""
+    given = module.Options(*map(options.get, module.Options._fields))
+    return module.Batch(module.MODEL, z, many, given)
+
+
+def filtered(module: Loaded, batch: "Batch", kept: Collection[str]) -> "Results":
+    return module.filtered(batch, None, kept)
+
+
+def objective(
+    module: Loaded,
+    batch: "Batch",
+    free: Sequence[int],
+    options: Mapping[str, object],
+    burn: int,
+    threads: int | None,
+) -> "Objective":
+    """The log-likelihood and its slopes, as a function of the free params."""
+    start = options.get("x0"), options.get("P0")
+    return module.Objective(batch, free, *start, burn, threads)
+
+
+def default_start(
+    module: Loaded, params: Mapping[str, float] | None = None, dt: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The model's own x0 and P0, as numbers."""
+    spec = module.MODEL
+    values, step = as_params(spec, params), dt or spec.dt or 1.0
+    x0, P0 = module.make_start(spec, None, None, values, step)
+    return x0[0], P0[0]
+
+
+def starts_stationary(module: Loaded) -> bool:
+    with module.running_on(module.NumpyMachine()):
+        return module.MODEL.start(as_params(module.MODEL, None).T)[1] is None
+
+
+def uses_step(module: Loaded) -> bool:
+    return "dt" in module.MODEL.uses.model
+
+
+def run_many(
+    module: Loaded,
+    function: str,
+    options: Mapping[str, object],
+    on_failure: Callable[[np.ndarray], object] = lambda failed_at: None,
+    *,
+    rehearse: bool = False,
+) -> "Results":
+    """The results of `filter_many` or `smooth_many`, with a call for their warning.
+
+    Catching the warning would not be safe among threads. A rehearsal makes the checks
+    and gives the results of no series; it compiles nothing.
+    """
+    z = as_readings(module.MODEL, options["z"], True)
+    batch = checked_batch(module, z, True, options)
+    batch.on_failure = on_failure
+    keep, threads, gain = options["keep"], options.get("threads"), options.get("gain")
+    if rehearse:
+        refuse_infinite(batch.z)
+        if gain is not None:
+            batch.extra["schedule"] = module.gain_schedule(batch, gain)
+        batch.series, gain = 0, None
+    if function == "smooth_many":
+        return module.smoothed(batch, options.get("lag"), keep, threads)
+    return module.filtered(batch, gain, as_keep(module.MODEL, keep), threads)
