@@ -93,7 +93,7 @@ def run(
     from kfgen.tools.run.estimation import Task, estimate_log, failure_report
     from kfgen.tools.run.folders import lone_folder, run_folder
     from kfgen.tools.tables import check_output, write_table
-    from kfgen.tools.tables.piecewise_writing import table_writer
+    from kfgen.tools.tables.output.piecewise_writing import table_writer
 
     out = None if out == Path("-") else out
     inputs = [model_file, *data, *filter(None, [filtering.params_file])]

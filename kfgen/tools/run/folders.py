@@ -21,8 +21,8 @@ from kfgen.tools.run.estimation import (
 )
 from kfgen.tools.tables import Progress, Reading
 from kfgen.tools.tables.options import stage
+from kfgen.tools.tables.output.piecewise_writing import Write
 from kfgen.tools.tables.pieces import Piece, Pieces
-from kfgen.tools.tables.piecewise_writing import Write
 
 _READING_SHARE = 0.3
 _PARTICULARS = re.compile(r"^.*, row \d+.*?: |first in .*|\d+")

@@ -3,8 +3,8 @@
 from kfgen.tools.tables.errors import TableError
 from kfgen.tools.tables.log import Log
 from kfgen.tools.tables.options import Conventions, Progress, Reading
+from kfgen.tools.tables.output.writing import check_output, write_table
 from kfgen.tools.tables.reading import read_log
-from kfgen.tools.tables.writing import check_output, write_table
 
 __all__ = [
     "Conventions",

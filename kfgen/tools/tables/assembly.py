@@ -11,7 +11,7 @@ from kfgen.tools.tables.errors import TableError, listed, shown
 from kfgen.tools.tables.log import Log, Origins
 from kfgen.tools.tables.merging import held, merge_rows, overlap
 from kfgen.tools.tables.recording import Recording
-from kfgen.tools.tables.times import Times, join_times
+from kfgen.tools.tables.values.times import Times, join_times
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ import pyarrow.parquet
 
 from kfgen.tools.tables.cells import Source
 from kfgen.tools.tables.errors import TableError, shown
+from kfgen.tools.tables.formats.parquet import PARQUET_SUFFIXES, plain_array
 from kfgen.tools.tables.headers import Request, Selector, column_selectors, time_headers
-from kfgen.tools.tables.parquet import PARQUET_SUFFIXES, plain_array
 
 # No name in a model can clash with these.
 TIME, LABEL, SERIES, LINE = "<time>", "<label>", "<series>", "<line>"

@@ -12,12 +12,12 @@ import pyarrow as pa
 from kfgen.tools.tables.assembly import Contents, assemble, check_found
 from kfgen.tools.tables.cells import Column
 from kfgen.tools.tables.folder import LABEL, LINE, SERIES, TIME, Folder, FolderSource
-from kfgen.tools.tables.labels import parse_labels
 from kfgen.tools.tables.log import Log
-from kfgen.tools.tables.numbers import decimal_mark, parse_numbers
 from kfgen.tools.tables.options import Progress, Reading
 from kfgen.tools.tables.recording import Recording
-from kfgen.tools.tables.times import holds_numbers, parse_times
+from kfgen.tools.tables.values.labels import parse_labels
+from kfgen.tools.tables.values.numbers import decimal_mark, parse_numbers
+from kfgen.tools.tables.values.times import holds_numbers, parse_times
 
 ROWS_IN_PIECE = 250_000
 

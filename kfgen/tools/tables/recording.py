@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from kfgen.tools.tables.cells import Column, Source
-from kfgen.tools.tables.delimited import read_delimited
 from kfgen.tools.tables.errors import TableError
+from kfgen.tools.tables.formats.delimited import read_delimited
+from kfgen.tools.tables.formats.parquet import is_parquet, read_parquet
 from kfgen.tools.tables.headers import Request
-from kfgen.tools.tables.labels import parse_labels
-from kfgen.tools.tables.numbers import decimal_mark, parse_numbers
 from kfgen.tools.tables.options import Conventions, Progress, stage
-from kfgen.tools.tables.parquet import is_parquet, read_parquet
-from kfgen.tools.tables.times import Times, holds_numbers, parse_times
+from kfgen.tools.tables.values.labels import parse_labels
+from kfgen.tools.tables.values.numbers import decimal_mark, parse_numbers
+from kfgen.tools.tables.values.times import Times, holds_numbers, parse_times
 
 _SPLITTING_SHARE = 0.5
 

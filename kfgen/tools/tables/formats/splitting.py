@@ -10,7 +10,7 @@ import pyarrow.csv
 
 from kfgen.tools.tables.cells import Source
 from kfgen.tools.tables.errors import TableError
-from kfgen.tools.tables.layout import Layout, split_line
+from kfgen.tools.tables.formats.layout import Layout, split_line
 from kfgen.tools.tables.options import Progress
 
 _BYTES_AT_ONCE = 1 << 22

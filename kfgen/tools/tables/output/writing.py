@@ -9,9 +9,9 @@ import pandas as pd
 
 from kfgen.atomic import replacing
 from kfgen.tools.tables.errors import TableError, listed, shown
-from kfgen.tools.tables.formatting import text_pieces
+from kfgen.tools.tables.formats.parquet import PARQUET_SUFFIXES
 from kfgen.tools.tables.options import Progress, no_progress
-from kfgen.tools.tables.parquet import PARQUET_SUFFIXES
+from kfgen.tools.tables.output.formatting import text_pieces
 
 DELIMITERS = {".csv": ",", ".txt": ",", "": ",", ".tsv": "\t", ".tab": "\t"}
 

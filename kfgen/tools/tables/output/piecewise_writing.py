@@ -17,10 +17,10 @@ import pyarrow.parquet
 
 from kfgen.atomic import replacing
 from kfgen.tools.tables.errors import TableError
-from kfgen.tools.tables.formatting import text_pieces
+from kfgen.tools.tables.formats.parquet import PARQUET_SUFFIXES
 from kfgen.tools.tables.options import no_progress
-from kfgen.tools.tables.parquet import PARQUET_SUFFIXES
-from kfgen.tools.tables.writing import DELIMITERS, check_output, print_bytes
+from kfgen.tools.tables.output.formatting import text_pieces
+from kfgen.tools.tables.output.writing import DELIMITERS, check_output, print_bytes
 
 Write = Callable[[pd.DataFrame], None]
 

@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow.compute as pc
 
 from kfgen.tools.tables.cells import Column, Source, first, flags, trimmed
-from kfgen.tools.tables.decoding import as_utf8
 from kfgen.tools.tables.errors import TableError, shown
+from kfgen.tools.tables.formats.decoding import as_utf8
+from kfgen.tools.tables.formats.layout import Layout, find_layout
+from kfgen.tools.tables.formats.splitting import split_body
 from kfgen.tools.tables.headers import Request, Selection
-from kfgen.tools.tables.layout import Layout, find_layout
 from kfgen.tools.tables.options import Conventions, Progress
-from kfgen.tools.tables.splitting import split_body
 
 _LONGEST_CELL = 2**31 - 1
 

@@ -10,9 +10,9 @@ import pandas as pd
 import pyarrow as pa
 
 from kfgen.tools.tables.cells import Column, first, flags, matching
-from kfgen.tools.tables.dates import parse_clock_times, parse_dates
 from kfgen.tools.tables.errors import TableError
-from kfgen.tools.tables.numbers import parse_numbers, starts_with_number
+from kfgen.tools.tables.values.dates import parse_clock_times, parse_dates
+from kfgen.tools.tables.values.numbers import parse_numbers, starts_with_number
 
 _COMPACT_DATE = r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 _SERIAL_DAYS = 25_569, 73_051  # the years 1970 to 2099

@@ -1,0 +1,1 @@
+"""From a table of results to a file or to standard output."""
