@@ -25,8 +25,8 @@ from kfgen.symbolic.singular.coefficients import (
 from kfgen.symbolic.singular.laurent import (
     Domain,
     Laurent,
+    PrecisionExhausted,
     Series,
-    Undecided,
     constant,
     small,
 )
@@ -35,7 +35,7 @@ from kfgen.symbolic.singular.points import Point, branches
 PROBE_WIDTHS = (3, 14, 22)
 WIDTHS = (14, 22, 40)
 
-UNSETTLED = (TooLarge, Undecided, OverflowError, ZeroDivisionError)
+EXPANSION_ERRORS = (TooLarge, PrecisionExhausted, OverflowError, ZeroDivisionError)
 """A part that is too big, or whose numbers are out of range, stays as it is."""
 
 _EXPONENTIALS: dict[type, tuple[Callable[[sp.Expr], sp.Expr], int]] = {
@@ -74,7 +74,7 @@ class _NoSeries(Exception):
 
 
 class Expansion:
-    """`originals` maps each Piecewise made by mending to the formula it stands for."""
+    """`originals` is that of `Selections`: a selection expands as its formula."""
 
     def __init__(
         self, point: Point, budget: Budget, originals: dict[sp.Expr, sp.Expr]
@@ -95,11 +95,11 @@ class Expansion:
     def vanishes(self, node: sp.Expr) -> bool:
         try:
             # One order is enough to dismiss most, and far cheaper than a probe.
-            with suppress(Undecided):
+            with suppress(PrecisionExhausted):
                 if (first := self.series(node, 1)).terms:
                     return first.order > 0
             return self.leading(node).order > 0
-        except UNSETTLED:
+        except EXPANSION_ERRORS:
             return False
 
     def leading(self, node: sp.Expr) -> Series:
@@ -107,7 +107,7 @@ class Expansion:
         for width in PROBE_WIDTHS[:-1]:
             try:
                 series = self.series(node, width)
-            except Undecided:
+            except PrecisionExhausted:
                 continue
             if series.terms or series.is_exact:
                 return series
@@ -241,8 +241,8 @@ class Expansion:
     def _centre(self, argument: Series) -> sp.Expr:
         if argument.terms and argument.order < 0:
             raise _NoSeries
-        if argument.horizon <= 0:
-            raise Undecided
+        if argument.truncation <= 0:
+            raise PrecisionExhausted
         return self.ring.expression(argument.terms.get(0, {}))
 
     def _real(self, value: sp.Expr) -> Polynomial:

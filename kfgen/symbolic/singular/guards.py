@@ -1,4 +1,4 @@
-"""Drops a user's own guard against 0/0, so that the formula is mended instead.
+"""Drops a user's own guard against 0/0, so that a series takes its place.
 
 A guard gives the right value but not the right slope: the `dt` that stands in for
 (1 - exp(-k dt))/k has no derivative in k.
@@ -7,40 +7,42 @@ A guard gives the right value but not the right slope: the `dt` that stands in f
 import sympy as sp
 from sympy.core.relational import Relational
 
-from kfgen.symbolic.singular.expansion import UNSETTLED, Expansion
-from kfgen.symbolic.singular.mending import Mender
+from kfgen.symbolic.singular.expansion import EXPANSION_ERRORS, Expansion
+from kfgen.symbolic.singular.multivariate import squared_in
 from kfgen.symbolic.singular.points import branches, origin, rebuilt
-from kfgen.symbolic.singular.together import squared_in
+from kfgen.symbolic.singular.regulariser import Regulariser
 
 MAX_GUARD_WIDTH = 0.01
 """A wider band is taken to be a part of the model."""
 
 
-def unguarded(expression: sp.Expr, mender: Mender) -> sp.Expr:
+def unguarded(expression: sp.Expr, regulariser: Regulariser) -> sp.Expr:
     done: dict[sp.Expr, sp.Expr] = {}
 
     def visit(node: sp.Expr) -> sp.Expr:
-        if not mender.points(node):
+        if not regulariser.points(node):
             return node
         if node not in done:
             result = rebuilt(node, map(visit, branches(node)))
             if isinstance(result, sp.Piecewise):
-                result = _without_guard(result, mender)
+                result = _without_guard(result, regulariser)
             done[node] = result
         return done[node]
 
     return visit(expression)
 
 
-def _without_guard(piecewise: sp.Piecewise, mender: Mender) -> sp.Expr:
+def _without_guard(piecewise: sp.Piecewise, regulariser: Regulariser) -> sp.Expr:
     """Looks at each branch against the last, which takes whatever is left."""
     *pairs, (last, _) = piecewise.args
     for i in reversed(range(len(pairs))):
         value, condition = pairs[i]
         formulas = [*(pair.expr for pair in pairs[i + 1 :]), last]
-        if all(_is_guard(condition, value, formula, mender) for formula in formulas):
+        if all(
+            _is_guard(condition, value, formula, regulariser) for formula in formulas
+        ):
             del pairs[i]
-        elif i == len(pairs) - 1 and _is_guard(~condition, last, value, mender):
+        elif i == len(pairs) - 1 and _is_guard(~condition, last, value, regulariser):
             last = pairs.pop().expr
     if len(pairs) + 1 == len(piecewise.args):
         return piecewise
@@ -48,26 +50,28 @@ def _without_guard(piecewise: sp.Piecewise, mender: Mender) -> sp.Expr:
 
 
 def _is_guard(
-    condition: sp.Basic, stand_in: sp.Expr, formula: sp.Expr, mender: Mender
+    condition: sp.Basic, stand_in: sp.Expr, formula: sp.Expr, regulariser: Regulariser
 ) -> bool:
     quantity = _pinned(condition)
     if quantity is None:
         return False
-    points = mender.zeros(quantity)
-    mender.budget.refill()
+    points = regulariser.zeros(quantity)
+    regulariser.budget.refill()
     # The square of a norm is zero where the norm is.
-    roots = {point.value: point for point in mender.points(formula) if point.degree > 1}
+    roots = {
+        point.value: point for point in regulariser.points(formula) if point.degree > 1
+    }
     points = [roots.get(point.value, point) for point in points]
     try:
         return all(
-            _agree(stand_in, formula, mender.expansion(point))
+            _agree(stand_in, formula, regulariser.expansion(point))
             or (
                 (symbols := squared_in(point))
-                and mender.together(symbols).order(formula - stand_in)
+                and regulariser.multivariate(symbols).order(formula - stand_in)
             )
             for point in points
-        ) and any(mender.mended_at(formula, point) != formula for point in points)
-    except UNSETTLED:
+        ) and any(regulariser.regular_at(formula, point) != formula for point in points)
+    except EXPANSION_ERRORS:
         return False
 
 

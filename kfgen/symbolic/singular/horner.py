@@ -1,4 +1,4 @@
-"""A series as a short polynomial, with the condition under which to use it.
+"""A series as a short polynomial in Horner's form, with the region where it holds.
 
 Terms that differ only by dimensionless steps, such as w*dt, form a family: a head
 times a polynomial in the steps with plain numbers for coefficients. Each family is cut
@@ -28,7 +28,7 @@ Family = dict[Powers, Fraction]
 
 
 @dataclass(frozen=True)
-class Switch:
+class Region:
     """Each quantity is below its limit in size, and each of `positive` is positive."""
 
     limits: tuple[tuple[sp.Expr, float], ...]
@@ -41,12 +41,16 @@ class Switch:
             *(quantity > 0 for quantity in self.positive),
         )
 
-    def covers(self, other: "Switch") -> bool:
-        """Whether this one is on wherever the other is."""
+    def covers(self, other: "Region") -> bool:
+        """Whether this region contains the other."""
         theirs = dict(other.limits)
         return set(self.positive) <= set(other.positive) and all(
             theirs.get(quantity, math.inf) <= limit for quantity, limit in self.limits
         )
+
+
+Approximation = tuple[sp.Expr, Region]
+"""A truncated series, and where it is accurate."""
 
 
 def _size(quantity: sp.Expr) -> sp.Expr:
@@ -54,9 +58,7 @@ def _size(quantity: sp.Expr) -> sp.Expr:
     return quantity if quantity.is_nonnegative else sp.Abs(quantity, evaluate=False)
 
 
-def approximation(
-    series: Series, expansion: Expansion
-) -> tuple[sp.Expr, Switch] | None:
+def approximation(series: Series, expansion: Expansion) -> Approximation | None:
     """None if the series is too short to reach the tolerance."""
     limits = {} if series.is_exact else _limits(series)
     if len(limits) > MAX_STEPS or not (limits or series.is_exact):
@@ -66,25 +68,25 @@ def approximation(
     heads: dict[sp.Expr, list[sp.Expr]] = {}
     for head, family in _families(series, steps, expansion).items():
         kept = _significant(family, sizes)
-        if max(_moved(head, steps, p)[0] for p in kept) + margin >= series.horizon:
+        if max(_moved(head, steps, p)[0] for p in kept) + margin >= series.truncation:
             return None
         lead = family[(0,) * len(steps)]
         polynomial = _nested({p: c / lead for p, c in kept.items()}, steps, expansion)
         heads.setdefault(polynomial, []).append(number(lead) * _value(head, expansion))
     near = sp.Add(*(p * _factored(parts) for p, parts in heads.items()))
-    return near, _switch(limits, series, expansion)
+    return near, _region(limits, series, expansion)
 
 
-def _reach(lost: float) -> float:
+def _reach(cancelled: float) -> float:
     """The more orders the original loses, the further out it becomes accurate."""
-    return 0.1 if lost <= 2 else 0.5 if lost == 3 else 1.0
+    return 0.1 if cancelled <= 2 else 0.5 if cancelled == 3 else 1.0
 
 
 def _limits(series: Series) -> dict[Step, float]:
     """A bound on each step that is not a product of others."""
     limits: dict[Step, float] = {}
     for step, rate in sorted(series.domain.rates.items()):
-        limit = _reach(series.lost) / float(rate)
+        limit = _reach(series.cancelled) / float(rate)
         steps = list(limits)
         for powers in _gaps(len(steps)):
             if _moved((0, ()), steps, powers) == step:
@@ -182,7 +184,7 @@ def _factored(terms: list[sp.Expr]) -> sp.Expr:
     return sp.Mul(*common, sp.Add(*rest))
 
 
-def _switch(limits: dict[Step, float], series: Series, expansion: Expansion) -> Switch:
+def _region(limits: dict[Step, float], series: Series, expansion: Expansion) -> Region:
     bounds: dict[sp.Expr, float] = {}
     for (order, monomial), limit in limits.items():
         # Squaring both sides saves a square root.
@@ -194,4 +196,4 @@ def _switch(limits: dict[Step, float], series: Series, expansion: Expansion) -> 
         bounds[quantity] = min(
             float(f"{limit**power:.4g}"), bounds.get(quantity, math.inf)
         )
-    return Switch(tuple(bounds.items()), series.domain.positive)
+    return Region(tuple(bounds.items()), series.domain.positive)

@@ -25,13 +25,13 @@ BINOMIAL_RATE = 4
 WATCHED_ORDERS = 3
 
 
-class Undecided(Exception):
+class PrecisionExhausted(Exception):
     """Every term computed so far has cancelled; a wider series may tell more."""
 
 
 @dataclass(frozen=True)
 class Domain:
-    """Where a series holds: every step times its rate is small."""
+    """Where a series converges fast: each step times its rate is well below 1."""
 
     rates: dict[Step, Fraction] = field(default_factory=dict)
     positive: tuple[sp.Expr, ...] = ()
@@ -49,23 +49,23 @@ class Domain:
 @dataclass(frozen=True)
 class Series:
     terms: Terms
-    horizon: float = math.inf
-    """The first order that is not known."""
-    lost: float = 0
+    truncation: float = math.inf
+    """The n of the remainder O(e**n): the first order that is not known."""
+    cancelled: float = 0
     """How many orders cancel when the original is evaluated as it is written."""
     domain: Domain = Domain()
 
     @property
     def order(self) -> float:
-        return min(self.terms, default=self.horizon)
+        return min(self.terms, default=self.truncation)
 
     @property
     def is_exact(self) -> bool:
-        return self.horizon == math.inf
+        return self.truncation == math.inf
 
     @property
     def rounding_order(self) -> float:
-        return self.order - self.lost
+        return self.order - self.cancelled
 
 
 def constant(value: Polynomial) -> Series:
@@ -80,32 +80,32 @@ class Laurent:
         self.width = width
 
     def sum(self, parts: Sequence[Series]) -> Series:
-        horizon = min(part.horizon for part in parts)
+        truncation = min(part.truncation for part in parts)
         terms: Terms = {}
         domain = Domain()
         for part in parts:
             domain &= part.domain
-        for n in sorted({n for part in parts for n in part.terms if n < horizon}):
+        for n in sorted({n for part in parts for n in part.terms if n < truncation}):
             value = total(part.terms[n] for part in parts if n in part.terms)
             if value and (terms or not self.ring.is_zero(value)):
                 terms[n] = value
         rounding = min(part.rounding_order for part in parts)
-        return _with_rounding(Series(terms, horizon, 0, domain), rounding)
+        return _with_rounding(Series(terms, truncation, 0, domain), rounding)
 
     def product(self, left: Series, right: Series) -> Series:
-        horizon = min(left.horizon + right.order, right.horizon + left.order)
+        truncation = min(left.truncation + right.order, right.truncation + left.order)
         if left.terms and right.terms:
             limit = left.order + right.order + self.width
             if max(left.terms) + max(right.terms) >= limit:
-                horizon = min(horizon, limit)
+                truncation = min(truncation, limit)
         products: dict[int, list[Polynomial]] = {}
         for i, a in left.terms.items():
             for j, b in right.terms.items():
-                if i + j < horizon:
+                if i + j < truncation:
                     products.setdefault(i + j, []).append(self.ring.product(a, b))
         terms = {n: c for n in sorted(products) if (c := total(products[n]))}
-        lost = max(left.lost, right.lost)
-        return Series(terms, horizon, lost, left.domain & right.domain)
+        cancelled = max(left.cancelled, right.cancelled)
+        return Series(terms, truncation, cancelled, left.domain & right.domain)
 
     def power(self, base: Series, exponent: Fraction) -> Series:
         """The caller makes sure that the first order times the exponent is whole."""
@@ -115,7 +115,7 @@ class Laurent:
                 result = self.product(result, base)
             return result
         if not base.terms:
-            raise Undecided
+            raise PrecisionExhausted
         first = int(base.order)
         inverse = self.ring.power(base.terms[first], Fraction(-1))
         relative = {
@@ -124,7 +124,7 @@ class Laurent:
             if n > first
         }
         change, count, domain = self._change(
-            Series(relative, base.horizon - first), BINOMIAL_RATE
+            Series(relative, base.truncation - first), BINOMIAL_RATE
         )
         values = [self.ring.power(base.terms[first], exponent)]
         for n in range(1, count):
@@ -132,8 +132,8 @@ class Laurent:
             values.append(self._next(values, change, weights))
         shift = int(first * exponent)
         terms = {n + shift: c for n, c in enumerate(values) if c}
-        horizon = math.inf if base.is_exact and not change else count + shift
-        return Series(terms, horizon, base.lost, base.domain & domain)
+        truncation = math.inf if base.is_exact and not change else count + shift
+        return Series(terms, truncation, base.cancelled, base.domain & domain)
 
     def exponential(
         self, argument: Series, value: Polynomial, slope: Polynomial, curvature: int
@@ -152,10 +152,12 @@ class Laurent:
     def integral(self, argument: Series, value: Polynomial, slope: Series) -> Series:
         """f(argument), given f at its constant term and the series of f'(argument)."""
         rate = {n - 1: scaled(c, n) for n, c in argument.terms.items() if n}
-        inner = self.product(slope, Series(rate, argument.horizon - 1))
+        inner = self.product(slope, Series(rate, argument.truncation - 1))
         terms = {n + 1: scaled(c, Fraction(1, n + 1)) for n, c in inner.terms.items()}
         terms = constant(value).terms | terms
-        return _of_function(Series(terms, inner.horizon + 1, 0, inner.domain), argument)
+        return _of_function(
+            Series(terms, inner.truncation + 1, 0, inner.domain), argument
+        )
 
     def _change(self, argument: Series, rate: int) -> tuple[Terms, int, Domain]:
         """The terms that vary, the orders they determine, and what must be small."""
@@ -168,7 +170,7 @@ class Laurent:
             if argument.is_exact or n < first + WATCHED_ORDERS:
                 factor = rate ** min(n, 2)
                 rates |= {(n, m): abs(c) * factor for m, c in change[n].items()}
-        return change, int(min(argument.horizon, self.width)), Domain(rates)
+        return change, int(min(argument.truncation, self.width)), Domain(rates)
 
     def _next(
         self, known: list[Polynomial], change: Terms, weights: dict[int, Fraction]
@@ -185,8 +187,8 @@ def small(degree: int, gain: Polynomial = ONE) -> Series:
 
 
 def _with_rounding(series: Series, rounding: float) -> Series:
-    lost = series.order - rounding if series.terms else 0
-    return replace(series, lost=max(lost, 0))
+    cancelled = series.order - rounding if series.terms else 0
+    return replace(series, cancelled=max(cancelled, 0))
 
 
 def _of_function(series: Series, argument: Series) -> Series:

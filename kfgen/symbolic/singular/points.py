@@ -1,4 +1,4 @@
-"""The places where an expression may be singular, each with its small quantity e."""
+"""The points where an expression may be singular, each with a local coordinate e."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field

@@ -19,7 +19,7 @@ _SMOOTH: dict[type, Callable[[complex], complex]] = {
 class Sample:
     """One point. Whatever has a kink or a jump counts as a variable of its own.
 
-    A Piecewise made by mending has none: it counts as its formula in `originals`.
+    A selection has none: it counts as its formula in `originals`.
     """
 
     def __init__(self, size: float, originals: Mapping[sp.Expr, sp.Expr]) -> None:

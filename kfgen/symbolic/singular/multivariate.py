@@ -5,19 +5,20 @@ series in one symbol help where the zeros of k, w and k + w cross. So each symbo
 scaled by e, and each coefficient of the series in e must be a polynomial in them.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
 from kfgen.symbolic.singular.coefficients import (
+    Budget,
     Monomial,
     Polynomial,
     scaled,
     times,
     total,
 )
-from kfgen.symbolic.singular.expansion import UNSETTLED, WIDTHS, Expansion
+from kfgen.symbolic.singular.expansion import EXPANSION_ERRORS, WIDTHS, Expansion
 from kfgen.symbolic.singular.horner import approximation
 from kfgen.symbolic.singular.laurent import Domain, Series
 from kfgen.symbolic.singular.points import (
@@ -28,9 +29,7 @@ from kfgen.symbolic.singular.points import (
     origin,
     rebuilt,
 )
-
-if TYPE_CHECKING:
-    from kfgen.symbolic.singular.mending import Mender
+from kfgen.symbolic.singular.selections import Selections
 
 Symbols = frozenset[sp.Symbol]
 
@@ -72,22 +71,33 @@ def _degree(polynomial: sp.Expr) -> int | None:
     return degrees.pop() if len(degrees) == 1 else None
 
 
-class Together:
-    def __init__(self, mender: "Mender", symbols: Symbols) -> None:
-        self._mender, self._symbols = mender, symbols
+class MultivariateTaylor:
+    """Taylor series about the origin of several symbols, ordered by total degree.
+
+    `regular` removes the singularities that a series has in other quantities.
+    """
+
+    def __init__(
+        self,
+        symbols: Symbols,
+        selections: Selections,
+        budget: Budget,
+        regular: Callable[[sp.Expr], sp.Expr],
+    ) -> None:
+        self._symbols, self._selections, self._regular = symbols, selections, regular
         self._origin = dict.fromkeys(symbols, sp.S.Zero)
         self._scaled = {symbol: _SCALE * symbol for symbol in self._symbols}
         # e only counts orders, so its value is 1.
-        self._expansion = Expansion(Point(_SCALE, sp.S.One), mender.budget, {})
+        self._expansion = Expansion(Point(_SCALE, sp.S.One), budget, {})
         self._ring = self._expansion.ring
         self._done: dict[sp.Expr, sp.Expr | None] = {}
 
-    def mended(self, node: sp.Expr) -> sp.Expr | None:
+    def regular(self, node: sp.Expr) -> sp.Expr | None:
         """None if a pole is left."""
-        if node.is_Atom or node in self._mender.originals:
+        if node.is_Atom or node in self._selections.originals:
             return node
         if node not in self._done:
-            parts = [self.mended(part) for part in branches(node)]
+            parts = [self.regular(part) for part in branches(node)]
             if self._is_pole(node):
                 self._done[node] = None
             elif all(part is not None for part in parts):
@@ -105,8 +115,8 @@ class Together:
         return is_reciprocal(node) and node.base.xreplace(self._origin) == 0
 
     def _in_scale(self, node: sp.Expr) -> sp.Expr:
-        while (unmended := node.xreplace(self._mender.originals)) != node:
-            node = unmended
+        while (original := node.xreplace(self._selections.originals)) != node:
+            node = original
         # `expand` multiplies exp(k dt) into each term of the denominator.
         bases = {part.base for part in nodes(node) if self._is_pole(part)}
         whole = {base: sp.factor_terms(base) for base in bases}
@@ -125,9 +135,9 @@ class Together:
                 if (taylor := self._taylor(series)) is None:
                     break
                 if found := approximation(taylor, self._expansion):
-                    near = self._mender.mended(found[0], 1)
-                    return self._mender.selection(near, found[1], node)
-        except UNSETTLED:
+                    near = self._regular(found[0])
+                    return self._selections.select((near, found[1]), node)
+        except EXPANSION_ERRORS:
             pass
         return None
 

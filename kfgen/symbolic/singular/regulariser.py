@@ -1,10 +1,19 @@
-"""Mends an expression at each of its points in turn, and builds the selections."""
+"""Removes the singularities of an expression, one candidate point at a time."""
+
+from functools import partial
 
 import sympy as sp
 
 from kfgen.symbolic.singular.coefficients import Budget
 from kfgen.symbolic.singular.expansion import WIDTHS, Expansion
-from kfgen.symbolic.singular.horner import Switch, approximation
+from kfgen.symbolic.singular.horner import Approximation, approximation
+from kfgen.symbolic.singular.multivariate import (
+    MultivariateTaylor,
+    Symbols,
+    crossings,
+    split,
+    squared_in,
+)
 from kfgen.symbolic.singular.points import (
     HAVE_POLE_AT_ZERO,
     Point,
@@ -13,38 +22,30 @@ from kfgen.symbolic.singular.points import (
     is_reciprocal,
     is_root,
     origin,
-    rebuilt,
     root_point,
     zeros,
 )
-from kfgen.symbolic.singular.together import (
-    Symbols,
-    Together,
-    crossings,
-    split,
-    squared_in,
-)
-from kfgen.symbolic.singular.walk import Trouble, Walk
+from kfgen.symbolic.singular.poles import PoleSearch, Singularity
+from kfgen.symbolic.singular.selections import Selections
 
 MAX_NESTING = 3
 """How many singular quantities one part may be expanded in."""
 
 
-class Mender:
-    """Remembers its work, which the entries of a model mostly share."""
+class Regulariser:
+    """Caches points and series, which the entries of a model mostly share."""
 
     def __init__(self, step: sp.Symbol | None = None) -> None:
         self.step = step
         self.budget = Budget()
-        self.originals: dict[sp.Expr, sp.Expr] = {}
-        self.switches: dict[sp.Expr, Switch] = {}
+        self.selections = Selections()
         self._points: dict[sp.Expr, tuple[Point, ...]] = {}
         self._zeros: dict[sp.Expr, list[Point]] = {}
         self._expansions: dict[Point, Expansion] = {}
-        self._together: dict[Symbols, Together] = {}
-        self._near: dict[tuple[sp.Expr, Point], tuple[sp.Expr, Switch] | None] = {}
+        self._multivariate: dict[Symbols, MultivariateTaylor] = {}
+        self._near: dict[tuple[sp.Expr, Point], Approximation | None] = {}
 
-    def mended(self, expression: sp.Expr, nesting: int = 0) -> sp.Expr:
+    def regular(self, expression: sp.Expr, nesting: int = 0) -> sp.Expr:
         if nesting == MAX_NESTING:
             return expression
         written = plain = expression
@@ -53,37 +54,45 @@ class Mender:
         points = self.points(plain)
         for symbols in crossings(plain) if points and not nesting else ():
             self.budget.refill()
-            found = self.together(symbols).mended(expression)
+            found = self.multivariate(symbols).regular(expression)
             expression = expression if found is None else found
         if self.step is not None and not nesting and expression.has(sp.Function):
             points = (*points, Point(self.step, self.step))
         for point in dict.fromkeys(points):
             if not nesting:
                 self.budget.refill()
-            expression = self.mended_at(expression, point, nesting)
+            expression = self.regular_at(expression, point, nesting)
         return written if expression == plain else expression
 
-    def mended_at(self, expression: sp.Expr, point: Point, nesting: int = 0) -> sp.Expr:
+    def regular_at(
+        self, expression: sp.Expr, point: Point, nesting: int = 0
+    ) -> sp.Expr:
         expansion = self.expansion(point)
-        part = Walk(self, expansion, nesting, {}).part(expression)
-        if part.trouble is Trouble.POLE and (symbols := squared_in(point)):
-            found = self.together(symbols).mended(part.node)
+        near = partial(self._approximation, expansion=expansion, nesting=nesting)
+        search = partial(PoleSearch, expansion, near, self.selections, self.step)
+        part = search({}).part(expression)
+        if part.kind is Singularity.POLE and (symbols := squared_in(point)):
+            found = self.multivariate(symbols).regular(part.node)
             if found is not None and found != part.node:
                 return found
         # The last resort, since it gives no slope at the point itself.
-        if part.trouble is Trouble.POLE and (components := origin(point)):
-            part = Walk(self, expansion, nesting, components).part(part.node)
+        if part.kind is Singularity.POLE and (components := origin(point)):
+            part = search(components).part(part.node)
         return part.node
 
     def expansion(self, point: Point) -> Expansion:
         if point not in self._expansions:
-            self._expansions[point] = Expansion(point, self.budget, self.originals)
+            self._expansions[point] = Expansion(
+                point, self.budget, self.selections.originals
+            )
         return self._expansions[point]
 
-    def together(self, symbols: Symbols) -> Together:
-        if symbols not in self._together:
-            self._together[symbols] = Together(self, symbols)
-        return self._together[symbols]
+    def multivariate(self, symbols: Symbols) -> MultivariateTaylor:
+        if symbols not in self._multivariate:
+            self._multivariate[symbols] = MultivariateTaylor(
+                symbols, self.selections, self.budget, partial(self.regular, nesting=1)
+            )
+        return self._multivariate[symbols]
 
     def points(self, node: sp.Expr) -> tuple[Point, ...]:
         if node.is_Atom:
@@ -110,41 +119,21 @@ class Mender:
             self._zeros[quantity] = [
                 point
                 for point in zeros(quantity)
-                if Expansion(point, budget, self.originals).vanishes(quantity)
+                if Expansion(point, budget, self.selections.originals).vanishes(
+                    quantity
+                )
             ]
         return self._zeros[quantity]
 
-    def near(
+    def _approximation(
         self, node: sp.Expr, expansion: Expansion, nesting: int
-    ) -> tuple[sp.Expr, Switch] | None:
-        """The node's series, itself mended, and where to use it."""
+    ) -> Approximation | None:
+        """The node's series, itself made regular, and where to use it."""
         key = node, expansion.point
         if key not in self._near:
             tries = (
                 approximation(expansion.series(node, w), expansion) for w in WIDTHS
             )
             found = next(filter(None, tries), None)
-            self._near[key] = found and (self.mended(found[0], nesting + 1), found[1])
+            self._near[key] = found and (self.regular(found[0], nesting + 1), found[1])
         return self._near[key]
-
-    def selection(self, near: sp.Expr, switch: Switch, far: sp.Expr) -> sp.Expr:
-        far = self._outside(switch, far, {})
-        result = sp.Piecewise((near, switch.condition), (far, True))
-        if switch.limits and isinstance(result, sp.Piecewise) and result != far:
-            self.originals[result] = far
-            self.switches[result] = switch
-        return result
-
-    def _outside(
-        self, switch: Switch, node: sp.Expr, done: dict[sp.Expr, sp.Expr]
-    ) -> sp.Expr:
-        """The node without the series that cannot be chosen while the switch is off."""
-        if node not in done:
-            if node not in self.switches:
-                parts = (self._outside(switch, part, done) for part in branches(node))
-                done[node] = rebuilt(node, parts)
-            elif switch.covers(self.switches[node]):
-                done[node] = self._outside(switch, self.originals[node], done)
-            else:
-                done[node] = node
-        return done[node]
