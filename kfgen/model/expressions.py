@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -31,7 +30,7 @@ _STRUCTURE = (
 )
 
 
-def as_expression(value: Any, where: str, *, allow_inf: bool = False) -> sp.Expr:
+def as_expression(value: object, where: str, *, allow_inf: bool = False) -> sp.Expr:
     """A number or sympy expression, checked. Strings are never parsed."""
     if type(value) is float and math.isfinite(value):  # most entries of a large matrix
         return sp.Float(value) if value else sp.S.Zero
@@ -70,7 +69,7 @@ def settled(relation: sp.Basic) -> sp.Basic:
     return relation
 
 
-def substituted(whole: Any, swaps: Mapping[sp.Symbol, sp.Expr]) -> Any:
+def substituted(whole: sp.Basic, swaps: Mapping[sp.Symbol, sp.Expr]) -> sp.Basic:
     """`xreplace`, for an expression or matrix that may hold a Piecewise."""
     if whole.is_Atom:
         return swaps.get(whole, whole)

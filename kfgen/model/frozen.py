@@ -1,12 +1,12 @@
 """Immutability for objects that check and convert their arguments."""
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 
 class Frozen:
     """Attributes are set once, through `_set`."""
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
         self.__dict__.update(values)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:

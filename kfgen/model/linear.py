@@ -5,6 +5,7 @@ from typing import Any
 import sympy as sp
 
 from kfgen.errors import ModelError
+from kfgen.model.aliases import MatrixLike
 from kfgen.model.limits import check_states
 from kfgen.model.matrices import as_matrix
 from kfgen.model.sensor import Sensor
@@ -25,7 +26,13 @@ def _times(matrix: sp.ImmutableMatrix, vector: tuple[sp.Symbol, ...]) -> list[sp
 
 
 def linear_options(
-    F: Any, H: Any, R: Any, B: Any, S: Any, time: str, options: dict[str, Any]
+    F: MatrixLike,
+    H: MatrixLike,
+    R: MatrixLike,
+    B: MatrixLike | None,
+    S: MatrixLike | None,
+    time: str,
+    options: dict[str, Any],
 ) -> dict[str, Any]:
     if time not in TIMES:
         raise ModelError(f"time must be one of {', '.join(TIMES)}, not {time!r}")
@@ -36,18 +43,19 @@ def linear_options(
             )
     if hasattr(F, "shape") and len(F.shape) == 2:  # before the work on its entries
         check_states(F.shape[0])
-    F = as_matrix(F, None, None, "F")
-    if not F.is_square:
-        raise ModelError(f"F must be square, but has shape {F.shape}")
-    states = as_symbols(options.get("states", _numbered("x", F.rows)), "states")
-    if len(states) != F.rows:
-        raise ModelError(f"F has shape {F.shape}, but there are {len(states)} states")
-    H = as_matrix(H, None, F.rows, "H")
+    dynamics = as_matrix(F, None, None, "F")
+    n = dynamics.rows
+    if not dynamics.is_square:
+        raise ModelError(f"F must be square, but has shape {dynamics.shape}")
+    states = as_symbols(options.get("states", _numbered("x", n)), "states")
+    if len(states) != n:
+        raise ModelError(f"F has shape {(n, n)}, but there are {len(states)} states")
+    reading = as_matrix(H, None, n, "H")
     inputs = as_symbols(options.get("inputs", ()), "inputs")
-    B = sp.zeros(F.rows, 0) if B is None else as_matrix(B, F.rows, None, "B")
-    controls = _numbered("u", B.cols)
+    control = sp.zeros(n, 0) if B is None else as_matrix(B, n, None, "B")
+    controls = _numbered("u", control.cols)
     own = {symbol.name for symbol in (*states, *controls)}
-    for where, matrix in (("F", F), ("H", H), ("B", B)):
+    for where, matrix in (("F", dynamics), ("H", reading), ("B", control)):
         for name in sorted(own & {symbol.name for symbol in matrix.free_symbols}):
             raise ModelError(
                 f"{where} uses {name!r}, the name of a state or an input of B; "
@@ -55,15 +63,15 @@ def linear_options(
             )
     sensor = Sensor(
         "z",
-        {f"z{i + 1}": row for i, row in enumerate(_times(H, states))},
+        {f"z{i + 1}": row for i, row in enumerate(_times(reading, states))},
         R=R,
         S=S,
         continuous=time == "continuous",
     )
-    dynamics = "transition" if time == "discrete" else "derivative"
+    option = "transition" if time == "discrete" else "derivative"
     return options | {
         "states": states,
         "inputs": (*controls, *inputs),
-        dynamics: _times(F.row_join(B), (*states, *controls)),
+        option: _times(dynamics.row_join(control), (*states, *controls)),
         "sensors": [sensor],
     }

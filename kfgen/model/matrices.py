@@ -1,7 +1,6 @@
 """Lists, numpy arrays and sympy matrices as checked, immutable sympy matrices."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -12,7 +11,7 @@ from kfgen.model.expressions import as_expression, substituted
 from kfgen.model.limits import MAX_COMPONENTS
 
 
-def as_array(value: Any, where: str, *, allow_inf: bool = False) -> np.ndarray:
+def as_array(value: object, where: str, *, allow_inf: bool = False) -> np.ndarray:
     """An object array of checked expressions, in the shape that was given."""
     if isinstance(value, sp.MatrixExpr) and not isinstance(value, sp.MatrixBase):
         value = value.as_explicit()
@@ -48,7 +47,7 @@ def _is_vector(array: np.ndarray, size: int) -> bool:
 
 
 def as_vector(
-    value: Any, size: int, where: str, *, broadcast: bool = False
+    value: object, size: int, where: str, *, broadcast: bool = False
 ) -> sp.ImmutableMatrix:
     array = as_array(value, where)
     if array.ndim == 0 and (broadcast or size == 1):
@@ -62,7 +61,7 @@ def as_vector(
 
 
 def as_matrix(
-    value: Any, rows: int | None, columns: int | None, where: str
+    value: object, rows: int | None, columns: int | None, where: str
 ) -> sp.ImmutableMatrix:
     """A matrix whose sides, where given, must match. A flat list is a row or column."""
     array = as_array(value, where)
@@ -80,7 +79,7 @@ def as_matrix(
 
 
 def as_covariance(
-    value: Any, size: int, where: str, *, allow_inf: bool = False
+    value: object, size: int, where: str, *, allow_inf: bool = False
 ) -> sp.ImmutableMatrix:
     """A scalar times the identity, a diagonal, or a square matrix."""
     array = as_array(value, where, allow_inf=allow_inf)

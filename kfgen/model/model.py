@@ -4,7 +4,7 @@ import copy
 import keyword
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -13,6 +13,7 @@ import sympy as sp
 from kfgen.algorithms.forms import table
 from kfgen.errors import ModelError
 from kfgen.model import symbols
+from kfgen.model.aliases import MatrixLike, Names, Symbols
 from kfgen.model.frozen import Frozen
 from kfgen.model.limits import check_components, check_states
 from kfgen.model.linear import linear_options
@@ -28,7 +29,7 @@ from kfgen.model.symbols import Scope, as_symbols, as_tuple, require_unique
 FORMS = tuple(table.FORMS)
 
 
-def as_form(form: Any) -> str:
+def as_form(form: object) -> str:
     if not isinstance(form, str) or form not in FORMS:
         raise ModelError(f"form must be one of {', '.join(FORMS)}, not {form!r}")
     return form
@@ -44,11 +45,13 @@ def _as_number(value: Any, where: str) -> float:
     return number
 
 
-def _as_module_name(name: Any) -> str:
-    is_word = isinstance(name, str) and re.fullmatch(
-        r"[A-Za-z_]\w{0,63}", name, re.ASCII
-    )
-    if not is_word or keyword.iskeyword(name) or name.startswith("__"):
+def _as_module_name(name: object) -> str:
+    if (
+        not isinstance(name, str)
+        or not re.fullmatch(r"[A-Za-z_]\w{0,63}", name, re.ASCII)
+        or keyword.iskeyword(name)
+        or name.startswith("__")
+    ):
         raise ModelError(
             f"the model's name {name!r} must serve as a module name: up to 64 ASCII "
             "letters, digits and underscores, no keyword, and no digit first"
@@ -56,7 +59,7 @@ def _as_module_name(name: Any) -> str:
     return name
 
 
-def _as_params(params: Any) -> dict[sp.Symbol, float]:
+def _as_params(params: object) -> dict[sp.Symbol, float]:
     if not isinstance(params, Mapping):
         raise ModelError(
             f"params must map symbols to default values, as in {{q: 0.01}}, "
@@ -116,18 +119,18 @@ class Model(Frozen):
         self,
         name: str,
         *,
-        states: Any,
-        transition: Any = None,
-        derivative: Any = None,
-        Q: Any,
-        G: Any = None,
-        sensors: Any,
-        inputs: Any = (),
-        params: Mapping[Any, Any] | None = None,
-        x0: Any = 0,
-        P0: Any = 1,
+        states: Symbols,
+        transition: MatrixLike | None = None,
+        derivative: MatrixLike | None = None,
+        Q: MatrixLike,
+        G: MatrixLike | None = None,
+        sensors: Sensor | Iterable[Sensor],
+        inputs: Symbols = (),
+        params: Mapping[sp.Symbol | str, float] | None = None,
+        x0: MatrixLike = 0,
+        P0: MatrixLike | str = 1,
         dt: float | None = None,
-        angles: Any = (),
+        angles: Names = (),
         form: str = "joseph",
         substeps: int = 1,
     ) -> None:
@@ -156,13 +159,13 @@ class Model(Frozen):
         cls,
         name: str,
         *,
-        F: Any,
-        H: Any,
-        Q: Any,
-        R: Any,
-        B: Any = None,
-        G: Any = None,
-        S: Any = None,
+        F: MatrixLike,
+        H: MatrixLike,
+        Q: MatrixLike,
+        R: MatrixLike,
+        B: MatrixLike | None = None,
+        G: MatrixLike | None = None,
+        S: MatrixLike | None = None,
         time: str = "discrete",
         **options: Any,
     ) -> "Model":
@@ -178,7 +181,9 @@ class Model(Frozen):
         """Symbol to default value."""
         return MappingProxyType(self._params)
 
-    def _set_dynamics(self, scope: Scope, transition: Any, derivative: Any) -> None:
+    def _set_dynamics(
+        self, scope: Scope, transition: MatrixLike | None, derivative: MatrixLike | None
+    ) -> None:
         if (transition is None) == (derivative is None):
             raise ModelError(
                 "give exactly one of transition (the next state) and derivative (dx/dt)"
@@ -188,17 +193,18 @@ class Model(Frozen):
                 value = scope.resolve(as_vector(value, len(self.states), where), where)
             self._set(**{where: value})
 
-    def _set_noise(self, scope: Scope, Q: Any, G: Any) -> None:
-        size = len(self.states)
+    def _set_noise(self, scope: Scope, Q: MatrixLike, G: MatrixLike | None) -> None:
+        size, gain = len(self.states), None
         if G is not None:
-            G = scope.resolve(as_matrix(G, size, None, "G"), "G")
-            size = G.cols
+            gain = scope.resolve(as_matrix(G, size, None, "G"), "G")
+            size = gain.cols
         Q = scope.resolve(as_covariance(Q, size, "Q"), "Q")
-        self._set(G=G, Q=checked_covariance(Q, self.params, "Q"))
+        self._set(G=gain, Q=checked_covariance(Q, self.params, "Q"))
 
-    def _set_sensors(self, scope: Scope, sensors: tuple[Any, ...]) -> None:
-        if not sensors or not all(isinstance(s, Sensor) for s in sensors):
-            raise ModelError(f"sensors must be one or more Sensor, not {list(sensors)}")
+    def _set_sensors(self, scope: Scope, given: tuple[object, ...]) -> None:
+        sensors = [s for s in given if isinstance(s, Sensor)]
+        if not sensors or len(sensors) < len(given):
+            raise ModelError(f"sensors must be one or more Sensor, not {list(given)}")
         require_unique((s.name for s in sensors), "the sensors")
         names = [name for sensor in sensors for name in sensor.measures]
         require_unique(names, "the measured components")
@@ -228,7 +234,7 @@ class Model(Frozen):
         joint = sp.Matrix([[self.Q, S], [S.T, sp.diag(*(s.R for s in sensors))]])
         checked_covariance(joint, self.params, "the joint noise [[Q, S], [S', R]]")
 
-    def _set_start(self, scope: Scope, x0: Any, P0: Any) -> None:
+    def _set_start(self, scope: Scope, x0: MatrixLike, P0: MatrixLike | str) -> None:
         size = len(self.states)
         start = {"x0": as_vector(x0, size, "x0", broadcast=True)}
         if not isinstance(P0, str):
@@ -245,7 +251,7 @@ class Model(Frozen):
             P0 = checked_covariance(start["P0"], self.params, "P0")
         self._set(x0=start["x0"], P0=P0)
 
-    def _set_angles(self, angles: tuple[Any, ...]) -> None:
+    def _set_angles(self, angles: tuple[object, ...]) -> None:
         states = {state.name: state for state in self.states}
         names = [getattr(angle, "name", str(angle)) for angle in angles]
         for name in names:

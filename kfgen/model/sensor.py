@@ -3,11 +3,11 @@
 import numbers
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
 
 import sympy as sp
 
 from kfgen.errors import ModelError
+from kfgen.model.aliases import Expression, MatrixLike, Names
 from kfgen.model.expressions import as_expression
 from kfgen.model.frozen import Frozen
 from kfgen.model.limits import check_components
@@ -15,13 +15,13 @@ from kfgen.model.matrices import as_covariance, as_matrix
 from kfgen.model.symbols import as_tuple, require_unique
 
 
-def as_count(value: Any, where: str) -> int:
+def as_count(value: object, where: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
         raise ModelError(f"{where} must be a whole number, 1 or more, not {value!r}")
     return int(value)
 
 
-def _as_name(name: Any, where: str) -> str:
+def _as_name(name: object, where: str) -> str:
     if isinstance(name, sp.Symbol):
         name = name.name
     if not isinstance(name, str) or not name:
@@ -55,11 +55,11 @@ class Sensor(Frozen):
     def __init__(
         self,
         name: str,
-        measures: Mapping[str, Any],
+        measures: Mapping[str, Expression],
         *,
-        R: Any,
-        S: Any = None,
-        angles: Any = (),
+        R: MatrixLike,
+        S: MatrixLike | None = None,
+        angles: Names = (),
         gate: float | None = None,
         iterations: int = 1,
         continuous: bool = False,

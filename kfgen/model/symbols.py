@@ -3,7 +3,6 @@
 import difflib
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import sympy as sp
 
@@ -14,7 +13,7 @@ dt = sp.Symbol("dt", nonnegative=True)
 t = sp.Symbol("t", real=True)
 
 
-def as_tuple(values: Any, where: str) -> tuple[Any, ...]:
+def as_tuple(values: object, where: str) -> tuple[object, ...]:
     """The items of an ordered collection. A lone item stands for a list of one."""
     if isinstance(values, set | frozenset):
         raise ModelError(f"{where} is a set, which has no order; use a list")
@@ -25,7 +24,7 @@ def as_tuple(values: Any, where: str) -> tuple[Any, ...]:
     return tuple(values)
 
 
-def as_symbols(values: Any, where: str) -> tuple[sp.Symbol, ...]:
+def as_symbols(values: object, where: str) -> tuple[sp.Symbol, ...]:
     symbols = as_tuple(values, where)
     for symbol in symbols:
         if not isinstance(symbol, sp.Symbol):

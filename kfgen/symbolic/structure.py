@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -54,7 +53,7 @@ def _closure(links: np.ndarray) -> tuple[np.ndarray, int]:
 
 def _longest_chain(links: np.ndarray) -> int | None:
     """The links in the longest chain; None if there is a cycle."""
-    ends: Any = np.ones(len(links), bool)
+    ends: np.ndarray | np.bool_ = np.ones(len(links), bool)
     for length in range(len(links)):
         if not (ends := links[:, ends].any(axis=1)).any():
             return length
