@@ -9,7 +9,9 @@ import tempfile
 import threading
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
 
 from kfgen import cached
 from kfgen.atomic import replacing
@@ -61,7 +63,7 @@ def build(
     out_dir: str | os.PathLike[str],
     *,
     form: str | None = None,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
 ) -> Path:
     """Write the model's filter to `out_dir/<name>.py`, and return that path.
 
@@ -74,21 +76,21 @@ def build(
 
 
 def load(
-    model: Model, *, form: str | None = None, dtype: Any = "float64"
+    model: Model, *, form: str | None = None, dtype: DTypeLike = "float64"
 ) -> ModuleType:
     """Build the model's filter in the user's cache folder, and import it."""
     return import_text(module_text(model, form, dtype), model.name)
 
 
-def module_text(model: Model, form: str | None, dtype: Any) -> str:
+def module_text(model: Model, form: str | None, dtype: DTypeLike) -> str:
     try:
-        return _remembered_text(model, form, dtype)
-    except TypeError:  # something that cannot be hashed, which the compiler will name
+        return _remembered_text(model, form, np.dtype(dtype).name)
+    except TypeError:  # no dtype, or no hash; the compiler will name the fault
         return compile_model(model, form, dtype).text
 
 
 @functools.lru_cache(maxsize=16)
-def _remembered_text(model: Model, form: str | None, dtype: Any) -> str:
+def _remembered_text(model: Model, form: str | None, dtype: str) -> str:
     return compile_model(model, form, dtype).text
 
 

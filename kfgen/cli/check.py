@@ -4,7 +4,7 @@ import functools
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, TypeVar
 
 import typer
 
@@ -23,6 +23,7 @@ from kfgen.model.files import read_model
 from kfgen.tools.loaded import loaded
 
 _simulation_option = functools.partial(panel_option, "Without data")
+_Value = TypeVar("_Value")
 
 Data = Annotated[
     list[Path] | None,
@@ -109,10 +110,10 @@ def check(
         raise typer.Exit(1)
 
 
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value not in (None, [])}
+def _given(**options: _Value | None) -> dict[str, _Value]:
+    return {name: v for name, v in options.items() if v is not None and v != []}
 
 
-def _refuse(options: Mapping[str, Any], reason: str) -> None:
+def _refuse(options: Mapping[str, object], reason: str) -> None:
     for name in options:
         raise ValueError(f"--{name.replace('_', '-')} {reason}")

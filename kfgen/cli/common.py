@@ -3,12 +3,14 @@
 import difflib
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
+import sympy as sp
 import typer
+from typer.models import OptionInfo
 
 
 def _not_a_table(path: Path) -> Path:
@@ -42,8 +44,18 @@ Dtype = Annotated[str, typer.Option(metavar="TYPE", help="float64 or float32.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
 
 
-def panel_option(panel: str, flag: str, metavar: str, text: str, **more: Any) -> Any:
-    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel, **more)
+def panel_option(
+    panel: str,
+    flag: str,
+    metavar: str,
+    text: str,
+    *,
+    min: int | None = None,
+    parser: Callable[[str], object] | None = None,
+) -> OptionInfo:
+    return typer.Option(
+        flag, metavar=metavar, help=text, rich_help_panel=panel, min=min, parser=parser
+    )
 
 
 def number(text: str) -> float:
@@ -67,7 +79,7 @@ def assignments(texts: Sequence[str] | None, flag: str, right: str) -> dict[str,
 
 
 def named_numbers(
-    texts: Sequence[str] | None, flag: str, kind: str, symbols: Iterable[Any]
+    texts: Sequence[str] | None, flag: str, kind: str, symbols: Iterable[sp.Symbol]
 ) -> dict[str, float]:
     """The NAME=VALUE pairs of an option whose names are those of `symbols`."""
     known, values = [symbol.name for symbol in symbols], {}

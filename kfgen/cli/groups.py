@@ -4,22 +4,22 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer the fields of each dataclass parameter in that parameter's place."""
-    groups: dict[str, Any] = {}
+    groups: dict[str, type] = {}
     flat: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(command).parameters.items():
-        if dataclasses.is_dataclass(parameter.annotation):
-            groups[name] = group = parameter.annotation
-            flat += inspect.signature(group).parameters.values()  # type: ignore[arg-type]
+        group = parameter.annotation
+        if isinstance(group, type) and dataclasses.is_dataclass(group):
+            groups[name] = group
+            flat += inspect.signature(group).parameters.values()
         else:
             flat.append(parameter)
 
     @functools.wraps(command)
-    def call(**options: Any) -> None:
+    def call(**options: object) -> None:
         for name, group in groups.items():
             fields = dataclasses.fields(group)
             options[name] = group(**{f.name: options.pop(f.name) for f in fields})

@@ -4,9 +4,9 @@ import io
 import os
 import textwrap
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.collections import PolyCollection
@@ -119,16 +119,21 @@ def settled(sd: np.ndarray) -> np.ndarray:
 
 
 def finish(figure: Figure, path: Target) -> Figure:
-    entries: dict[str, Any] = {}
+    entries: dict[str, Artist] = {}
     for axes in figure.axes:
         axes.grid(alpha=0.2)
         axes.spines[["top", "right"]].set_visible(False)
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        style: dict[str, Any] = {"ncols": 6, "frameon": False, "fontsize": 9}
-        style["loc"] = "outside lower center"
-        legend = figure.legend(list(entries.values()), list(entries), **style)
+        legend = figure.legend(
+            list(entries.values()),
+            list(entries),
+            loc="outside lower center",
+            ncols=6,
+            frameon=False,
+            fontsize=9,
+        )
         for line in legend.get_lines():
             line.set_markersize(4.5)
     figure.align_ylabels()

@@ -1,13 +1,11 @@
 """Innovations and their autocorrelation."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from kfgen.model import Model
 from kfgen.plot import _canvas as canvas
@@ -19,10 +17,10 @@ _MOST_LAGS = 30
 
 def innovations(
     model: Model,
-    estimate: Any,
+    estimate: inputs.Estimate,
     *,
-    t: Any = None,
-    names: Sequence[Any] | None = None,
+    t: ArrayLike | None = None,
+    names: inputs.Names | None = None,
     path: canvas.Target = None,
 ) -> Figure:
     """Draw each component's innovations, and beside them their autocorrelation.
@@ -38,7 +36,7 @@ def innovations(
         path: A file to write, such as "innovations.png".
     """
     inputs.means(model, estimate)
-    if getattr(estimate, "innovation", None) is None:
+    if (innovation := getattr(estimate, "innovation", None)) is None:
         raise ValueError(
             "estimate has no innovations; "
             "filter with keep=('innovation', 'innovation_cov')"
@@ -58,7 +56,7 @@ def innovations(
     panels[0, 1].set_title("autocorrelation", size=10)
     for (axes, beside), name in zip(panels, chosen, strict=True):
         at = inputs.component_names(model).index(name)
-        errors, bound = estimate.innovation[:, at], 0.0
+        errors, bound = innovation[:, at], 0.0
         seen = ~np.isnan(errors)
         if covariances is not None:
             variances, bound = covariances[:, at, at], canvas.SD_IN_95

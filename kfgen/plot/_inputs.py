@@ -1,13 +1,26 @@
 """What callers pass, as checked arrays."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import numpy as np
+import pandas as pd
+import sympy as sp
+from numpy.typing import ArrayLike
 
-from kfgen.model import Model
+from kfgen.model import Model, Sensor
 
 MOST_PANELS = 12
+
+Names = Sequence[str | sp.Symbol]
+Readings: TypeAlias = ArrayLike | pd.DataFrame | Mapping[str, ArrayLike]
+
+
+class Estimate(Protocol):
+    """What a generated module returns. Other results are drawn if it has them."""
+
+    @property
+    def x(self) -> np.ndarray: ...
 
 
 def state_names(model: Model) -> list[str]:
@@ -22,7 +35,7 @@ def component_names(model: Model) -> list[str]:
     return [name for sensor in model.sensors for name in sensor.measures]
 
 
-def direct_components(sensors: Any, state: str) -> list[str]:
+def direct_components(sensors: Sequence[Sensor], state: str) -> list[str]:
     """The components that measure just this state."""
     return [
         name
@@ -41,7 +54,7 @@ def drawable_names(model: Model, kind: str) -> list[str]:
 
 
 def chosen_names(
-    model: Model, kind: str, names: Sequence[Any] | None, option: str = "names"
+    model: Model, kind: str, names: Names | None, option: str = "names"
 ) -> list[str]:
     known = drawable_names(model, kind)
     if kind == "track" and len(known) < 2:
@@ -57,7 +70,7 @@ def chosen_names(
     return chosen
 
 
-def means(model: Model, estimate: Any) -> np.ndarray:
+def means(model: Model, estimate: Estimate) -> np.ndarray:
     x, n = np.asarray(getattr(estimate, "x", None)), len(state_names(model))
     if x.ndim != 2 or x.shape[1] != n:
         raise ValueError(
@@ -67,19 +80,15 @@ def means(model: Model, estimate: Any) -> np.ndarray:
     return x
 
 
-def readings(model: Model, z: Any, rows: int) -> dict[str, np.ndarray]:
+def readings(model: Model, z: Readings | None, rows: int) -> dict[str, np.ndarray]:
     """Each component's column, with NaN where it is missing; nothing without z."""
     if z is None:
         return {}
     names = component_names(model)
-    headers = getattr(getattr(z, "dtype", None), "names", None)
-    if isinstance(z, Mapping) or hasattr(z, "columns"):
-        headers = list(z)
-    if headers is not None:
-        keys = {getattr(header, "name", header): header for header in headers}
-        if absent := [name for name in names if name not in keys]:
+    if (columns := _columns(z)) is not None:
+        if absent := [name for name in names if name not in columns]:
             raise ValueError(f"z has no column named {absent[0]!r}")
-        table = np.stack([_floats(z[keys[name]]) for name in names], axis=-1)
+        table = np.stack([_floats(columns[name]) for name in names], axis=-1)
     else:
         table = _floats(z)
         table = table[:, None] if table.ndim == 1 and len(names) == 1 else table
@@ -90,13 +99,23 @@ def readings(model: Model, z: Any, rows: int) -> dict[str, np.ndarray]:
     return dict(zip(names, table.T, strict=True))
 
 
-def _floats(values: Any) -> np.ndarray:
-    if hasattr(values, "isna"):
+def _columns(z: object) -> dict[object, object] | None:
+    """Those of a structured array, a dict or any library's table, by name."""
+    headers = z if isinstance(z, Mapping) else getattr(z, "columns", None)
+    if isinstance(z, np.ndarray):
+        headers = z.dtype.names
+    if headers is None or not hasattr(z, "__getitem__"):
+        return None
+    return {getattr(header, "name", header): z[header] for header in headers}
+
+
+def _floats(values: object) -> np.ndarray:
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return values.to_numpy(float, na_value=np.nan)
     return np.ma.asarray(values, float).filled(np.nan)
 
 
-def rejections(model: Model, estimate: Any) -> dict[str, np.ndarray]:
+def rejections(model: Model, estimate: Estimate) -> dict[str, np.ndarray]:
     """For each component, the rows in which a gate rejected its sensor."""
     rejected = getattr(estimate, "rejected", None)
     if rejected is None:

@@ -1,11 +1,9 @@
 """States with their bands, over the readings."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from kfgen.model import Model
 from kfgen.plot import _canvas as canvas
@@ -16,11 +14,11 @@ from kfgen.plot._timeline import gaps, timeline
 
 def states(
     model: Model,
-    estimate: Any,
-    z: Any = None,
+    estimate: inputs.Estimate,
+    z: inputs.Readings | None = None,
     *,
-    t: Any = None,
-    names: Sequence[Any] | None = None,
+    t: ArrayLike | None = None,
+    names: inputs.Names | None = None,
     path: canvas.Target = None,
 ) -> Figure:
     """Draw each state with its 95% band, over the readings that measure it.

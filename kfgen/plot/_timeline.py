@@ -1,15 +1,17 @@
 """The horizontal axis of a picture over time, and the gaps along it."""
 
+import datetime
 from dataclasses import dataclass
-from typing import Any
 
 import matplotlib.dates
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from kfgen.plot._canvas import literal
+from kfgen.plot._inputs import Estimate
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Timeline:
     at: np.ndarray
     label: str
     is_dated: bool = False
-    zone: Any = None
+    zone: datetime.tzinfo | None = None
 
     def mark(self, axes: Axes) -> None:
         axes.set_xlabel(literal(self.label))
@@ -38,10 +40,10 @@ class Timeline:
             axes.xaxis.set_major_locator(whole)
 
 
-def timeline(t: Any, estimate: Any) -> Timeline:
+def timeline(t: ArrayLike | None, estimate: Estimate) -> Timeline:
     """By default the times or index that the filter was given, or else row numbers."""
     rows = len(estimate.x)
-    times: Any = getattr(estimate, "_index", None) if t is None else t
+    times = getattr(estimate, "_index", ()) if t is None else t
     found = _as_timeline(times) if np.shape(times) == (rows,) else None
     if found is None and t is not None:
         raise ValueError(
@@ -50,7 +52,7 @@ def timeline(t: Any, estimate: Any) -> Timeline:
     return found or Timeline(np.arange(rows, dtype=float), "row")
 
 
-def _as_timeline(times: Any) -> Timeline | None:
+def _as_timeline(times: ArrayLike) -> Timeline | None:
     index = pd.Index(times)
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()

@@ -1,8 +1,5 @@
 """A track in the plane, with covariance ellipses."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
@@ -20,10 +17,10 @@ _RADIUS_OF_95 = np.sqrt(-2 * np.log(0.05))
 
 def track(
     model: Model,
-    estimate: Any,
-    z: Any = None,
+    estimate: inputs.Estimate,
+    z: inputs.Readings | None = None,
     *,
-    names: Sequence[Any] | None = None,
+    names: inputs.Names | None = None,
     path: canvas.Target = None,
 ) -> Figure:
     """Draw one state against another on equal scales, with 95% ellipses on the way.
@@ -55,10 +52,10 @@ def track(
             _draw_ellipse(axes, points[row], P[row][np.ix_(places, places)])
         reach = _RADIUS_OF_95 * sd[rows]
         in_view = [points[calm], points[rows] - reach, points[rows] + reach]
-    style: dict[str, Any] = {"color": canvas.ESTIMATE, "linewidth": 1.2}
-    axes.plot(*thin_path(*points.T), label="estimate", **style)
+    colour = canvas.ESTIMATE
+    axes.plot(*thin_path(*points.T), label="estimate", color=colour, linewidth=1.2)
     first = points[np.isfinite(points).all(axis=1)][:1]
-    axes.plot(*first.T, "s", label="start", **style)
+    axes.plot(*first.T, "s", label="start", color=colour)
 
     outliers = [np.zeros((0, 2))]
     for sensor in model.sensors if readings else ():

@@ -44,7 +44,8 @@ class Benchmark:
 
 
 def _imported(path: Path) -> Loaded:
-    spec: Any = importlib.util.spec_from_file_location(path.stem, path)
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    assert spec and spec.loader  # it has just been built
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return cast("Loaded", module)

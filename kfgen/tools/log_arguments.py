@@ -4,7 +4,6 @@ import contextlib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -44,12 +43,15 @@ class SeriesBatch:
     series: np.ndarray
     rows: np.ndarray
     real: np.ndarray
-    arguments: dict[str, Any]
+    arguments: dict[str, object]
 
 
 def series_arguments(
-    log: Log, module: Loaded, settings: Settings, rows: Any = slice(None)
-) -> dict[str, Any]:
+    log: Log,
+    module: Loaded,
+    settings: Settings,
+    rows: np.ndarray | slice = slice(None),
+) -> dict[str, object]:
     """For `module.filter(**arguments)`: the whole log, or one of `series_rows()`."""
     _check_clock(log, module, settings)
     return {
@@ -76,7 +78,7 @@ def series_batches(
         steps, length = np.arange(lengths[series].max()), lengths[series, None]
         rows = order[starts[series, None] + np.minimum(steps, length - 1)]
         arguments = series_arguments(log, module, settings, rows)
-        arguments["z"][steps >= length] = np.nan
+        arguments["z"] = np.where((steps < length)[..., None], log.z[rows], np.nan)
         yield SeriesBatch(series, rows, steps < length, arguments)
 
 
@@ -111,7 +113,7 @@ def _check_clock(log: Log, module: Loaded, settings: Settings) -> None:
 
 def _clock(
     times: np.ndarray | None, module: Loaded, settings: Settings
-) -> dict[str, Any]:
+) -> dict[str, object]:
     if times is None:
         return {"dt": settings.dt}
     if _follows_times(module, settings):

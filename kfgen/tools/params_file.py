@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from kfgen.atomic import replacing
 from kfgen.model import Model
@@ -13,19 +12,19 @@ KIND = "kfgen params"
 FORMAT = 1
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """JSON has no NaN or inf."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def params_text(model: Model, fields: Mapping[str, Any]) -> str:
+def params_text(model: Model, fields: Mapping[str, object]) -> str:
     content = {"kind": KIND, "format": FORMAT, "model": model.name, **fields}
     return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"
 
 
-def write_params(path: Path, model: Model, fields: Mapping[str, Any]) -> None:
+def write_params(path: Path, model: Model, fields: Mapping[str, object]) -> None:
     with replacing(path) as draft:
         draft.write_text(params_text(model, fields), encoding="utf-8")
 

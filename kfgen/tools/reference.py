@@ -8,7 +8,6 @@ import collections
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.integrate
@@ -23,7 +22,9 @@ from kfgen.model import Model
 from kfgen.symbolic.structure import analyse, jumps_with
 from kfgen.symbolic.system import DT, TIME, Matrix, at_origin, linearise
 
-Function = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+Array = np.ndarray
+Step = tuple[Array, Array, Array]
+Function = Callable[[Array, Array, float], Array]
 
 
 @dataclass(frozen=True)
@@ -33,18 +34,16 @@ class _Sensor:
     H: Function
     R: Function
     S: Function | None
-    angles: np.ndarray
+    angles: Array
     gate: float | None
     iterations: int
     continuous: bool
 
-    def innovation(
-        self, z: np.ndarray, x: np.ndarray, u: np.ndarray, t: float
-    ) -> np.ndarray:
+    def innovation(self, z: Array, x: Array, u: Array, t: float) -> Array:
         return _wrap(z - self.h(x, u, t), self.angles)
 
 
-def _wrap(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
+def _wrap(values: Array, angles: Array) -> Array:
     if len(angles):
         values[angles] = (values[angles] + math.pi) % math.tau - math.pi
     return values
@@ -79,7 +78,7 @@ class NumpyFilter:
                 )
             )
             first = stop
-        self._exponential: Any = None
+        self._exponential: Step | None = None
 
     def _matrix(self, matrix: Matrix, flat: bool = False) -> Function:
         system = self.system
@@ -111,8 +110,8 @@ class NumpyFilter:
         return lambda x, u, t: slopes(x, u, t).dot(x) + rest(x, u, t)
 
     def filter(
-        self, z: np.ndarray, u: np.ndarray, x: np.ndarray, P: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float]:
+        self, z: Array, u: Array, x: Array, P: Array
+    ) -> tuple[Array, Array, float]:
         """The means, the covariances and the log-likelihood."""
         means, covariances = np.empty((len(z), *x.shape)), np.empty((len(z), *P.shape))
         seen = ~np.isnan(z)
@@ -121,8 +120,8 @@ class NumpyFilter:
             for sensor in self.sensors
             if not sensor.continuous
         ]
-        self._pending: list[Any] = []
-        self._used: dict[int, list[Any]] = collections.defaultdict(list)
+        self._pending: list[tuple[Array, ...]] = []
+        self._used: dict[int, list[tuple[Array, Array]]] = collections.defaultdict(list)
         with np.errstate(all="ignore"):
             for k, (reading, inputs) in enumerate(zip(z, u, strict=False)):
                 x, P = self._predict(x, P, inputs, k * self.dt, reading)
@@ -143,7 +142,9 @@ class NumpyFilter:
             )
         return means, covariances, -0.5 * deviance
 
-    def _predict(self, x: Any, P: Any, u: Any, t: float, z: Any) -> tuple[Any, Any]:
+    def _predict(
+        self, x: Array, P: Array, u: Array, t: float, z: Array
+    ) -> tuple[Array, Array]:
         if self.structure.motion.endswith("Flow"):
             return self._flow(x, P, u, t, z)
         f, F, Q = self._step(x, u, t)
@@ -154,11 +155,11 @@ class NumpyFilter:
         self._pending.clear()
         return f, F.dot(P).dot(F.T) + Q
 
-    def _step(self, x: Any, u: Any, t: float) -> tuple[Any, Any, Any]:
+    def _step(self, x: Array, u: Array, t: float) -> Step:
         if self.structure.motion == "Stepped":
             return self.f(x, u, t), self.F(x, u, t), self.Q(x, u, t)
 
-        def slope(x: Any, t: Any) -> tuple[Any, Any, Any]:
+        def slope(x: Array, t: float) -> Step:
             return self.f(x, u, t), self.F(x, u, t), self.Q(x, u, t)
 
         if self.structure.motion == "Integrated":
@@ -176,15 +177,15 @@ class NumpyFilter:
     def _update(
         self,
         sensor: _Sensor,
-        prior: Any,
-        P: Any,
-        u: Any,
+        prior: Array,
+        P: Array,
+        u: Array,
         t: float,
-        z: Any,
-        present: Any,
-    ) -> tuple[Any, Any]:
+        z: Array,
+        present: Array | slice,
+    ) -> tuple[Array, Array]:
         x, R, whole = prior, sensor.R(prior, u, t), isinstance(present, slice)
-        R = R if whole else R[np.ix_(present, present)]
+        R = R if whole else R[present][:, present]
         for iteration in range(sensor.iterations):
             e, H = sensor.innovation(z, x, u, t), sensor.H(x, u, t)
             e, H = (e, H) if whole else (e[present], H[present])
@@ -207,10 +208,12 @@ class NumpyFilter:
         kept = P - K.dot(cross)
         return x, kept - (kept.dot(H.T) - K.dot(R)).dot(K.T)
 
-    def _flow(self, x: Any, P: Any, u: Any, t: float, z: Any) -> tuple[Any, Any]:
+    def _flow(
+        self, x: Array, P: Array, u: Array, t: float, z: Array
+    ) -> tuple[Array, Array]:
         n = len(x)
 
-        def slope(t: float, both: Any) -> Any:
+        def slope(t: float, both: Array) -> Array:
             x, P = both[:n], both[n:].reshape(n, n)
             half = self.F(x, u, t) @ P
             dx, dP = self.f(x, u, t), half + half.T + self.Q(x, u, t)
@@ -235,7 +238,7 @@ class NumpyFilter:
         return solution.y[:n, -1], solution.y[n:, -1].reshape(n, n)
 
 
-def _van_loan(A: np.ndarray, Q: np.ndarray, dt: float) -> tuple[Any, Any, Any]:
+def _van_loan(A: Array, Q: Array, dt: float) -> Step:
     """Over a short step, doubled, since expm(-A dt) may overflow."""
     n, halvings = len(A), max(0, math.frexp(np.abs(A).sum(axis=1).max() * dt)[1])
     zero = np.zeros((n, n))

@@ -1,1 +1,1 @@
-"""The machine that emits LLVM. It may import llvmlite, but not numba."""
+"""LLVM machine: it emits the machine code of a kernel, for numba to compile."""

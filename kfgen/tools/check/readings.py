@@ -151,7 +151,9 @@ def check_readings(
     model: Model,
     series: Sequence[Arguments],
     form: str | None = None,
-    locate: Callable[[int], Any] = contextlib.nullcontext,
+    locate: Callable[
+        [int], contextlib.AbstractContextManager[object]
+    ] = contextlib.nullcontext,
 ) -> Report:
     """NIS, whiteness and mean. A series is filtered in the context `locate(index)`."""
     require_sampled(model)

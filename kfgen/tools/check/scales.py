@@ -77,7 +77,7 @@ class Rescaled:
         """Adds one noise at a time, while the likelihood ratio is significant."""
         bounds = (-np.log(WIDEST), np.log(WIDEST))
 
-        def deviance(logs: Any, noises: Sequence[str]) -> float:
+        def deviance(logs: Sequence[float], noises: Sequence[str]) -> float:
             scales = dict(zip(noises, np.exp(np.atleast_1d(logs)), strict=True))
             try:
                 value = -2 * likelihood(self.module, self.params(scales))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -14,7 +14,7 @@ MOST_LAGS = 10
 class Distribution(NamedTuple):
     """A family of scipy.stats with its arguments. Freezing one takes a millisecond."""
 
-    family: Any
+    family: stats.rv_continuous | stats.rv_discrete
     arguments: tuple[float, ...]
 
     def above(self, chance: float) -> float:

@@ -8,14 +8,17 @@ import itertools
 import logging
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from kfgen.building import import_text
 from kfgen.tools.loaded import Loaded
 from kfgen.tools.log_arguments import SeriesBatch
 from kfgen.tools.run.estimation import BatchRunner, Results, Task, batch_results
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
@@ -58,7 +61,7 @@ def worked(
     module: Loaded,
     parts: Iterable[Part],
     address: str | None,
-) -> Iterator[tuple[Part, Result]]:
+) -> Generator[tuple[Part, Result], None, None]:
     """Each part with its result, in order. Only a few parts are under way at a time."""
     if address is None:
         yield from ((part, work(module, part)) for part in parts)
@@ -67,7 +70,7 @@ def worked(
     # Parts travel inside their tasks, since what is scattered dies with its worker.
     task = functools.partial(_work_there, work, text, module.MODEL.name)
     waiting = iter(parts)
-    under_way: collections.deque[tuple[Part, Any]] = collections.deque()
+    under_way: collections.deque[tuple[Part, Future]] = collections.deque()
     with _connected(address) as client:
         while True:
             room = _PARTS_A_THREAD * max(sum(client.nthreads().values()), 1)
@@ -80,12 +83,14 @@ def worked(
             yield part, future.result()
 
 
-def _work_there(work: Callable[..., Any], text: str, name: str, part: Any) -> Any:
+def _work_there(
+    work: Callable[[ModuleType, Part], Result], text: str, name: str, part: Part
+) -> Result:
     return work(import_text(text, name), part)
 
 
 @contextlib.contextmanager
-def _connected(address: str) -> Iterator[Any]:
+def _connected(address: str) -> Iterator["Client"]:
     """A client, with the cluster's failures as short errors."""
     try:
         import dask

@@ -7,7 +7,6 @@ import re
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from kfgen.tools.loaded import Loaded
 from kfgen.tools.log_arguments import Settings, clock_notes
@@ -62,7 +61,7 @@ def run_folder(
         reading_done = stage(progress, 0, _READING_SHARE)
         pieces = Pieces(path, reading, Path(scratch), reading_done)
         work = functools.partial(_estimate_piece, settings, task)
-        outcomes: Any = worked(work, module, pieces, scheduler)
+        outcomes = worked(work, module, pieces, scheduler)
         closing.callback(outcomes.close)
         for done, (_, outcome) in enumerate(outcomes, 1):
             write(outcome.table)
@@ -87,7 +86,7 @@ def _estimate_piece(
 
 
 def _first_of_each_kind(messages: Sequence[str], pieces: int) -> list[str]:
-    kinds: dict[Any, list[str]] = {}
+    kinds: dict[tuple[str, tuple[str, ...]], list[str]] = {}
     for message in messages:
         general = _PARTICULARS.sub("", message)
         names = tuple(re.findall(r"(?:input|sensor|for|has) ('[^']*')", message))

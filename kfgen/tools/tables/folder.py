@@ -8,7 +8,6 @@ import urllib.parse
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -112,7 +111,9 @@ class Folder:
             if equals
         }
 
-    def batches(self, roles: Sequence[str]) -> Iterator[dict[str, Any]]:
+    def batches(
+        self, roles: Sequence[str]
+    ) -> Iterator[dict[str, pa.Array | np.ndarray]]:
         """The Arrow arrays of these roles, and the numbers of their rows as LINE."""
         for file, line in zip(self.source.files, self.source.starts, strict=True):
             headers, partition = self._roles[file], self._partition(file)
@@ -183,7 +184,7 @@ def _parquet_files(folder: Path) -> list[Path]:
     return sorted(files, key=_counting_order)
 
 
-def _counting_order(path: Path) -> tuple[list[Any], Path]:
+def _counting_order(path: Path) -> tuple[list[int | str], Path]:
     """So that part.2 comes before part.10."""
     words = re.split(r"(\d+)", path.as_posix())
     return [int(word) if at % 2 else word for at, word in enumerate(words)], path
