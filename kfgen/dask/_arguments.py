@@ -1,14 +1,13 @@
 """Telling the arguments that are given for each series from those that are shared."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 
-from kfgen.dask._chunks import Arguments
 from kfgen.runtime.host.arguments import (
     as_floats,
     as_rows,
@@ -21,24 +20,27 @@ from kfgen.runtime.host.arguments import (
 )
 from kfgen.runtime.host.times import as_seconds, as_times
 from kfgen.tools.loaded import Loaded
+from kfgen.dask._chunks import Arguments, Arrays, Key
 
 
 def sorted_arguments(
-    module: Loaded, z: Any, options: Arguments
-) -> tuple[Arguments, Arguments]:
+    module: Loaded, z: Any, options: Mapping[str, Any]
+) -> tuple[Arrays, Arguments]:
     """Those with a leading N, as numpy or Dask arrays of checked shape, and the rest.
 
     Shared arguments are small, so lazy ones are computed here.
     """
     z = _rows(module, z, module.MEASUREMENTS, "z", ("N", "T"))
     (series, rows), n = z.shape[:2], len(module.STATES)
-    given = {name: value for name, value in options.items() if value is not None}
+    given: dict[Key, Any] = {
+        name: value for name, value in options.items() if value is not None
+    }
     params = given.pop("params", {})
     if not hasattr(params, "items"):
         raise ValueError(f"params must map names to values, but is {params!r}")
 
     # For each argument: how it becomes an array, its shape by series, its shared ones.
-    forms: dict[Any, tuple[Any, ...]] = {
+    forms: dict[Key, tuple[Any, ...]] = {
         "dt": (as_seconds, (series, rows), (), (rows,)),
         "t": (as_times, (series, rows), (rows,)),
         "x0": (as_floats, (series, n), (n,), ()),
@@ -54,7 +56,7 @@ def sorted_arguments(
     if column_names(given.get("x0")):
         given["x0"] = _by_name(module, given["x0"], module.STATES, "x0")
 
-    each: Arguments = {"z": z}
+    each: dict[Key, np.ndarray | da.Array] = {"z": z}
     if module.INPUTS and "u" in given:
         given["u"] = _rows(module, given["u"], module.INPUTS, "u", (rows,), z.shape[:2])
         if given["u"].ndim == 3:
@@ -69,14 +71,16 @@ def sorted_arguments(
     return each, {key: _computed(value) for key, value in given.items()}
 
 
-def _computed(value: Any) -> Any:
+def _computed(value: object) -> object:
     if dask.is_dask_collection(value):
-        value = value.compute()
+        (value,) = dask.compute(value)
     # Later edits by the caller must not reach a result that is yet to be computed.
     return value.copy() if isinstance(value, np.ndarray | list) else value
 
 
-def _array(value: Any, name: str, convert: Callable[[Any, str], np.ndarray]) -> Any:
+def _array(
+    value: object, name: str, convert: Callable[[object, str], np.ndarray]
+) -> np.ndarray | da.Array:
     """A numpy array, or a Dask array of known shape whose chunks can be converted."""
     if not dask.is_dask_collection(value):
         return convert(value, name)
@@ -89,8 +93,10 @@ def _array(value: Any, name: str, convert: Callable[[Any, str], np.ndarray]) -> 
     return array
 
 
-def _by_name(module: Loaded, table: Any, names: Sequence[str], name: str) -> Any:
-    keys = column_names(table) or []
+def _by_name(
+    module: Loaded, table: Any, names: Sequence[str], name: str
+) -> np.ndarray | da.Array:
+    keys = column_names(table)
     if not any(dask.is_dask_collection(table[key]) for key in keys):
         return by_name(table, names, name)
     by_name(dict.fromkeys(keys, 0.0), names, name)  # refuses a missing column
@@ -105,8 +111,12 @@ def _by_name(module: Loaded, table: Any, names: Sequence[str], name: str) -> Any
 
 
 def _rows(
-    module: Loaded, value: Any, names: Sequence[str], name: str, *leading: Any
-) -> Any:
+    module: Loaded,
+    value: object,
+    names: Sequence[str],
+    name: str,
+    *leading: tuple[int | str, ...],
+) -> np.ndarray | da.Array:
     """The module's `as_rows`, for Dask arrays too."""
     if column_names(value) is not None:
         value = _by_name(module, value, names, name)

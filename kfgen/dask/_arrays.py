@@ -1,23 +1,25 @@
 """The public functions, and the graph behind their results."""
 
 import dataclasses
+import functools
 import itertools
 import operator
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import dask
 import dask.array as da
 import numpy as np
-from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
+from numpy.typing import ArrayLike, DTypeLike
 
 from kfgen.building import import_text, module_text
 from kfgen.dask._arguments import sorted_arguments
 from kfgen.dask._checks import check_values, empty_results
-from kfgen.dask._chunks import Arguments, Call, chunk_module, run_chunk
+from kfgen.dask._chunks import Arrays, Call, Key, chunk_module, run_chunk
 from kfgen.model import Model
 from kfgen.runtime.host.keeping import as_keep
+from kfgen.runtime.host.results import Estimate
+
+ByName = Mapping[str, ArrayLike]
 
 _CHUNK_BYTES = 64 << 20
 
@@ -27,28 +29,28 @@ class LazyEstimate:
     """The results of the module's function as Dask arrays. What is not kept is None."""
 
     _source: tuple[str, str]
-    x: Any = None
-    P: Any = None
-    x_prior: Any = None
-    P_prior: Any = None
-    innovation: Any = None
-    innovation_cov: Any = None
-    gain: Any = None
-    predictor_gain: Any = None
-    nis: Any = None
-    rejected: Any = None
-    loglik: Any = None
-    step_loglik: Any = None
-    failed: Any = None
+    x: da.Array
+    P: da.Array | None = None
+    x_prior: da.Array | None = None
+    P_prior: da.Array | None = None
+    innovation: da.Array | None = None
+    innovation_cov: da.Array | None = None
+    gain: da.Array | None = None
+    predictor_gain: da.Array | None = None
+    nis: da.Array | None = None
+    rejected: da.Array | None = None
+    loglik: da.Array | None = None
+    step_loglik: da.Array | None = None
+    failed: da.Array | None = None
 
-    def _kept(self) -> dict[str, Any]:
+    def _kept(self) -> dict[str, da.Array]:
         return {name: a for name, a in vars(self).items() if hasattr(a, "shape")}
 
     def __repr__(self) -> str:
         shapes = (f"{name}={array.shape}" for name, array in self._kept().items())
         return f"LazyEstimate({', '.join(shapes)})"
 
-    def compute(self, **options: Any) -> Any:
+    def compute(self, **options: object) -> Estimate:
         """Every result, in one pass, as the module's own function returns them."""
         (results,) = dask.compute(self._kept(), **options)
         return import_text(*self._source).Estimate(**results)
@@ -56,21 +58,21 @@ class LazyEstimate:
 
 def filter_many(
     model: Model,
-    z: Any,
+    z: ArrayLike | ByName,
     *,
-    u: Any = None,
-    dt: Any = None,
-    t: Any = None,
-    t0: Any = None,
-    x0: Any = None,
-    P0: Any = None,
-    params: Any = None,
+    u: ArrayLike | ByName | None = None,
+    dt: ArrayLike | None = None,
+    t: ArrayLike | None = None,
+    t0: ArrayLike | None = None,
+    x0: ArrayLike | ByName | None = None,
+    P0: ArrayLike | ByName | None = None,
+    params: ByName | None = None,
     start: str | None = None,
-    gain: Any = None,
-    keep: Any = ("P", "loglik"),
+    gain: ArrayLike | None = None,
+    keep: Collection[str] | None = ("P", "loglik"),
     threads: int | None = 1,
     form: str | None = None,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
 ) -> LazyEstimate:
     """The module's `filter_many` on each chunk of z (N, T, m), lazily.
 
@@ -82,41 +84,46 @@ def filter_many(
         ValueError: For a bad argument: at once, unless the fault is in lazy values.
     """
     options = {"u": u, "dt": dt, "t": t, "t0": t0, "x0": x0, "P0": P0, "gain": gain}
-    options |= {"params": params, "start": start, "keep": keep, "threads": threads}
-    return _lazily("filter_many", model, form, dtype, z, options)
+    more = {"params": params, "start": start, "keep": keep, "threads": threads}
+    return _lazily("filter_many", model, form, dtype, z, options | more)
 
 
 def smooth_many(
     model: Model,
-    z: Any,
+    z: ArrayLike | ByName,
     *,
     lag: int | None = None,
-    u: Any = None,
-    dt: Any = None,
-    t: Any = None,
-    t0: Any = None,
-    x0: Any = None,
-    P0: Any = None,
-    params: Any = None,
+    u: ArrayLike | ByName | None = None,
+    dt: ArrayLike | None = None,
+    t: ArrayLike | None = None,
+    t0: ArrayLike | None = None,
+    x0: ArrayLike | ByName | None = None,
+    P0: ArrayLike | ByName | None = None,
+    params: ByName | None = None,
     start: str | None = None,
-    keep: Any = ("P", "loglik"),
+    keep: Collection[str] | None = ("P", "loglik"),
     threads: int | None = 1,
     form: str | None = None,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
 ) -> LazyEstimate:
     """The module's `smooth_many` on each chunk of z, given as for `filter_many`."""
     options = {"u": u, "dt": dt, "t": t, "t0": t0, "x0": x0, "P0": P0, "lag": lag}
-    options |= {"params": params, "start": start, "keep": keep, "threads": threads}
-    return _lazily("smooth_many", model, form, dtype, z, options)
+    more = {"params": params, "start": start, "keep": keep, "threads": threads}
+    return _lazily("smooth_many", model, form, dtype, z, options | more)
 
 
 def _lazily(
-    function: str, model: Model, form: Any, dtype: Any, z: Any, options: Arguments
+    function: str,
+    model: Model,
+    form: str | None,
+    dtype: DTypeLike,
+    z: object,
+    options: Mapping[str, object],
 ) -> LazyEstimate:
     text = module_text(model, form, dtype)
     module = chunk_module(text, model.name)
     keep = sorted(as_keep(module.MODEL, options["keep"]))
-    each, shared = sorted_arguments(module, z, options | {"keep": keep})
+    each, shared = sorted_arguments(module, z, {**options, "keep": keep})
     call = Call(model.name, text, function, shared)
     empty = empty_results(call, each)
     sizes = _chunk_sizes(each, empty)
@@ -124,24 +131,24 @@ def _lazily(
     check_values(call, each, ends)
 
     arrays = {key: _chunked(array, sizes) for key, array in each.items()}
-    graph, name = _chunk_graph(call, arrays, ends)
+    outcomes = _outcomes(call, arrays, ends)
     results = {
-        field: _field(graph, name, field, like, sizes) for field, like in empty.items()
+        field: _field(outcomes, field, like, sizes) for field, like in empty.items()
     }
     return LazyEstimate((text, model.name), **results)
 
 
-def _chunk_sizes(each: Arguments, empty: dict[str, np.ndarray]) -> tuple[int, ...]:
+def _chunk_sizes(each: Arrays, empty: dict[str, np.ndarray]) -> tuple[int, ...]:
     z = each["z"]
     if isinstance(z, da.Array):
         return tuple(size for size in z.chunks[0] if size) or (0,)
     arrays = [*each.values(), *empty.values()]
     series_bytes = sum(a.dtype.itemsize * int(np.prod(a.shape[1:])) for a in arrays)
     size = max(_CHUNK_BYTES // series_bytes, 1)
-    return da.core.normalize_chunks(size, z.shape[:1])[0]
+    return tuple(min(size, len(z) - at) for at in range(0, len(z), size)) or (0,)
 
 
-def _chunked(array: Any, sizes: tuple[int, ...]) -> da.Array:
+def _chunked(array: np.ndarray | da.Array, sizes: tuple[int, ...]) -> da.Array:
     chunks = (sizes, *((size,) for size in array.shape[1:]))
     if isinstance(array, da.Array) and array.size:
         return array.rechunk(chunks)
@@ -150,37 +157,51 @@ def _chunked(array: Any, sizes: tuple[int, ...]) -> da.Array:
     return da.from_array(array, chunks)
 
 
-def _chunk_graph(
-    call: Call, arrays: Arguments, ends: list[int]
-) -> tuple[HighLevelGraph, str]:
-    """One task for each chunk, which gives all its results."""
-    token = tokenize(call.text, call.function, call.shared, list(arrays.items()))
-    name, call_key = f"{call.function}-{token}", f"kfgen-call-{token}"
-    layer: dict[Any, Any] = {call_key: DataNode(call_key, call)}
-    for i, first in enumerate(ends[:-1]):
-        blocks = [TaskRef((a.name, i, *[0] * (a.ndim - 1))) for a in arrays.values()]
-        keys = DataNode(None, tuple(arrays))
-        layer[name, i] = Task(
-            (name, i), run_chunk, TaskRef(call_key), first, keys, *blocks
-        )
-    return HighLevelGraph.from_collections(name, layer, list(arrays.values())), name
+def _outcomes(call: Call, arrays: Arrays, ends: list[int]) -> da.Array:
+    """One task for each chunk, which gives all its results as a dict.
+
+    Only `blockwise` builds the graph: one made by hand does not fit the arrays of
+    Dask's "array.query-planning".
+    """
+    # As an array of its own, the call reaches each worker once and not in every task.
+    operands = [da.from_array(np.array([call]), 1), ("call",)]
+    operands += [da.from_array(np.array(ends[:-1]), 1), ("series",)]
+    for at, array in enumerate(arrays.values()):
+        operands += [array, ("series", *(f"{at}.{i}" for i in range(1, array.ndim)))]
+    return da.blockwise(
+        functools.partial(_run_block, tuple(arrays)),
+        ("series",),
+        *operands,
+        token=call.function,
+        align_arrays=False,
+        adjust_chunks={"series": 1},
+        dtype=object,
+        meta=np.empty(0, object),
+    )
+
+
+def _run_block(keys: tuple[Key, ...], *blocks: object) -> dict[str, np.ndarray]:
+    (call,), (first,), *arrays = map(_lone_block, blocks)
+    return run_chunk(call, int(first), keys, *arrays)
+
+
+def _lone_block(blocks: object) -> np.ndarray:
+    """Dask nests a list for each axis that the result lacks. Each has one chunk."""
+    return _lone_block(blocks[0]) if isinstance(blocks, list) else np.asanyarray(blocks)
 
 
 def _field(
-    graph: HighLevelGraph,
-    source: str,
-    field: str,
-    like: np.ndarray,
-    sizes: tuple[int, ...],
+    outcomes: da.Array, field: str, like: np.ndarray, sizes: tuple[int, ...]
 ) -> da.Array:
-    name = f"{field}-{source}"
-    keys = [(name, i, *[0] * (like.ndim - 1)) for i in range(len(sizes))]
-    layer: Any = {
-        key: Task(key, operator.getitem, TaskRef((source, i)), field)
-        for i, key in enumerate(keys)
-    }
-    graph = HighLevelGraph(
-        {**graph.layers, name: layer}, {**graph.dependencies, name: {source}}
+    axes = {f"{i}": size for i, size in enumerate(like.shape[1:])}
+    return da.blockwise(
+        operator.itemgetter(field),
+        ("series", *axes),
+        outcomes,
+        ("series",),
+        token=field,
+        new_axes=axes,
+        adjust_chunks={"series": sizes},
+        dtype=like.dtype,
+        meta=like,
     )
-    chunks = (sizes, *((size,) for size in like.shape[1:]))
-    return da.Array(graph, name, chunks, meta=like)

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kfgen.dask._chunks import Arguments, Call, blamed, keywords
 from kfgen.runtime.host.arguments import as_params
 from kfgen.tools.loaded import run_many, starts_stationary
+from kfgen.dask._chunks import Arrays, Call, blamed, keywords
 
 
-def empty_results(call: Call, each: Arguments) -> dict[str, np.ndarray]:
+def empty_results(call: Call, each: Arrays) -> dict[str, np.ndarray]:
     """Check the shared arguments, and give the results of no series."""
     return _check_known(call, each, {})
 
 
-def check_values(call: Call, each: Arguments, ends: Sequence[int]) -> None:
+def check_values(call: Call, each: Arrays, ends: Sequence[int]) -> None:
     """Check the arguments by series that are in memory, a chunk at a time."""
     known = {key: a for key, a in each.items() if isinstance(a, np.ndarray)}
     check = functools.partial(_check_known, call, each)
@@ -29,14 +29,12 @@ def check_values(call: Call, each: Arguments, ends: Sequence[int]) -> None:
             raise blamed(error, check, part, first) from None
 
 
-def _check_known(
-    call: Call, each: Arguments, known: Arguments
-) -> dict[str, np.ndarray]:
+def _check_known(call: Call, each: Arrays, known: Arrays) -> dict[str, np.ndarray]:
     """Rehearse the call with harmless values for those of `each` that are not known."""
     module, rows = call.module, each["z"].shape[1]
     n, m = len(module.STATES), len(module.MEASUREMENTS)
     series = len(next(iter(known.values()))) if known else 1
-    options, unknown = keywords(call.shared | known), each.keys() - known.keys()
+    options, unknown = keywords(call.shared, known), each.keys() - known.keys()
 
     if "z" in unknown:
         options["z"] = np.full((series, rows, m), np.nan, module.MODEL.dtype)

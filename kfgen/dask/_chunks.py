@@ -3,18 +3,20 @@
 import functools
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from kfgen.building import import_text
 from kfgen.runtime.host.keeping import failure_summary
 from kfgen.tools.loaded import Loaded, run_many
 
-Arguments = dict[Any, Any]
-"""By keyword, except that each param stands alone, under ("params", its name)."""
+Key = str | tuple[str, str]
+"""A keyword, except that each param stands alone, as ("params", its name)."""
+Arguments = Mapping[Key, object]
+Arrays = Mapping[Key, np.ndarray | da.Array]
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,16 @@ def _named(series: range) -> str:
     return f"series {series[0]}" + (f" to {series[-1]}" if len(series) > 1 else "")
 
 
-def keywords(arguments: Arguments) -> dict[str, Any]:
+def keywords(shared: Arguments, each: Arrays) -> dict[str, object]:
+    arguments = {**shared, **each}
     params = {k[1]: value for k, value in arguments.items() if isinstance(k, tuple)}
     named = {k: value for k, value in arguments.items() if isinstance(k, str)}
     return {**named, "params": params or None}
 
 
-def run_chunk(call: Call, first: int, keys: tuple[Any, ...], *arrays: Any) -> Any:
+def run_chunk(
+    call: Call, first: int, keys: tuple[Key, ...], *arrays: np.ndarray
+) -> dict[str, np.ndarray]:
     """The results, by name, of the series from `first` on."""
     each, module = dict(zip(keys, arrays, strict=True)), call.module
 
@@ -55,17 +60,17 @@ def run_chunk(call: Call, first: int, keys: tuple[Any, ...], *arrays: Any) -> An
         say = getattr(sys.modules.get("distributed"), "warn", warnings.warn)
         say(failure_summary(failed_at, first), RuntimeWarning)
 
-    def rehearse(part: Arguments) -> None:
-        run_many(module, call.function, keywords(call.shared | part), rehearse=True)
+    def rehearse(part: Arrays) -> None:
+        run_many(module, call.function, keywords(call.shared, part), rehearse=True)
 
     try:
-        return run_many(module, call.function, keywords(call.shared | each), warn)
+        return run_many(module, call.function, keywords(call.shared, each), warn)
     except ValueError as error:
         raise blamed(error, rehearse, each, first) from None
 
 
 def blamed(
-    error: ValueError, check: Callable[[Arguments], Any], each: Arguments, first: int
+    error: ValueError, check: Callable[[Arrays], object], each: Arrays, first: int
 ) -> ValueError:
     """The error of the first series that `check` refuses, with its number in front.
 

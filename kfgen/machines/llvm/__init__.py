@@ -1,1 +1,1 @@
-"""LLVM machine: it emits the machine code of a kernel, for numba to compile."""
+"""LLVM machine: it emits a kernel. It may import llvmlite, but not numba."""
