@@ -1,4 +1,4 @@
-"""Calling `kfgen run` in this process."""
+"""Calling the `kfgen` command in this process."""
 
 import contextlib
 import io
@@ -22,9 +22,13 @@ class Run(NamedTuple):
 
 
 def run(*arguments):
+    return command("run", *arguments)
+
+
+def command(*arguments):
     out, err, error = io.StringIO(), io.StringIO(), None
     with (
-        mock.patch("sys.argv", ["kfgen", "run", *map(str, arguments)]),
+        mock.patch("sys.argv", ["kfgen", *map(str, arguments)]),
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),
     ):

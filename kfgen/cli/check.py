@@ -44,7 +44,7 @@ Truth = Annotated[
         "--true", "NAME=VALUE", "A param of the simulation alone. Repeatable."
     ),
 ]
-Inputs = Annotated[
+Held = Annotated[
     list[str] | None,
     _simulation_option("--input", "NAME=VALUE", "Hold an input. Repeatable."),
 ]
@@ -63,7 +63,7 @@ def check(
     rows: Rows = None,
     seed: Seed = None,
     truth: Truth = None,
-    inputs: Inputs = None,
+    held: Held = None,
     table: TableOptions,
 ) -> None:
     """Test whether a filter's errors match its covariances; exit 1 if they do not."""
@@ -72,7 +72,7 @@ def check(
 
     sizes = _given(runs=runs, rows=rows, seed=seed)
     if data:
-        _refuse(sizes | _given(true=truth, input=inputs), "is for a check without data")
+        _refuse(sizes | _given(true=truth, input=held), "is for a check without data")
     else:
         _refuse(_given(**vars(table)), "needs a file of readings")
     model = read_model(model_file, name)
@@ -82,10 +82,11 @@ def check(
         from kfgen.tools import log_arguments as bridge
 
         require_sampled(model)
+        log = table.read(model, data)
+        model = table.model_for(model, data)
         with spinner(f"building {model.name}"):
             module = loaded(model, form=form)
-        log = table.read(model, data)
-        tell(bridge.clock_notes(log, module, settings))
+        tell(bridge.log_notes(log, module, settings))
         places = log.series_rows()
         series = [bridge.series_arguments(log, module, settings, at) for at in places]
         with spinner(f"checking {model.name}"):
@@ -96,7 +97,7 @@ def check(
         plan = Experiment(
             params=settings.params,
             truth=named_numbers(truth, "--true", "params", model.params),
-            inputs=named_numbers(inputs, "--input", "inputs", model.inputs),
+            inputs=named_numbers(held, "--input", "inputs", model.inputs),
             dt=settings.dt,
             start=settings.start,
             **sizes,

@@ -83,8 +83,9 @@ def fit(
     check_target(out, [model_file, *data])
     settings = filtering.settings(model, table)
     log = table.read(model, data)
+    model = table.model_for(model, data)
     module = differentiable(model, form)
-    tell(log_arguments.clock_notes(log, module, settings))
+    tell(log_arguments.log_notes(log, module, settings))
     if log.labels is None:
         calls = [log_arguments.series_arguments(log, module, settings)]
     else:

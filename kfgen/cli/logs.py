@@ -12,6 +12,7 @@ import typer
 from kfgen.cli.common import assignments, named_numbers, number, panel_option
 from kfgen.cli.terminal import progress_bar, tell
 from kfgen.model import Model
+from kfgen.model.feedthrough import with_reading_inputs
 from kfgen.tools.params_file import read_params
 
 if TYPE_CHECKING:
@@ -68,6 +69,15 @@ EmptyRows = Annotated[
         "--empty-rows", "WHAT", "missing (a step with no reading) or skip (no step)."
     ),
 ]
+Inputs = Annotated[
+    str | None,
+    _table_option(
+        "--inputs",
+        "HOW",
+        "until-next (a command) or since-last (an IMU's sample): the time that an "
+        "input's value covers. By default until-next only in a file with no readings.",
+    ),
+]
 TimeScale = Annotated[
     float | None,
     _table_option(
@@ -118,6 +128,14 @@ class TableOptions:
     decimal: Decimal = None
     date_order: DateOrder = None
     empty_rows: EmptyRows = None
+    inputs: Inputs = None
+
+    def model_for(self, model: Model, files: Sequence[Path]) -> Model:
+        """The model to compile, which differs if an input may act until the next."""
+        several = len(files) > 1 or any(path.is_dir() for path in files)
+        if self.inputs == "until-next" or (self.inputs is None and several):
+            return with_reading_inputs(model)
+        return model
 
     def reading(self, model: Model) -> "Reading":
         from kfgen.tools.tables import Conventions, Reading
@@ -133,6 +151,7 @@ class TableOptions:
                 decimal=self.decimal,
                 date_order=self.date_order,
                 empty_rows=self.empty_rows,
+                inputs=self.inputs,
             ),
         )
 

@@ -88,7 +88,7 @@ def run(
     plot_series: PlotSeries = None,
 ) -> None:
     """Filter or smooth files of readings, and write a table of the estimates."""
-    from kfgen.tools.log_arguments import clock_notes
+    from kfgen.tools.log_arguments import log_notes
     from kfgen.tools.run.cluster import batch_runner, check_scheduler
     from kfgen.tools.run.estimation import Task, estimate_log, failure_report
     from kfgen.tools.run.folders import lone_folder, run_folder
@@ -118,7 +118,7 @@ def run(
 
     check_scheduler(scheduler, table.by)
     with spinner(f"building {model.name}"):
-        module = loaded(model, form=form, dtype=dtype)
+        module = loaded(table.model_for(model, data), form=form, dtype=dtype)
     if folder is not None:
         reading = table.reading(model)
         with table_writer(out, folder) as write, progress_bar("estimating") as progress:
@@ -129,7 +129,7 @@ def run(
         tell(warnings, "warning")
         return
     log = table.read(model, data)
-    tell(clock_notes(log, module, settings))
+    tell(log_notes(log, module, settings))
     if picture is not None:
         picture.series(log)  # a wrong label is refused before anything is written
     with progress_bar("estimating") as progress:

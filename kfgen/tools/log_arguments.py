@@ -2,13 +2,15 @@
 
 import contextlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from kfgen.tools.loaded import Loaded, uses_step
+from kfgen.model.feedthrough import AT_READING
 from kfgen.tools.tables import Log
+from kfgen.tools.tables.errors import listed
 
 _VALUES_IN_BATCH = 1 << 23
 _MOST_PADDING = 1.25
@@ -56,11 +58,20 @@ def series_arguments(
     _check_clock(log, module, settings)
     return {
         "z": log.z[rows],
-        "u": log.u[rows] if module.INPUTS else None,
+        "u": _inputs(log, module.INPUTS, rows) if module.INPUTS else None,
         "params": dict(settings.params),
         "start": settings.start,
         **_clock(None if log.t is None else log.t[rows], module, settings),
     }
+
+
+def _inputs(log: Log, names: Sequence[str], rows: np.ndarray | slice) -> np.ndarray:
+    """Those over each step, then those that `with_reading_inputs` gave the sensors."""
+    added = [name.removesuffix(AT_READING) for name in names[log.u.shape[1] :]]
+    if not added:
+        return log.step_u[rows]
+    at_reading = log.u[rows][..., [names.index(name) for name in added]]
+    return np.concatenate([log.step_u[rows], at_reading], axis=-1)
 
 
 def series_batches(
@@ -132,8 +143,26 @@ def _clock(
     return {"t": steps * (settings.dt or module.MODEL.dt or 1.0), "t0": 0.0}
 
 
-def clock_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
-    """Warnings that the times and the model may not mean the same."""
+def log_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
+    """Warnings that the files and the model may not mean the same."""
+    kinds = _clock_notes, _first_step_notes
+    return [note for notes_of in kinds for note in notes_of(log, module, settings)]
+
+
+def _first_step_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
+    moving = [module.INPUTS[at] for at in module.MODEL.motion_inputs]
+    early = [name for name in log.until_next if name in moving]
+    stamped = log.t is not None and _follows_times(module, settings)
+    if not early or stamped or settings.start == "update":
+        return []
+    note = (
+        f"No value of {listed(early)} covers the step into the first row, so the first "
+        "is used. If the start holds at that row, use --start update."
+    )
+    return [note]
+
+
+def _clock_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
     if log.t is None:
         return []
     order = np.argsort(log.series, kind="stable")

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kfgen.tools.loaded import Loaded
-from kfgen.tools.log_arguments import Settings, clock_notes
+from kfgen.tools.log_arguments import Settings, log_notes
 from kfgen.tools.run.cluster import worked
 from kfgen.tools.run.estimation import (
     FAILURES_EXPLAINED,
@@ -80,7 +80,7 @@ def _estimate_piece(
     settings: Settings, task: Task, module: Loaded, piece: Piece
 ) -> Outcome:
     log = piece.log()
-    notes = [*log.notes, *clock_notes(log, module, settings)]
+    notes = [*log.notes, *log_notes(log, module, settings)]
     outcome = estimate_log(log, module, settings, task)
     return dataclasses.replace(outcome, notes=notes + outcome.notes)
 

@@ -8,21 +8,26 @@ import pandas as pd
 
 from kfgen.tools.tables.cells import first
 from kfgen.tools.tables.errors import TableError, listed, shown
+from kfgen.tools.tables.holding import Rows, at_each_row, at_row_before, default_note
 from kfgen.tools.tables.log import Log, Origins
-from kfgen.tools.tables.merging import held, merge_rows, overlap
+from kfgen.tools.tables.merging import merge_rows, overlap
 from kfgen.tools.tables.recording import Recording
 from kfgen.tools.tables.values.times import Times, join_times
 
 
 @dataclass(frozen=True)
 class Contents:
-    """What the log is to hold. `pooled` names may come from files that overlap."""
+    """What the log is to hold.
+
+    `pooled` names may come from files that overlap. `hold` is what --inputs says.
+    """
 
     measurements: Sequence[str]
     inputs: Sequence[str]
     pooled: Collection[str]
     time_header: str | None
     by_header: str | None
+    hold: str | None
 
 
 def check_found(
@@ -67,7 +72,7 @@ def assemble(parts: Sequence[Recording], contents: Contents, notes: list[str]) -
     values = _stacked(parts, names)
 
     row = np.arange(len(file))
-    leading = row
+    leading, merged_row = row, row.copy()
     if times is not None and len(parts) > 1:
         present = ~np.isnan(values)
         for at, name in enumerate(names):
@@ -76,6 +81,7 @@ def assemble(parts: Sequence[Recording], contents: Contents, notes: list[str]) -
                     name, parts, series, times, file, present[:, at], notes
                 )
         order, row = merge_rows(series, times.values, file, present)
+        merged_row[order] = row
         starts = np.flatnonzero(np.diff(row, prepend=-1))
         values = np.fmax.reduceat(values[order], starts)
         file, line, leading = file[order], line[order], order[starts]
@@ -84,9 +90,11 @@ def assemble(parts: Sequence[Recording], contents: Contents, notes: list[str]) -
 
     z = np.ascontiguousarray(values[:, : len(contents.measurements)])
     u = np.ascontiguousarray(values[:, len(contents.measurements) :])
-    for at, name in enumerate(contents.inputs):
-        u[:, at] = _filled_input(name, u[:, at], series, origins, notes)
-        _note_empty_inputs(name, parts, notes)
+    rows = Rows(series, None if times is None else times.values[leading], origins)
+    until_next = _hold_inputs(u, parts, contents, rows, merged_row, notes)
+    step_u = u.copy() if until_next else u
+    for at in map(contents.inputs.index, until_next):
+        step_u[:, at] = at_row_before(u[:, at], series)
 
     keys = [pd.DataFrame(index=pd.RangeIndex(len(z)))]
     if contents.by_header is not None:
@@ -96,7 +104,9 @@ def assemble(parts: Sequence[Recording], contents: Contents, notes: list[str]) -
     return Log(
         z=z,
         u=u,
-        t=None if times is None else times.values[leading],
+        step_u=step_u,
+        until_next=until_next,
+        t=rows.time,
         labels=None if contents.by_header is None else tuple(labels),
         series=series,
         keys=pd.concat(keys, axis=1),
@@ -161,27 +171,40 @@ def _check_one_sensor(
     )
 
 
-def _filled_input(
-    name: str,
-    values: np.ndarray,
-    series: np.ndarray,
-    origins: Origins,
+def _have_column(parts: Sequence[Recording], names: Sequence[str]) -> np.ndarray:
+    """The rows, as they were read, whose file has a column for any of these names."""
+    masks = [np.zeros(len(part.lines), bool) for part in parts]
+    for part, mask in zip(parts, masks, strict=True):
+        for name in part.values.keys() & names:
+            mask |= part.source.has(name, part.lines)
+    return np.concatenate(masks)
+
+
+def _hold_inputs(
+    u: np.ndarray,
+    parts: Sequence[Recording],
+    contents: Contents,
+    rows: Rows,
+    merged_row: np.ndarray,
     notes: list[str],
-) -> np.ndarray:
-    if not np.isnan(values).any():
-        return values
-    filled, is_early = held(values, series)
-    if (row := first(np.isnan(filled))) is not None:
-        raise TableError(
-            f"{origins.where(row)}: the input {shown(name)} has no value anywhere in "
-            "the series that starts here. Give it at least one."
+) -> tuple[str, ...]:
+    """Fill the gaps of u, and return the inputs that act until their next stamp."""
+    commands: list[str] = []
+    guessed: dict[bool, list[str]] = {}
+    measuring = _have_column(parts, contents.measurements)
+    for at, name in enumerate(contents.inputs):
+        own, stamped = _have_column(parts, [name]), np.zeros(len(u), bool)
+        stamped[merged_row[own]] = True
+        until_next = contents.hold == "until-next" or (
+            contents.hold is None and not (own & measuring).any()
         )
-    if (row := first(is_early)) is not None:
-        notes.append(
-            f"{origins.where(row)}: the input {shown(name)} has no value yet, so its "
-            f"first is used ({is_early.sum()} of {len(values)} rows)."
-        )
-    return filled
+        u[:, at] = at_each_row(name, u[:, at], stamped, until_next, rows, notes)
+        _note_empty_inputs(name, parts, notes)
+        if contents.hold is None and not own.all():
+            guessed.setdefault(until_next, []).append(name)
+        commands += [name] * until_next
+    notes += [default_note(names, until_next) for until_next, names in guessed.items()]
+    return tuple(commands)
 
 
 def _note_empty_inputs(name: str, parts: Sequence[Recording], notes: list[str]) -> None:

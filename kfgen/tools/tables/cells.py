@@ -30,6 +30,10 @@ class Source:
     def place(self, line: int) -> str:
         return f"{self.path}, {self.row_word} {line}"
 
+    def has(self, name: str, lines: np.ndarray) -> np.ndarray:
+        """Which of these lines have a cell for a column that was found."""
+        return np.ones(len(lines), bool)
+
 
 @dataclass(frozen=True)
 class Column:

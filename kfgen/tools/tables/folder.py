@@ -27,14 +27,22 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 @dataclass(frozen=True)
 class FolderSource(Source):
-    """Its lines count on from file to file. `starts` has the first of each file."""
+    """Its lines count on from file to file.
+
+    `starts` has the first line of each file, and `roles` its columns.
+    """
 
     files: tuple[Path, ...] = ()
     starts: tuple[int, ...] = ()
+    roles: tuple[frozenset[str], ...] = ()
 
     def place(self, line: int) -> str:
         at = bisect.bisect_right(self.starts, line) - 1
         return f"{self.files[at]}, row {line - self.starts[at] + 1}"
+
+    def has(self, name: str, lines: np.ndarray) -> np.ndarray:
+        by_file = np.array([name in roles for roles in self.roles])
+        return by_file[np.searchsorted(self.starts, lines, "right") - 1]
 
 
 class Folder:
@@ -72,7 +80,11 @@ class Folder:
         if not self.rows:
             raise TableError(f"The Parquet files in {path} have no rows of data.")
         self.source = FolderSource(
-            path, row_word="row", files=tuple(self._roles), starts=tuple(starts)
+            path,
+            row_word="row",
+            files=tuple(self._roles),
+            starts=tuple(starts),
+            roles=tuple(map(frozenset, self._roles.values())),
         )
 
     def _add(self, file: Path, stored: pa.Schema, request: Request) -> None:

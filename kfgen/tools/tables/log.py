@@ -30,7 +30,9 @@ class Log:
     """The rows of one or more files.
 
     z: (T, m) readings, NaN where there is none.
-    u: (T, p) inputs, never NaN.
+    u: (T, p) the inputs at each row's time, never NaN.
+    step_u: (T, p) the inputs over the step into each row.
+    until_next: the inputs whose values act after their stamps, and so differ in these.
     t: (T,) float64 or datetime64 (in UTC if the files gave zones), or None.
     labels: the series in order of appearance, or None if there is only the one.
     series: (T,) the index of each row's label.
@@ -40,6 +42,8 @@ class Log:
 
     z: np.ndarray
     u: np.ndarray
+    step_u: np.ndarray
+    until_next: tuple[str, ...]
     t: np.ndarray | None
     labels: tuple[str, ...] | None
     series: np.ndarray

@@ -14,13 +14,13 @@ def merge_rows(
     become one, until a component would have two values.
     """
     order = np.lexsort((time, series))
-    is_new_time = _changes(series[order], time[order])
-    repeat = _position_in_run(is_new_time | _changes(file[order]))
+    is_new_time = changes(series[order], time[order])
+    repeat = _position_in_run(is_new_time | changes(file[order]))
     if repeat.any():
         regrouped = np.lexsort((repeat, np.cumsum(is_new_time)))
         order, repeat = order[regrouped], repeat[regrouped]
 
-    starts = is_new_time | _changes(repeat)
+    starts = is_new_time | changes(repeat)
     position = _position_in_run(starts)
     taken = present[order]
     for turn in range(1, position.max() + 1):
@@ -45,16 +45,7 @@ def overlap(series: np.ndarray, time: np.ndarray, file: np.ndarray) -> list[int]
     return sorted([int(earlier["file"][at]), int(spans["file"][at])])
 
 
-def held(values: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Fill NaN with the last value of the same series, or else with its first.
-
-    Also returns which rows come before the first.
-    """
-    forward = pd.Series(values).groupby(series).ffill()
-    return forward.groupby(series).bfill().to_numpy(), forward.isna().to_numpy()
-
-
-def _changes(*keys: np.ndarray) -> np.ndarray:
+def changes(*keys: np.ndarray) -> np.ndarray:
     differs = np.logical_or.reduce([key[1:] != key[:-1] for key in keys])
     return np.concatenate([[True], differs])
 

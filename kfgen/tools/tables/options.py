@@ -19,12 +19,14 @@ class Conventions:
     decimal: str | None = None
     date_order: str | None = None
     empty_rows: str | None = None
+    inputs: str | None = None
 
     def __post_init__(self) -> None:
         for flag, value, choices in [
             ("--decimal", self.decimal, (".", ",")),
             ("--date-order", self.date_order, DATE_ORDERS),
             ("--empty-rows", self.empty_rows, ("missing", "skip")),
+            ("--inputs", self.inputs, ("until-next", "since-last")),
         ]:
             if value is not None and value not in choices:
                 raise TableError(

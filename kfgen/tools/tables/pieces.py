@@ -43,9 +43,9 @@ class Piece:
         names = reading.measurements, reading.inputs
         check_found([recording], *names, reading.columns, notes)
         time_header = self.headers[TIME][1] if times else None
-        return assemble(
-            [recording], Contents(*names, (), time_header, reading.by), notes
-        )
+        hold = reading.conventions.inputs
+        contents = Contents(*names, (), time_header, reading.by, hold)
+        return assemble([recording], contents, notes)
 
     def _recording(self, rows: pa.Table, notes: list[str]) -> Recording:
         lines, conventions = rows[LINE].to_numpy(), self.reading.conventions

@@ -36,7 +36,7 @@ def read_log(
     files = [Path(path) for path in paths]
     times = [time] if isinstance(time, str) else list(time or ())
     clocks = [Selector.parse(text, files) for text in times]
-    columns = columns or {}
+    columns, conventions = columns or {}, conventions or Conventions()
     by = by or None
     _check_files(files, has_time=bool(clocks))
     selectors = column_selectors([*measurements, *inputs], columns, files)
@@ -50,9 +50,7 @@ def read_log(
         headers = {name: s.header for name, s in selectors.items() if s.covers(path)}
         request = Request(headers, time_headers(clocks, path), by)
         part = stage(report, start, stop)
-        parts.append(
-            read_recording(path, request, conventions or Conventions(), notes, part)
-        )
+        parts.append(read_recording(path, request, conventions, notes, part))
     check_found(parts, measurements, inputs, columns, notes)
 
     contents = Contents(
@@ -61,6 +59,7 @@ def read_log(
         pooled={name for name, s in selectors.items() if s.files is not None},
         time_header=clocks[0].header if clocks else None,
         by_header=by,
+        hold=conventions.inputs,
     )
     log = assemble(parts, contents, notes)
     report(1.0)
