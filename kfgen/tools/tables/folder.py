@@ -16,6 +16,7 @@ import pyarrow.parquet
 from kfgen.tools.tables.cells import Source
 from kfgen.tools.tables.errors import TableError, shown
 from kfgen.tools.tables.formats.parquet import PARQUET_SUFFIXES, plain_array
+from kfgen.tools.tables.formats.parquet_dates import int96_unit
 from kfgen.tools.tables.headers import Request, Selector, column_selectors, time_headers
 
 # No name in a model can clash with these.
@@ -66,9 +67,9 @@ class Folder:
         self.path, self.schema, self.rows = path, pa.schema([]), 0
         self.headers: dict[str, tuple[int, str]] = {}
         self._roles: dict[Path, dict[str, str]] = {}
-        starts = []
+        self._int96_unit, starts = _finest_int96_unit(files), []
         for file in files:
-            with _opened(file) as parquet:
+            with _opened(file, self._int96_unit) as parquet:
                 if rows := parquet.metadata.num_rows:
                     wanted = {
                         n: s.header for n, s in selectors.items() if s.covers(file)
@@ -100,7 +101,9 @@ class Folder:
             self._roles[file][role] = header
             self.headers.setdefault(role, (index, header))
             if kind != pa.null():
-                kind = plain_array(pa.chunked_array([], kind)).type
+                kind = plain_array(
+                    pa.schema([fields[index]]).empty_table(), header
+                ).type
             schemas = [self.schema, pa.schema([(role, kind)])]
             try:
                 if role != LABEL:  # labels become text, whatever they were
@@ -129,7 +132,7 @@ class Folder:
         """The Arrow arrays of these roles, and the numbers of their rows as LINE."""
         for file, line in zip(self.source.files, self.source.starts, strict=True):
             headers, partition = self._roles[file], self._partition(file)
-            with _opened(file) as parquet:
+            with _opened(file, self._int96_unit) as parquet:
                 wanted = {headers.get(role) for role in roles}
                 stored = [name for name in parquet.schema_arrow.names if name in wanted]
                 for batch in parquet.iter_batches(_ROWS_AT_ONCE, columns=stored):
@@ -149,7 +152,7 @@ class Folder:
     ) -> pa.Array:
         header = headers.get(role, "")
         if header in batch.schema.names:
-            cells = plain_array(pa.chunked_array([batch[header]]))
+            cells = plain_array(pa.Table.from_batches([batch]), header)
         else:
             value = pa.scalar(partition.get(header), pa.large_string())
             cells = pa.repeat(value, len(batch))
@@ -160,19 +163,35 @@ class Folder:
             return pa.nulls(
                 len(cells), pa.large_string() if kind == pa.null() else kind
             )
-        return cells.cast(kind, safe=not pa.types.is_floating(kind))
+        try:
+            return cells.cast(kind, safe=not pa.types.is_floating(kind))
+        except pa.ArrowInvalid:
+            raise TableError(
+                f"{self.path}: the column {shown(header)} is {kind} in some files, "
+                f"which cannot hold the {cells.type} of others. Use one type."
+            ) from None
 
 
 @contextlib.contextmanager
-def _opened(file: Path) -> Iterator[pyarrow.parquet.ParquetFile]:
+def _opened(file: Path, int96_unit: str) -> Iterator[pyarrow.parquet.ParquetFile]:
     try:
-        with pyarrow.parquet.ParquetFile(file, pre_buffer=False) as parquet:
+        with pyarrow.parquet.ParquetFile(
+            file, pre_buffer=False, coerce_int96_timestamp_unit=int96_unit
+        ) as parquet:
             yield parquet
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise TableError(
             f"{file} is not a readable Parquet file ({shown(error)}). "
             "Export it again, or take it out of the folder."
         ) from None
+
+
+def _finest_int96_unit(files: Sequence[Path]) -> str:
+    for file in files:
+        with _opened(file, "ms") as parquet:
+            if int96_unit(parquet, parquet.schema_arrow.names) == "us":
+                return "us"
+    return "ns"
 
 
 def _parquet_files(folder: Path) -> list[Path]:

@@ -8,6 +8,7 @@ import pyarrow.parquet
 
 from kfgen.tools.tables.cells import Column, Source, trimmed
 from kfgen.tools.tables.errors import TableError, shown
+from kfgen.tools.tables.formats.parquet_dates import int96_unit, period_starts
 from kfgen.tools.tables.headers import Request, Selection
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
@@ -24,15 +25,16 @@ def read_parquet(
 ) -> tuple[Selection, dict[int, Column]]:
     source = Source(path, row_word="row")
     try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+        file = _opened(data, "ms")
         headers = file.schema_arrow.names
         selection = request.select(headers, str(path))
-        table = file.read([headers[i] for i in selection.indices], use_threads=False)
+        wanted = [headers[i] for i in selection.indices]
+        table = _opened(data, int96_unit(file, wanted)).read(wanted, use_threads=False)
         table.validate(full=True)
         rows = np.arange(table.num_rows) + 1
         return selection, {
-            i: Column(source, i, headers[i], plain_array(table[headers[i]]), rows)
-            for i in selection.indices
+            i: Column(source, i, name, plain_array(table, name), rows)
+            for i, name in zip(selection.indices, wanted, strict=True)
         }
     except (pa.ArrowException, OSError, UnicodeError, KeyError) as error:
         raise TableError(
@@ -41,8 +43,14 @@ def read_parquet(
         ) from None
 
 
-def plain_array(chunks: pa.ChunkedArray) -> pa.Array:
+def _opened(data: bytes, unit: str) -> pyarrow.parquet.ParquetFile:
+    reader = pa.BufferReader(data)
+    return pyarrow.parquet.ParquetFile(reader, coerce_int96_timestamp_unit=unit)
+
+
+def plain_array(table: pa.Table, header: str) -> pa.Array:
     """One array, with text of every storage type as the text readers give it."""
+    chunks = period_starts(table[header], table.field(header))
     if pa.types.is_dictionary(chunks.type):
         chunks = chunks.cast(chunks.type.value_type)
     if chunks.type in (

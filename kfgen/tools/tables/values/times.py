@@ -16,6 +16,7 @@ from kfgen.tools.tables.values.numbers import parse_numbers, starts_with_number
 
 _COMPACT_DATE = r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 _SERIAL_DAYS = 25_569, 73_051  # the years 1970 to 2099
+_YEARS_OF_NANOSECONDS = np.timedelta64(290, "Y")  # a longer difference overflows
 _FIRST_DAY, _LAST_DAY = np.array(["0001-01-01", "9999-12-31"], "datetime64[D]")
 
 
@@ -129,9 +130,13 @@ def _stored_dates(column: Column) -> Times:
 
 
 def _dates(values: np.ndarray, zone: datetime.tzinfo | None) -> Times:
+    written = pd.Series(values)
+    years = np.array([values.min(), values.max()]).astype("datetime64[Y]")
+    if np.ptp(years) > _YEARS_OF_NANOSECONDS:
+        values = values.astype("datetime64[us]")
     if zone is None:
-        return Times("dates with no time zone", *_plain(values))
-    written = pd.Series(values).dt.tz_localize("UTC").dt.tz_convert(zone)
+        return Times("dates with no time zone", values, written)
+    written = written.dt.tz_localize("UTC").dt.tz_convert(zone)
     return Times("dates with a time zone", values, written)
 
 
