@@ -27,12 +27,9 @@ MODULES = {
 }
 
 
-def imported_by(module, *, for_types):
+def imported_by(module):
     """The modules of kfgen that it imports, in functions too."""
     tree = ast.parse(MODULES[module].read_bytes())
-    for node in () if for_types else ast.walk(tree):
-        if isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING":
-            node.body.clear()
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from MODULES.keys() & {alias.name for alias in node.names}
@@ -56,7 +53,7 @@ def within(module, *folders):
 
 
 def test_no_stage_imports_a_later_one():
-    pairs = [(m, other) for m in MODULES for other in imported_by(m, for_types=True)]
+    pairs = [(m, other) for m in MODULES for other in imported_by(m)]
     assert ("kfgen.building", "kfgen.compiler") in pairs
     assert [pair for pair in pairs if rank(pair[0]) < rank(pair[1])] == []
     # A model needs only the names of the forms, and the test of a covariance.
@@ -67,7 +64,7 @@ def test_no_stage_imports_a_later_one():
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    imports = {m: set(imported_by(m, for_types=False)) for m in MODULES}
+    imports = {m: set(imported_by(m)) for m in MODULES}
     assert set(graphlib.TopologicalSorter(imports).static_order()) == set(MODULES)
 
 

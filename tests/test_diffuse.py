@@ -26,7 +26,7 @@ def test_equals_the_limit_of_a_huge_start(seed):
     case = random_case(
         400 + seed, n=3, m=1 + seed % 2, density=1.0, correlated=seed % 5 == 4
     )
-    module, (z, u) = load(case.model(), FORMS[seed % 4]), case.data(9)
+    module, (z, u) = load(case.model(), FORMS[seed % len(FORMS)]), case.data(9)
     P0 = np.array([math.inf, math.inf, (2.0, math.inf)[seed % 2]])
     exact = case.oracle(z, u, P0=np.diag(np.minimum(P0, KAPPA)), digits=120)
     expected, filtered = exact.estimates(), module.filter(z, u=u, P0=P0)

@@ -179,6 +179,7 @@ def test_shows_the_equations_of_the_chosen_form_alone(form):
         "standard": "P = (I - K H) P_prior For",
         "information": "P^-1 = P_prior^-1 + H' R^-1 H",
         "sqrt": "U = V U_prior",
+        "ud": "U = U_prior V",
     }
     text = squeezed(explain(example("nile"), form=form))
     assert [name for name, mark in marks.items() if mark in text] == [form]

@@ -68,7 +68,7 @@ def test_gradient_equals_high_precision_differences(seed):
         / (12 * h)
         for e in h * np.eye(3)
     ]
-    loglik, slopes = gradient(model, z, FORMS[seed % 4], u=u)
+    loglik, slopes = gradient(model, z, FORMS[seed % len(FORMS)], u=u)
     assert_close(loglik, exact(*at))
     assert_close(slopes, differences, 1e-9)
 

@@ -42,7 +42,9 @@ def test_every_example_passes_ruff(tmp_path):
         random_case(2, correlated=True).model(),
     ]
     for i, model in enumerate(models):
-        form = None if any(s.continuous for s in model.sensors) else FORMS[i % 4]
+        form = (
+            None if any(s.continuous for s in model.sensors) else FORMS[i % len(FORMS)]
+        )
         kfgen.build(model, tmp_path / str(i), form=form)
     for command in (["check"], ["format", "--check"]):
         ruff = [sys.executable, "-m", "ruff", *command, "--isolated", "--no-cache"]

@@ -16,7 +16,7 @@ EVERYTHING = (
 @pytest.mark.parametrize("seed", seeds(12))
 def test_filter_in_batch_live_and_many(seed, lowering):
     case = random_case(seed, correlated=seed % 3 == 2)
-    module = load(case.model(), FORMS[seed % 4], lowering)
+    module = load(case.model(), FORMS[seed % len(FORMS)], lowering)
     z, u = case.data()
     oracle = case.oracle(z, u)
     expected = oracle.estimates()
@@ -48,7 +48,7 @@ def test_filter_in_batch_live_and_many(seed, lowering):
 @pytest.mark.parametrize("seed", seeds(6))
 def test_smoothers(seed, lowering):
     case = random_case(100 + seed, correlated=seed % 3 == 2)
-    module = load(case.model(), FORMS[seed % 4], lowering)
+    module = load(case.model(), FORMS[seed % len(FORMS)], lowering)
     z, u = case.data()
     start = ("predict", "update")[seed % 2]
     oracle = case.oracle(z, u, update_first=start == "update")
@@ -91,7 +91,9 @@ def test_smoothers(seed, lowering):
 def test_every_result_is_the_textbooks(seed):
     case = random_case(200 + seed, m=3, correlated=seed % 2 == 1)
     z, u = case.data()
-    estimate = load(case.model(), FORMS[seed % 4]).filter(z, u=u, keep=EVERYTHING)
+    estimate = load(case.model(), FORMS[seed % len(FORMS)]).filter(
+        z, u=u, keep=EVERYTHING
+    )
     oracle = case.oracle(z, u)
     prior, expected = oracle.estimates(-1), oracle.estimates(-1, oracle.readings)
     assert_close(estimate.x_prior, prior.x)

@@ -37,7 +37,7 @@ def test_two_models_in_one_process(tmp_path, monkeypatch):
         (z, u), expected = data[i], cases[i].oracle(*data[i]).estimates()
         assert_estimates(apis[i].filter(z, u=u), expected, tolerance)
         assert_close(lives[i].x, expected.x[-1], tolerance)
-        assert list(apis[i].filter(z, u=u).to_pandas())[0] == apis[i].spec.states[0]
+        assert apis[i].filter(z, u=u).to_pandas().columns[0] == apis[i].spec.states[0]
     assert not list(tmp_path.iterdir())
 
 

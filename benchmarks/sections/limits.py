@@ -13,8 +13,8 @@ from benchmarks import models, native, problems
 from benchmarks.contest import Record, skipped
 from benchmarks.settings import Settings
 from kfgen.compiler import compile_model
-from kfgen.machines.graph import Node, reachable
 from kfgen.lower.program import Program
+from kfgen.machines.graph import Node, reachable
 from kfgen.tools.timing import take_turns
 
 Costs = Mapping[str, float]

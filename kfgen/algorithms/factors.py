@@ -114,6 +114,8 @@ def decorrelate(R: Array, z: Array, *arrays: Array) -> tuple[Array, ...]:
 
 def weigh(R: Array, z: Array, left: Array, *rights: Array) -> list[Array]:
     """left' pinv(R) right for each right, over the components present in z."""
+    if (inverse := machine().inverse(R)) is not None:
+        return [left.T @ inverse @ right for right in rights]
     r, left, *others = decorrelate(R, z, left, *rights)
     weights = rows_seen(entrywise(reciprocal, r), z) + 0.0 * r  # keeps a NaN of r
     return [scaled_rows(weights, left).T @ right for right in others]

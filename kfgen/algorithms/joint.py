@@ -12,7 +12,7 @@ def innovation_covariance(P: Array, H: Array, R: Array) -> Array:
 
 def gain_for(cross: Array, covariance: Array, z: Array) -> Array:
     """cross inv(covariance) over the components present in z; zero for the others."""
-    return weigh(covariance, z, cross.T, rows_seen(identity(len(z)), z))[0]
+    return weigh(covariance, z, cross.T, identity(len(z)))[0]
 
 
 def covariance_under_gain(P: Array, K: Array, H: Array, R: Array, z: Array) -> Array:

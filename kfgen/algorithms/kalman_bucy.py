@@ -1,7 +1,10 @@
 """Algorithms: the Kalman-Bucy filter and the Luenberger observer, with z held.
 
-dx/dt = f(x) + K (z - h(x)), where the optimal K is (P H' + S) inv(R)
-dP/dt = (F - K H) P + P (F - K H)' + Q + K R K' - K S' - S K'
+K = (P H' + S) R^-1
+dx/dt = f(x) + K (z - h(x))
+dP/dt = A P + P A' + Q - K R K'
+
+Under any other gain, dP/dt = (A - K H) P + P (A - K H)' + Q + K R K' - K S' - S K'.
 """
 
 import math
@@ -30,10 +33,21 @@ from kfgen.machines.protocols import Array, Index, Number, Scalar
 Terms = tuple[Array, Array, Array]
 
 
+def optimal_terms(F: Array, Q: Array, H: Array, R: Array, S: Array, z: Array) -> Terms:
+    """A, W and Y of dP/dt = A P + P A' + W - P Y P, under the optimal gain."""
+    pull, explained = weigh(R, z, S.T, H, S.T)
+    return F - pull, Q - explained, weigh(R, z, H, H)[0]
+
+
+def covariance_rate(P: Array, A: Array, W: Array, Y: Array) -> Array:
+    spread = A @ P
+    return spread + spread.T + W - sandwich(P, Y)
+
+
 def riccati_terms(
     f: Array, F: Array, Q: Array, reading: tuple[Array, ...], gain: Array | None
 ) -> Terms:
-    """A, W and Y of dP/dt = A P + P A' + W - P Y P, for the optimal gain or this one.
+    """The terms for the optimal gain or this one, with the mean's flow among them.
 
     The states are the departure from the estimate and then a constant 1, whose column
     carries the slope f and the innovation e.
@@ -45,10 +59,9 @@ def riccati_terms(
     measured[:, :n], measured[:, n] = H, -e
     measured = rows_seen(measured, z)
     if gain is None:
-        pull, explained = weigh(R, z, S.T, measured, S.T)
-        A[:n] -= pull
-        W[:n, :n] = Q - explained
-        return A, W, weigh(R, z, measured, measured)[0]
+        cross = zeros(n + 1, len(z))
+        W[:n, :n], cross[:n] = Q, S
+        return optimal_terms(A, W, measured, R, cross, z)
     shared = gain @ rows_seen(S.T, z)
     A[:n] -= gain @ measured
     W[:n, :n] = sandwich(gain, rows_seen(rows_seen(R, z).T, z), Q) - shared - shared.T
@@ -146,8 +159,7 @@ def flow_by_steps(
             trial[:] = now + increment(stage)
             A, W, Y = terms_at(trial[n], t + done.value + times[stage] * h.value)
             P = trial[:n]
-            half = (A[:n, :n] - 0.5 * (P @ Y[:n, :n])) @ P
-            slopes[stage, :n] = half + half.T + W[:n, :n]
+            slopes[stage, :n] = covariance_rate(P, A[:n, :n], W[:n, :n], Y[:n, :n])
             slopes[stage, n] = A[:n, n] - Y[n, :n] @ P
         error = relative_error(increment(7), now, trial) / machine().eps ** 0.65
         shortest = 1e-30 * dt + 1e-14 * done.value  # steps over a jump in the terms

@@ -37,7 +37,7 @@ Form = Annotated[
     str | None,
     typer.Option(
         metavar="F",
-        help="joseph, standard, information or sqrt; by default the model's.",
+        help="joseph, standard, information, sqrt or ud; by default the model's.",
     ),
 ]
 Dtype = Annotated[str, typer.Option(metavar="TYPE", help="float64 or float32.")]

@@ -8,6 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 
+from kfgen.dask._chunks import Arguments, Arrays, Key
 from kfgen.runtime.host.arguments import (
     as_floats,
     as_rows,
@@ -20,7 +21,6 @@ from kfgen.runtime.host.arguments import (
 )
 from kfgen.runtime.host.times import as_seconds, as_times
 from kfgen.tools.loaded import Loaded
-from kfgen.dask._chunks import Arguments, Arrays, Key
 
 
 def sorted_arguments(
@@ -96,7 +96,7 @@ def _array(
 def _by_name(
     module: Loaded, table: Any, names: Sequence[str], name: str
 ) -> np.ndarray | da.Array:
-    keys = column_names(table)
+    keys = column_names(table) or []
     if not any(dask.is_dask_collection(table[key]) for key in keys):
         return by_name(table, names, name)
     by_name(dict.fromkeys(keys, 0.0), names, name)  # refuses a missing column

@@ -17,7 +17,7 @@ from kfgen.dask._checks import check_values, empty_results
 from kfgen.dask._chunks import Arrays, Call, Key, chunk_module, run_chunk
 from kfgen.model import Model
 from kfgen.runtime.host.keeping import as_keep
-from kfgen.runtime.host.results import Estimate
+from kfgen.runtime.host.results import BaseEstimate as Estimate
 
 ByName = Mapping[str, ArrayLike]
 

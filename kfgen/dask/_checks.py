@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kfgen.dask._chunks import Arrays, Call, blamed, keywords
 from kfgen.runtime.host.arguments import as_params
 from kfgen.tools.loaded import run_many, starts_stationary
-from kfgen.dask._chunks import Arrays, Call, blamed, keywords
 
 
 def empty_results(call: Call, each: Arrays) -> dict[str, np.ndarray]:

@@ -139,6 +139,9 @@ class Hints(Scalars, Arrays[Own]):
         """The arrays that a function gives, worked out only once for a constant."""
         return function(array)
 
+    def inverse(self, matrix: Own) -> Own | None:
+        """If the machine can write one down. Otherwise the algorithm factorises."""
+
     def pattern_of(self, array: Own) -> np.ndarray | None:
         """Which entries may be other than zero, or None if that is not known."""
 

@@ -95,7 +95,7 @@ class Model(Frozen):
         P0: Its covariance, with inf for a diffuse state, or "stationary".
         dt: Default value of `kfgen.dt`.
         angles: States that wrap to [-pi, pi).
-        form: "joseph", "standard", "information" or "sqrt".
+        form: "joseph", "standard", "information", "sqrt" or "ud".
         substeps: Runge-Kutta steps a row.
     """
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kfgen.tools.loaded import Loaded, uses_step
 from kfgen.model.feedthrough import AT_READING
+from kfgen.tools.loaded import Loaded, uses_step
 from kfgen.tools.tables import Log
 from kfgen.tools.tables.errors import listed
 

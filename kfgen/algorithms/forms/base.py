@@ -40,7 +40,11 @@ class Components(NamedTuple):
 
 
 class Form:
-    """A filter's state. This base has the mean x alone; each form adds a covariance."""
+    """A filter's state. This base has the mean x alone; each form adds a covariance.
+
+    A form's docstring opens with its name, and then gives the equations of its update,
+    with Re = H P_prior H' + R. `explain` shows them, and a test holds the code to them.
+    """
 
     factored = False  # whether `load` and `covariance` take arithmetic
     sequential = True  # whether its update is `update_scalar` on each component

@@ -19,7 +19,11 @@ from kfgen.machines.storage import Blocks, assign, new_symmetric
 
 
 class Standard(Form):
-    """Kalman's covariance form: K = P H' inv(H P H' + R), and P = (I - K H) P."""
+    """The standard form, as Kalman gave it.
+
+    K = P_prior H' Re^-1
+    P = (I - K H) P_prior
+    """
 
     def __init__(self, space: Space, blocks: Blocks | None = None) -> None:
         super().__init__(space, blocks)
@@ -57,7 +61,7 @@ class Standard(Form):
             for _ in only_if(taken == 1 or ~S.overlapping):
                 e = part.e if taken == count else part.e - correction @ part.H.T
                 gains = machine().by_columns(S.solved, HP)
-                self.downdate_together(part, HP, gains)
+                self.downdate_together(part.H, part.r, HP, gains)
                 correction += e @ gains
                 own = S.independent([e[j] for j in range(taken)])
                 for j, seen in enumerate(S.seen):
@@ -80,14 +84,17 @@ class Standard(Form):
     def symmetrise(self) -> None:
         machine().mirror(self.P)
 
-    def downdate_together(self, part: Components, HP: Array, gains: Array) -> None:
+    def downdate_together(self, H: Array, r: Array, HP: Array, gains: Array) -> None:
         """`gains` is K', with a row for each component."""
         machine().add_product(self.P, HP.T, gains, -1, upper=True)
         machine().mirror(self.P)
 
 
 class Joseph(Standard):
-    """Joseph's form: P = (I - K H) P (I - K H)' + K R K', which holds for any gain.
+    """The Joseph form, whose covariance is right for any gain.
+
+    K = P_prior H' Re^-1
+    P = (I - K H) P_prior (I - K H)' + K R K'
 
     With A = P (I - K H)', that is A - K (H A - R K'), at two multiply-adds an entry.
     The residue H A - R K' is zero in exact arithmetic, and holds the rounding of A.
@@ -102,11 +109,11 @@ class Joseph(Standard):
         # The rounding in K residue' cancels between the triangles, but not within one.
         machine().symmetrise(self.P)
 
-    def downdate_together(self, part: Components, HP: Array, gains: Array) -> None:
+    def downdate_together(self, H: Array, r: Array, HP: Array, gains: Array) -> None:
         machine().add_product(self.P, HP.T, gains, -1)
-        noise = scaled_rows(part.r, gains)
-        machine().add_product(noise, part.H, self.P, -1)  # the residue, negated
-        pattern = machine().pattern_of(part.H)
+        noise = scaled_rows(r, gains)
+        machine().add_product(noise, H, self.P, -1)  # the residue, negated
+        pattern = machine().pattern_of(H)
         no_sums = pattern is not None and pattern.sum(axis=1).max() <= 1
         machine().add_product(self.P, gains.T, noise, upper=no_sums)
         (machine().mirror if no_sums else machine().symmetrise)(self.P)

@@ -10,7 +10,10 @@ from kfgen.machines.protocols import Array
 
 
 class Information(Standard):
-    """The information form: inv(P) += H' inv(R) H, and K = P H' inv(R) with that P.
+    """The information form, which adds up what the components tell.
+
+    P^-1 = P_prior^-1 + H' R^-1 H
+    K = P H' R^-1
 
     It carries P and takes all components at once. P may be singular, but R may not.
     """

@@ -21,7 +21,13 @@ from kfgen.machines.storage import Blocks, new_factor, new_vector
 
 
 class SquareRoot(Form):
-    """The square-root form, free of roots: P = U' diag(d) U, U unit upper triangular.
+    """The square-root form, which keeps P as U' diag(d) U, U unit upper triangular.
+
+    P_prior = U_prior' diag(d_prior) U_prior
+    a = diag(d_prior) U_prior H'
+    K = U_prior' a Re^-1
+    V' diag(d) V = diag(d_prior) - a Re^-1 a'
+    U = V U_prior
 
     So the error is U' s, for decorrelated errors s of variances d. Columns of U past
     the states, if any, follow further quantities through the same transformations.

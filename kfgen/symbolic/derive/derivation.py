@@ -7,23 +7,20 @@ import sympy as sp
 from kfgen.model import Model
 from kfgen.model.frozen import Frozen
 from kfgen.symbolic.derive import steady, transient
-from kfgen.symbolic.derive.bounded import (
-    Matrix,
-    difference,
-    inverse,
-    mirrored,
-    product,
-    substituted,
-    total,
-    transposed,
-    wrapped,
-)
+from kfgen.symbolic.derive.algebra import Term
+from kfgen.symbolic.derive.bounded import Matrix
 from kfgen.symbolic.derive.display import as_latex, as_text
+from kfgen.symbolic.derive.equations import equations_of
 from kfgen.symbolic.derive.errors import NoClosedFormError, Obstacle
 from kfgen.symbolic.derive.exponential import Step
 from kfgen.symbolic.derive.outline import outline
 from kfgen.symbolic.derive.prediction import one_step
-from kfgen.symbolic.derive.problem import Problem, Readings, state_problem
+from kfgen.symbolic.derive.problem import Problem, state_problem
+
+
+def formulas_of(found: "Derivation") -> dict[str, str]:
+    """How the algorithms reach each of its results, as in "F P_previous F' + Q"."""
+    return {name: term.formula.text for name, term in found._equations.items()}
 
 
 def derive(model: Model) -> "Derivation":
@@ -76,66 +73,43 @@ class Derivation(Frozen):
         """The Jacobian of the sensors. The update takes it at `x_prior`."""
         return self._problem.readings.H
 
-    @cached_property
-    def x_prior(self) -> Matrix:
+    @property
+    def x_prior(self) -> sp.MatrixExpr:
         """The predicted state."""
-        return self._step.f if self._is_bucy else wrapped(self._step.f, self._angles)
+        return self._equations["x_prior"].value
 
-    @cached_property
+    @property
     def P_prior(self) -> sp.MatrixExpr:
         """The predicted covariance."""
-        if self._is_bucy:
-            return self._free_rate
-        spread = product(self.F, self.P_previous, transposed(self.F))
-        return mirrored(total(spread, self.Q))
+        return self._equations["P_prior"].value
 
-    @cached_property
+    @property
     def innovation_cov(self) -> sp.MatrixExpr:
         """H P_prior H' + R; with only continuous sensors, the density R."""
-        if self._is_bucy:
-            return self._problem.readings.R
-        H, R = map(self._at_prediction, (self.H, self._problem.readings.R))
-        return mirrored(total(product(H, self._cross), R))
+        return self._equations["innovation_cov"].value
 
-    @cached_property
+    @property
     def gain(self) -> sp.MatrixExpr:
         """What multiplies the innovation."""
-        return product(self._cross, inverse(self.innovation_cov))
+        return self._equations["gain"].value
 
-    @cached_property
+    @property
     def x(self) -> sp.MatrixExpr:
         """The updated state."""
-        readings = self._problem.readings
-        innovation = difference(self.z, self._at_prediction(readings.h))
-        correction = product(self.gain, wrapped(innovation, readings.angles))
-        x = total(self._step.f, correction)
-        return x if self._is_bucy else wrapped(x, self._angles)
+        return self._equations["x"].value
 
-    @cached_property
+    @property
     def P(self) -> sp.MatrixExpr:
         """The updated covariance."""
-        learnt = product(self.gain, transposed(self._cross))
-        return mirrored(difference(self.P_prior, learnt))
+        return self._equations["P"].value
 
-    @cached_property
+    @property
     def riccati(self) -> sp.MatrixExpr:
         """The next prior covariance after the prior `P_previous`, or else dP/dt.
 
         It is dP/dt if any sensor is continuous, and then counts only those.
         """
-        if readings := self._problem.continuous:
-            free, cross, spread = (
-                self._free_rate,
-                self._bucy_cross(readings),
-                readings.R,
-            )
-        else:
-            readings, free = self._problem.readings, self.P_prior
-            seen = product(self.P_previous, self.H.T)
-            cross = total(product(self.F, seen), readings.S)
-            spread = mirrored(total(product(self.H, seen), readings.R))
-        learnt = product(cross, inverse(spread), transposed(cross))
-        return mirrored(difference(free, learnt))
+        return self._equations["riccati"].value
 
     def steady_state(self) -> steady.SteadyState:
         """`P_prior`, `P`, `gain`, `predictor_gain` and `poles` in closed form.
@@ -164,45 +138,18 @@ class Derivation(Frozen):
 
     def __repr__(self) -> str:
         title = f"The filter of model {self._model.name!r}"
-        return as_text(title, *outline(self, self._problem))
+        return as_text(title, *outline(self._problem, self._step, self._equations))
 
     def _repr_latex_(self) -> str:
-        return as_latex(*outline(self, self._problem))
+        return as_latex(*outline(self._problem, self._step, self._equations))
 
     @cached_property
     def _step(self) -> Step:
         return one_step(self._problem)
 
-    @property
-    def _is_bucy(self) -> bool:
-        return self._problem.sampled is None
-
-    @property
-    def _angles(self) -> list[int]:
-        return [self._model.states.index(angle) for angle in self._model.angles]
-
     @cached_property
-    def _free_rate(self) -> sp.MatrixExpr:
-        """dP/dt with no readings."""
-        FP = product(self._problem.F, self.P_previous)
-        return total(FP, transposed(FP), self._problem.Q)
-
-    @cached_property
-    def _cross(self) -> sp.MatrixExpr:
-        """The covariance of the state with the innovation."""
-        if self._is_bucy:
-            return self._bucy_cross(self._problem.readings)
-        return product(self.P_prior, self._at_prediction(self.H).T)
-
-    def _bucy_cross(self, readings: Readings) -> sp.MatrixExpr:
-        return total(product(self.P_previous, readings.H.T), readings.S)
-
-    def _at_prediction(self, matrix: Matrix) -> Matrix:
-        if self._is_bucy:
-            return matrix
-        values = dict(zip(self._model.states, self.x_prior, strict=True))
-        values[self._problem.t] = self._problem.row_time
-        return substituted(matrix, values)
+    def _equations(self) -> dict[str, Term]:
+        return equations_of(self._problem, self._step)
 
     def _none_found(self, what: str, reason: Obstacle, call: str) -> NoClosedFormError:
         return NoClosedFormError(

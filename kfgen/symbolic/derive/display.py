@@ -23,7 +23,8 @@ _LATEX = {
     "'": r"^\top",
     "dx/dt": r"\dot x",
     "dP/dt": r"\dot P",
-    "df/dx": r"\partial f / \partial x",
+    "Re": r"R_\mathrm{previous}",
+    "Kp": "K_p",
     "states": r"\mathrm{states}",
 }
 

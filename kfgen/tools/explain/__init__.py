@@ -5,7 +5,7 @@ from kfgen.model import Model
 from kfgen.model.model import as_form
 from kfgen.symbolic.derive import Derivation
 from kfgen.symbolic.derive.problem import state_problem
-from kfgen.tools.explain import analysis, declaration, equations
+from kfgen.tools.explain import analysis, arithmetic, declaration, equations
 from kfgen.tools.explain.document import Document
 from kfgen.tools.explain.point import Evaluator
 from kfgen.tools.explain.render import RENDERERS
@@ -32,7 +32,9 @@ def explain(
         "Steady state": analysis.steady_section(problem, found, evaluator),
         "Observability and controllability": analysis.structure_section(evaluator),
         "Poles": analysis.pole_section(evaluator),
+        "Compiled arithmetic": arithmetic.arithmetic_section(compiled),
         "Operations": analysis.cost_section(compiled),
     }
-    document = Document(model.name, {k: list(v) for k, v in sections.items()})
+    blocks = {title: list(section) for title, section in sections.items()}
+    document = Document(model.name, {k: v for k, v in blocks.items() if v})
     return RENDERERS[style](encoding).document(document)

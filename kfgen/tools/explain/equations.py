@@ -1,11 +1,16 @@
 """The sections on the filter's equations and the Riccati equation."""
 
 import contextlib
+import inspect
+import re
 from collections.abc import Iterator
 
+from kfgen.algorithms import kalman_bucy
+from kfgen.algorithms.forms.table import FORMS
 from kfgen.symbolic.derive import Derivation, NoClosedFormError
 from kfgen.symbolic.derive.bounded import is_explicit, is_zero, size
-from kfgen.symbolic.derive.problem import Problem, Readings
+from kfgen.symbolic.derive.derivation import formulas_of
+from kfgen.symbolic.derive.problem import Problem
 from kfgen.tools.explain.declaration import component_names, state_names
 from kfgen.tools.explain.document import Block, Formulas, Value
 from kfgen.tools.explain.shorthand import abbreviated
@@ -13,48 +18,37 @@ from kfgen.tools.explain.shorthand import abbreviated
 LARGEST_WRITTEN_OUT = 250
 MOST_STATES_WRITTEN_OUT = 8
 
-_GAIN = ["Re = H P_prior H' + R", "K = P_prior H' Re^-1", "x = x_prior + K e"]
-UPDATES = {
-    "joseph": [*_GAIN, "P = (I - K H) P_prior (I - K H)' + K R K'"],
-    "standard": [*_GAIN, "P = (I - K H) P_prior"],
-    "information": [
-        "P^-1 = P_prior^-1 + H' R^-1 H",
-        "K = P H' R^-1",
-        "x = x_prior + K e",
-    ],
-    "sqrt": [
-        "P_prior = U_prior' diag(d_prior) U_prior",
-        "a = diag(d_prior) U_prior H'",
-        "Re = H U_prior' a + R",
-        "K = U_prior' a Re^-1",
-        "x = x_prior + K e",
-        "V' diag(d) V = diag(d_prior) - a Re^-1 a'",
-        "U = V U_prior",
-    ],
-}
-FORM_NAMES = {"joseph": "Joseph", "sqrt": "square-root"}
+_SHORTER = {"P_previous": "P", "innovation_cov": "Re", "gain": "K"}
 
 
-def _noise(problem: Problem) -> str:
-    return "Q" if problem.model.derivative is None else "Qd"
+def stated_equations(algorithm: object) -> list[str]:
+    """The second paragraph of its docstring. A test holds the code to them."""
+    paragraphs = (inspect.getdoc(algorithm) or "").split("\n\n")
+    return paragraphs[1].splitlines() if len(paragraphs) > 1 else []
 
 
-def _kalman_bucy(readings: Readings) -> list[str]:
-    cross = "P H'" if is_zero(readings.S) else "(P H' + S)"
-    return [
-        f"K = {cross} R^-1",
-        "dx/dt = f(x) + K (z - h(x))",
-        "dP/dt = A P + P A' + Q - K R K'",
-    ]
+def _title(form: str) -> str:
+    named = re.match(r"The (.+?) form", FORMS[form].__doc__ or "")
+    return named[1] if named else form
 
 
-def _prediction(problem: Problem, form: str) -> Iterator[Block]:
+def _formula(problem: Problem, found: Derivation, name: str, label: str = "") -> str:
+    stepped = problem.model.derivative is not None and not problem.continuous
+    names = _SHORTER | ({"Q": "Qd"} if stepped else {})
+    text = f"{label or name} = {formulas_of(found)[name]}"
+    return re.sub(r"\w+", lambda word: names.get(word[0], word[0]), text)
+
+
+def _prediction(problem: Problem, found: Derivation, form: str) -> Iterator[Block]:
     if problem.continuous:
         yield (
             "Over each step, integrate the Kalman-Bucy equations of the continuous "
             "sensors, with the row's reading z held."
         )
-        yield Formulas(_kalman_bucy(problem.continuous))
+        lines = stated_equations(kalman_bucy)
+        if is_zero(problem.continuous.S):
+            lines = [line.replace("(P H' + S)", "P H'") for line in lines]
+        yield Formulas(lines)
         return
     mean = ["x_prior = f(x)"]
     if problem.model.derivative is None:
@@ -62,15 +56,9 @@ def _prediction(problem: Problem, form: str) -> Iterator[Block]:
     else:
         yield "Predict, by following dx/dt = f(x) over the step with the inputs held:"
         mean = ["x_prior = x + integral f(x(s)) ds"]
-    if form != "sqrt":
-        yield Formulas([*mean, f"P_prior = F P F' + {_noise(problem)}"])
-    else:
-        spread = f"(U F')' diag(d) (U F') + {_noise(problem)}"
-        yield Formulas([*mean, f"U_prior' diag(d_prior) U_prior = {spread}"])
-        yield (
-            "P = U' diag(d) U is never formed. Weighted Gram-Schmidt finds the new "
-            "factors from U F' and the factors of the noise."
-        )
+    yield Formulas([*mean, _formula(problem, found, "P_prior")])
+    if FORMS[form].factored:
+        yield "P is never formed. Its new factors come from the old and from Q's."
     if not is_zero(problem.readings.S):
         yield (
             "After a reading, the prediction also uses what that reading revealed of "
@@ -93,10 +81,13 @@ def _written_out(lead: str, values: list[Value]) -> Iterator[Block]:
 def filter_section(problem: Problem, found: Derivation, form: str) -> Iterator[Block]:
     model, x = problem.model, state_names(problem.model)
     z = component_names(model, problem.sampled is None)
-    yield from _prediction(problem, form)
+    yield from _prediction(problem, found, form)
     if problem.sampled:
-        yield f"Update in the {FORM_NAMES.get(form, form)} form, with H at x_prior:"
-        yield Formulas(["e = z - h(x_prior)", *UPDATES[form]])
+        yield f"Update in the {_title(form)} form, with H at x_prior:"
+        lines = stated_equations(FORMS[form])
+        at = next((i + 1 for i, line in enumerate(lines) if line.startswith("K =")), 0)
+        lines.insert(at, _formula(problem, found, "x"))
+        yield Formulas([_formula(problem, found, "innovation_cov"), *lines])
     notes = {
         "Sensors apply in their order, each at the estimate that the last one "
         "left.": sum(not sensor.continuous for sensor in model.sensors) > 1,
@@ -127,21 +118,13 @@ def riccati_section(problem: Problem, found: Derivation) -> Iterator[Block]:
     x = state_names(problem.model)
     if problem.continuous:
         name = "dP/dt"
-        cross = "P H'" if is_zero(problem.continuous.S) else "(P H' + S)"
-        learnt = "P H' R^-1 H P" if cross == "P H'" else f"{cross} R^-1 {cross}'"
         yield "Under the continuous sensors, the covariance follows:"
-        yield Formulas([f"dP/dt = A P + P A' + Q - {learnt}"])
+        yield Formulas([_formula(problem, found, "riccati", name)])
     else:
         name = "P_next"
-        cross = "F P H'" if is_zero(problem.readings.S) else "(F P H' + S)"
         yield "From one row's prior P to the next, with the predictor gain Kp:"
-        yield Formulas(
-            [
-                "Re = H P H' + R",
-                f"Kp = {cross} Re^-1",
-                f"P_next = F P F' + {_noise(problem)} - Kp Re Kp'",
-            ]
-        )
+        steps = [_formula(problem, found, step) for step in ("Re", "Kp")]
+        yield Formulas([*steps, _formula(problem, found, "riccati", name)])
     if len(x) <= MOST_STATES_WRITTEN_OUT:
         yield from _written_out("For this model:", [Value(name, found.riccati, x, x)])
     with contextlib.suppress(NoClosedFormError):

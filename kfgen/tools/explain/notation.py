@@ -26,6 +26,7 @@ _FORMULA_WORDS = {
     "P_next": r"P^{-}_{\mathrm{next}}",
     "U_prior": "{U^{-}}",
     "d_prior": "d^{-}",
+    "D_prior": "D^{-}",
     "Re": "R_{e}",
     "Kp": "K_{p}",
     "dx/dt": r"\dot{x}",

@@ -84,7 +84,7 @@ def worked(
 
 
 def _work_there(
-    work: Callable[[ModuleType, Part], Result], text: str, name: str, part: Part
+    work: Callable[[Loaded, Part], Result], text: str, name: str, part: Part
 ) -> Result:
     return work(import_text(text, name), part)
 

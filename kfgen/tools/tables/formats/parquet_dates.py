@@ -13,7 +13,9 @@ from pyarrow.parquet import ParquetFile
 from kfgen.tools.tables.errors import TableError, shown
 
 _MILLISECONDS_IN_REACH = np.iinfo(np.int64).max // 10**6  # of nanoseconds from 1970
-_OLD_FREQUENCIES = dict(zip("AHTSLUN", "Y h min s ms us ns".split(), strict=True))
+_OLD_FREQUENCIES = dict(
+    zip("AHTSLUN", ["Y", "h", "min", "s", "ms", "us", "ns"], strict=True)
+)
 
 
 def int96_unit(coarse: ParquetFile, headers: Collection[str]) -> str:
