@@ -371,6 +371,9 @@ class Hints:
         """The arrays that a function gives, worked out only once for a constant."""
         return function(array)
 
+    def inverse(self, matrix):
+        """If the machine can write one down. Otherwise the algorithm factorises."""
+
     def pattern_of(self, array):
         """Which entries may be other than zero, or None if that is not known."""
 
@@ -2007,6 +2010,8 @@ def decorrelate(R, z, *arrays):
 
 def weigh(R, z, left, *rights):
     """left' pinv(R) right for each right, over the components present in z."""
+    if (inverse := machine().inverse(R)) is not None:
+        return [left.T @ inverse @ right for right in rights]
     r, left, *others = decorrelate(R, z, left, *rights)
     weights = rows_seen(entrywise(reciprocal, r), z) + 0.0 * r  # keeps a NaN of r
     return [scaled_rows(weights, left).T @ right for right in others]
@@ -2069,7 +2074,11 @@ class Components(NamedTuple):
 
 
 class Form:
-    """A filter's state. This base has the mean x alone; each form adds a covariance."""
+    """A filter's state. This base has the mean x alone; each form adds a covariance.
+
+    A form's docstring opens with its name, and then gives the equations of its update,
+    with Re = H P_prior H' + R. `explain` shows them, and a test holds the code to them.
+    """
 
     factored = False  # whether `load` and `covariance` take arithmetic
     sequential = True  # whether its update is `update_scalar` on each component
@@ -2135,7 +2144,13 @@ class Form:
 # Algorithms: the square-root form, which carries factors and never forms P.
 
 class SquareRoot(Form):
-    """The square-root form, free of roots: P = U' diag(d) U, U unit upper triangular.
+    """The square-root form, which keeps P as U' diag(d) U, U unit upper triangular.
+
+    P_prior = U_prior' diag(d_prior) U_prior
+    a = diag(d_prior) U_prior H'
+    K = U_prior' a Re^-1
+    V' diag(d) V = diag(d_prior) - a Re^-1 a'
+    U = V U_prior
 
     So the error is U' s, for decorrelated errors s of variances d. Columns of U past
     the states, if any, follow further quantities through the same transformations.
@@ -2547,7 +2562,11 @@ class Innovations:
 # Algorithms: the standard and Joseph forms, which carry the covariance itself.
 
 class Standard(Form):
-    """Kalman's covariance form: K = P H' inv(H P H' + R), and P = (I - K H) P."""
+    """The standard form, as Kalman gave it.
+
+    K = P_prior H' Re^-1
+    P = (I - K H) P_prior
+    """
 
     def __init__(self, space, blocks=None):
         super().__init__(space, blocks)
@@ -2585,7 +2604,7 @@ class Standard(Form):
             for _ in only_if(taken == 1 or ~S.overlapping):
                 e = part.e if taken == count else part.e - correction @ part.H.T
                 gains = machine().by_columns(S.solved, HP)
-                self.downdate_together(part, HP, gains)
+                self.downdate_together(part.H, part.r, HP, gains)
                 correction += e @ gains
                 own = S.independent([e[j] for j in range(taken)])
                 for j, seen in enumerate(S.seen):
@@ -2608,14 +2627,17 @@ class Standard(Form):
     def symmetrise(self):
         machine().mirror(self.P)
 
-    def downdate_together(self, part, HP, gains):
+    def downdate_together(self, H, r, HP, gains):
         """`gains` is K', with a row for each component."""
         machine().add_product(self.P, HP.T, gains, -1, upper=True)
         machine().mirror(self.P)
 
 
 class Joseph(Standard):
-    """Joseph's form: P = (I - K H) P (I - K H)' + K R K', which holds for any gain.
+    """The Joseph form, whose covariance is right for any gain.
+
+    K = P_prior H' Re^-1
+    P = (I - K H) P_prior (I - K H)' + K R K'
 
     With A = P (I - K H)', that is A - K (H A - R K'), at two multiply-adds an entry.
     The residue H A - R K' is zero in exact arithmetic, and holds the rounding of A.
@@ -2630,11 +2652,11 @@ class Joseph(Standard):
         # The rounding in K residue' cancels between the triangles, but not within one.
         machine().symmetrise(self.P)
 
-    def downdate_together(self, part, HP, gains):
+    def downdate_together(self, H, r, HP, gains):
         machine().add_product(self.P, HP.T, gains, -1)
-        noise = scaled_rows(part.r, gains)
-        machine().add_product(noise, part.H, self.P, -1)  # the residue, negated
-        pattern = machine().pattern_of(part.H)
+        noise = scaled_rows(r, gains)
+        machine().add_product(noise, H, self.P, -1)  # the residue, negated
+        pattern = machine().pattern_of(H)
         no_sums = pattern is not None and pattern.sum(axis=1).max() <= 1
         machine().add_product(self.P, gains.T, noise, upper=no_sums)
         (machine().mirror if no_sums else machine().symmetrise)(self.P)
@@ -2650,7 +2672,7 @@ def innovation_covariance(P, H, R):
 
 def gain_for(cross, covariance, z):
     """cross inv(covariance) over the components present in z; zero for the others."""
-    return weigh(covariance, z, cross.T, rows_seen(identity(len(z)), z))[0]
+    return weigh(covariance, z, cross.T, identity(len(z)))[0]
 
 
 def covariance_under_gain(P, K, H, R, z):
@@ -6822,7 +6844,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 # --------------------------------------------------------------------------------------
 # The public names, bound to this model.
 
-MODEL = specification("5c166f074ae797a2")
+MODEL = specification("512d598d789fa2f0")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

@@ -68,7 +68,7 @@ def gated(probability=0.99):
 
 
 @pytest.mark.parametrize(
-    ("form", "lowering"), [*zip(FORMS, LOWERINGS * 2, strict=True)]
+    ("form", "lowering"), [*zip(FORMS, LOWERINGS * 3, strict=False)]
 )
 def test_a_rejected_reading_is_a_missing_one(form, lowering):
     module = load(gated(), form, lowering)
@@ -106,7 +106,7 @@ def test_the_gate_counts_the_components_seen():
 
 
 @pytest.mark.parametrize(
-    ("form", "lowering"), [*zip(FORMS, LOWERINGS[::-1] * 2, strict=True)]
+    ("form", "lowering"), [*zip(FORMS, LOWERINGS[::-1] * 3, strict=False)]
 )
 def test_the_iterated_update_finds_the_most_probable_state(form, lowering):
     sensor = Sensor(

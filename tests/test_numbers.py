@@ -124,7 +124,8 @@ def test_smoothing_with_singular_covariances(F, G, R, P0):
         (module.smooth(z), exact.smoothed()),
         (module.filter(z), exact.estimates()),
     ):
-        assert_estimates(estimate, expected)
+        assert_close(estimate.x, expected.x)  # a variance of zero is no unit
+        assert_close(estimate.P, expected.P)
         assert (np.diagonal(estimate.P, axis1=1, axis2=2) >= 0).all()
 
 

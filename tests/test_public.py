@@ -1,5 +1,6 @@
 """What can never be withdrawn: public names, signatures, and stored formats."""
 
+import gzip
 import inspect
 import pickle
 import subprocess
@@ -9,9 +10,10 @@ import zipfile
 import numpy as np
 import pytest
 import typer.main
-from support import ROOT, assert_close, example, load, run_python
+from support import FORMS, ROOT, assert_close, example, load, run_python
 
 import kfgen
+from kfgen.building import import_text
 from kfgen.cli import app
 from kfgen.tools.params_file import read_params
 
@@ -27,7 +29,7 @@ def signatures(prefix, value):
         bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
         yield f"{prefix}{inspect.Signature(bare)}"
         for name in dir(value) if inspect.isclass(value) else ():
-            if not name.startswith("_"):
+            if not name.startswith("_") and hasattr(value, name):
                 yield from signatures(f"{prefix}.{name}", getattr(value, name))
     else:
         yield prefix
@@ -59,6 +61,34 @@ def test_pickles_of_format_1(monkeypatch):
     assert_close(live.lagged.x, expected.x[2])
     bank.update(1, z[0])  # its one track has been predicted once
     assert_close(bank.x, tracker.filter(z[:1], x0=[1, 2, 3, 4], **options).x)
+
+
+@pytest.mark.parametrize("form", FORMS[::2])
+def test_pickles_of_format_1_at_any_start_open_in_any_form(form, monkeypatch):
+    tracker = load(example("tracker"), form)
+    monkeypatch.setitem(sys.modules, "tracker", tracker)
+    packed = (STORED / "starts-1.pickle.gz").read_bytes()
+    z, by_form = pickle.loads(gzip.decompress(packed))
+    for stored in map(pickle.loads, by_form.values()):
+        for P0, lag, rows, live in stored["filters"]:
+            for reading in z[rows:]:
+                live.step(reading)
+            expected = tracker.smooth(z, P0=P0)
+            assert_close(live.lagged.x, expected.x[-1 - lag])
+            assert_close(live.lagged.P, expected.P[-1 - lag])
+        for track, P0 in enumerate([np.inf, 3.0]):
+            assert_close(stored["bank"].P[track], tracker.filter(z[:1], P0=P0).P[0])
+        assert_close(stored["estimate"].x, stored["function"](z).x)
+        assert stored["estimate"].to_pandas().shape[0] == len(z)
+
+
+def test_a_module_of_the_first_release_runs_and_is_drawn():
+    text = gzip.decompress((STORED / "cart-0.1.0.py.gz").read_bytes()).decode()
+    old, new = import_text(text, "cart"), load(example("cart"))
+    z, u = np.array([0.9, 2.1, np.nan, 4.0]), np.ones(4)
+    estimate = old.smooth(z, u=u)
+    assert_close(estimate.x, new.smooth(z, u=u).x)
+    assert len(kfgen.plot.states(example("cart"), estimate).axes) == 2
 
 
 def test_params_file_of_format_1(tmp_path):

@@ -64,7 +64,7 @@ def rescaled(model, units):
         state: state / unit for state, unit in zip(model.states, units, strict=True)
     }
     D, kind = (
-        sp.diag(*units),
+        sp.diag(*units.tolist()),
         "derivative" if model.transition is None else "transition",
     )
     sensors = [

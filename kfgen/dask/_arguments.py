@@ -65,7 +65,8 @@ def sorted_arguments(
         if key in given and not (key == "P0" and isinstance(given[key], str)):
             label = key if isinstance(key, str) else f"param {key[1]!r}"
             array = _array(given[key], label, convert)
-            if shaped(array, label, *shared, by_series).shape == by_series:
+            shaped(np.broadcast_to(0, array.shape), label, *shared, by_series)
+            if array.shape == by_series:
                 each[key] = array
                 del given[key]
     return each, {key: _computed(value) for key, value in given.items()}

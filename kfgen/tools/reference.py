@@ -163,8 +163,9 @@ class NumpyFilter:
             return self.f(x, u, t), self.F(x, u, t), self.Q(x, u, t)
 
         if self.structure.motion == "Integrated":
+            integrate: Callable = runge_kutta
             with running_on(NumpyMachine()):
-                return runge_kutta(slope, x, t, self.dt, self.system.model.substeps)
+                return integrate(slope, x, t, self.dt, self.system.model.substeps)
         f, A, Q = slope(x, t)
         if self._exponential is None or set(self.structure.uses["dynamics"]) & {
             "x",

@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import functools
 import os
 import re
 import urllib.parse
@@ -67,7 +68,8 @@ class Folder:
         self.path, self.schema, self.rows = path, pa.schema([]), 0
         self.headers: dict[str, tuple[int, str]] = {}
         self._roles: dict[Path, dict[str, str]] = {}
-        self._int96_unit, starts = _finest_int96_unit(files), []
+        openers = [functools.partial(_opened, file) for file in files]
+        self._int96_unit, starts = int96_unit(openers), []
         for file in files:
             with _opened(file, self._int96_unit) as parquet:
                 if rows := parquet.metadata.num_rows:
@@ -184,14 +186,6 @@ def _opened(file: Path, int96_unit: str) -> Iterator[pyarrow.parquet.ParquetFile
             f"{file} is not a readable Parquet file ({shown(error)}). "
             "Export it again, or take it out of the folder."
         ) from None
-
-
-def _finest_int96_unit(files: Sequence[Path]) -> str:
-    for file in files:
-        with _opened(file, "ms") as parquet:
-            if int96_unit(parquet, parquet.schema_arrow.names) == "us":
-                return "us"
-    return "ns"
 
 
 def _parquet_files(folder: Path) -> list[Path]:

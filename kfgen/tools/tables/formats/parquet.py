@@ -1,5 +1,6 @@
 """Reading the wanted columns of a Parquet file."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -25,11 +26,11 @@ def read_parquet(
 ) -> tuple[Selection, dict[int, Column]]:
     source = Source(path, row_word="row")
     try:
-        file = _opened(data, "ms")
-        headers = file.schema_arrow.names
+        opened = functools.partial(_opened, data)
+        headers = opened("ms").schema_arrow.names
         selection = request.select(headers, str(path))
         wanted = [headers[i] for i in selection.indices]
-        table = _opened(data, int96_unit(file, wanted)).read(wanted, use_threads=False)
+        table = opened(int96_unit([opened])).read(wanted, use_threads=False)
         table.validate(full=True)
         rows = np.arange(table.num_rows) + 1
         return selection, {

@@ -2,38 +2,41 @@
 
 import json
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyarrow.parquet import ParquetFile
 
 from kfgen.tools.tables.errors import TableError, shown
 
+Opener = Callable[[str], AbstractContextManager[ParquetFile]]  # in a unit of time
 _MILLISECONDS_IN_REACH = np.iinfo(np.int64).max // 10**6  # of nanoseconds from 1970
 _OLD_FREQUENCIES = dict(
     zip("AHTSLUN", ["Y", "h", "min", "s", "ms", "us", "ns"], strict=True)
 )
 
 
-def int96_unit(coarse: ParquetFile, headers: Collection[str]) -> str:
-    """The finest unit for the INT96 columns of a file that was opened in "ms".
+def int96_unit(files: Sequence[Opener]) -> str:
+    """Microseconds for INT96 columns, unless they need nanoseconds and fit in them.
 
     Spark and Hive write them. In nanoseconds, 1659 would wrap round to 2243.
     """
-    stamps = [
-        column.path
-        for column in coarse.schema
-        if column.physical_type == "INT96" and column.path in headers
-    ]
-    for batch in coarse.iter_batches(columns=stamps) if stamps else ():
-        for cells in batch.columns:
-            furthest = pc.max(pc.abs(cells.cast(pa.int64()))).as_py() or 0
-            if furthest >= _MILLISECONDS_IN_REACH:
-                return "us"
-    return "ns"
+
+    def counts(unit: str) -> Iterator[np.ndarray]:
+        for opened in files:
+            with opened(unit) as file:
+                stamps = [c.path for c in file.schema if c.physical_type == "INT96"]
+                for batch in file.iter_batches(columns=stamps) if stamps else ():
+                    for cells in batch.columns:
+                        if pa.types.is_timestamp(cells.type):
+                            yield cells.cast(pa.int64()).drop_null().to_numpy()
+
+    if any((np.abs(part) >= _MILLISECONDS_IN_REACH).any() for part in counts("ms")):
+        return "us"
+    return "ns" if any((part % 1000).any() for part in counts("ns")) else "us"
 
 
 def period_starts(cells: pa.ChunkedArray, field: pa.Field) -> pa.ChunkedArray:
