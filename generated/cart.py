@@ -37,6 +37,7 @@ import math
 import mmap
 import operator
 import os
+import re
 import threading
 import types
 import warnings
@@ -44,6 +45,7 @@ import weakref
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import llvmlite
 import numba
 import numpy as np
 from llvmlite import binding, ir
@@ -441,6 +443,8 @@ class Products:
 class Hints:
     """Of use only to a machine that knows the structure of its matrices."""
 
+    is_compact = False  # whether short code matters more than speed, for now
+
     def is_zero(self, value):
         return False
 
@@ -656,6 +660,17 @@ def entrywise(function, *arrays):
     return machine().entrywise(function, *arrays)
 
 
+@contextlib.contextmanager
+def compactly():
+    """For code that runs in few rows, and should be quick to compile."""
+    chosen = machine().beneath
+    before, chosen.is_compact = chosen.is_compact, True
+    try:
+        yield
+    finally:
+        chosen.is_compact = before
+
+
 def named(name, value):
     """The value, which unrolled code will call by this name and those of its states."""
     return machine().named(name, value)
@@ -739,8 +754,16 @@ def summed(values):
 # and one function then serves a scalar, a row, or a SIMD lane for each of several
 # series.
 
-INDEX = ir.IntType(64)
-BYTES = ir.IntType(8).as_pointer()
+def opaque_pointer():
+    if [int(n) for n in re.findall(r"\d+", llvmlite.__version__)[:2]] < [0, 45]:
+        raise ImportError(
+            "this module needs numba 0.62 or later, with its llvmlite, but llvmlite is "
+            f"{llvmlite.__version__}; run: pip install --upgrade numba"
+        )
+    return ir.PointerType()
+
+
+POINTER, BYTE, INDEX = opaque_pointer(), ir.IntType(8), ir.IntType(64)
 LANE = ir.IntType(32)
 DOUBLE = ir.DoubleType()
 
@@ -768,8 +791,14 @@ class VolatileLoad(ir.LoadInstr):
     """A load that the optimiser leaves as it is. llvmlite has no flag for that."""
 
 
-def load(pointer, volatile=False):
-    instruction = tracer().builder.load(pointer, align=4)
+def shifted(pointer, count, kind):
+    """The place so many items of this type further on."""
+    offset = [converted(count, INDEX)]
+    return tracer().builder.gep(pointer, offset, inbounds=True, source_etype=kind)
+
+
+def load(pointer, kind, volatile=False):
+    instruction = tracer().builder.load(pointer, align=4, typ=kind)
     if volatile:
         instruction.__class__ = VolatileLoad
     return instruction
@@ -935,13 +964,22 @@ def in_place(function):
     return lambda self, other: row_map(function, self, other, into=self)
 
 
+def unchanged(value):
+    return value
+
+
+def outlined(function):
+    """In compact code, it becomes one subroutine for each layout of its operands."""
+    return lambda *operands: tracer().apply(function, operands)
+
+
 class Block:
     """A view of memory. If `padded`, each row may be read and written whole."""
 
     __array_ufunc__ = None
 
-    def __init__(self, pointer, shape, strides, padded=False):
-        self.pointer, self.padded = pointer, padded
+    def __init__(self, pointer, element, shape, strides, padded=False):
+        self.pointer, self.element, self.padded = pointer, element, padded
         self.shape, self.strides = tuple(shape), tuple(strides)
         self.holds_rows = padded
         self.constants = None
@@ -951,11 +989,14 @@ class Block:
     def __len__(self):
         return self.shape[0]
 
+    def reshaped(self, shape, strides):
+        return Block(self.pointer, self.element, shape, strides)
+
     @property
     def T(self):
         if self.constants is not None:
             return tracer().table(self.constants.T)
-        flipped = Block(self.pointer, self.shape[::-1], self.strides[::-1])
+        flipped = self.reshaped(self.shape[::-1], self.strides[::-1])
         flipped.holds_rows = self.holds_rows
         flipped.pattern = None if self.pattern is None else self.pattern.T
         flipped.transposes = self if self.padded else None
@@ -980,8 +1021,8 @@ class Block:
         padded = self.padded and isinstance(last, slice) and shape[-1] == self.shape[-1]
         pointer = self.pointer
         if not isinstance(offset, int) or offset:
-            pointer = tracer().builder.gep(pointer, [converted(offset, INDEX)], True)
-        part = Block(pointer, shape, strides, padded)
+            pointer = shifted(pointer, offset, self.element)
+        part = Block(pointer, self.element, shape, strides, padded)
         part.holds_rows = self.holds_rows
         return part
 
@@ -990,15 +1031,15 @@ class Block:
         if isinstance(self.shape[0], int) and size == self.shape[0]:
             return self
         shape, whole_rows = (size, *self.shape[1:]), len(self.shape) > 1
-        pointer = self.view(start).pointer
-        return Block(pointer, shape, self.strides, self.padded and whole_rows)
+        pointer, padded = self.view(start).pointer, self.padded and whole_rows
+        return Block(pointer, self.element, shape, self.strides, padded)
 
     def __getitem__(self, key):
         part = self.view(key)
         if part.shape:
             return part
         # LLVM would otherwise keep a matrix in registers, and shuffle for each entry.
-        return Value(load(part.pointer, volatile=self.holds_rows))
+        return Value(load(part.pointer, self.element, volatile=self.holds_rows))
 
     def __setitem__(self, key, source):
         self.view(key).fill(source)
@@ -1007,14 +1048,15 @@ class Block:
         if isinstance(source, Block):
             self.copy_from(source)
         elif not self.shape:
-            number = converted(source, self.pointer.type.pointee)
+            number = converted(source, self.element)
             tracer().builder.store(number, self.pointer, align=4)
         elif self.padded:
-            row_map(lambda value: value, source, into=self)
+            row_map(unchanged, source, into=self)
         else:
             for i in span(self.shape[0]):
                 self[i] = source
 
+    @outlined
     def copy_from(self, source):
         if self.contiguous and source.contiguous:
             self.fill_rows(source)
@@ -1045,20 +1087,16 @@ class Block:
                 size - rest, Value(shuffled(tail, ir.Constant(tail.type, None), picks))
             )
 
-    def vector_pointer(self, place, width):
-        kind = ir.VectorType(self.pointer.type.pointee, width)
-        return tracer().builder.bitcast(self.view(place).pointer, kind.as_pointer())
-
     def load(self, place, width=0, volatile=False):
         """A register's worth from this place on. LLVM handles wider vectors badly."""
-        return Value(
-            load(self.vector_pointer(place, width or tracer().width), volatile)
-        )
+        kind = ir.VectorType(self.element, width or tracer().width)
+        return Value(load(self.view(place).pointer, kind, volatile))
 
     def store(self, place, chunk):
-        kind = chunk.llvm.type if isinstance(chunk, Value) else None
-        pointer = self.vector_pointer(place, getattr(kind, "count", tracer().width))
-        tracer().builder.store(converted(chunk, pointer.type.pointee), pointer, align=4)
+        own = chunk.llvm.type if isinstance(chunk, Value) else None
+        kind = ir.VectorType(self.element, getattr(own, "count", tracer().width))
+        pointer = self.view(place).pointer
+        tracer().builder.store(converted(chunk, kind), pointer, align=4)
 
     __add__, __radd__ = by_rows(operator.add), by_rows(operator.add, True)
     __sub__, __rsub__ = by_rows(operator.sub), by_rows(operator.sub, True)
@@ -1080,17 +1118,23 @@ def row_map(function, *operands, into=None):
     operands = tuple(tracer().packed(operand) for operand in operands)
     if into is None:
         into = tracer().empty(*next(o for o in operands if isinstance(o, Block)).shape)
-    if not into.padded:
+    if into.padded:
+        map_into(into, function, *operands)
+    else:
         into.fill(row_map(function, *operands))
-    elif len(into.shape) > 1:
+    return into
+
+
+@outlined
+def map_into(into, function, *operands):
+    if len(into.shape) > 1:
         for i in span(len(into)):
             rows = (o[i] if isinstance(o, Block) else o for o in operands)
-            row_map(function, *rows, into=into[i])
+            map_into(into[i], function, *rows)
     else:
         for column in chunks(len(into)):
             parts = (o.load(column) if isinstance(o, Block) else o for o in operands)
             into.store(column, function(*parts))
-    return into
 
 
 def chunks(size):
@@ -1145,8 +1189,14 @@ def spread_entry(vector, i):
 
 def sweep_rows(matrix, left, column=None, row=None):
     """In one pass, matrix -= column row' and then left @ matrix. Either may be None."""
-    size, result = len(matrix), tracer().empty(matrix.shape[1])
-    both = left is not None and row is not None
+    result = tracer().empty(matrix.shape[1])
+    sweep_into(result, matrix, left, column, row)
+    return None if left is None else result
+
+
+@outlined
+def sweep_into(result, matrix, left, column, row):
+    size, both = len(matrix), left is not None and row is not None
     for columns in panels(len(result), 6 if both else 13):
         taken = {} if row is None else {c: row.load(c) for c in columns}
         # Several partial sums hide the latency of the multiply-add.
@@ -1169,7 +1219,6 @@ def sweep_rows(matrix, left, column=None, row=None):
             result.store(
                 c, summed(summed(totals[i : i + 2]) for i in range(0, chains, 2))
             )
-    return None if left is None else result
 
 
 class Product(NamedTuple):
@@ -1258,9 +1307,16 @@ class Product(NamedTuple):
     def computed(self):
         packed = tracer().packed
         product = self._replace(right=packed(self.right), plus=packed(self.plus))
-        sparse = is_sparse(self.left, self.right.shape[1])
-        (product.sparsely if sparse else product.densely)()
+        if is_sparse(self.left, self.right.shape[1]):
+            product.sparsely()
+        else:
+            dense_product(*product)
         return self.result
+
+
+@outlined
+def dense_product(*operands):
+    Product(*operands).densely()
 
 
 def entry_of(matrix, i, k):
@@ -1284,7 +1340,7 @@ def is_short(matrix, columns):
 
 
 def is_sparse(matrix, columns):
-    if matrix.pattern is None:
+    if matrix.pattern is None or tracer().is_compact:
         return False
     return matrix.pattern.mean() < (0.6 if is_short(matrix, columns) else 0.25)
 
@@ -1323,6 +1379,53 @@ def unit_row(row, column):
         start = where(place == column, 1.0, 0.0)
         result.store(first, where(place > column, row.load(first), start))
     return result
+
+
+# --------------------------------------------------------------------------------------
+# LLVM machine: compact code, in which operations on arrays are calls to subroutines.
+#
+# Code that runs for a few rows only would otherwise take most of the time to compile.
+
+def layout_of(operand):
+    """All that a subroutine may assume of it, or NotImplemented if it has none."""
+    if isinstance(operand, Block):
+        sizes = *operand.shape, *operand.strides
+        if not all(isinstance(size, int) for size in sizes):
+            return NotImplemented
+        kind = operand.padded, operand.holds_rows, operand.transposes is None
+        return sizes, str(operand.element), kind
+    if isinstance(operand, Value):
+        return str(operand.llvm.type)
+    if isinstance(operand, types.FunctionType):
+        return NotImplemented if operand.__closure__ else operand.__code__
+    return NotImplemented if hasattr(operand, "args") else repr(operand)
+
+
+def subroutine_key(function, operands):
+    """None for what is shorter than a call, or cannot be passed."""
+    blocks = [operand for operand in operands if isinstance(operand, Block)]
+    key = function, *map(layout_of, operands)
+    if NotImplemented in key:
+        return None
+    is_short = all(len(b.shape) == 1 and len(b) <= 2 * tracer().width for b in blocks)
+    return None if is_short else key
+
+
+def passed(operands):
+    found = (o for o in operands if isinstance(o, Block | Value))
+    return [o.pointer if isinstance(o, Block) else o.llvm for o in found]
+
+
+def received(operand, arguments):
+    """The operand as the subroutine sees it."""
+    if not isinstance(operand, Block):
+        return Value(next(arguments)) if isinstance(operand, Value) else operand
+    whole = operand if operand.transposes is None else operand.transposes
+    block = Block(
+        next(arguments), whole.element, whole.shape, whole.strides, whole.padded
+    )
+    block.holds_rows = whole.holds_rows
+    return block if whole is operand else block.T
 
 
 # --------------------------------------------------------------------------------------
@@ -1382,6 +1485,7 @@ def transpose_into(source, target):
             store_square(target, top, column, square[:count])
 
 
+@outlined
 def mirror_upper(matrix):
     """Copy the upper triangle over the lower."""
     lanes = tracer().width
@@ -1419,18 +1523,16 @@ CACHE_LINE, MOST_PREFETCHED = 64, 2**17  # bytes
 class Slot:
     """A variable, which LLVM will keep in a register."""
 
-    def __init__(self, pointer):
-        self.pointer = pointer
+    def __init__(self, pointer, kind):
+        self.pointer, self.kind = pointer, kind
 
     @property
     def value(self):
-        return Value(tracer().builder.load(self.pointer))
+        return Value(tracer().builder.load(self.pointer, typ=self.kind))
 
     @value.setter
     def value(self, number):
-        tracer().builder.store(
-            converted(number, self.pointer.type.pointee), self.pointer
-        )
+        tracer().builder.store(converted(number, self.kind), self.pointer)
 
 
 class LaneArray:
@@ -1463,17 +1565,19 @@ class LaneArray:
         The CPU does not foresee so many short streams, and would wait for each.
         """
         first, itemsize = self.blocks[0], tracer().dtype.itemsize
-        builder, share = tracer().builder, len(self.blocks) * first.strides[0]
+        share = len(self.blocks) * first.strides[0]
         for _ in only_if(rows * share * itemsize <= MOST_PREFETCHED):
             for offset in range(0, share, CACHE_LINE // itemsize):
                 place = converted((rows + k) * share + offset, INDEX)
-                address = builder.bitcast(builder.gep(first.pointer, [place]), BYTES)
+                address = tracer().builder.gep(
+                    first.pointer, [place], source_etype=first.element
+                )
                 hints = LANE(0), LANE(3), LANE(1)  # to read, to keep, data
                 external_call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
 
     def runs(self, count):
         """So many entries in runs of 2^k: the start, the size, each series' memory."""
-        flat, first = [Block(b.pointer, (count,), (1,)) for b in self.blocks], 0
+        flat, first = [b.reshaped((count,), (1,)) for b in self.blocks], 0
         while first < count:
             size = min(len(flat), 1 << (count - first).bit_length() - 1)
             yield first, size, flat
@@ -1518,6 +1622,19 @@ LARGEST_ON_STACK = 2048
 MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
 
 
+def new_function(module, arguments):
+    """One that takes these arguments, and returns a status."""
+    kinds = [
+        POINTER if isinstance(a.type, ir.PointerType) else a.type for a in arguments
+    ]
+    name = module.get_unique_name("body")
+    function = ir.Function(module, ir.FunctionType(INDEX, kinds), name)
+    # Otherwise each caller gets a further copy to optimise.
+    function.linkage = "internal"
+    function.attributes.add("noinline")
+    return function
+
+
 class Tracer(Machine):
     """Fills the body of an LLVM function that returns a status."""
 
@@ -1537,16 +1654,17 @@ class Tracer(Machine):
         self.body, self.exit = (function.append_basic_block() for _ in range(2))
         self.builder = ir.IRBuilder(self.body)
         self.heap_slot, self.status = (
-            self.prologue.alloca(BYTES), Slot(self.prologue.alloca(INDEX)),
+            self.local(POINTER), Slot(self.local(INDEX), INDEX),
         )
+        self.subroutines = {}
         self.heap_bytes = self.stack_bytes = 0
         self.cancelled = None
         self.tables = {}
         self.constants = {}
         # The pool is known only at the end, and is hidden from constant folding.
         self.pooled = bytearray(8)
-        self.pool_slot = self.prologue.alloca(BYTES)
-        self.pool = self.entry.load(self.pool_slot)
+        self.pool_slot = self.local(POINTER)
+        self.pool = self.entry.load(self.pool_slot, typ=POINTER)
         self.pool.__class__ = VolatileLoad
 
     @functools.cached_property
@@ -1558,11 +1676,33 @@ class Tracer(Machine):
         mark.operands = mark, hint
         return mark
 
+    def local(self, kind):
+        pointer = self.prologue.alloca(kind)
+        pointer.type = POINTER
+        return pointer
+
+    def apply(self, function, operands):
+        key = self.is_compact and subroutine_key(function, operands)
+        if not key:
+            function(*operands)
+            return
+        arguments = passed(operands)
+        if key not in self.subroutines:
+            own = new_function(self.builder.module, arguments)
+            inner, parts = (
+                Tracer(own, self.dtype, self.width, self.lanes), iter(own.args),
+            )
+            inner.checks_bounds, self.subroutines[key] = self.checks_bounds, own
+            with running_on(inner):
+                inner.finish(function(*[received(o, parts) for o in operands]))
+        status = Value(self.builder.call(self.subroutines[key], arguments))
+        self.require(not self.checks_bounds or status == 0)
+
     def constant(self, number, kind):
         if (number, kind) not in self.constants:
             data = np.array(number, "f8" if kind == DOUBLE else "f4").tobytes()
-            place = self.entry.bitcast(self.read_only(data), kind.as_pointer())
-            self.constants[number, kind] = Value(self.entry.load(place))
+            place = self.read_only(data)
+            self.constants[number, kind] = Value(self.entry.load(place, typ=kind))
         return self.constants[number, kind]
 
     def read_only(self, data):
@@ -1570,7 +1710,9 @@ class Tracer(Machine):
         if data not in self.tables:
             self.pooled += bytes(-len(self.pooled) % math.gcd(len(data), 64))
             offset = INDEX(len(self.pooled))
-            self.tables[data] = self.entry.gep(self.pool, [offset], True)
+            self.tables[data] = self.entry.gep(
+                self.pool, [offset], True, source_etype=BYTE
+            )
             self.pooled += data
         return self.tables[data]
 
@@ -1578,18 +1720,19 @@ class Tracer(Machine):
         self.status.value = 0 if status is None else status
         self.builder.branch(self.exit)
         module = self.builder.module
-        kind = ir.ArrayType(ir.IntType(8), len(self.pooled))
+        kind = ir.ArrayType(BYTE, len(self.pooled))
         pool = ir.GlobalVariable(module, kind, module.get_unique_name("pool"))
         pool.initializer = ir.Constant(kind, self.pooled)
         pool.global_constant, pool.linkage, pool.align = True, "private", 64
-        self.prologue.store(pool.bitcast(BYTES), self.pool_slot)
+        self.prologue.store(pool, self.pool_slot)
         self.prologue.branch(self.entry.block)
         self.builder.position_at_end(self.entry.block)
         if self.heap_bytes:
-            heap = external_call("malloc", BYTES, INDEX(self.heap_bytes + 64))
+            heap = external_call("malloc", POINTER, INDEX(self.heap_bytes + 64))
             address = Value(self.builder.ptrtoint(heap, INDEX))
-            padding = converted((0 - address) & 63, INDEX)
-            self.builder.store(self.builder.gep(heap, [padding]), self.heap_slot)
+            padding = [converted((0 - address) & 63, INDEX)]
+            aligned = self.builder.gep(heap, padding, source_etype=BYTE)
+            self.builder.store(aligned, self.heap_slot)
             self.status.value = OUT_OF_MEMORY
             self.builder.cbranch((address != 0).llvm, self.body, self.exit)
         else:
@@ -1612,11 +1755,12 @@ class Tracer(Machine):
 
     def checkpoint(self):
         if self.cancelled is not None:
-            flag = self.builder.load_atomic(self.cancelled.pointer, "monotonic", 8)
+            place = self.cancelled.pointer
+            flag = self.builder.load_atomic(place, "monotonic", 8, typ=INDEX)
             self.require(Value(flag) == 0, 0)
 
     def slot(self, start, kind):
-        slot = Slot(self.prologue.alloca(kind))
+        slot = Slot(self.local(kind), kind)
         self.builder.store(converted(start, kind), slot.pointer)
         return slot
 
@@ -1627,7 +1771,7 @@ class Tracer(Machine):
         return self.slot(value, INDEX)
 
     def sized(self, array, *shape):
-        return Block(array.pointer, shape, array.strides)
+        return array.reshaped(shape, array.strides)
 
     def window(self, array, start, size):
         return array.window(start, size)
@@ -1643,19 +1787,18 @@ class Tracer(Machine):
     def laid_out(self, pointer, shape):
         sizes = (*shape[:-1], self.padded_size(shape[-1]))
         strides = [math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))]
-        pointer = self.builder.bitcast(pointer, self.element.as_pointer())
-        return Block(pointer, shape, strides, padded=True)
+        return Block(pointer, self.element, shape, strides, padded=True)
 
     def empty(self, *shape):
         count = math.prod(shape[:-1]) * self.padded_size(shape[-1])
         size = count * self.dtype.itemsize
         if size <= LARGEST_ON_STACK and self.stack_bytes < MOST_ON_STACK:
             self.stack_bytes += size
-            pointer = self.prologue.alloca(ir.ArrayType(self.element, count))
+            pointer = self.local(ir.ArrayType(self.element, count))
             pointer.align = self.width * self.dtype.itemsize
         else:
-            heap = self.builder.load(self.heap_slot)
-            pointer = self.builder.gep(heap, [INDEX(self.heap_bytes)], True)
+            heap = self.builder.load(self.heap_slot, typ=POINTER)
+            pointer = shifted(heap, self.heap_bytes, BYTE)
             self.heap_bytes += -(-size // 64) * 64
         return self.laid_out(pointer, shape)
 
@@ -1674,9 +1817,7 @@ class Tracer(Machine):
 
     def index_table(self, values):
         pointer = self.read_only(values.astype(np.int64).tobytes())
-        return Block(
-            self.builder.bitcast(pointer, INDEX.as_pointer()), values.shape, [1]
-        )
+        return Block(pointer, INDEX, values.shape, [1])
 
     def note_pattern(self, array, pattern):
         array.pattern = pattern
@@ -1709,9 +1850,8 @@ class Tracer(Machine):
         return (parts * count)[:count]
 
     def scratch(self, array):
-        pointer = self.builder.bitcast(array.pointer, self.real.as_pointer())
         rows, size = array.shape[:2]
-        return Block(pointer, (rows, size), (size, 1))
+        return Block(array.pointer, self.real, (rows, size), (size, 1))
 
     def span(self, start, stop, step):
         if isinstance(start, int) and isinstance(stop, int):
@@ -2098,6 +2238,73 @@ def weigh(R, z, left, *rights):
 
 
 # --------------------------------------------------------------------------------------
+# Algorithms: telling a rounded zero from a number, which an infinity would magnify.
+#
+# Each value is judged by the terms that it came from, so units play no part.
+
+def rounding_share():
+    return machine().eps ** 0.8
+
+
+def flushed(value, magnitude):
+    """Zero if it is only the rounding of its terms. A true zero keeps its slopes."""
+    is_small = abs(value) < rounding_share() * magnitude
+    return where(is_small & (value != 0.0), 0.0, value)
+
+
+def magnitudes(array):
+    return entrywise(abs, array)
+
+
+def clean_product(left, right):
+    return entrywise(flushed, left @ right, magnitudes(left) @ magnitudes(right))
+
+
+def clean_subtract_outer(matrix, column, row):
+    for i in span(len(matrix)):
+        change = column[i] * row
+        matrix[i] = entrywise(lambda a, b: flushed(a - b, abs(a)), matrix[i], change)
+
+
+def peaks_of(left, right, peaks, carried):
+    """The terms of left @ right, or the earlier `peaks` while they are `carried` on."""
+    terms = magnitudes(left) @ magnitudes(right)
+    return entrywise(lambda a, b, c: larger(a, smaller(b, c)), terms, peaks, carried)
+
+
+def rescaling(row):
+    """The factor nearest to 1 that keeps this row far from overflow and underflow."""
+    least, largest = machine().tiny ** 0.25, variable(0.0)
+    for i in span(len(row)):
+        largest.value = larger(abs(row[i]), largest.value)
+    size = largest.value
+    return where(size > 0.0, smaller(larger(size, least), 1 / least) / size, 1.0)
+
+
+def saturate(*arrays):
+    """Stop short of overflow, for inf times 0 would spoil every other state."""
+    most = machine().tiny ** -0.9
+    for array in arrays:
+        array[:] = entrywise(lambda v: smaller(most, larger(-most, v)), array)
+
+
+def with_infinities(P, flat, weights):
+    """The limit of P + kappa flat' diag(weights) flat. What saturated is inf too."""
+    growth = clean_product(flat.T, scaled_rows(weights, flat))
+    reached = (zeros(len(flat)) + 1.0) @ magnitudes(flat)  # a square could underflow
+    for i in span(len(P)):
+        growth[i, i] = reached[i]
+
+    def limit(finite, growing):
+        kept = where(abs(finite) > machine().tiny ** -0.8, finite * math.inf, finite)
+        return where(growing == 0.0, kept, growing * math.inf)
+
+    result = entrywise(limit, P, growth)
+    machine().mirror(result)
+    return result
+
+
+# --------------------------------------------------------------------------------------
 # Algorithms: the spaces in which states and readings lie.
 
 class Space:
@@ -2174,6 +2381,9 @@ class Form:
     def load(self, P):
         """Take this covariance."""
 
+    def mean(self):
+        return self.x
+
     def covariance(self):
         raise NotImplementedError
 
@@ -2221,6 +2431,119 @@ class Form:
 
 
 # --------------------------------------------------------------------------------------
+# Algorithms: what the readings tell of the unknowns b, whose prior is flat.
+#
+# It is a least-squares problem, kept as the triangular factor of its information:
+#
+#     V b = theta + independent noises of variances sigma
+#
+# V is unit upper triangular. A row that no reading has filled is `unknown`.
+
+class Solution(NamedTuple):
+    """The loads of a quantity on independent parts of b."""
+
+    known: object  # on those with the means theta and the variances sigma
+    flat: object  # on the others
+    weights: object  # their variances, over kappa
+    volume: object  # the log-determinant of the known parts' prior, over kappa
+
+
+class Unknowns:
+    """The start's own unknowns are origin' b, each of the unbounded variance kappa.
+
+    That matters only to the likelihood's constant, and to states still unknown.
+    """
+
+    def __init__(self, n):
+        self.V, self.origin = copied(identity(n)), copied(identity(n))
+        self.theta, self.sigma, self.unknown = zeros(n), zeros(n), zeros(n)
+        self.unseen = zeros(n)  # those in the state, on which no reading has depended
+        self.terms = zeros(n, n)  # the squares of what was summed for each entry of V
+        # What each row of the origin was divided by: with b, and only to stay in range.
+        self.log_pivots, self.log_scales = zeros(n), zeros(n)
+
+    def gather(self, a, terms, e, s, age):
+        """Add the equation a b = e + noise of variance s, by Gentleman's rotations.
+
+        Returns its innovation, with its terms of the likelihood. An equation that
+        fills a row of V has the normaliser of its pivot alone, as in KFAS.
+        """
+        row, squares, tiny = copied(a), terms * terms, machine().tiny
+        residual, variance, pivot = variable(e), variable(s), variable(0.0)
+        share_squared = rounding_share() ** 2 * (1.0 + 0.01 * age)
+        for j in span(len(a)):
+            self.unseen[j] = where(a[j] == 0.0, self.unseen[j], 0.0)
+            for _ in only_if(pivot.value == 0.0):
+                before, is_new = variance.value, self.unknown[j] > 0.0
+                least = share_squared * squares[j] + tiny * larger(before, 1.0)
+                is_zero = (is_new | (before == 0.0)) & (row[j] * row[j] <= least)
+                load = where(is_zero, 0.0, row[j])
+                fills, spread = is_new & ~is_zero, load * self.sigma[j]
+                variance.value = after = before + load * spread
+                kept = where(fills, 0.0, where(after > tiny, before / after, 1.0))
+                taken = where(fills, 1.0 / load, spread * reciprocal(after))
+                old, old_squares = copied(self.V[j]), copied(self.terms[j])
+                old_theta = self.theta[j]
+                self.V[j] = machine().unit_from(kept * old + taken * row, j)
+                self.terms[j] = kept * kept * old_squares + taken * (taken * squares)
+                self.theta[j] = kept * old_theta + taken * residual.value
+                filled = before * taken * taken
+                self.sigma[j] = where(fills, filled, kept * self.sigma[j])
+                self.unknown[j] = where(fills, 0.0, self.unknown[j])
+                row -= load * old
+                squares += load * (load * old_squares)
+                residual.value = residual.value - load * old_theta
+                pivot.value = where(fills, load * load, 0.0)
+        ordinary = where(pivot.value == 0.0, variance.value, 0.0)
+        normaliser = pivot.value + math.tau * ordinary + 0.0 * s  # keeps a NaN of s
+        return residual.value, ScalarUpdate(row, reciprocal(ordinary), normaliser)
+
+    def substitute(self, j, column, pivot):
+        """From now on b[j] stands for column' b, whose entry j is the pivot."""
+        row = self.origin[j] / pivot
+        clean_subtract_outer(self.origin, column, row)
+        factor = rescaling(row)
+        self.origin[j] = factor * row
+        self.log_pivots[j] = self.log_pivots[j] + log(abs(pivot))
+        self.log_scales[j] = self.log_scales[j] - log(factor)
+
+    def solve(self, loads, terms):
+        """For the quantity loads' b, where `terms` bound what was summed for the loads.
+
+        Of all b that fit the readings equally, the mean has the smallest origin' b.
+        """
+        n, unknown = len(self.V), self.unknown
+        inverse = solve_transposed(self.V, identity(n))
+        result, flat, weights = inverse @ loads, zeros(*loads.shape), zeros(n)
+        counted, volume = zeros(n) + 1.0, variable(0.0)
+        for _ in only_if(unknown @ unknown > 0.0):
+            sizes = magnitudes(inverse)
+            doubt = sizes @ entrywise(sqrt, self.terms).T @ (sizes * 0.03)
+            null = scaled_rows(unknown, entrywise(flushed, inverse, doubt))
+            flat[:] = entrywise(flushed, null @ loads, magnitudes(null) @ terms)
+            result[:] = scaled_rows(1.0 - unknown, result) + flat
+            origin = (scaled_rows(1.0 - unknown, inverse) + null) @ self.origin
+            # Unseen ones that stand apart add nothing, but their rounding would.
+            crossing = self.unseen @ magnitudes(self.origin) @ (1.0 - self.unseen)
+            counted -= where(crossing == 0.0, self.unseen, 0.0)
+            waiting = zeros(n) + 1.0
+            for turn in span(2 * n):  # Gram-Schmidt, with the unseen ones first
+                j = turn % n
+                is_next = (turn >= n) | (self.unseen[j] > 0.0)
+                for _ in only_if(is_next & (unknown[j] * waiting[j] > 0.0)):
+                    waiting[j], products = 0.0, origin[j] @ origin.T
+                    size = larger(products[j], machine().tiny ** 0.5)
+                    weights[j], shares = 1.0 / size, waiting * products / size
+                    for array in (origin, result):
+                        clean_subtract_outer(array, shares, copied(array[j]))
+                    log_size = log(size) + 2.0 * self.log_scales[j]
+                    volume.value = volume.value + counted[j] * log_size
+            flat[:] = scaled_rows(unknown, result)
+        total = volume.value + 2.0 * (counted @ self.log_pivots)
+        return Solution(result - flat, flat, weights, total)
+
+
+# --------------------------------------------------------------------------------------
 # Algorithms: the square-root form, which carries factors and never forms P.
 
 class SquareRoot(Form):
@@ -2237,10 +2560,11 @@ class SquareRoot(Form):
     """
 
     factored, unrolling_factor = True, 2.5
+    link_width = 1  # of a smoother's link, in errors
 
     def __init__(self, space, blocks=None):
         super().__init__(space, blocks)
-        self.width = 2 * self.errors if self.linked else self.errors
+        self.width = self.errors * (1 + self.linked * self.link_width)
         self.U = new_factor(self.errors, self.width, blocks)
         self.d = new_vector(self.errors, blocks)
 
@@ -2254,36 +2578,26 @@ class SquareRoot(Form):
         return self.d[i]
 
     def predict(self, F, Q):
-        """Thornton's modified weighted Gram-Schmidt.
+        self.orthogonalise(*self.propagated(F, Q))
 
-        With Q = V' diag(q) V and W = [U F'; V], the new P is W' diag(d, q) W. Making
-        the columns of W orthogonal under those weights gives the new U and d.
-        """
+    def propagated(self, F, Q):
+        """With Q = V' diag(q) V and W = [U F'; V], the new P is W' diag(d, q) W."""
         n = self.errors
-        W, weights = zeros(2 * n, self.width), self.old_weights()
-        W[:n] = self.U
+        W, weights = zeros(2 * n, self.width), zeros(2 * n)
+        W[:n], weights[:n] = self.U, self.d
         W[:n, :n] = named("UF", self.product(self.U[:, :n], F.T))
-        W[n:, :n], weights[0, n:] = machine().folded(factorise, Q)
-        self.orthogonalise(W, weights)
-
-    def old_weights(self):
-        """Row 0 holds d, with room for q."""
-        weights = zeros(2 if self.diffuse else 1, 2 * self.errors)
-        weights[0, : self.errors] = self.d
-        return weights
+        W[n:, :n], weights[n:] = machine().folded(factorise, Q)
+        return W, weights
 
     def orthogonalise(self, W, weights):
+        """Thornton's modified weighted Gram-Schmidt on the columns gives U and d."""
         for j in span(self.errors):
             column = copied(W[:, j])
-            shares = self.pivot(j, column, weights)
+            weighted = weights * column
+            self.d[j] = weighted @ column
+            shares = weighted * reciprocal(self.d[j])
             self.U[j] = machine().unit_from(self.product(shares, W), j)
             self.eliminate(W, column, self.U[j])
-
-    def pivot(self, j, column, weights):
-        """Set d[j] = column' diag(weights) column. Returns weights column / d[j]."""
-        weighted = weights[0] * column
-        self.d[j] = weighted @ column
-        return weighted * reciprocal(self.d[j])
 
     def product(self, left, right):
         return left @ right
@@ -2297,7 +2611,7 @@ class SquareRoot(Form):
         With f = U h', the innovation variance grows from r by d[j] f[j]^2 for each j
         from last to first, and d[j] shrinks by its ratio before and after.
         """
-        f = named("UH", self.U[:, : self.errors] @ where(seen, h, 0.0))
+        f = named("UH", self.product(self.U[:, : self.errors], where(seen, h, 0.0)))
         Ph, variance, inverse = zeros(self.width), variable(r), variable(reciprocal(r))
         for j in span(self.errors - 1, -1, -1):
             if machine().is_zero(f[j]):
@@ -2313,6 +2627,208 @@ class SquareRoot(Form):
         precision = named("precision", where(seen, inverse.value, 0.0))
         gain = named("K", Ph * precision)
         return ScalarUpdate(gain, precision, math.tau * variance.value)
+
+
+# --------------------------------------------------------------------------------------
+# Algorithms: de Jong's augmented filter, for a start with infinite variances.
+#
+# The state is x + U' s + A' b, for unknowns b with a flat prior. Given b this is the
+# square-root form, with A as further means. So x is the mean at b = 0, and each
+# innovation e of variance s is one more equation for b:
+#
+#     (A h') b = e + noise of variance s
+#
+# Nothing in the filter waits on b, so however badly the first readings determine it, no
+# digits are lost. Once they determine it well, b joins s, and the filter has collapsed.
+
+# Whether b is still apart; the rows so far; whether any was irregular; the readings
+# since one had much leverage; that of the last; the volume that has been counted.
+IS_OPEN, AGE, IS_IRREGULAR, CALM, LEVERAGE, VOLUME = PROGRESS = range(6)
+MOST_INFLATION = 1e3  # of a variance by b, past which a collapse would cost digits
+
+
+class Diffuse(SquareRoot, Unknowns):
+    diffuse, link_width = True, 2
+
+    def __init__(self, space, blocks=None):
+        super().__init__(space, blocks)
+        Unknowns.__init__(self, n := self.errors)
+        self.A = zeros(n, self.width)
+        self.peaks = zeros(n, n)  # the terms whose rounding A still holds
+        self.progress = zeros(len(PROGRESS))
+
+    @compactly()
+    def load(self, P):
+        finite = copied(P)
+        for i in span(self.errors):
+            for _ in only_if(~is_finite(P[i, i])):
+                finite[i] = finite[:, i] = zeros(self.errors)
+                self.unknown[i] = self.unseen[i] = self.progress[IS_OPEN] = 1.0
+        self.A[:, : self.errors] = self.peaks[:] = diagonal_matrix(self.unknown)
+        super().load(finite)
+
+    def is_open(self):
+        return self.progress[IS_OPEN] > 0.0
+
+    def product(self, left, right):
+        return clean_product(left, right)
+
+    def eliminate(self, W, column, row):
+        clean_subtract_outer(W, column, row)
+
+    def solution(self):
+        """For the state, and for any further columns of A."""
+        terms = magnitudes(self.A)
+        terms[:, : self.errors] = self.peaks
+        return self.solve(self.A, terms)
+
+    @compactly()
+    def mean(self):
+        x = copied(self.x)
+        for _ in only_if(self.is_open()):
+            shift = self.theta @ self.solution().known
+            x[:] = self.space.retract(x, copied(shift[: self.errors]))
+            self.space.normalise(x)
+        return x
+
+    @compactly()
+    def covariance(self):
+        n = self.errors
+        P = expand(self.U[:, :n], self.d)
+        for _ in only_if(self.is_open()):
+            P[:] = self.with_unknowns(P, self.solve(self.A[:, :n], self.peaks))
+        return P
+
+    def with_unknowns(self, P, found):
+        finite = P + expand(found.known, self.sigma)
+        return with_infinities(finite, found.flat, found.weights)
+
+    @compactly()
+    def innovation_covariance(self, H, R):
+        n = self.errors
+        found = self.solve(self.A[:, :n] @ H.T, self.peaks @ magnitudes(H.T))
+        return self.with_unknowns(expand(self.U[:, :n] @ H.T, self.d) + R, found)
+
+    @compactly()
+    def predict(self, F, Q):
+        n, (W, weights) = self.errors, self.propagated(F, Q)
+        for _ in only_if(self.is_open()):
+            A, carried = copied(self.A[:, :n]), self.peaks @ magnitudes(F.T)
+            self.peaks[:] = peaks_of(A, F.T, self.peaks, carried)
+            self.A[:, :n] = clean_product(A, F.T)
+            self.rebase(W)
+        self.orthogonalise(W, weights)
+
+    def rebase(self, W):
+        """Gauss-Jordan on the unseen rows of A, so that no gap makes them alike.
+
+        An unknown that is then one state by itself takes in that state's noise, W.
+        """
+        n = self.errors
+        for j in span(n):
+            place, pivot = machine().counter(0), variable(0.0)
+            for i in span(n):
+                for _ in only_if(self.unseen[j] * abs(self.A[j, i]) > abs(pivot.value)):
+                    place.value, pivot.value = i, self.A[j, i]
+            self.unseen[j] = where(pivot.value == 0.0, 0.0, 1.0)
+            for _ in only_if(pivot.value != 0.0):
+                column = self.unseen * copied(self.A[:, place.value])
+                row = self.A[j] / pivot.value
+                clean_subtract_outer(self.A, column, row)
+                self.A[j] = row
+                self.substitute(j, column, pivot.value)
+        for j in span(n):
+            for _ in only_if(self.unseen[j] > 0.0):
+                self.peaks[j] = sizes = magnitudes(self.A[j, :n])
+                for _ in only_if(sizes @ (zeros(n) + 1.0) == 1.0):
+                    self.eliminate(W, self.A[j, :n] @ W[:, :n].T, self.A[j])
+
+    def take(self, h, r, e):
+        """One component. The gain is that of x, and the rest allows for b."""
+        n, progress = self.errors, self.progress
+        gain, precision, normaliser = super().update_scalar(h, r, True)
+        results = [variable(value) for value in (e, precision, normaliser)]
+        for _ in only_if(self.is_open()):
+            a, s = clean_product(h, self.A[:, :n].T), normaliser / math.tau
+            self.eliminate(self.A, a, gain)
+            terms = magnitudes(h) @ self.peaks.T
+            innovation, own = self.gather(a, terms, e, s, progress[AGE])
+            self.peaks[:] = entrywise(larger, self.peaks, magnitudes(self.A[:, :n]))
+            for result, value in zip(results, (innovation, *own[1:]), strict=True):
+                result.value = value
+            is_ordinary = own.precision > 0.0
+            progress[LEVERAGE] = where(is_ordinary, own.normaliser / normaliser, 1.0)
+            is_calm = is_ordinary & (progress[LEVERAGE] < MOST_INFLATION)
+            progress[CALM] = where(is_calm, progress[CALM] + 1.0, 0.0)
+        return results[0].value, ScalarUpdate(gain, results[1].value, results[2].value)
+
+    @compactly()
+    def update_sequentially(self, components, correction):
+        e, H, r, z, *_ = components
+        for j in span(len(z)):
+            components.normalisers[j] = 1.0
+            for _ in only_if(present(z[j])):
+                at_x = e[j] - H[j] @ correction[: self.errors]
+                innovation, (gain, *terms) = self.take(H[j], r[j], at_x)
+                correction += gain * at_x
+                components.record(j, True, innovation, *terms)
+
+    @compactly()
+    def update_scalar(self, h, r, seen):
+        """With the gain of the mean itself. It fails where that would lose digits."""
+        gain, precision, normaliser = zeros(self.width), variable(0.0), variable(1.0)
+        for _ in only_if(seen):
+            gain[:], precision.value, own = self.take(h, r, 1.0)[1]
+            gain += self.recentred()
+            is_safe = self.progress[LEVERAGE] < machine().eps ** -0.5
+            normaliser.value = where(is_safe, own, math.nan)
+        return ScalarUpdate(gain, precision.value, normaliser.value)
+
+    @compactly()
+    def recentred(self):
+        """Count b from its estimate. Returns the correction that x needs for that."""
+        shift = zeros(self.width)
+        for _ in only_if(self.is_open()):
+            shift[:] = self.theta @ self.solution().known
+            self.theta[:] = zeros(self.errors)
+        return shift
+
+    @compactly()
+    def settle(self, is_regular):
+        """End a row, and collapse if that is safe. Returns the row's further deviance.
+
+        While all rows are regular, the first n have shown all that later ones can.
+        Otherwise a few more must pass, in case better readings are about to come.
+        """
+        n, progress, change = self.errors, self.progress, variable(0.0)
+        for _ in only_if(self.is_open()):
+            found, ones = self.solution(), zeros(n) + 1.0
+            change.value = found.volume - progress[VOLUME]
+            progress[VOLUME] = found.volume
+            progress[AGE] = progress[AGE] + 1.0
+            progress[IS_IRREGULAR] = where(is_regular, progress[IS_IRREGULAR], 1.0)
+            is_old = (progress[IS_IRREGULAR] == 0.0) & (progress[AGE] >= n)
+            is_finite = ones @ magnitudes(found.flat[:, :n]) @ ones == 0.0
+            for _ in only_if(is_finite & (is_old | (progress[CALM] >= n + 8))):
+                self.collapse(found)
+        return change.value
+
+    def collapse(self, found):
+        """Orthogonalise s and b together, unless b makes the states nearly alike."""
+        n, before = self.errors, {k: copied(a) for k, a in arrays_of(self).items()}
+        W, weights = zeros(2 * n, self.width), zeros(2 * n)
+        W[:n], W[n:], weights[:n], weights[n:] = self.U, found.known, self.d, self.sigma
+        squares = W[:, :n] * W[:, :n]
+        finite, added = self.d @ squares[:n], self.sigma @ squares[n:]
+        self.orthogonalise(W, weights)
+        self.correct(self.theta @ found.known)
+        self.A[:], self.progress[IS_OPEN] = found.flat, 0.0
+        for name, array in arrays_of(Unknowns(n)).items():
+            assign(getattr(self, name), before[name] if name == "unknown" else array)
+        excess = entrywise(larger, added - MOST_INFLATION * (finite + self.d), zeros(n))
+        for _ in only_if(excess @ (zeros(n) + 1.0) != 0.0):
+            for name, array in before.items():
+                assign(getattr(self, name), array)
 
 
 # --------------------------------------------------------------------------------------
@@ -2340,8 +2856,11 @@ class ForwardPass(SquareRoot):
 
     def __init__(self, space, blocks=None):
         super().__init__(space, blocks)
-        self.drift = new_vector(self.errors, blocks)
-        self.N = new_symmetric(self.errors, blocks)
+        self.drift = new_vector(self.width - self.errors, blocks)
+        self.N = new_symmetric(self.width - self.errors, blocks)
+
+    def factor(self):
+        return self.U
 
     def begin_row(self):
         """Until the row predicts, s[k-1] = s[k]."""
@@ -2351,7 +2870,7 @@ class ForwardPass(SquareRoot):
 
     def orthogonalise(self, W, weights):
         super().orthogonalise(W, weights)
-        self.N += expand(W[:, self.errors :], weights[0])
+        self.N += expand(W[:, self.errors :], weights)
 
     def correct(self, correction):
         super().correct(correction[: self.errors])
@@ -2361,10 +2880,12 @@ class ForwardPass(SquareRoot):
 class BackwardPass:
     """The mean and covariance C of one row's s, given the later readings."""
 
+    link_width = 1
+
     def __init__(self, space, blocks=None):
         self.space, self.errors = space, space.errors
-        self.mean = new_vector(self.errors, blocks)
-        self.C = new_symmetric(self.errors, blocks)
+        self.mean = new_vector(self.link_width * self.errors, blocks)
+        self.C = new_symmetric(self.link_width * self.errors, blocks)
 
     def begin(self, last):
         """At the last row, the smoother's estimate is the filter's."""
@@ -2373,13 +2894,13 @@ class BackwardPass:
 
     def step_back(self, row):
         """To the row before: mean = drift + M' mean, C = M' C M + N."""
-        M = copied(row.U[:, self.errors :])
+        M = copied(row.factor()[:, self.errors :])
         self.mean[:] = row.drift + self.mean @ M
         self.C[:] = sandwich(M.T, self.C, row.N)
 
     def estimate(self, row):
         """The smoothed x + U' mean and U' C U."""
-        U = copied(row.U[:, : self.errors])
+        U = copied(row.factor()[:, : self.errors])
         x = named("x", self.space.retract(row.x, self.mean @ U))
         return x, named("P", sandwich(U.T, self.C))
 
@@ -2390,185 +2911,112 @@ class FixedPoint:
     Each later row's link gives x += B' drift, C += B' N B and B = M B.
     """
 
+    link_width = 1
+
     def __init__(self, space):
         self.space, self.errors = space, space.errors
-        self.x = zeros(space.size)
-        self.B, self.C = (zeros(self.errors, self.errors) for _ in range(2))
+        self.x, self.C = zeros(space.size), zeros(self.errors, self.errors)
+        self.B = zeros(self.link_width * self.errors, self.errors)
 
     def begin(self, row):
-        self.x[:], self.B[:] = row.x, row.U[:, : self.errors]
+        self.x[:], self.B[:] = row.x, row.factor()[:, : self.errors]
 
     def step_forward(self, row):
         self.x[:] = self.space.retract(self.x, row.drift @ self.B)
         self.C[:] = sandwich(self.B.T, row.N, self.C)
-        self.B[:] = row.product(row.U[:, self.errors :], self.B)
+        self.B[:] = row.factor()[:, self.errors :] @ self.B
 
     def estimate(self, row):
         return self.x, expand(self.B, row.d) + self.C
 
 
 # --------------------------------------------------------------------------------------
-# Algorithms: the exact diffuse start, as the square-root form's limit.
+# Algorithms: the smoother's passes, with the unknowns b beside the errors s.
 #
-# P = U' diag(d + kappa flat) U, where kappa grows without bound.
-
-def flushed(value, magnitude):
-    """Zero if it is only the rounding of its terms, which kappa would blow up."""
-    return where(abs(value) <= machine().eps ** 0.7 * magnitude, 0.0, value)
-
-
-def clean_product(left, right):
-    magnitude = entrywise(abs, left) @ entrywise(abs, right)
-    return entrywise(flushed, left @ right, magnitude)
-
-
-def clean_difference(left, right):
-    return entrywise(lambda a, b: flushed(a - b, abs(a)), left, right)
-
-
-def clean_sandwich(rows, inner):
-    return clean_product(rows.T, clean_product(inner, rows))
-
-
-def with_infinities(P, flat):
-    """P + kappa * flat, in the limit."""
-    result = entrywise(lambda p, f: where(f == 0.0, p, f * math.inf), P, flat)
-    machine().mirror(result)
-    return result
-
-
-class Diffuse(SquareRoot):
-    """Each s has either a finite variance d or an unbounded one, never both."""
-
-    diffuse = True
-
-    def __init__(self, space, blocks=None):
-        super().__init__(space, blocks)
-        self.flat = zeros(self.errors)
-
-    def load(self, P):
-        finite = copied(P)
-        for i in span(self.errors):
-            self.flat[i] = where(is_finite(P[i, i]), 0.0, 1.0)
-            for _ in only_if(self.flat[i] > 0.0):
-                finite[i] = finite[:, i] = zeros(self.errors)
-        super().load(finite)
-
-    def resolved(self):
-        return self.flat @ self.flat == 0.0
-
-    def covariance(self):
-        return self.covariance_of(
-            self.U[:, : self.errors], zeros(self.errors, self.errors)
-        )
-
-    def covariance_of(self, loads, noise):
-        """That of loads' s + noise, for the decorrelated errors s."""
-        flat = clean_sandwich(loads, diagonal_matrix(self.flat))
-        return with_infinities(expand(loads, self.d) + noise, flat)
-
-    def old_weights(self):
-        weights = super().old_weights()
-        weights[1, : self.errors] = self.flat
-        return weights
-
-    def pivot(self, j, column, weights):
-        shares = super().pivot(j, column, weights)
-        weighted = weights[1] * column
-        self.flat[j] = flat = weighted @ column
-        self.d[j] = where(flat > 0.0, 0.0, self.d[j])
-        return where(flat > 0.0, weighted * reciprocal(flat), shares)
-
-    def product(self, left, right):
-        return clean_product(left, right)
-
-    def eliminate(self, W, column, row):
-        for i in span(len(W)):
-            W[i] = clean_difference(W[i], column[i] * row)
-
-    def update_scalar(self, h, r, seen):
-        """The limit of the downdate: the first unbounded s that is met becomes finite.
-
-        A component that meets one adds -log(F_inf) / 2 to the likelihood, as in KFAS.
-        """
-        loads = clean_product(where(seen, h, 0.0), self.U[:, : self.errors].T)
-        cross, variance, met = zeros(self.width), variable(r), variable(0.0)
-        for j in span(self.errors - 1, -1, -1):
-            row, load = copied(self.U[j]), loads[j]
-            self.U[j] = clean_difference(row, load * reciprocal(variance.value) * cross)
-            first = (met.value == 0.0) & (self.flat[j] * load * load > 0.0)
-            pinned = variance.value / (load * load)
-            met.value = where(first, 1.0, met.value)
-            unbounded = met.value > 0.0
-            before = where(first, 0.0, variance.value)
-            weight = where(unbounded, self.flat[j], self.d[j])
-            cross[:] = clean_difference(where(first, 0.0, cross), -weight * load * row)
-            variance.value = before + weight * load * load
-            shrunk = where(
-                variance.value > 0.0, weight * before / variance.value, weight
-            )
-            self.flat[j] = where(unbounded, shrunk, self.flat[j])
-            self.d[j] = where(first, pinned, where(unbounded, self.d[j], shrunk))
-        inverse = where(seen, reciprocal(variance.value), 0.0)
-        normaliser = where(met.value > 0.0, 1.0, math.tau) * variance.value
-        precision = where(met.value > 0.0, 0.0, inverse)
-        return ScalarUpdate(cross * inverse, precision, normaliser)
-
+# Each row links the last row's (s, b) to its own. The parts of b that no reading ever
+# determines go back beside the covariance, as loads.
 
 class DiffuseForwardPass(Diffuse, ForwardPass):
-    """The link's noise too has a part that grows with kappa."""
-
-    def __init__(self, space, blocks=None):
-        super().__init__(space, blocks)
-        self.N_flat = zeros(self.errors, self.errors)
-
+    @compactly()
     def begin_row(self):
-        super().begin_row()
-        self.N_flat[:] = zeros(self.errors, self.errors)
+        n = self.errors
+        self.U[:, n:], self.A[:, n:] = identity(2 * n)[:n], identity(2 * n)[n:]
+        self.drift[:], self.N[:] = zeros(2 * n), zeros(2 * n, 2 * n)
 
-    def orthogonalise(self, W, weights):
-        super().orthogonalise(W, weights)
-        self.N_flat += expand(W[:, self.errors :], weights[1])
+    def factor(self):
+        both = zeros(2 * self.errors, self.width)
+        both[: self.errors], both[self.errors :] = self.U, self.A
+        return both
 
 
 class DiffuseBackwardPass(BackwardPass):
+    link_width = 2
+
     def __init__(self, space, blocks=None):
         super().__init__(space, blocks)
-        self.C_flat = zeros(self.errors, self.errors)
+        self.flat, self.weights = zeros(self.errors, self.errors), zeros(self.errors)
 
+    @compactly()
     def begin(self, last):
         assert isinstance(last, DiffuseForwardPass)
-        super().begin(last)
-        self.C_flat[:] = diagonal_matrix(last.flat)
+        n = self.errors
+        known, self.flat[:], self.weights[:], _ = last.solve(identity(n), identity(n))
+        self.mean[:], self.C[:] = zeros(2 * n), zeros(2 * n, 2 * n)
+        self.mean[n:], self.C[n:, n:] = last.theta @ known, expand(known, last.sigma)
+        self.C[:n, :n] = expand(identity(n), last.d)
 
+    def take_over(self, later):
+        """At the row of the collapse, from the pass over the rows after it."""
+        n = self.errors
+        self.mean[:n], self.C[:n, :n] = dense(later.mean), dense(later.C)
+
+    @compactly()
     def step_back(self, row):
         assert isinstance(row, DiffuseForwardPass)
         super().step_back(row)
-        self.C_flat[:] = (
-            clean_sandwich(row.U[:, self.errors :], self.C_flat) + row.N_flat
-        )
+        saturate(self.mean, self.C)
+        for j in span(self.errors):
+            loads = clean_product(self.flat[j], row.A[:, 2 * self.errors :])
+            self.flat[j] = rescaling(loads) * loads
 
+    @compactly()
     def estimate(self, row):
+        assert isinstance(row, DiffuseForwardPass)
         x, P = super().estimate(row)
-        flat = clean_sandwich(row.U[:, : self.errors], self.C_flat)
-        return x, with_infinities(dense(P), flat)
+        terms = magnitudes(self.flat) @ row.peaks
+        flat = entrywise(flushed, self.flat @ row.A[:, : self.errors], terms)
+        return x, with_infinities(dense(P), flat, self.weights)
 
 
 class DiffuseFixedPoint(FixedPoint):
+    link_width = 2
+
     def __init__(self, space):
         super().__init__(space)
-        self.C_flat = zeros(self.errors, self.errors)
+        self.peaks = zeros(self.errors, self.errors)
 
+    @compactly()
+    def begin(self, row):
+        assert isinstance(row, DiffuseForwardPass)
+        super().begin(row)
+        self.peaks[:] = row.peaks
+
+    @compactly()
     def step_forward(self, row):
         assert isinstance(row, DiffuseForwardPass)
-        self.C_flat += clean_sandwich(self.B, row.N_flat)
+        n = self.errors
+        carried = magnitudes(row.A[:, 2 * n :]) @ self.peaks
+        self.peaks[:] = peaks_of(row.A[:, n:], self.B, self.peaks, carried)
         super().step_forward(row)
+        saturate(self.B, self.C, self.peaks)
 
+    @compactly()
     def estimate(self, row):
         assert isinstance(row, DiffuseForwardPass)
-        x, P = super().estimate(row)
-        flat = clean_sandwich(self.B, diagonal_matrix(row.flat)) + self.C_flat
-        return x, with_infinities(P, flat)
+        found = row.solve(self.B[self.errors :], self.peaks)
+        x = dense(self.space.retract(self.x, row.theta @ found.known))
+        P = expand(self.B[: self.errors], row.d) + self.C
+        return x, row.with_unknowns(P, found)
 
 
 # --------------------------------------------------------------------------------------
@@ -2928,6 +3376,7 @@ class Spec:
     correlated: object = 0  # how many process noises correlate with the readings'
     varying_Q: object = False  # with more than dt and the params
     time_invariant: object = False  # linear, and with matrices that t does not change
+    nonlinear: object = False  # in x, if only by a jump or an angle
     exact_readings: object = False
     substeps: object = 1
     terms: object = 0  # of the exponential's series
@@ -3101,17 +3550,21 @@ class NoSteadyStateError(FilterError, ValueError):
 # Host: compiling a traced function through numba, which caches it and calls it.
 
 @functools.cache
+def cpu_features():
+    if numba.config.CPU_FEATURES is not None:
+        return numba.config.CPU_FEATURES
+    try:
+        return binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return ""
+
+
+@functools.cache
 def simd_width(dtype):
     """How many of the model's numbers one register of the target CPU holds."""
     if numba.config.DISABLE_JIT:  # numpy takes one series at a time
         return 1
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        try:
-            features = binding.get_host_cpu_features().flatten()
-        except RuntimeError:
-            features = ""
-    features = features.split(",") if numba.config.ENABLE_AVX else []
+    features = cpu_features().split(",") if numba.config.ENABLE_AVX else []
     size = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
     return size // np.dtype(dtype).itemsize
 
@@ -3148,7 +3601,9 @@ def rebuilt(kind, parts, trailing, builder):
     else:
         itemsize = INDEX(kind.dtype.bitwidth // 8)
         strides = [Value(builder.sdiv(s, itemsize)) for s in parts[kind.ndim + 1 :]]
-    return Block(parts[0], shape, strides)
+    bits, is_float = kind.dtype.bitwidth, isinstance(kind.dtype, numba.types.Float)
+    element = {32: ir.FloatType(), 64: DOUBLE}[bits] if is_float else ir.IntType(bits)
+    return Block(parts[0], element, shape, strides)
 
 
 def traced(body, dtype, lanes=1, trailing=(), written=0):
@@ -3166,13 +3621,7 @@ def traced(body, dtype, lanes=1, trailing=(), written=0):
             for i, kind in enumerate(kinds)
         ]
         flat = [part for group in groups for part in group]
-        function = ir.Function(
-            builder.module, ir.FunctionType(INDEX, [part.type for part in flat]),
-            builder.module.get_unique_name("body"),
-        )
-        # Otherwise numba's wrapper gets a second copy to optimise.
-        function.linkage = "internal"
-        function.attributes.add("noinline")
+        function = new_function(builder.module, flat)
         tracer = Tracer(function, dtype, simd_width(dtype), lanes)
         tracer.checks_bounds = bool(numba.config.BOUNDSCHECK)
         parts = iter(function.args)
@@ -3187,35 +3636,48 @@ def traced(body, dtype, lanes=1, trailing=(), written=0):
         return builder.call(function, flat)
 
     def typed(_, arguments):
-        for i, kind in enumerate(arguments):
-            is_array = isinstance(kind, numba.types.Array)
-            if written and is_array and not is_fit(kind, i < written):
-                raise TypeError(f"argument {i + 1} must be a writable array of floats")
+        for i, kind in enumerate(arguments if written else ()):
+            if not is_fit(kind, i < written):
+                raise TypeError(
+                    f"a kernel cannot take {kind}: x and P must be writable arrays of "
+                    "floats, z, u and params arrays of floats, and dt and t numbers; "
+                    "turn a tuple into an array, and test for None before the call"
+                )
         return numba.int64(arguments), generate
 
     return intrinsic(typed)
 
 
 def is_fit(kind, written):
-    is_float = isinstance(kind.dtype, numba.types.Float)
+    if not isinstance(kind, numba.types.Array):
+        return isinstance(
+            kind, numba.types.Float | numba.types.Integer | type(numba.none)
+        )
+    is_float = kind.dtype in (numba.float32, numba.float64)
     return is_float and kind.aligned and kind.ndim > 0 and (kind.mutable or not written)
 
 
 def jitted(spec, function, label, names, cache=True, **options):
     """`numba.njit` with these globals, cached if there is anywhere to write."""
     # numba's cache imports a function's module by name, and this module may go by
-    # several. The digest keeps apart the machine code of different builds.
+    # several. The digest keeps builds and CPUs in files of their own, for processes
+    # that fill one file at once can be given each other's machine code.
     name = function.__name__.removeprefix("base_")
     scope = {"__name__": "numba", **names}
     twin = types.FunctionType(function.__code__, scope, name, function.__defaults__)
-    identity = spec.fingerprint, label, simd_width(spec.dtype), numba.config.BOUNDSCHECK
+    config, versions = numba.config, (numba.__version__, llvmlite.__version__)
+    cpu = (
+        config.CPU_NAME or binding.get_host_cpu_name(), cpu_features(),
+        config.ENABLE_AVX,
+    )
+    identity = spec.fingerprint, label, cpu, versions, config.BOUNDSCHECK
     digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
     twin.__qualname__ = f"{name}_{digest}"
     twin.__doc__ = function.__doc__
     cache = cache and bool(spec.fingerprint)
     try:
         return numba.njit(cache=cache, fastmath=False, **options)(twin)
-    except RuntimeError:
+    except (RuntimeError, OSError):
         return numba.njit(fastmath=False, **options)(twin)
 
 
@@ -3241,23 +3703,34 @@ def compiled(spec, body, label, example, *, lanes=1, nogil=True):
         for item in example
     ]
     trailing = [np.shape(item)[2:] for item in example]
-    dispatcher = jitted(
-        spec, run_body, f"{label} {kinds} {trailing}",
-        {"BODY": traced(body, spec.dtype, lanes, trailing)}, nogil=nogil,
-        no_cfunc_wrapper=True, _nrt=False,
+    names, signature = (
+        {"BODY": traced(body, spec.dtype, lanes, trailing)},
+        (numba.types.Tuple(kinds),),
     )
-    DISPATCHERS.append(dispatcher)
-    signature = (numba.types.Tuple(kinds),)
-    try:
-        return dispatcher.compile(signature)
-    except OSError:  # the code is there, but the cache could not take it
-        if signature not in dispatcher.overloads:
-            raise
-        return dispatcher.overloads[signature].entry_point
-    except RuntimeError as error:
-        if "no compiled object yet" in str(error):  # LLVM's callback lost a Ctrl-C
-            raise KeyboardInterrupt from None
-        raise
+    options = {"nogil": nogil, "no_cfunc_wrapper": True, "_nrt": False}
+    label = f"{label} {kinds} {trailing}"
+    for attempt in ("as cached", "with the cache emptied", "with no cache"):
+        cache = attempt != "with no cache"
+        DISPATCHERS.append(
+            own := jitted(spec, run_body, label, names, cache, **options)
+        )
+        try:
+            if attempt == "with the cache emptied":  # of a file that was cut short
+                own.recompile()
+            return own.compile(signature)
+        except Exception as error:  # noqa: BLE001 (a damaged file can raise any)
+            if signature in own.overloads:  # but the cache could not take it
+                return own.overloads[signature].entry_point
+            if "no compiled object yet" in str(error):  # LLVM's callback lost a Ctrl-C
+                raise KeyboardInterrupt from None
+            failure = error
+    if isinstance(failure, ValueError | MemoryError):
+        raise failure
+    raise RuntimeError(
+        f"numba {numba.__version__} with llvmlite {llvmlite.__version__} cannot "
+        f"compile {spec.name}, which was made for numba 0.62 to 0.68; install one of "
+        "those, or rebuild the module with a newer kfgen"
+    ) from failure
 
 
 # --------------------------------------------------------------------------------------
@@ -3458,7 +3931,16 @@ class Track:
 
     def condition(self, index, e, H, R, z):
         """The form's update by one group."""
-        return self.run(self.state.update, e, H, R, z, group=index)
+        state = self.state
+        terms = self.run(state.update, e, H, R, z, group=index)
+        return terms
+
+    def settle(self, is_regular):
+        """End a row of a diffuse start. Returns what that adds to the deviance."""
+        state = self.state
+        if not isinstance(state, Diffuse):
+            return None
+        return state.settle(is_regular)
 
     def update_with_gain(self, K, z, row):
         """x += K e, over the components present in z."""
@@ -3513,12 +3995,12 @@ class JointResults:
     def __init__(self, track, row, data, k):
         self.track, self.spec, self.data, self.k = track, track.spec, data, k
         spec, state = track.spec, track.state
-        parts = (track.expected(group, state.x, row) for group in spec.groups)
+        x = state.mean()
+        parts = (track.expected(group, x, row) for group in spec.groups)
         self.h, self.H, self.R, self.S = stacked(spec, parts)
         if isinstance(state, Diffuse):
             self.prior = track.saved()
-            loads = state.product(state.U[:, : state.errors], self.H.T)
-            self.innovation_cov = state.covariance_of(loads, self.R)
+            self.innovation_cov = state.innovation_covariance(self.H, self.R)
         elif set(data) & JOINT_RESULTS - {"innovation"}:
             self.P = copied(dense(track.covariance()))
             self.innovation_cov = innovation_covariance(self.P, self.H, self.R)
@@ -3554,11 +4036,11 @@ class JointResults:
         size, count = self.spec.space.errors, len(used)
         K, probe = zeros(size, count), type(self.track.state)(Space(size))
         for j in span(count):
-            for name in (name for name in self.prior if name != "x"):
-                assign(getattr(probe, name), self.prior[name])
-            probe.x[:] = zeros(size)
+            for name, array in arrays_of(probe).items():
+                is_mean = name in ("x", "theta")
+                assign(array, zeros(size) if is_mean else self.prior[name])
             probe.update(identity(count)[j], self.H, self.R, used)
-            K[:, j] = probe.x
+            K[:, j] = probe.mean()
         return K
 
     def predictor_gain(self, K, used, row, moves):
@@ -3789,26 +4271,34 @@ class Series:
         return self.failed_at.value < 0.0
 
     def filter(self, _=0):
-        if self.job.opening:
-            track = self.new_track(self.scheme)
-            begin = self.open_diffusely(self.new_track(self.job.opening), track)
-        else:
-            track, begin = self.begun(), 0
+        track, opening = self.tracks()
+        begin = self.open_diffusely(opening, track, 0, self.rows) if opening else 0
         for k in span(begin, self.rows):
             self.forward(track, k)
 
-    def open_diffusely(self, opening, track):
-        """Filter until no variance is infinite, and hand over. Returns the next row."""
-        k, state = machine().counter(0), opening.state
+    def tracks(self):
+        """The one for most rows, and the one that opens if the start is diffuse."""
+        if not self.job.opening:
+            return self.begun(), None
+        track, opening = self.new_track(self.scheme), self.new_track(self.job.opening)
         opening.coupling = track.coupling
         opening.load(*self.start())
-        for _ in repeat_while(lambda: (k.value < self.rows) & ~state.resolved()):
+        return track, opening
+
+    def open_diffusely(self, opening, track, first, stop):
+        """Filter until the start has collapsed, and hand over. Returns the next row."""
+        k, state = machine().counter(first), opening.state
+        for _ in repeat_while(lambda: (k.value < stop) & state.is_open()):
             self.forward(opening, k.value)
+            if state.linked:
+                pack([state], self.tape[k.value - first])
             k.value = k.value + 1
-        if isinstance(track.state, SquareRoot):
-            track.restore({"x": state.x, "U": state.U, "d": state.d})
-        else:
-            track.load(state.x, state.covariance())
+        for _ in only_if(k.value > first):
+            if isinstance(track.state, SquareRoot):
+                U = state.U[:, : track.state.width]
+                track.restore({"x": state.x, "U": U, "d": state.d})
+            else:
+                track.load(state.x, SquareRoot.covariance(state))
         return k.value
 
     def forward(self, track, k):
@@ -3859,6 +4349,9 @@ class Series:
 
         if gain is None:
             track.update(z, row, report)
+            deviance = track.settle(track.state.diffuse and self.is_regular(z))
+            for total in () if deviance is None else (self.likelihood, step):
+                total.deviance.value = total.deviance.value + deviance
         else:
             if spec.gated or {"loglik", "step_loglik", "nis"} & set(data):
                 optimal = Track(spec, track.scheme, track.covariance_only)
@@ -3870,9 +4363,14 @@ class Series:
             data["step_loglik"][k] = step.total()
         return used
 
+    def is_regular(self, z):
+        """Whether the row has every reading, and the same matrices as all others."""
+        is_constant = self.job.uniform and set(self.spec.uses.matrices) <= {"dt"}
+        return is_constant and total_of(counted(dense(z))) == len(z)
+
     def write(self, track, k, mean, covariance):
         if mean in self.data:
-            put(self.data[mean][k], track.state.x)
+            put(self.data[mean][k], track.state.mean())
         if covariance in self.data:
             put(self.data[covariance][k], track.covariance())
 
@@ -3935,19 +4433,21 @@ def interval_task(series, length):
 
     On the way back each piece but the last is filtered again.
     """
-    track, sweep, tape = *begun(series), series.tape
-    last_piece, likelihood = (
-        (series.rows - 1) // length, series.likelihood,
-    )
+    (track, opening), tape, likelihood = series.tracks(), series.tape, series.likelihood
+    sweep = BackwardSweep(series.spec, series.scheme, series.data)
+    carried = [track.state, track.coupling, opening and opening.state]
+    early = opening and OpeningSweep(series.spec, opening.scheme, series.data)
+    last_piece = (series.rows - 1) // length
     deviance, product = variable(0.0, wide=True), variable(1.0, wide=True)
     for turn in span(2 * last_piece + 1):
         piece = smaller(turn, 2 * last_piece - turn)
         first, stop = piece * length, smaller((piece + 1) * length, series.rows)
         for _ in only_if(turn < last_piece):
-            pack([track.state, track.coupling], tape[length + piece])
+            pack(carried, tape[length + piece])
         for _ in only_if(turn > last_piece):
-            unpack([track.state, track.coupling], tape[length + piece])
-        for k in span(first, stop):
+            unpack(carried, tape[length + piece])
+        begin = series.open_diffusely(opening, track, first, stop) if opening else first
+        for k in span(begin, stop):
             series.forward(track, k)
             pack([track.state], tape[k - first])
         for _ in only_if(turn == last_piece):
@@ -3955,9 +4455,24 @@ def interval_task(series, length):
             product.value = likelihood.product.value
             sweep.begin(tape[stop - 1 - first])
         for _ in only_if((turn >= last_piece) & series.is_sound()):
-            for k in span(stop - 1, first - 1, -1):
+            for k in span(stop - 1, begin - 1, -1):
                 sweep.pass_over(tape[k - first], k)
+            if early:
+                for k in span(begin - 1, first - 1, -1):
+                    early.follow(sweep, tape[k - first], k, k + 1 == series.rows)
     likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
+
+
+class OpeningSweep(BackwardSweep):
+    """Over the rows of a diffuse start, up to the one at which it collapsed."""
+
+    def follow(self, later, packed, k, is_last):
+        unpack([self.row], packed)
+        for _ in only_if(is_last | ~self.row.is_open()):
+            self.backward.begin(self.row)
+            for _ in only_if(~is_last):
+                self.backward.take_over(later.backward)
+        self.pass_over(packed, k)
 
 
 class RowInResults:
@@ -4096,6 +4611,7 @@ def act(spec, scheme, memory, z, dt, action):
         track.predict(row, z)
     for _ in only_if((action & UPDATE) != 0):
         track.update(z, row, report)
+        track.settle(False)
     for _ in track.health.faults():
         status.value = FAILED
     for group in spec.groups:
@@ -4146,7 +4662,7 @@ def exchange(spec, scheme, memory, x, P, loads):
             pack([track.state], packed)
         for _ in only_if(loads == 0):
             unpack([track.state], packed)
-            put(x[i, 0], track.state.x)
+            put(x[i, 0], track.state.mean())
             put(P[i, 0], track.covariance())
 
 
@@ -4254,7 +4770,7 @@ def base_update_kernel(x, P, z, u=None, dt=None, t=0.0, params=None, carry=None)
 
     Returns whether any reading was used. Callable from njit code.
     """
-    status = BODY((x, P, z, u, dt, t, params, carry))
+    status = REFUSED if z is None else BODY((x, P, z, u, dt, t, params, carry))
     if status == REFUSED:
         raise ValueError(MISUSE)
     if status not in (USED, UNUSED):
@@ -4816,6 +5332,7 @@ def new_tape(job, extent):
     if not extent.tape_rows:
         return np.empty((0, 0, job.lanes), spec.dtype)
     whole = state_size(spec, job.scheme) + carry_size(spec)
+    whole += state_size(spec, job.opening) if job.opening else 0
     width = whole if extent.tape_width is None else extent.tape_width
     shape = (extent.tape_rows, width, job.lanes)
     return allocated("the smoother's record", shape, spec.dtype)
@@ -5178,7 +5695,8 @@ class Batch:
         `known` holds further results, which are the same in all series.
         """
         spec, lanes = self.spec, self.lanes(scheme, kept)
-        opening = diffuse_scheme(spec.filter) if self.diffuse else None
+        schemes = spec.smoother if spec.smoother and scheme.form.linked else spec.filter
+        opens = self.diffuse and not scheme.form.diffuse
         most = None if threads is None else as_count(threads, "threads", 1)
         results = new_results(spec, kept, self.series, self.rows)
         failed_at = np.empty((self.series, 1, 1))
@@ -5192,8 +5710,8 @@ class Batch:
         }
         job = Job(
             spec, task, scheme, tuple(arrays), self.clock.shape[1] == 1,
-            None if scheme.form.linked else opening, self.covariance_only, lanes, kind,
-            self.common_arrays(arrays) if lanes > 1 else (),
+            diffuse_scheme(schemes) if opens else None, self.covariance_only, lanes,
+            kind, self.common_arrays(arrays) if lanes > 1 else (),
         )
         if scheme.blocks is None:  # else the kernel looks as it goes
             refuse_infinite(self.z)
@@ -5664,7 +6182,8 @@ def steady_gain(batch, params):
 #
 # The first records each update. For a group's innovation e, the independent innovations
 # are `e @ mixing`, and the mean moves by those times `gains`. A smoother's `links` are
-# U.
+# U. With a diffuse start, `opening` holds a row's further deviance, and whether it was
+# open.
 
 UPDATE_RECORD = ("mixing", "gains", "precisions", "normalisers")
 
@@ -5672,6 +6191,9 @@ UPDATE_RECORD = ("mixing", "gains", "precisions", "normalisers")
 class RecordedTrack(Track):
     """A track with one row of the record at hand."""
 
+
+    def turn_to(self, data, k):
+        self.record = {n: data[n][k] for n in (*UPDATE_RECORD, "opening") if n in data}
 
     def record_of(self, index):
         """The arrays of `UPDATE_RECORD` for one group."""
@@ -5695,15 +6217,26 @@ class CovarianceTrack(RecordedTrack):
         mixing[:] = solve_transposed(K[:, : state.errors] @ rows.T, unit).T
         return zeros(count), dense(normalisers)
 
+    def settle(self, is_regular):
+        if isinstance(self.state, Diffuse):
+            self.record["opening"][1] = where(self.state.is_open(), 1.0, 0.0)
+            self.record["opening"][0] = self.state.settle(is_regular)
+        return None
+
 
 class MeanTrack(RecordedTrack):
     def __init__(self, spec, scheme):
         super().__init__(spec, scheme)
-        self.drift = new_vector(spec.space.errors, scheme.blocks)
+        # Those of the decorrelated errors, and of a diffuse start's unknowns.
+        self.drifts = [new_vector(spec.space.errors, scheme.blocks) for _ in range(2)]
         self.joined = within_blocks(spec.space.errors, scheme.blocks)
 
     def begin_row(self):
-        assign(self.drift, Entries(self.drift.shape, {}))
+        for drift in self.drifts:
+            assign(drift, Entries(drift.shape, {}))
+
+    def settle(self, is_regular):
+        return self.record["opening"][0] if "opening" in self.record else None
 
     def condition(self, index, e, H, R, z):
         mixing, gains, precisions, normalisers = self.record_of(index)
@@ -5715,13 +6248,17 @@ class MeanTrack(RecordedTrack):
         mixed = np.triu(moved @ moved.T | correlated) | np.eye(len(z), dtype=bool)
         own = row_times(zero_in_gaps(e, z), mixing, mixed)
         assign(x, self.space.retract(x, row_times(own, gains[:, :size], moved)))
-        if gains.shape[1] > size:
-            self.add_drift(row_times(own, gains[:, size:], moved))
+        self.add_drifts(own, gains, moved)
         nis = each(lambda e, precision: e * precision * e, own, precisions)
         return nis, each(lambda _, normaliser: normaliser, own, normalisers)
 
-    def add_drift(self, change):
-        assign(self.drift, combined(operator.add, self.drift, change))
+    def add_drifts(self, row, links, pattern):
+        """Add row @ links, of which the first n columns are the state's."""
+        n = self.space.errors
+        for drift, at in zip(self.drifts, range(n, links.shape[1], n), strict=False):
+            for _ in only_if(at == n or self.record["opening"][1] > 0.0):
+                change = row_times(row, links[:, at : at + n], pattern)
+                assign(drift, combined(operator.add, drift, change))
 
 
 def row_times(row, matrix, pattern):
@@ -5734,8 +6271,7 @@ def row_times(row, matrix, pattern):
 
 class RecordedSeries(Series):
     def forward(self, track, k):
-        record = {name: self.data[name][k] for name in UPDATE_RECORD}
-        track.record = record
+        track.turn_to(self.data, k)
         super().forward(track, k)
 
 
@@ -5746,7 +6282,7 @@ class CovariancePass(RecordedSeries):
     def forward(self, track, k):
         super().forward(track, k)
         if isinstance(track.state, ForwardPass):
-            self.data["links"][k] = track.state.U
+            self.data["links"][k] = track.state.factor()
 
 
 class MeanPass(RecordedSeries):
@@ -5755,25 +6291,30 @@ class MeanPass(RecordedSeries):
 
 
 def smooth_means(series, _):
-    """The means of `BackwardPass`. The tape holds each row's x, and then its drift."""
-    track = series.begun()
-    x, drift, space = track.state.x, track.drift, track.space
+    """The means of `BackwardPass`. The tape holds each row's x, and then its drifts."""
+    track, data = series.begun(), series.data
+    x, space, n = track.state.x, track.space, track.space.errors
+    drifts = track.drifts[: 1 + ("opening" in data)]
+    taped, means = [x, *drifts], [new_vector(n, series.scheme.blocks) for _ in drifts]
     for k in span(series.rows):
         series.forward(track, k)
-        pack([x], series.tape[2 * k])
-        pack([drift], series.tape[2 * k + 1])
-    mean = new_vector(space.errors, series.scheme.blocks)
+        for i, array in enumerate(taped):
+            pack([array], series.tape[len(taped) * k + i])
     for k in span(series.rows - 1, -1, -1):
         machine().checkpoint()
-        unpack([x], series.tape[2 * k])
-        unpack([drift], series.tape[2 * k + 1])
-        links = series.data["links"][k]
-        U, M = links[:, : space.errors], links[:, space.errors :]
-        assign(x, space.retract(x, row_times(mean, U, np.triu(track.joined))))
+        track.turn_to(data, k)
+        for i, array in enumerate(taped):
+            unpack([array], series.tape[len(taped) * k + i])
+        for i, mean in enumerate(means):
+            for _ in only_if(i == 0 or track.record["opening"][1] > 0.0):
+                links = data["links"][k, i * n : (i + 1) * n]
+                loaded = track.joined if i else np.triu(track.joined)
+                assign(x, space.retract(x, row_times(mean, links[:, :n], loaded)))
+                track.add_drifts(mean, links, track.joined)
         space.normalise(x)
-        put(series.data["x"][k], x)
-        track.add_drift(row_times(mean, M, track.joined))
-        assign(mean, drift)
+        put(data["x"][k], x)
+        for mean, drift in zip(means, drifts, strict=True):
+            assign(mean, drift)
 
 
 # --------------------------------------------------------------------------------------
@@ -5794,14 +6335,14 @@ def has_one_covariance(batch):
     )
 
 
-def record_shapes(spec, linked):
-    n, m = spec.space.errors, len(spec.measurements)
-    widest = max(group.stop - group.first for group in spec.groups)
-    shapes = {
-        "mixing": (m, widest), "gains": (m, 2 * n if linked else n),
-    }
+def record_shapes(batch, linked):
+    n, m = batch.spec.space.errors, len(batch.spec.measurements)
+    widest = max(group.stop - group.first for group in batch.spec.groups)
+    link = n * linked * (1 + batch.diffuse)
+    shapes = {"mixing": (m, widest), "gains": (m, n + link)}
     shapes |= {"precisions": (m,), "normalisers": (m,)}
-    return shapes | ({"links": (n, 2 * n)} if linked else {})
+    shapes |= {"opening": (2,)} if batch.diffuse else {}
+    return shapes | ({"links": (link, n + link)} if linked else {})
 
 
 def repays(batch, lanes, record_size):
@@ -5813,7 +6354,7 @@ def repays(batch, lanes, record_size):
 def run_sharing(batch, mean_pass, task, scheme, kept, extent, threads):
     """`Batch.run` for the filter or the smoother, or None if it cannot be shared."""
     spec, linked = batch.spec, scheme.form.linked
-    shapes = record_shapes(spec, linked)
+    shapes = record_shapes(batch, linked)
     size, lanes = sum(map(math.prod, shapes.values())), batch.lanes(scheme, kept)
     worthwhile = scheme.form.sequential and repays(batch, lanes, size)
     if not (worthwhile and has_one_covariance(batch)):
@@ -5836,8 +6377,9 @@ def run_sharing(batch, mean_pass, task, scheme, kept, extent, threads):
     return means.run(
         smooth_means if linked else Series.filter,
         MEAN_ALONE if joins_blocks(mean_pass, batch.P0) else mean_pass,
-        set(kept) - COMMON_RESULTS, Extent(tape_rows=2 * batch.rows * linked), threads,
-        MeanPass, common,
+        set(kept) - COMMON_RESULTS,
+        Extent(tape_rows=(2 + batch.diffuse) * batch.rows * linked), threads, MeanPass,
+        common,
     )
 
 
@@ -5855,8 +6397,7 @@ def filter_scheme(batch, kept):
     merged = len(spec.groups) < len(spec.sensors)
     if "nis" in kept and merged and not spec.filter.usual.form.sequential:
         return ANY_GAIN  # the form cannot tell merged sensors apart
-    finite = np.where(np.isinf(batch.P0), 0.0, batch.P0) if batch.diffuse else batch.P0
-    return finite_scheme(spec.filter, finite)
+    return finite_scheme(spec.filter, batch.P0)
 
 
 def filtered(batch, gain, kept, threads=1):
@@ -5868,34 +6409,38 @@ def filtered(batch, gain, kept, threads=1):
     return batch.run(*work)
 
 
-def smoothing_scheme(batch):
+def smoothing_schemes(batch):
     if batch.spec.smoother is None:
         raise ValueError(
             "smoothing with continuous sensors needs a linear model with constant "
             "matrices; declare the sensors as sampled, with R / dt as their noise"
         )
-    return scheme_for(batch.spec.smoother, batch.P0)
+    return batch.spec.smoother
 
 
 def smoothed(batch, lag, keep, threads):
-    spec, scheme, kept = batch.spec, smoothing_scheme(batch), as_keep(batch.spec, keep)
+    spec, schemes, kept = (
+        batch.spec, smoothing_schemes(batch), as_keep(batch.spec, keep),
+    )
+    throughout = scheme_for(schemes, batch.P0)  # for a task that cannot hand over
     if lag is not None and (rows := as_count(lag, "lag")) < batch.rows - 1:
         extent = Extent(rows, rows + 1, rows + 3)
-        return batch.run(lag_task, scheme, kept, extent, threads)
-    length, size = max(1, batch.rows), state_size(spec, scheme)
+        return batch.run(lag_task, throughout, kept, extent, threads)
+    length, size = max(1, batch.rows), state_size(spec, throughout)
     if length * size > LONGEST_TAPE:
         length = math.isqrt(length)
-    work = interval_task, scheme, kept, Extent(length, length + batch.rows // length, 5)
+    extent = Extent(length, length + batch.rows // length, 5)
     if spec.mean_pass and batch.many:
-        shared = run_sharing(batch, spec.mean_pass, *work, threads)
-        if shared:
+        work = interval_task, throughout, kept, extent, threads
+        if shared := run_sharing(batch, spec.mean_pass, *work):
             return shared
+    scheme = finite_scheme(schemes, batch.P0)
     rest = max(0, size - spec.space.size - spec.space.errors**2)
     fits = "P" in kept and rest * batch.rows < LONGEST_TAPE
-    if scheme.blocks is not None and fits and batch.lanes(scheme, kept) == 1:
+    if throughout.blocks is not None and fits and batch.lanes(scheme, kept) == 1:
         extent = Extent(0, batch.rows, 3, rest)
         return batch.run(in_place_task, scheme, kept, extent, threads)
-    return batch.run(*work, threads)
+    return batch.run(interval_task, scheme, kept, extent, threads)
 
 
 # --------------------------------------------------------------------------------------
@@ -6115,66 +6660,14 @@ class SeriesFunctions(ModelFunctions):
         batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
         if as_count(k, "k") >= batch.rows:
             raise ValueError(f"k must be a row of z, below {batch.rows}, but is {k}")
-        scheme, kept = looped(smoothing_scheme(batch).form), as_keep(self.spec, keep)
-        results = batch.run(point_task, scheme, kept, Extent(int(k)))
+        scheme = looped(scheme_for(smoothing_schemes(batch), batch.P0).form)
+        results = batch.run(
+            point_task, scheme, as_keep(self.spec, keep), Extent(int(k))
+        )
         whole = vars(self._estimate(batch, results, z, t))
         return self.Estimate(
             **{n: v if n == "loglik" else v[k:] for n, v in whole.items()}
         )
-
-
-# --------------------------------------------------------------------------------------
-# Live: rows of memory as the host sees them, and calling the kernels on them.
-
-def live_kernel(body, spec, scheme, example):
-    key = body, spec, scheme
-    if key not in KERNELS:
-        label = f"{body.__name__} {scheme_label(scheme)}"
-        bound = functools.partial(body, spec, scheme)
-        KERNELS[key] = compiled(spec, bound, label, example, nogil=False)
-    return KERNELS[key]
-
-
-def run_live(body, spec, scheme, *arguments):
-    check_status(live_kernel(body, spec, scheme, arguments)(arguments))
-
-
-def empty_estimates(spec, count):
-    size, errors = spec.space.size, spec.space.errors
-    x = np.empty((count, 1, size), spec.dtype)
-    return x, np.empty((count, 1, errors, errors), spec.dtype)
-
-
-def with_states(spec, scheme, rows, x, P):
-    """New rows, with this x and P after what the given rows hold before theirs."""
-    head = layout(spec).state
-    memory = np.zeros((len(rows), head + state_size(spec, scheme)))
-    memory[:, :head] = rows[:, :head]
-    means, covariances = empty_estimates(spec, len(rows))
-    means[:, 0], covariances[:, 0] = x, P
-    run_live(exchange, spec, scheme, memory, means, covariances, 1)
-    return memory
-
-
-def covariances_in(spec, scheme, memory):
-    x, P = empty_estimates(spec, len(memory))
-    run_live(exchange, spec, scheme, memory, x, P, 0)
-    return P[:, 0]
-
-
-def means_in(spec, memory):
-    return memory[..., layout(spec).x]
-
-
-def blank_rows(spec, params):
-    rows = np.tile(layout(spec).blank, (len(params), 1))
-    rows[:, : layout(spec).u] = params
-    return rows
-
-
-def read_only(array):
-    array.flags.writeable = False
-    return array
 
 
 # --------------------------------------------------------------------------------------
@@ -6293,9 +6786,65 @@ def live_failure(spec, status, memory, z, dt, action, of=""):
         row = row_in(spec, memory, np.float64(dt), moves)
     place = f"row {max(int(memory[at.steps]) - (not moves), 0)}{of}"
     return failure(
-        spec, place, means_in(spec, memory), row, moves,
+        spec, place, memory[layout(spec).x], row, moves,
         z if action & UPDATE else no_reading(spec),
     )
+
+
+# --------------------------------------------------------------------------------------
+# Live: rows of memory as the host sees them, and calling the kernels on them.
+
+def live_kernel(body, spec, scheme, example):
+    key = body, spec, scheme
+    if key not in KERNELS:
+        label = f"{body.__name__} {scheme_label(scheme)}"
+        bound = functools.partial(body, spec, scheme)
+        KERNELS[key] = compiled(spec, bound, label, example, nogil=False)
+    return KERNELS[key]
+
+
+def run_live(body, spec, scheme, *arguments):
+    check_status(live_kernel(body, spec, scheme, arguments)(arguments))
+
+
+def empty_estimates(spec, count):
+    size, errors = spec.space.size, spec.space.errors
+    x = np.empty((count, 1, size), spec.dtype)
+    return x, np.empty((count, 1, errors, errors), spec.dtype)
+
+
+def with_states(spec, scheme, rows, x, P):
+    """New rows, with this x and P after what the given rows hold before theirs."""
+    head = layout(spec).state
+    memory = np.zeros((len(rows), head + state_size(spec, scheme)))
+    memory[:, :head] = rows[:, :head]
+    means, covariances = empty_estimates(spec, len(rows))
+    means[:, 0], covariances[:, 0] = x, P
+    run_live(exchange, spec, scheme, memory, means, covariances, 1)
+    return memory
+
+
+def estimates_in(spec, scheme, memory):
+    x, P = empty_estimates(spec, len(memory))
+    run_live(exchange, spec, scheme, memory, x, P, 0)
+    return x[:, 0], P[:, 0]
+
+
+def means_in(spec, scheme, memory):
+    if scheme.form.diffuse:
+        return estimates_in(spec, scheme, memory)[0]
+    return memory[:, layout(spec).x].astype(spec.dtype)
+
+
+def blank_rows(spec, params):
+    rows = np.tile(layout(spec).blank, (len(params), 1))
+    rows[:, : layout(spec).u] = params
+    return rows
+
+
+def read_only(array):
+    array.flags.writeable = False
+    return array
 
 
 # --------------------------------------------------------------------------------------
@@ -6334,19 +6883,32 @@ def exported(spec, scheme, memory):
         "u": memory[at.u : at.dt].copy(),
         "counters": memory[at.dt : at.distance].tolist(),
         "coupling": arrays_of(track.coupling) if track.coupling else {},
-        "belief": state, "P": covariances_in(spec, scheme, memory[None])[0],
+        "belief": state, "P": estimates_in(spec, scheme, memory[None])[1][0],
     }
 
 
 def scheme_of(spec, rows):
     """A scheme that can hold all these exported rows."""
     schemes = live_schemes(spec, any("drift" in row["belief"] for row in rows))
-    if any("flat" in row["belief"] for row in rows):
+    if any({"flat", "A"} & row["belief"].keys() for row in rows):
         return diffuse_scheme(schemes)
     n = spec.space.errors
     spans = [row["P"] for row in rows]
     spans += [row["belief"]["U"][:, -n:] for row in rows if "U" in row["belief"]]
     return finite_scheme(schemes, np.reshape(spans, (-1, n, n)))
+
+
+def with_unknowns_apart(old):
+    """A diffuse state as release 0.1.0 stored it: U' diag(d + kappa flat) U."""
+    n, flat = len(old["d"]), (old["flat"] > 0) * 1.0
+    U = np.hstack([old["U"], old["U"][:, n:]])  # a link leads to both s and b
+    new = {"x": old["x"], "d": old["d"], "unknown": flat, "unseen": flat}
+    new |= {"U": U - flat[:, None] * U, "A": flat[:, None] * U}
+    new |= {"origin": np.diag((old["flat"] + (1 - flat)) ** -0.5)}
+    new |= {"peaks": np.abs(new["A"][:, :n]), "progress": np.equal(PROGRESS, IS_OPEN)}
+    if "drift" in old:
+        new |= {"drift": np.tile(old["drift"], 2), "N": np.tile(old["N"], (2, 2))}
+    return new
 
 
 def imported(spec, scheme, row):
@@ -6359,12 +6921,13 @@ def imported(spec, scheme, row):
         if track.coupling and row["coupling"]:
             vars(track.coupling).update(row["coupling"])
             pack([track.coupling], memory[at.kept :])
-        if arrays_of(track.state).keys() != row["belief"].keys():  # another form
-            return with_states(
-                spec, scheme, memory[None], row["belief"]["x"], row["P"]
-            )[0]
-        for name, array in arrays_of(track.state).items():
-            assign(array, row["belief"][name])
+        arrays, belief = arrays_of(track.state), row["belief"]
+        if "flat" in belief:
+            belief = arrays | with_unknowns_apart(belief)
+        if arrays.keys() != belief.keys():  # another form
+            return with_states(spec, scheme, memory[None], belief["x"], row["P"])[0]
+        for name, array in arrays.items():
+            assign(array, belief[name])
         pack([track.state], memory[at.state :])
     return memory
 
@@ -6396,13 +6959,13 @@ class BaseBank(Live):
     def x(self):
         """The estimates (K, n), as a read-only copy."""
         spec = self._spec
-        x = means_in(spec, self._memory).reshape(len(self), len(spec.states))
-        return read_only(x.astype(spec.dtype))
+        x = means_in(spec, self._scheme, self._memory)
+        return read_only(x.reshape(len(self), len(spec.states)))
 
     @property
     def P(self):
         """Their covariances (K, n, n), as a read-only copy."""
-        return read_only(covariances_in(self._spec, self._scheme, self._memory))
+        return read_only(estimates_in(self._spec, self._scheme, self._memory)[1])
 
     def add(self, x0=None, P0=None):
         """Start a track and return its id; for x0 (K, n), K tracks and their ids."""
@@ -6436,9 +6999,7 @@ class BaseBank(Live):
     def _held_as(self, scheme):
         if scheme is self._scheme:
             return self._memory
-        return with_states(
-            self._spec, scheme, self._memory, means_in(self._spec, self._memory), self.P
-        )
+        return with_states(self._spec, scheme, self._memory, self.x, self.P)
 
     def remove(self, ids):
         """End one track or several."""
@@ -6730,26 +7291,25 @@ class BaseFilter(Live):
     @property
     def x(self):
         """The estimate, as a read-only copy. Assign to it to change it."""
-        return read_only(means_in(self._spec, self._memory).astype(self._spec.dtype))
+        return read_only(means_in(self._spec, self._scheme, self._memory[None])[0])
 
     @x.setter
     def x(self, value):
-        means_in(self._spec, self._memory)[:] = as_mean(self._spec, value, "x", None)[0]
+        x, at = as_mean(self._spec, value, "x", None)[0], layout(self._spec).x
+        if self._scheme.form.diffuse:  # which holds the mean with its unknowns at zero
+            x += self._memory[at] - self.x
+        self._memory[at] = x
         self._history.forget()
 
     @property
     def P(self):
         """Its covariance, as a read-only copy. Assigning to it starts `lagged` anew."""
-        return read_only(
-            covariances_in(self._spec, self._scheme, self._memory[None])[0]
-        )
+        P = estimates_in(self._spec, self._scheme, self._memory[None])[1]
+        return read_only(P[0])
 
     @P.setter
     def P(self, value):
-        self._restart(
-            self._memory, means_in(self._spec, self._memory),
-            as_covariance(self._spec, value, "P", None),
-        )
+        self._restart(self._memory, self.x, as_covariance(self._spec, value, "P", None))
         self._history.forget()
 
     @property
@@ -6843,8 +7403,8 @@ class BaseFilter(Live):
             self._past = (*self._past, self._memory)[-self._lag :]
         self._memory, self._has_row = memory, self._has_row or not action & TRY
         opening = self._scheme is spec.filter.diffuse and not action & TRY
-        if opening and np.isfinite(P := self.P).all():
-            self._restart(memory, means_in(spec, memory), P[None])
+        if opening and not memory[IS_OPEN - len(PROGRESS)]:  # the last array
+            self._restart(memory, self.x, self.P[None])
         return status == USED
 
     def __getstate__(self):
@@ -6924,7 +7484,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 # --------------------------------------------------------------------------------------
 # The public names, bound to this model.
 
-MODEL = specification("e4e869070a241a6b")
+MODEL = specification("a13d670e1e0ec6cc")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

@@ -30,8 +30,11 @@ class ForwardPass(SquareRoot):
 
     def __init__(self, space: Space, blocks: Blocks | None = None) -> None:
         super().__init__(space, blocks)
-        self.drift = new_vector(self.errors, blocks)
-        self.N = new_symmetric(self.errors, blocks)
+        self.drift = new_vector(self.width - self.errors, blocks)
+        self.N = new_symmetric(self.width - self.errors, blocks)
+
+    def factor(self) -> Array:
+        return self.U
 
     def begin_row(self) -> None:
         """Until the row predicts, s[k-1] = s[k]."""
@@ -41,7 +44,7 @@ class ForwardPass(SquareRoot):
 
     def orthogonalise(self, W: Array, weights: Array) -> None:
         super().orthogonalise(W, weights)
-        self.N += expand(W[:, self.errors :], weights[0])
+        self.N += expand(W[:, self.errors :], weights)
 
     def correct(self, correction: Array) -> None:
         super().correct(correction[: self.errors])
@@ -51,10 +54,12 @@ class ForwardPass(SquareRoot):
 class BackwardPass:
     """The mean and covariance C of one row's s, given the later readings."""
 
+    link_width = 1
+
     def __init__(self, space: Space, blocks: Blocks | None = None) -> None:
         self.space, self.errors = space, space.errors
-        self.mean = new_vector(self.errors, blocks)
-        self.C = new_symmetric(self.errors, blocks)
+        self.mean = new_vector(self.link_width * self.errors, blocks)
+        self.C = new_symmetric(self.link_width * self.errors, blocks)
 
     def begin(self, last: ForwardPass) -> None:
         """At the last row, the smoother's estimate is the filter's."""
@@ -63,13 +68,13 @@ class BackwardPass:
 
     def step_back(self, row: ForwardPass) -> None:
         """To the row before: mean = drift + M' mean, C = M' C M + N."""
-        M = copied(row.U[:, self.errors :])
+        M = copied(row.factor()[:, self.errors :])
         self.mean[:] = row.drift + self.mean @ M
         self.C[:] = sandwich(M.T, self.C, row.N)
 
     def estimate(self, row: ForwardPass) -> tuple[Stored, Stored]:
         """The smoothed x + U' mean and U' C U."""
-        U = copied(row.U[:, : self.errors])
+        U = copied(row.factor()[:, : self.errors])
         x = named("x", self.space.retract(row.x, self.mean @ U))
         return x, named("P", sandwich(U.T, self.C))
 
@@ -80,18 +85,20 @@ class FixedPoint:
     Each later row's link gives x += B' drift, C += B' N B and B = M B.
     """
 
+    link_width = 1
+
     def __init__(self, space: Space) -> None:
         self.space, self.errors = space, space.errors
-        self.x = zeros(space.size)
-        self.B, self.C = (zeros(self.errors, self.errors) for _ in range(2))
+        self.x, self.C = zeros(space.size), zeros(self.errors, self.errors)
+        self.B = zeros(self.link_width * self.errors, self.errors)
 
     def begin(self, row: ForwardPass) -> None:
-        self.x[:], self.B[:] = row.x, row.U[:, : self.errors]
+        self.x[:], self.B[:] = row.x, row.factor()[:, : self.errors]
 
     def step_forward(self, row: ForwardPass) -> None:
         self.x[:] = self.space.retract(self.x, row.drift @ self.B)
         self.C[:] = sandwich(self.B.T, row.N, self.C)
-        self.B[:] = row.product(row.U[:, self.errors :], self.B)
+        self.B[:] = row.factor()[:, self.errors :] @ self.B
 
     def estimate(self, row: ForwardPass) -> tuple[Array, Array]:
         return self.x, expand(self.B, row.d) + self.C

@@ -117,6 +117,7 @@ def describe(
     is_small = size + components <= MOST_FOLLOWED_IN_LANES
     # A series must reach every entry, and then converge at each.
     terms = 2 * structure.depth * (2 if program.flows else 1) + 16
+    has_angles = any(part.angles for part in model.sensors) or bool(model.angles)
     optional = {
         "smoother": program.motion != "ChangingFlow"
         and _schemes("ForwardPass", program.smoother, "DiffuseForwardPass", program),
@@ -133,6 +134,7 @@ def describe(
         "correlated": structure.correlated and model.Q.rows,
         "varying_Q": bool(set(structure.uses.get("Q", ())) - {"dt"}),
         "time_invariant": not {"x", "t"} & set(structure.uses["matrices"]),
+        "nonlinear": "x" in structure.uses["matrices"] or structure.jumps or has_angles,
         "exact_readings": structure.exact_readings,
         "substeps": model.substeps > 1 and model.substeps,
         "terms": program.motion != "Stepped" and terms,

@@ -127,6 +127,8 @@ class Products(Scalars, Arrays[Own], ControlFlow):
 class Hints(Scalars, Arrays[Own]):
     """Of use only to a machine that knows the structure of its matrices."""
 
+    is_compact = False  # whether short code matters more than speed, for now
+
     def is_zero(self, value: Scalar) -> bool:
         return False
 

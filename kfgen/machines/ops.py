@@ -1,5 +1,6 @@
 """Machines: the operations that algorithms are written in, on the running machine."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import overload
 
@@ -74,6 +75,17 @@ def where(condition: Condition, yes: Operand, no: Operand) -> Operand:
 
 def entrywise(function: Callable[..., Scalar], *arrays: Array) -> Array:
     return machine().entrywise(function, *arrays)
+
+
+@contextlib.contextmanager
+def compactly() -> Iterator[None]:
+    """For code that runs in few rows, and should be quick to compile."""
+    chosen = machine().beneath
+    before, chosen.is_compact = chosen.is_compact, True
+    try:
+        yield
+    finally:
+        chosen.is_compact = before
 
 
 def named(name: str, value: Labelled) -> Labelled:

@@ -127,6 +127,7 @@ class Spec:
     correlated: int = 0  # how many process noises correlate with the readings'
     varying_Q: bool = False  # with more than dt and the params
     time_invariant: bool = False  # linear, and with matrices that t does not change
+    nonlinear: bool = False  # in x, if only by a jump or an angle
     exact_readings: bool = False
     substeps: int = 1
     terms: int = 0  # of the exponential's series

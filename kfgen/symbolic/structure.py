@@ -30,6 +30,8 @@ class Structure:
     motion_inputs: tuple[int, ...]
     component_inputs: Mapping[int, tuple[int, ...]]
     exact_readings: bool
+    jumps: bool
+    """Whether f or h has a step in the states, which no Jacobian shows."""
 
 
 def pattern(matrix: Matrix) -> np.ndarray:
@@ -183,4 +185,5 @@ def analyse(system: System, form: str) -> Structure:
         motion_inputs=_inputs_of(system, system.f, *dynamics),
         component_inputs={j: inputs for j, inputs in enumerate(components) if inputs},
         exact_readings=bool(exact),
+        jumps=any(jumps_with(v, system.x) for v in (system.f, *(g.h for g in groups))),
     )

@@ -60,6 +60,9 @@ class Form:
     def load(self, P: Array) -> None:
         """Take this covariance."""
 
+    def mean(self) -> Array:
+        return self.x
+
     def covariance(self) -> Array:
         raise NotImplementedError
 

@@ -34,10 +34,11 @@ class SquareRoot(Form):
     """
 
     factored, unrolling_factor = True, 2.5
+    link_width = 1  # of a smoother's link, in errors
 
     def __init__(self, space: Space, blocks: Blocks | None = None) -> None:
         super().__init__(space, blocks)
-        self.width = 2 * self.errors if self.linked else self.errors
+        self.width = self.errors * (1 + self.linked * self.link_width)
         self.U = new_factor(self.errors, self.width, blocks)
         self.d = new_vector(self.errors, blocks)
 
@@ -51,36 +52,26 @@ class SquareRoot(Form):
         return self.d[i]
 
     def predict(self, F: Array, Q: Array) -> None:
-        """Thornton's modified weighted Gram-Schmidt.
+        self.orthogonalise(*self.propagated(F, Q))
 
-        With Q = V' diag(q) V and W = [U F'; V], the new P is W' diag(d, q) W. Making
-        the columns of W orthogonal under those weights gives the new U and d.
-        """
+    def propagated(self, F: Array, Q: Array) -> tuple[Array, Array]:
+        """With Q = V' diag(q) V and W = [U F'; V], the new P is W' diag(d, q) W."""
         n = self.errors
-        W, weights = zeros(2 * n, self.width), self.old_weights()
-        W[:n] = self.U
+        W, weights = zeros(2 * n, self.width), zeros(2 * n)
+        W[:n], weights[:n] = self.U, self.d
         W[:n, :n] = named("UF", self.product(self.U[:, :n], F.T))
-        W[n:, :n], weights[0, n:] = machine().folded(factorise, Q)
-        self.orthogonalise(W, weights)
-
-    def old_weights(self) -> Array:
-        """Row 0 holds d, with room for q."""
-        weights = zeros(2 if self.diffuse else 1, 2 * self.errors)
-        weights[0, : self.errors] = self.d
-        return weights
+        W[n:, :n], weights[n:] = machine().folded(factorise, Q)
+        return W, weights
 
     def orthogonalise(self, W: Array, weights: Array) -> None:
+        """Thornton's modified weighted Gram-Schmidt on the columns gives U and d."""
         for j in span(self.errors):
             column = copied(W[:, j])
-            shares = self.pivot(j, column, weights)
+            weighted = weights * column
+            self.d[j] = weighted @ column
+            shares = weighted * reciprocal(self.d[j])
             self.U[j] = machine().unit_from(self.product(shares, W), j)
             self.eliminate(W, column, self.U[j])
-
-    def pivot(self, j: Index, column: Array, weights: Array) -> Array:
-        """Set d[j] = column' diag(weights) column. Returns weights column / d[j]."""
-        weighted = weights[0] * column
-        self.d[j] = weighted @ column
-        return weighted * reciprocal(self.d[j])
 
     def product(self, left: Array, right: Array) -> Array:
         return left @ right
@@ -94,7 +85,7 @@ class SquareRoot(Form):
         With f = U h', the innovation variance grows from r by d[j] f[j]^2 for each j
         from last to first, and d[j] shrinks by its ratio before and after.
         """
-        f = named("UH", self.U[:, : self.errors] @ where(seen, h, 0.0))
+        f = named("UH", self.product(self.U[:, : self.errors], where(seen, h, 0.0)))
         Ph, variance, inverse = zeros(self.width), variable(r), variable(reciprocal(r))
         for j in span(self.errors - 1, -1, -1):
             if machine().is_zero(f[j]):

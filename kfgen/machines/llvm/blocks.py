@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from kfgen.machines.llvm.values import INDEX, Value, converted, load, shuffled, tracer
+from kfgen.machines.llvm.values import (
+    Value,
+    converted,
+    load,
+    shifted,
+    shuffled,
+    tracer,
+)
 from kfgen.machines.ops import span
 from kfgen.machines.protocols import Index, Operand, Scalar
 
@@ -23,6 +30,15 @@ def in_place(function: Callable) -> Callable[..., "Block"]:
     return lambda self, other: row_map(function, self, other, into=self)
 
 
+def unchanged(value: Scalar) -> Scalar:
+    return value
+
+
+def outlined(function: Callable[..., None]) -> Callable[..., None]:
+    """In compact code, it becomes one subroutine for each layout of its operands."""
+    return lambda *operands: tracer().apply(function, operands)
+
+
 class Block:
     """A view of memory. If `padded`, each row may be read and written whole."""
 
@@ -31,11 +47,12 @@ class Block:
     def __init__(
         self,
         pointer: ir.Value,
+        element: ir.Type,
         shape: Iterable,
         strides: Iterable,
         padded: bool = False,
     ) -> None:
-        self.pointer, self.padded = pointer, padded
+        self.pointer, self.element, self.padded = pointer, element, padded
         self.shape, self.strides = tuple(shape), tuple(strides)
         self.holds_rows = padded
         self.constants: np.ndarray | None = None
@@ -45,11 +62,14 @@ class Block:
     def __len__(self) -> int:
         return self.shape[0]
 
+    def reshaped(self, shape: Iterable, strides: Iterable) -> "Block":
+        return Block(self.pointer, self.element, shape, strides)
+
     @property
     def T(self) -> "Block":
         if self.constants is not None:
             return tracer().table(self.constants.T)
-        flipped = Block(self.pointer, self.shape[::-1], self.strides[::-1])
+        flipped = self.reshaped(self.shape[::-1], self.strides[::-1])
         flipped.holds_rows = self.holds_rows
         flipped.pattern = None if self.pattern is None else self.pattern.T
         flipped.transposes = self if self.padded else None
@@ -74,8 +94,8 @@ class Block:
         padded = self.padded and isinstance(last, slice) and shape[-1] == self.shape[-1]
         pointer = self.pointer
         if not isinstance(offset, int) or offset:
-            pointer = tracer().builder.gep(pointer, [converted(offset, INDEX)], True)
-        part = Block(pointer, shape, strides, padded)
+            pointer = shifted(pointer, offset, self.element)
+        part = Block(pointer, self.element, shape, strides, padded)
         part.holds_rows = self.holds_rows
         return part
 
@@ -84,15 +104,15 @@ class Block:
         if isinstance(self.shape[0], int) and size == self.shape[0]:
             return self
         shape, whole_rows = (size, *self.shape[1:]), len(self.shape) > 1
-        pointer = self.view(start).pointer
-        return Block(pointer, shape, self.strides, self.padded and whole_rows)
+        pointer, padded = self.view(start).pointer, self.padded and whole_rows
+        return Block(pointer, self.element, shape, self.strides, padded)
 
     def __getitem__(self, key: object) -> Any:
         part = self.view(key)
         if part.shape:
             return part
         # LLVM would otherwise keep a matrix in registers, and shuffle for each entry.
-        return Value(load(part.pointer, volatile=self.holds_rows))
+        return Value(load(part.pointer, self.element, volatile=self.holds_rows))
 
     def __setitem__(self, key: object, source: "Block | Scalar") -> None:
         self.view(key).fill(source)
@@ -101,14 +121,15 @@ class Block:
         if isinstance(source, Block):
             self.copy_from(source)
         elif not self.shape:
-            number = converted(source, self.pointer.type.pointee)
+            number = converted(source, self.element)
             tracer().builder.store(number, self.pointer, align=4)
         elif self.padded:
-            row_map(lambda value: value, source, into=self)
+            row_map(unchanged, source, into=self)
         else:
             for i in span(self.shape[0]):
                 self[i] = source
 
+    @outlined
     def copy_from(self, source: "Block") -> None:
         if self.contiguous and source.contiguous:
             self.fill_rows(source)
@@ -139,20 +160,16 @@ class Block:
                 size - rest, Value(shuffled(tail, ir.Constant(tail.type, None), picks))
             )
 
-    def vector_pointer(self, place: object, width: int) -> ir.Value:
-        kind = ir.VectorType(self.pointer.type.pointee, width)
-        return tracer().builder.bitcast(self.view(place).pointer, kind.as_pointer())
-
     def load(self, place: object, width: int = 0, volatile: bool = False) -> Value:
         """A register's worth from this place on. LLVM handles wider vectors badly."""
-        return Value(
-            load(self.vector_pointer(place, width or tracer().width), volatile)
-        )
+        kind = ir.VectorType(self.element, width or tracer().width)
+        return Value(load(self.view(place).pointer, kind, volatile))
 
     def store(self, place: object, chunk: Scalar) -> None:
-        kind = chunk.llvm.type if isinstance(chunk, Value) else None
-        pointer = self.vector_pointer(place, getattr(kind, "count", tracer().width))
-        tracer().builder.store(converted(chunk, pointer.type.pointee), pointer, align=4)
+        own = chunk.llvm.type if isinstance(chunk, Value) else None
+        kind = ir.VectorType(self.element, getattr(own, "count", tracer().width))
+        pointer = self.view(place).pointer
+        tracer().builder.store(converted(chunk, kind), pointer, align=4)
 
     __add__, __radd__ = by_rows(operator.add), by_rows(operator.add, True)
     __sub__, __rsub__ = by_rows(operator.sub), by_rows(operator.sub, True)
@@ -174,17 +191,23 @@ def row_map(function: Callable, *operands: Operand, into: Block | None = None) -
     operands = tuple(tracer().packed(operand) for operand in operands)
     if into is None:
         into = tracer().empty(*next(o for o in operands if isinstance(o, Block)).shape)
-    if not into.padded:
+    if into.padded:
+        map_into(into, function, *operands)
+    else:
         into.fill(row_map(function, *operands))
-    elif len(into.shape) > 1:
+    return into
+
+
+@outlined
+def map_into(into: Block, function: Callable, *operands: Operand) -> None:
+    if len(into.shape) > 1:
         for i in span(len(into)):
             rows = (o[i] if isinstance(o, Block) else o for o in operands)
-            row_map(function, *rows, into=into[i])
+            map_into(into[i], function, *rows)
     else:
         for column in chunks(len(into)):
             parts = (o.load(column) if isinstance(o, Block) else o for o in operands)
             into.store(column, function(*parts))
-    return into
 
 
 def chunks(size: int) -> Iterable[Index]:

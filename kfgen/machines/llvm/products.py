@@ -3,13 +3,13 @@
 import itertools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from llvmlite import ir
 
 from kfgen.machines.functions import summed
-from kfgen.machines.llvm.blocks import Block, chunks
+from kfgen.machines.llvm.blocks import Block, chunks, outlined
 from kfgen.machines.llvm.values import Value, lanes_of, shuffled, tracer
 from kfgen.machines.ops import in_groups, span
 from kfgen.machines.protocols import Index, Scalar, Variable
@@ -62,8 +62,20 @@ def sweep_rows(
     row: Block | None = None,
 ) -> Block | None:
     """In one pass, matrix -= column row' and then left @ matrix. Either may be None."""
-    size, result = len(matrix), tracer().empty(matrix.shape[1])
-    both = left is not None and row is not None
+    result = tracer().empty(matrix.shape[1])
+    sweep_into(result, matrix, left, column, row)
+    return None if left is None else result
+
+
+@outlined
+def sweep_into(
+    result: Block,
+    matrix: Block,
+    left: Block | None,
+    column: Block | None,
+    row: Block | None,
+) -> None:
+    size, both = len(matrix), left is not None and row is not None
     for columns in panels(len(result), 6 if both else 13):
         taken = {} if row is None else {c: row.load(c) for c in columns}
         # Several partial sums hide the latency of the multiply-add.
@@ -86,7 +98,6 @@ def sweep_rows(
             result.store(
                 c, summed(summed(totals[i : i + 2]) for i in range(0, chains, 2))
             )
-    return None if left is None else result
 
 
 class Product(NamedTuple):
@@ -175,9 +186,16 @@ class Product(NamedTuple):
     def computed(self) -> Block:
         packed = tracer().packed
         product = self._replace(right=packed(self.right), plus=packed(self.plus))
-        sparse = is_sparse(self.left, self.right.shape[1])
-        (product.sparsely if sparse else product.densely)()
+        if is_sparse(self.left, self.right.shape[1]):
+            product.sparsely()
+        else:
+            dense_product(*product)
         return self.result
+
+
+@outlined
+def dense_product(*operands: Any) -> None:
+    Product(*operands).densely()
 
 
 def entry_of(matrix: Block, i: Index, k: Index) -> Scalar:
@@ -201,7 +219,7 @@ def is_short(matrix: Block, columns: int) -> bool:
 
 
 def is_sparse(matrix: Block, columns: int) -> bool:
-    if matrix.pattern is None:
+    if matrix.pattern is None or tracer().is_compact:
         return False
     return matrix.pattern.mean() < (0.6 if is_short(matrix, columns) else 0.25)
 

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -22,15 +22,17 @@ from kfgen.machines.llvm.products import (
     sweep_rows,
     unit_row,
 )
+from kfgen.machines.llvm.subroutines import passed, received, subroutine_key
 from kfgen.machines.llvm.transposes import (
     average_triangles,
     mirror_upper,
     transpose_into,
 )
 from kfgen.machines.llvm.values import (
-    BYTES,
+    BYTE,
     DOUBLE,
     INDEX,
+    POINTER,
     Value,
     VolatileLoad,
     converted,
@@ -40,6 +42,7 @@ from kfgen.machines.llvm.values import (
     library_call,
     selected,
     shaped_like,
+    shifted,
 )
 from kfgen.machines.llvm.variables import LaneArray, LaneSlot, Slot, register_for
 from kfgen.machines.protocols import Condition, Index, Scalar
@@ -47,6 +50,19 @@ from kfgen.machines.protocols import Condition, Index, Scalar
 OUT_OF_MEMORY, OUT_OF_BOUNDS = -1, -2
 LARGEST_ON_STACK = 2048
 MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
+
+
+def new_function(module: ir.Module, arguments: Sequence[ir.Value]) -> ir.Function:
+    """One that takes these arguments, and returns a status."""
+    kinds = [
+        POINTER if isinstance(a.type, ir.PointerType) else a.type for a in arguments
+    ]
+    name = module.get_unique_name("body")
+    function = ir.Function(module, ir.FunctionType(INDEX, kinds), name)
+    # Otherwise each caller gets a further copy to optimise.
+    function.linkage = "internal"
+    function.attributes.add("noinline")
+    return function
 
 
 class Tracer(Machine[Block]):
@@ -70,17 +86,18 @@ class Tracer(Machine[Block]):
         self.body, self.exit = (function.append_basic_block() for _ in range(2))
         self.builder = ir.IRBuilder(self.body)
         self.heap_slot, self.status = (
-            self.prologue.alloca(BYTES),
-            Slot(self.prologue.alloca(INDEX)),
+            self.local(POINTER),
+            Slot(self.local(INDEX), INDEX),
         )
+        self.subroutines: dict[Hashable, ir.Function] = {}
         self.heap_bytes = self.stack_bytes = 0
         self.cancelled: Block | None = None
         self.tables: dict[bytes, ir.Value] = {}
         self.constants: dict[tuple[float, ir.Type], Value] = {}
         # The pool is known only at the end, and is hidden from constant folding.
         self.pooled = bytearray(8)
-        self.pool_slot = self.prologue.alloca(BYTES)
-        self.pool = self.entry.load(self.pool_slot)
+        self.pool_slot = self.local(POINTER)
+        self.pool = self.entry.load(self.pool_slot, typ=POINTER)
         self.pool.__class__ = VolatileLoad
 
     @functools.cached_property
@@ -92,11 +109,34 @@ class Tracer(Machine[Block]):
         mark.operands = mark, hint
         return mark
 
+    def local(self, kind: ir.Type) -> ir.Value:
+        pointer = self.prologue.alloca(kind)
+        pointer.type = POINTER
+        return pointer
+
+    def apply(self, function: Callable, operands: Sequence) -> None:
+        key = self.is_compact and subroutine_key(function, operands)
+        if not key:
+            function(*operands)
+            return
+        arguments = passed(operands)
+        if key not in self.subroutines:
+            own = new_function(self.builder.module, arguments)
+            inner, parts = (
+                Tracer(own, self.dtype, self.width, self.lanes),
+                iter(own.args),
+            )
+            inner.checks_bounds, self.subroutines[key] = self.checks_bounds, own
+            with running_on(inner):
+                inner.finish(function(*[received(o, parts) for o in operands]))
+        status = Value(self.builder.call(self.subroutines[key], arguments))
+        self.require(not self.checks_bounds or status == 0)
+
     def constant(self, number: float, kind: ir.Type) -> Value:
         if (number, kind) not in self.constants:
             data = np.array(number, "f8" if kind == DOUBLE else "f4").tobytes()
-            place = self.entry.bitcast(self.read_only(data), kind.as_pointer())
-            self.constants[number, kind] = Value(self.entry.load(place))
+            place = self.read_only(data)
+            self.constants[number, kind] = Value(self.entry.load(place, typ=kind))
         return self.constants[number, kind]
 
     def read_only(self, data: bytes) -> ir.Value:
@@ -104,7 +144,9 @@ class Tracer(Machine[Block]):
         if data not in self.tables:
             self.pooled += bytes(-len(self.pooled) % math.gcd(len(data), 64))
             offset = INDEX(len(self.pooled))
-            self.tables[data] = self.entry.gep(self.pool, [offset], True)
+            self.tables[data] = self.entry.gep(
+                self.pool, [offset], True, source_etype=BYTE
+            )
             self.pooled += data
         return self.tables[data]
 
@@ -112,18 +154,19 @@ class Tracer(Machine[Block]):
         self.status.value = 0 if status is None else status
         self.builder.branch(self.exit)
         module = self.builder.module
-        kind = ir.ArrayType(ir.IntType(8), len(self.pooled))
+        kind = ir.ArrayType(BYTE, len(self.pooled))
         pool = ir.GlobalVariable(module, kind, module.get_unique_name("pool"))
         pool.initializer = ir.Constant(kind, self.pooled)
         pool.global_constant, pool.linkage, pool.align = True, "private", 64
-        self.prologue.store(pool.bitcast(BYTES), self.pool_slot)
+        self.prologue.store(pool, self.pool_slot)
         self.prologue.branch(self.entry.block)
         self.builder.position_at_end(self.entry.block)
         if self.heap_bytes:
-            heap = external_call("malloc", BYTES, INDEX(self.heap_bytes + 64))
+            heap = external_call("malloc", POINTER, INDEX(self.heap_bytes + 64))
             address = Value(self.builder.ptrtoint(heap, INDEX))
-            padding = converted((0 - address) & 63, INDEX)
-            self.builder.store(self.builder.gep(heap, [padding]), self.heap_slot)
+            padding = [converted((0 - address) & 63, INDEX)]
+            aligned = self.builder.gep(heap, padding, source_etype=BYTE)
+            self.builder.store(aligned, self.heap_slot)
             self.status.value = OUT_OF_MEMORY
             self.builder.cbranch((address != 0).llvm, self.body, self.exit)
         else:
@@ -146,11 +189,12 @@ class Tracer(Machine[Block]):
 
     def checkpoint(self) -> None:
         if self.cancelled is not None:
-            flag = self.builder.load_atomic(self.cancelled.pointer, "monotonic", 8)
+            place = self.cancelled.pointer
+            flag = self.builder.load_atomic(place, "monotonic", 8, typ=INDEX)
             self.require(Value(flag) == 0, 0)
 
     def slot(self, start: Scalar, kind: ir.Type) -> Slot:
-        slot = Slot(self.prologue.alloca(kind))
+        slot = Slot(self.local(kind), kind)
         self.builder.store(converted(start, kind), slot.pointer)
         return slot
 
@@ -161,7 +205,7 @@ class Tracer(Machine[Block]):
         return self.slot(value, INDEX)
 
     def sized(self, array: Block, *shape: int) -> Block:
-        return Block(array.pointer, shape, array.strides)
+        return array.reshaped(shape, array.strides)
 
     def window(self, array: Block, start: Index, size: int) -> Block:
         return array.window(start, size)
@@ -177,19 +221,18 @@ class Tracer(Machine[Block]):
     def laid_out(self, pointer: ir.Value, shape: tuple[int, ...]) -> Block:
         sizes = (*shape[:-1], self.padded_size(shape[-1]))
         strides = [math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))]
-        pointer = self.builder.bitcast(pointer, self.element.as_pointer())
-        return Block(pointer, shape, strides, padded=True)
+        return Block(pointer, self.element, shape, strides, padded=True)
 
     def empty(self, *shape: int) -> Block:
         count = math.prod(shape[:-1]) * self.padded_size(shape[-1])
         size = count * self.dtype.itemsize
         if size <= LARGEST_ON_STACK and self.stack_bytes < MOST_ON_STACK:
             self.stack_bytes += size
-            pointer = self.prologue.alloca(ir.ArrayType(self.element, count))
+            pointer = self.local(ir.ArrayType(self.element, count))
             pointer.align = self.width * self.dtype.itemsize
         else:
-            heap = self.builder.load(self.heap_slot)
-            pointer = self.builder.gep(heap, [INDEX(self.heap_bytes)], True)
+            heap = self.builder.load(self.heap_slot, typ=POINTER)
+            pointer = shifted(heap, self.heap_bytes, BYTE)
             self.heap_bytes += -(-size // 64) * 64
         return self.laid_out(pointer, shape)
 
@@ -208,9 +251,7 @@ class Tracer(Machine[Block]):
 
     def index_table(self, values: np.ndarray) -> Block:
         pointer = self.read_only(values.astype(np.int64).tobytes())
-        return Block(
-            self.builder.bitcast(pointer, INDEX.as_pointer()), values.shape, [1]
-        )
+        return Block(pointer, INDEX, values.shape, [1])
 
     def note_pattern(self, array: Block, pattern: np.ndarray) -> None:
         array.pattern = pattern
@@ -249,9 +290,8 @@ class Tracer(Machine[Block]):
         return [LaneSlot(whole, range(*pair)) for pair in ends]
 
     def scratch(self, array: Block) -> Block:
-        pointer = self.builder.bitcast(array.pointer, self.real.as_pointer())
         rows, size = array.shape[:2]
-        return Block(pointer, (rows, size), (size, 1))
+        return Block(array.pointer, self.real, (rows, size), (size, 1))
 
     def span(self, start: Index, stop: Index, step: int) -> Iterator[Index]:
         if isinstance(start, int) and isinstance(stop, int):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from llvmlite import ir
 
-from kfgen.machines.llvm.blocks import Block
+from kfgen.machines.llvm.blocks import Block, outlined
 from kfgen.machines.llvm.values import Value, shuffled, tracer
 from kfgen.machines.ops import in_groups, span
 from kfgen.machines.protocols import Index
@@ -63,6 +63,7 @@ def transpose_into(source: Block, target: Block) -> None:
             store_square(target, top, column, square[:count])
 
 
+@outlined
 def mirror_upper(matrix: Block) -> None:
     """Copy the upper triangle over the lower."""
     lanes = tracer().width

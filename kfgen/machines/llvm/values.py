@@ -5,16 +5,27 @@ one function then serves a scalar, a row, or a SIMD lane for each of several ser
 """
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
+import llvmlite
 from llvmlite import ir
 
 from kfgen.machines.contract import machine
-from kfgen.machines.protocols import Scalar
+from kfgen.machines.protocols import Index, Scalar
 
-INDEX = ir.IntType(64)
-BYTES = ir.IntType(8).as_pointer()
+
+def opaque_pointer() -> ir.Type:
+    if [int(n) for n in re.findall(r"\d+", llvmlite.__version__)[:2]] < [0, 45]:
+        raise ImportError(
+            "this module needs numba 0.62 or later, with its llvmlite, but llvmlite is "
+            f"{llvmlite.__version__}; run: pip install --upgrade numba"
+        )
+    return ir.PointerType()
+
+
+POINTER, BYTE, INDEX = opaque_pointer(), ir.IntType(8), ir.IntType(64)
 LANE = ir.IntType(32)
 DOUBLE = ir.DoubleType()
 
@@ -46,8 +57,14 @@ class VolatileLoad(ir.LoadInstr):
         text[-1] = text[-1].replace("load ", "load volatile ", 1)
 
 
-def load(pointer: ir.Value, volatile: bool = False) -> ir.Value:
-    instruction = tracer().builder.load(pointer, align=4)
+def shifted(pointer: ir.Value, count: Index, kind: ir.Type) -> ir.Value:
+    """The place so many items of this type further on."""
+    offset = [converted(count, INDEX)]
+    return tracer().builder.gep(pointer, offset, inbounds=True, source_etype=kind)
+
+
+def load(pointer: ir.Value, kind: ir.Type, volatile: bool = False) -> ir.Value:
+    instruction = tracer().builder.load(pointer, align=4, typ=kind)
     if volatile:
         instruction.__class__ = VolatileLoad
     return instruction

@@ -8,7 +8,6 @@ from llvmlite import ir
 from kfgen.machines.llvm.blocks import Block
 from kfgen.machines.llvm.transposes import exchanged
 from kfgen.machines.llvm.values import (
-    BYTES,
     INDEX,
     LANE,
     Value,
@@ -28,18 +27,16 @@ CACHE_LINE, MOST_PREFETCHED = 64, 2**17  # bytes
 class Slot:
     """A variable, which LLVM will keep in a register."""
 
-    def __init__(self, pointer: ir.Value) -> None:
-        self.pointer = pointer
+    def __init__(self, pointer: ir.Value, kind: ir.Type) -> None:
+        self.pointer, self.kind = pointer, kind
 
     @property
     def value(self) -> Value:
-        return Value(tracer().builder.load(self.pointer))
+        return Value(tracer().builder.load(self.pointer, typ=self.kind))
 
     @value.setter
     def value(self, number: Scalar) -> None:
-        tracer().builder.store(
-            converted(number, self.pointer.type.pointee), self.pointer
-        )
+        tracer().builder.store(converted(number, self.kind), self.pointer)
 
 
 class LaneArray:
@@ -72,17 +69,19 @@ class LaneArray:
         The CPU does not foresee so many short streams, and would wait for each.
         """
         first, itemsize = self.blocks[0], tracer().dtype.itemsize
-        builder, share = tracer().builder, len(self.blocks) * first.strides[0]
+        share = len(self.blocks) * first.strides[0]
         for _ in only_if(rows * share * itemsize <= MOST_PREFETCHED):
             for offset in range(0, share, CACHE_LINE // itemsize):
                 place = converted((rows + k) * share + offset, INDEX)
-                address = builder.bitcast(builder.gep(first.pointer, [place]), BYTES)
+                address = tracer().builder.gep(
+                    first.pointer, [place], source_etype=first.element
+                )
                 hints = LANE(0), LANE(3), LANE(1)  # to read, to keep, data
                 external_call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
 
     def runs(self, count: int) -> Iterator[tuple[int, int, list[Block]]]:
         """So many entries in runs of 2^k: the start, the size, each series' memory."""
-        flat, first = [Block(b.pointer, (count,), (1,)) for b in self.blocks], 0
+        flat, first = [b.reshaped((count,), (1,)) for b in self.blocks], 0
         while first < count:
             size = min(len(flat), 1 << (count - first).bit_length() - 1)
             yield first, size, flat

@@ -46,7 +46,7 @@ def base_update_kernel(
 
     Returns whether any reading was used. Callable from njit code.
     """
-    status = BODY((x, P, z, u, dt, t, params, carry))
+    status = REFUSED if z is None else BODY((x, P, z, u, dt, t, params, carry))
     if status == REFUSED:
         raise ValueError(MISUSE)
     if status not in (USED, UNUSED):

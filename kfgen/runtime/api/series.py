@@ -7,9 +7,10 @@ from kfgen.runtime.host.arguments import as_count
 from kfgen.runtime.host.batch import Batch, Options, Results
 from kfgen.runtime.host.keeping import DEFAULT_KEEP, as_keep
 from kfgen.runtime.host.launch import Extent
-from kfgen.runtime.host.plans import filtered, smoothed, smoothing_scheme
+from kfgen.runtime.host.plans import filtered, smoothed, smoothing_schemes
 from kfgen.runtime.host.readings import as_readings
 from kfgen.runtime.host.results import BaseEstimate
+from kfgen.runtime.host.start import scheme_for
 from kfgen.runtime.kernels.smoothers import point_task
 from kfgen.runtime.spec import looped
 
@@ -159,8 +160,10 @@ class SeriesFunctions(ModelFunctions):
         batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
         if as_count(k, "k") >= batch.rows:
             raise ValueError(f"k must be a row of z, below {batch.rows}, but is {k}")
-        scheme, kept = looped(smoothing_scheme(batch).form), as_keep(self.spec, keep)
-        results = batch.run(point_task, scheme, kept, Extent(int(k)))
+        scheme = looped(scheme_for(smoothing_schemes(batch), batch.P0).form)
+        results = batch.run(
+            point_task, scheme, as_keep(self.spec, keep), Extent(int(k))
+        )
         whole = vars(self._estimate(batch, results, z, t))
         return self.Estimate(
             **{n: v if n == "loglik" else v[k:] for n, v in whole.items()}

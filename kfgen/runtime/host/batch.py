@@ -115,7 +115,8 @@ class Batch:
         `known` holds further results, which are the same in all series.
         """
         spec, lanes = self.spec, self.lanes(scheme, kept)
-        opening = diffuse_scheme(spec.filter) if self.diffuse else None
+        schemes = spec.smoother if spec.smoother and scheme.form.linked else spec.filter
+        opens = self.diffuse and not scheme.form.diffuse
         most = None if threads is None else as_count(threads, "threads", 1)
         results = new_results(spec, kept, self.series, self.rows)
         failed_at = np.empty((self.series, 1, 1))
@@ -137,7 +138,7 @@ class Batch:
             scheme,
             tuple(arrays),
             self.clock.shape[1] == 1,
-            None if scheme.form.linked else opening,
+            diffuse_scheme(schemes) if opens else None,
             self.covariance_only,
             lanes,
             kind,

@@ -7,6 +7,7 @@ import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
+import llvmlite
 import numba
 import numpy as np
 from llvmlite import binding, ir
@@ -18,11 +19,21 @@ from numba.extending import intrinsic
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.llvm.blocks import Block
-from kfgen.machines.llvm.tracer import Tracer
-from kfgen.machines.llvm.values import INDEX, Value
+from kfgen.machines.llvm.tracer import Tracer, new_function
+from kfgen.machines.llvm.values import DOUBLE, INDEX, Value
 from kfgen.runtime.spec import Spec
 
 Kernel = Callable[[tuple], int]  # of its arguments; it returns a status
+
+
+@functools.cache
+def cpu_features() -> str:
+    if numba.config.CPU_FEATURES is not None:
+        return numba.config.CPU_FEATURES
+    try:
+        return binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return ""
 
 
 @functools.cache
@@ -30,13 +41,7 @@ def simd_width(dtype: str) -> int:
     """How many of the model's numbers one register of the target CPU holds."""
     if numba.config.DISABLE_JIT:  # numpy takes one series at a time
         return 1
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        try:
-            features = binding.get_host_cpu_features().flatten()
-        except RuntimeError:
-            features = ""
-    features = features.split(",") if numba.config.ENABLE_AVX else []
+    features = cpu_features().split(",") if numba.config.ENABLE_AVX else []
     size = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
     return size // np.dtype(dtype).itemsize
 
@@ -80,7 +85,9 @@ def rebuilt(
     else:
         itemsize = INDEX(kind.dtype.bitwidth // 8)
         strides = [Value(builder.sdiv(s, itemsize)) for s in parts[kind.ndim + 1 :]]
-    return Block(parts[0], shape, strides)
+    bits, is_float = kind.dtype.bitwidth, isinstance(kind.dtype, numba.types.Float)
+    element = {32: ir.FloatType(), 64: DOUBLE}[bits] if is_float else ir.IntType(bits)
+    return Block(parts[0], element, shape, strides)
 
 
 def traced(
@@ -109,14 +116,7 @@ def traced(
             for i, kind in enumerate(kinds)
         ]
         flat = [part for group in groups for part in group]
-        function = ir.Function(
-            builder.module,
-            ir.FunctionType(INDEX, [part.type for part in flat]),
-            builder.module.get_unique_name("body"),
-        )
-        # Otherwise numba's wrapper gets a second copy to optimise.
-        function.linkage = "internal"
-        function.attributes.add("noinline")
+        function = new_function(builder.module, flat)
         tracer = Tracer(function, dtype, simd_width(dtype), lanes)
         tracer.checks_bounds = bool(numba.config.BOUNDSCHECK)
         parts = iter(function.args)
@@ -133,17 +133,24 @@ def traced(
     def typed(
         _: object, arguments: numba.types.BaseTuple
     ) -> tuple[Signature, Callable]:
-        for i, kind in enumerate(arguments):
-            is_array = isinstance(kind, numba.types.Array)
-            if written and is_array and not is_fit(kind, i < written):
-                raise TypeError(f"argument {i + 1} must be a writable array of floats")
+        for i, kind in enumerate(arguments if written else ()):
+            if not is_fit(kind, i < written):
+                raise TypeError(
+                    f"a kernel cannot take {kind}: x and P must be writable arrays of "
+                    "floats, z, u and params arrays of floats, and dt and t numbers; "
+                    "turn a tuple into an array, and test for None before the call"
+                )
         return numba.int64(arguments), generate
 
     return intrinsic(typed)
 
 
-def is_fit(kind: numba.types.Array, written: bool) -> bool:
-    is_float = isinstance(kind.dtype, numba.types.Float)
+def is_fit(kind: numba.types.Type, written: bool) -> bool:
+    if not isinstance(kind, numba.types.Array):
+        return isinstance(
+            kind, numba.types.Float | numba.types.Integer | type(numba.none)
+        )
+    is_float = kind.dtype in (numba.float32, numba.float64)
     return is_float and kind.aligned and kind.ndim > 0 and (kind.mutable or not written)
 
 
@@ -157,18 +164,25 @@ def jitted(
 ) -> Dispatcher:
     """`numba.njit` with these globals, cached if there is anywhere to write."""
     # numba's cache imports a function's module by name, and this module may go by
-    # several. The digest keeps apart the machine code of different builds.
+    # several. The digest keeps builds and CPUs in files of their own, for processes
+    # that fill one file at once can be given each other's machine code.
     name = function.__name__.removeprefix("base_")
     scope = {"__name__": "numba", **names}
     twin = types.FunctionType(function.__code__, scope, name, function.__defaults__)
-    identity = spec.fingerprint, label, simd_width(spec.dtype), numba.config.BOUNDSCHECK
+    config, versions = numba.config, (numba.__version__, llvmlite.__version__)
+    cpu = (
+        config.CPU_NAME or binding.get_host_cpu_name(),
+        cpu_features(),
+        config.ENABLE_AVX,
+    )
+    identity = spec.fingerprint, label, cpu, versions, config.BOUNDSCHECK
     digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
     twin.__qualname__ = f"{name}_{digest}"
     twin.__doc__ = function.__doc__
     cache = cache and bool(spec.fingerprint)
     try:
         return numba.njit(cache=cache, fastmath=False, **options)(twin)
-    except RuntimeError:
+    except (RuntimeError, OSError):
         return numba.njit(fastmath=False, **options)(twin)
 
 
@@ -202,24 +216,31 @@ def compiled(
         for item in example
     ]
     trailing = [np.shape(item)[2:] for item in example]
-    dispatcher = jitted(
-        spec,
-        run_body,
-        f"{label} {kinds} {trailing}",
+    names, signature = (
         {"BODY": traced(body, spec.dtype, lanes, trailing)},
-        nogil=nogil,
-        no_cfunc_wrapper=True,
-        _nrt=False,
+        (numba.types.Tuple(kinds),),
     )
-    DISPATCHERS.append(dispatcher)
-    signature = (numba.types.Tuple(kinds),)
-    try:
-        return dispatcher.compile(signature)
-    except OSError:  # the code is there, but the cache could not take it
-        if signature not in dispatcher.overloads:
-            raise
-        return dispatcher.overloads[signature].entry_point
-    except RuntimeError as error:
-        if "no compiled object yet" in str(error):  # LLVM's callback lost a Ctrl-C
-            raise KeyboardInterrupt from None
-        raise
+    options = {"nogil": nogil, "no_cfunc_wrapper": True, "_nrt": False}
+    label = f"{label} {kinds} {trailing}"
+    for attempt in ("as cached", "with the cache emptied", "with no cache"):
+        cache = attempt != "with no cache"
+        DISPATCHERS.append(
+            own := jitted(spec, run_body, label, names, cache, **options)
+        )
+        try:
+            if attempt == "with the cache emptied":  # of a file that was cut short
+                own.recompile()
+            return own.compile(signature)
+        except Exception as error:  # noqa: BLE001 (a damaged file can raise any)
+            if signature in own.overloads:  # but the cache could not take it
+                return own.overloads[signature].entry_point
+            if "no compiled object yet" in str(error):  # LLVM's callback lost a Ctrl-C
+                raise KeyboardInterrupt from None
+            failure = error
+    if isinstance(failure, ValueError | MemoryError):
+        raise failure
+    raise RuntimeError(
+        f"numba {numba.__version__} with llvmlite {llvmlite.__version__} cannot "
+        f"compile {spec.name}, which was made for numba 0.62 to 0.68; install one of "
+        "those, or rebuild the module with a newer kfgen"
+    ) from failure

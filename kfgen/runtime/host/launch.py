@@ -40,6 +40,7 @@ def new_tape(job: Job, extent: Extent) -> np.ndarray:
     if not extent.tape_rows:
         return np.empty((0, 0, job.lanes), spec.dtype)
     whole = state_size(spec, job.scheme) + carry_size(spec)
+    whole += state_size(spec, job.opening) if job.opening else 0
     width = whole if extent.tape_width is None else extent.tape_width
     shape = (extent.tape_rows, width, job.lanes)
     return allocated("the smoother's record", shape, spec.dtype)

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Collection
 
-import numpy as np
-
 from kfgen.runtime.host.arguments import as_count
 from kfgen.runtime.host.batch import PLAIN_RUN, Batch, Results
 from kfgen.runtime.host.keeping import as_keep
@@ -14,7 +12,7 @@ from kfgen.runtime.host.sharing import run_sharing
 from kfgen.runtime.host.start import finite_scheme, scheme_for
 from kfgen.runtime.kernels.series import Series
 from kfgen.runtime.kernels.smoothers import in_place_task, interval_task, lag_task
-from kfgen.runtime.spec import ANY_GAIN, Scheme
+from kfgen.runtime.spec import ANY_GAIN, Scheme, Schemes
 from kfgen.runtime.step.packing import state_size
 
 LONGEST_TAPE = 2**21  # numbers; beyond it, a second pass is worth the memory saved
@@ -28,8 +26,7 @@ def filter_scheme(batch: Batch, kept: Collection[str]) -> Scheme:
     merged = len(spec.groups) < len(spec.sensors)
     if "nis" in kept and merged and not spec.filter.usual.form.sequential:
         return ANY_GAIN  # the form cannot tell merged sensors apart
-    finite = np.where(np.isinf(batch.P0), 0.0, batch.P0) if batch.diffuse else batch.P0
-    return finite_scheme(spec.filter, finite)
+    return finite_scheme(spec.filter, batch.P0)
 
 
 def filtered(
@@ -43,31 +40,37 @@ def filtered(
     return batch.run(*work)
 
 
-def smoothing_scheme(batch: Batch) -> Scheme:
+def smoothing_schemes(batch: Batch) -> Schemes:
     if batch.spec.smoother is None:
         raise ValueError(
             "smoothing with continuous sensors needs a linear model with constant "
             "matrices; declare the sensors as sampled, with R / dt as their noise"
         )
-    return scheme_for(batch.spec.smoother, batch.P0)
+    return batch.spec.smoother
 
 
 def smoothed(batch: Batch, lag: object, keep: object, threads: object) -> Results:
-    spec, scheme, kept = batch.spec, smoothing_scheme(batch), as_keep(batch.spec, keep)
+    spec, schemes, kept = (
+        batch.spec,
+        smoothing_schemes(batch),
+        as_keep(batch.spec, keep),
+    )
+    throughout = scheme_for(schemes, batch.P0)  # for a task that cannot hand over
     if lag is not None and (rows := as_count(lag, "lag")) < batch.rows - 1:
         extent = Extent(rows, rows + 1, rows + 3)
-        return batch.run(lag_task, scheme, kept, extent, threads)
-    length, size = max(1, batch.rows), state_size(spec, scheme)
+        return batch.run(lag_task, throughout, kept, extent, threads)
+    length, size = max(1, batch.rows), state_size(spec, throughout)
     if length * size > LONGEST_TAPE:
         length = math.isqrt(length)
-    work = interval_task, scheme, kept, Extent(length, length + batch.rows // length, 5)
+    extent = Extent(length, length + batch.rows // length, 5)
     if spec.mean_pass and batch.many:
-        shared = run_sharing(batch, spec.mean_pass, *work, threads)
-        if shared:
+        work = interval_task, throughout, kept, extent, threads
+        if shared := run_sharing(batch, spec.mean_pass, *work):
             return shared
+    scheme = finite_scheme(schemes, batch.P0)
     rest = max(0, size - spec.space.size - spec.space.errors**2)
     fits = "P" in kept and rest * batch.rows < LONGEST_TAPE
-    if scheme.blocks is not None and fits and batch.lanes(scheme, kept) == 1:
+    if throughout.blocks is not None and fits and batch.lanes(scheme, kept) == 1:
         extent = Extent(0, batch.rows, 3, rest)
         return batch.run(in_place_task, scheme, kept, extent, threads)
-    return batch.run(*work, threads)
+    return batch.run(interval_task, scheme, kept, extent, threads)

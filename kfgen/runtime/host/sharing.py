@@ -17,7 +17,7 @@ from kfgen.runtime.host.launch import Extent
 from kfgen.runtime.host.start import joins_blocks
 from kfgen.runtime.kernels.series import Series
 from kfgen.runtime.kernels.shared import CovariancePass, MeanPass, smooth_means
-from kfgen.runtime.spec import MEAN_ALONE, Scheme, Spec, looped
+from kfgen.runtime.spec import MEAN_ALONE, Scheme, looped
 
 FEWEST_PASSES = 16  # over the rows, each for a register of series, to repay that pass
 COMMON_RESULTS = frozenset(["P", "P_prior", "innovation_cov", "gain", "predictor_gain"])
@@ -31,15 +31,14 @@ def has_one_covariance(batch: Batch) -> bool:
     )
 
 
-def record_shapes(spec: Spec, linked: bool) -> dict[str, tuple[int, ...]]:
-    n, m = spec.space.errors, len(spec.measurements)
-    widest = max(group.stop - group.first for group in spec.groups)
-    shapes: dict[str, tuple[int, ...]] = {
-        "mixing": (m, widest),
-        "gains": (m, 2 * n if linked else n),
-    }
+def record_shapes(batch: Batch, linked: bool) -> dict[str, tuple[int, ...]]:
+    n, m = batch.spec.space.errors, len(batch.spec.measurements)
+    widest = max(group.stop - group.first for group in batch.spec.groups)
+    link = n * linked * (1 + batch.diffuse)
+    shapes: dict[str, tuple[int, ...]] = {"mixing": (m, widest), "gains": (m, n + link)}
     shapes |= {"precisions": (m,), "normalisers": (m,)}
-    return shapes | ({"links": (n, 2 * n)} if linked else {})
+    shapes |= {"opening": (2,)} if batch.diffuse else {}
+    return shapes | ({"links": (link, n + link)} if linked else {})
 
 
 def repays(batch: Batch, lanes: int, record_size: int) -> bool:
@@ -59,7 +58,7 @@ def run_sharing(
 ) -> Results | None:
     """`Batch.run` for the filter or the smoother, or None if it cannot be shared."""
     spec, linked = batch.spec, scheme.form.linked
-    shapes = record_shapes(spec, linked)
+    shapes = record_shapes(batch, linked)
     size, lanes = sum(map(math.prod, shapes.values())), batch.lanes(scheme, kept)
     worthwhile = scheme.form.sequential and repays(batch, lanes, size)
     if not (worthwhile and has_one_covariance(batch)):
@@ -83,7 +82,7 @@ def run_sharing(
         smooth_means if linked else Series.filter,
         MEAN_ALONE if joins_blocks(mean_pass, batch.P0) else mean_pass,
         set(kept) - COMMON_RESULTS,
-        Extent(tape_rows=2 * batch.rows * linked),
+        Extent(tape_rows=(2 + batch.diffuse) * batch.rows * linked),
         threads,
         MeanPass,
         common,

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-from kfgen.algorithms.diffuse import Diffuse
+from kfgen.algorithms.diffuse.augmented import Diffuse
 from kfgen.algorithms.factors import rows_seen
 from kfgen.algorithms.joint import gain_for, innovation_covariance
 from kfgen.algorithms.spaces import Space
 from kfgen.machines.ops import copied, identity, only_if, span, zeros
 from kfgen.machines.protocols import Array, Condition, Index
-from kfgen.machines.storage import assign, dense
+from kfgen.machines.storage import arrays_of, assign, dense
 from kfgen.runtime.spec import Row
 from kfgen.runtime.step.sensors import stacked
 from kfgen.runtime.step.track import Track
@@ -26,7 +26,8 @@ class JointResults:
     ) -> None:
         self.track, self.spec, self.data, self.k = track, track.spec, data, k
         spec, state = track.spec, track.state
-        parts = (track.expected(group, state.x, row) for group in spec.groups)
+        x = state.mean()
+        parts = (track.expected(group, x, row) for group in spec.groups)
         self.h, self.H, self.R, self.S = stacked(spec, parts)
         if spec.flow and "z_cov" in data:  # a density, averaged over the step
             self.R = copied(self.R)
@@ -34,8 +35,7 @@ class JointResults:
                 self.R[group.first : group.stop] /= row.dt
         if isinstance(state, Diffuse):
             self.prior = track.saved()
-            loads = state.product(state.U[:, : state.errors], self.H.T)
-            self.innovation_cov = state.covariance_of(loads, self.R)
+            self.innovation_cov = state.innovation_covariance(self.H, self.R)
         elif set(data) & JOINT_RESULTS - {"innovation"}:
             self.P = copied(dense(track.covariance()))
             self.innovation_cov = innovation_covariance(self.P, self.H, self.R)
@@ -78,11 +78,11 @@ class JointResults:
         size, count = self.spec.space.errors, len(used)
         K, probe = zeros(size, count), type(self.track.state)(Space(size))
         for j in span(count):
-            for name in (name for name in self.prior if name != "x"):
-                assign(getattr(probe, name), self.prior[name])
-            probe.x[:] = zeros(size)
+            for name, array in arrays_of(probe).items():
+                is_mean = name in ("x", "theta")
+                assign(array, zeros(size) if is_mean else self.prior[name])
             probe.update(identity(count)[j], self.H, self.R, used)
-            K[:, j] = probe.x
+            K[:, j] = probe.mean()
         return K
 
     def predictor_gain(

@@ -84,6 +84,7 @@ def act(
             read = any_present(readings_of(spec, z, continuous=True))
             status.value = where(read, USED, status.value)
         track.update(z, row, report)
+        track.settle(False)
     for _ in track.health.faults():
         status.value = FAILED
     for group in spec.groups:
@@ -148,7 +149,7 @@ def exchange(
             pack([track.state], packed)
         for _ in only_if(loads == 0):
             unpack([track.state], packed)
-            put(x[i, 0], track.state.x)
+            put(x[i, 0], track.state.mean())
             put(P[i, 0], track.covariance())
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
-from kfgen.algorithms.diffuse import Diffuse
+from kfgen.algorithms.diffuse.augmented import Diffuse
 from kfgen.algorithms.forms.square_root import SquareRoot
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import smaller
@@ -14,7 +14,7 @@ from kfgen.machines.storage import arrays_of, dense, total_of, vector
 from kfgen.runtime.kernels.joint_results import JOINT_RESULTS, JointResults
 from kfgen.runtime.spec import Row, Scheme, Spec
 from kfgen.runtime.step.likelihood import Likelihood
-from kfgen.runtime.step.packing import put
+from kfgen.runtime.step.packing import pack, put
 from kfgen.runtime.step.sensors import counted
 from kfgen.runtime.step.track import Outcome, Track
 
@@ -122,26 +122,36 @@ class Series:
         return self.failed_at.value < 0.0
 
     def filter(self, _: Index = 0) -> None:
-        if self.job.opening:
-            track = self.new_track(self.scheme)
-            begin = self.open_diffusely(self.new_track(self.job.opening), track)
-        else:
-            track, begin = self.begun(), 0
+        track, opening = self.tracks()
+        begin = self.open_diffusely(opening, track, 0, self.rows) if opening else 0
         for k in span(begin, self.rows):
             self.forward(track, k)
 
-    def open_diffusely(self, opening: Track, track: Track) -> Index:
-        """Filter until no variance is infinite, and hand over. Returns the next row."""
-        k, state = machine().counter(0), cast("Diffuse", opening.state)
+    def tracks(self) -> tuple[Track, Track | None]:
+        """The one for most rows, and the one that opens if the start is diffuse."""
+        if not self.job.opening:
+            return self.begun(), None
+        track, opening = self.new_track(self.scheme), self.new_track(self.job.opening)
         opening.coupling = track.coupling
         opening.load(*self.start())
-        for _ in repeat_while(lambda: (k.value < self.rows) & ~state.resolved()):
+        return track, opening
+
+    def open_diffusely(
+        self, opening: Track, track: Track, first: Index, stop: Index
+    ) -> Index:
+        """Filter until the start has collapsed, and hand over. Returns the next row."""
+        k, state = machine().counter(first), cast("Diffuse", opening.state)
+        for _ in repeat_while(lambda: (k.value < stop) & state.is_open()):
             self.forward(opening, k.value)
+            if state.linked:
+                pack([state], self.tape[k.value - first])
             k.value = k.value + 1
-        if isinstance(track.state, SquareRoot):
-            track.restore({"x": state.x, "U": state.U, "d": state.d})
-        else:
-            track.load(state.x, state.covariance())
+        for _ in only_if(k.value > first):
+            if isinstance(track.state, SquareRoot):
+                U = state.U[:, : track.state.width]
+                track.restore({"x": state.x, "U": U, "d": state.d})
+            else:
+                track.load(state.x, SquareRoot.covariance(state))
         return k.value
 
     def forward(self, track: Track, k: Index) -> None:
@@ -197,6 +207,9 @@ class Series:
 
         if gain is None:
             track.update(z, row, report)
+            deviance = track.settle(track.state.diffuse and self.is_regular(z))
+            for total in () if deviance is None else (self.likelihood, step):
+                total.deviance.value = total.deviance.value + deviance
         else:
             if spec.gated or {"loglik", "step_loglik", "nis"} & set(data):
                 optimal = Track(spec, track.scheme, track.covariance_only)
@@ -208,9 +221,14 @@ class Series:
             data["step_loglik"][k] = step.total()
         return used
 
+    def is_regular(self, z: Stored) -> Condition:
+        """Whether the row has every reading, and the same matrices as all others."""
+        is_constant = self.job.uniform and set(self.spec.uses.matrices) <= {"dt"}
+        return is_constant and total_of(counted(dense(z))) == len(z)
+
     def write(self, track: Track, k: Index, mean: str, covariance: str) -> None:
         if mean in self.data:
-            put(self.data[mean][k], track.state.x)
+            put(self.data[mean][k], track.state.mean())
         if covariance in self.data:
             put(self.data[covariance][k], track.covariance())
 

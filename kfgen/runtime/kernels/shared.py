@@ -2,6 +2,7 @@
 
 The first records each update. For a group's innovation e, the independent innovations
 are `e @ mixing`, and the mean moves by those times `gains`. A smoother's `links` are U.
+With a diffuse start, `opening` holds a row's further deviance, and whether it was open.
 """
 
 import operator
@@ -10,12 +11,13 @@ from typing import cast
 
 import numpy as np
 
+from kfgen.algorithms.diffuse.augmented import Diffuse
 from kfgen.algorithms.factors import decorrelate, solve_transposed
 from kfgen.algorithms.smoothing import ForwardPass
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import present
-from kfgen.machines.ops import identity, span, where, zeros
-from kfgen.machines.protocols import Array, Index, Stored
+from kfgen.machines.ops import identity, only_if, span, where, zeros
+from kfgen.machines.protocols import Array, Condition, Index, Scalar, Stored
 from kfgen.machines.storage import (
     Entries,
     assign,
@@ -41,6 +43,9 @@ class RecordedTrack(Track):
 
     record: dict[str, Array]
 
+    def turn_to(self, data: dict[str, Array], k: Index) -> None:
+        self.record = {n: data[n][k] for n in (*UPDATE_RECORD, "opening") if n in data}
+
     def record_of(self, index: int) -> list[Array]:
         """The arrays of `UPDATE_RECORD` for one group."""
         first, stop = self.spec.groups[index].first, self.spec.groups[index].stop
@@ -65,15 +70,26 @@ class CovarianceTrack(RecordedTrack):
         mixing[:] = solve_transposed(K[:, : state.errors] @ rows.T, unit).T
         return zeros(count), dense(normalisers)
 
+    def settle(self, is_regular: Condition) -> "Scalar | None":
+        if isinstance(self.state, Diffuse):
+            self.record["opening"][1] = where(self.state.is_open(), 1.0, 0.0)
+            self.record["opening"][0] = self.state.settle(is_regular)
+        return None
+
 
 class MeanTrack(RecordedTrack):
     def __init__(self, spec: Spec, scheme: Scheme) -> None:
         super().__init__(spec, scheme)
-        self.drift = new_vector(spec.space.errors, scheme.blocks)
+        # Those of the decorrelated errors, and of a diffuse start's unknowns.
+        self.drifts = [new_vector(spec.space.errors, scheme.blocks) for _ in range(2)]
         self.joined = within_blocks(spec.space.errors, scheme.blocks)
 
     def begin_row(self) -> None:
-        assign(self.drift, Entries(self.drift.shape, {}))
+        for drift in self.drifts:
+            assign(drift, Entries(drift.shape, {}))
+
+    def settle(self, is_regular: Condition) -> "Scalar | None":
+        return self.record["opening"][0] if "opening" in self.record else None
 
     def condition(
         self, index: int, e: Stored, H: Stored, R: Stored, z: Stored
@@ -87,13 +103,17 @@ class MeanTrack(RecordedTrack):
         mixed = np.triu(moved @ moved.T | correlated) | np.eye(len(z), dtype=bool)
         own = row_times(zero_in_gaps(e, z), mixing, mixed)
         assign(x, self.space.retract(x, row_times(own, gains[:, :size], moved)))
-        if gains.shape[1] > size:
-            self.add_drift(row_times(own, gains[:, size:], moved))
+        self.add_drifts(own, gains, moved)
         nis = each(lambda e, precision: e * precision * e, own, precisions)
         return nis, each(lambda _, normaliser: normaliser, own, normalisers)
 
-    def add_drift(self, change: Stored) -> None:
-        assign(self.drift, combined(operator.add, self.drift, change))
+    def add_drifts(self, row: Stored, links: Array, pattern: np.ndarray) -> None:
+        """Add row @ links, of which the first n columns are the state's."""
+        n = self.space.errors
+        for drift, at in zip(self.drifts, range(n, links.shape[1], n), strict=False):
+            for _ in only_if(at == n or self.record["opening"][1] > 0.0):
+                change = row_times(row, links[:, at : at + n], pattern)
+                assign(drift, combined(operator.add, drift, change))
 
 
 def row_times(row: Stored, matrix: Array, pattern: np.ndarray) -> Stored:
@@ -106,8 +126,7 @@ def row_times(row: Stored, matrix: Array, pattern: np.ndarray) -> Stored:
 
 class RecordedSeries(Series):
     def forward(self, track: Track, k: Index) -> None:
-        record = {name: self.data[name][k] for name in UPDATE_RECORD}
-        cast("RecordedTrack", track).record = record
+        cast("RecordedTrack", track).turn_to(self.data, k)
         super().forward(track, k)
 
 
@@ -118,7 +137,7 @@ class CovariancePass(RecordedSeries):
     def forward(self, track: Track, k: Index) -> None:
         super().forward(track, k)
         if isinstance(track.state, ForwardPass):
-            self.data["links"][k] = track.state.U
+            self.data["links"][k] = track.state.factor()
 
 
 class MeanPass(RecordedSeries):
@@ -127,22 +146,27 @@ class MeanPass(RecordedSeries):
 
 
 def smooth_means(series: Series, _: Index) -> None:
-    """The means of `BackwardPass`. The tape holds each row's x, and then its drift."""
-    track = cast("MeanTrack", series.begun())
-    x, drift, space = track.state.x, track.drift, track.space
+    """The means of `BackwardPass`. The tape holds each row's x, and then its drifts."""
+    track, data = cast("MeanTrack", series.begun()), series.data
+    x, space, n = track.state.x, track.space, track.space.errors
+    drifts = track.drifts[: 1 + ("opening" in data)]
+    taped, means = [x, *drifts], [new_vector(n, series.scheme.blocks) for _ in drifts]
     for k in span(series.rows):
         series.forward(track, k)
-        pack([x], series.tape[2 * k])
-        pack([drift], series.tape[2 * k + 1])
-    mean = new_vector(space.errors, series.scheme.blocks)
+        for i, array in enumerate(taped):
+            pack([array], series.tape[len(taped) * k + i])
     for k in span(series.rows - 1, -1, -1):
         machine().checkpoint()
-        unpack([x], series.tape[2 * k])
-        unpack([drift], series.tape[2 * k + 1])
-        links = series.data["links"][k]
-        U, M = links[:, : space.errors], links[:, space.errors :]
-        assign(x, space.retract(x, row_times(mean, U, np.triu(track.joined))))
+        track.turn_to(data, k)
+        for i, array in enumerate(taped):
+            unpack([array], series.tape[len(taped) * k + i])
+        for i, mean in enumerate(means):
+            for _ in only_if(i == 0 or track.record["opening"][1] > 0.0):
+                links = data["links"][k, i * n : (i + 1) * n]
+                loaded = track.joined if i else np.triu(track.joined)
+                assign(x, space.retract(x, row_times(mean, links[:, :n], loaded)))
+                track.add_drifts(mean, links, track.joined)
         space.normalise(x)
-        put(series.data["x"][k], x)
-        track.add_drift(row_times(mean, M, track.joined))
-        assign(mean, drift)
+        put(data["x"][k], x)
+        for mean, drift in zip(means, drifts, strict=True):
+            assign(mean, drift)

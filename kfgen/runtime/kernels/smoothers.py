@@ -3,7 +3,8 @@
 import functools
 from typing import cast
 
-from kfgen.algorithms.diffuse import DiffuseBackwardPass, DiffuseFixedPoint
+from kfgen.algorithms.diffuse.augmented import Diffuse
+from kfgen.algorithms.diffuse.passes import DiffuseBackwardPass, DiffuseFixedPoint
 from kfgen.algorithms.smoothing import BackwardPass, FixedPoint, ForwardPass
 from kfgen.algorithms.spaces import Space
 from kfgen.machines.contract import machine
@@ -61,20 +62,21 @@ def interval_task(series: Series, length: Number) -> None:
 
     On the way back each piece but the last is filtered again.
     """
-    track, sweep, tape = *begun(series), series.tape
-    last_piece, likelihood = (
-        cast("Number", series.rows - 1) // length,
-        series.likelihood,
-    )
+    (track, opening), tape, likelihood = series.tracks(), series.tape, series.likelihood
+    sweep = BackwardSweep(series.spec, series.scheme, series.data)
+    carried = [track.state, track.coupling, opening and opening.state]
+    early = opening and OpeningSweep(series.spec, opening.scheme, series.data)
+    last_piece = cast("Number", series.rows - 1) // length
     deviance, product = variable(0.0, wide=True), variable(1.0, wide=True)
     for turn in span(2 * last_piece + 1):
         piece = smaller(turn, 2 * last_piece - turn)
         first, stop = piece * length, smaller((piece + 1) * length, series.rows)
         for _ in only_if(turn < last_piece):
-            pack([track.state, track.coupling], tape[length + piece])
+            pack(carried, tape[length + piece])
         for _ in only_if(turn > last_piece):
-            unpack([track.state, track.coupling], tape[length + piece])
-        for k in span(first, stop):
+            unpack(carried, tape[length + piece])
+        begin = series.open_diffusely(opening, track, first, stop) if opening else first
+        for k in span(begin, stop):
             series.forward(track, k)
             pack([track.state], tape[k - first])
         for _ in only_if(turn == last_piece):
@@ -82,9 +84,26 @@ def interval_task(series: Series, length: Number) -> None:
             product.value = likelihood.product.value
             sweep.begin(tape[stop - 1 - first])
         for _ in only_if((turn >= last_piece) & series.is_sound()):
-            for k in span(stop - 1, first - 1, -1):
+            for k in span(stop - 1, begin - 1, -1):
                 sweep.pass_over(tape[k - first], k)
+            if early:
+                for k in span(begin - 1, first - 1, -1):
+                    early.follow(sweep, tape[k - first], k, k + 1 == series.rows)
     likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
+
+
+class OpeningSweep(BackwardSweep):
+    """Over the rows of a diffuse start, up to the one at which it collapsed."""
+
+    def follow(
+        self, later: BackwardSweep, packed: Stored, k: Index, is_last: Condition
+    ) -> None:
+        unpack([self.row], packed)
+        for _ in only_if(is_last | ~cast("Diffuse", self.row).is_open()):
+            self.backward.begin(self.row)
+            for _ in only_if(~is_last):
+                cast("DiffuseBackwardPass", self.backward).take_over(later.backward)
+        self.pass_over(packed, k)
 
 
 class RowInResults:

@@ -22,7 +22,6 @@ from kfgen.runtime.host.clock import default_step
 from kfgen.runtime.host.failures import failure
 from kfgen.runtime.host.times import as_seconds
 from kfgen.runtime.kernels.live import PREDICT, REFUSED, UPDATE, layout, row_in
-from kfgen.runtime.live.rows import means_in
 from kfgen.runtime.spec import Schemes, Spec
 
 PLAIN = frozenset([float, np.float64])
@@ -156,7 +155,7 @@ def live_failure(
     return failure(
         spec,
         place,
-        means_in(spec, memory),
+        memory[layout(spec).x],
         row,
         moves,
         z if action & UPDATE else no_reading(spec),

@@ -32,7 +32,7 @@ from kfgen.runtime.live.arguments import (
 )
 from kfgen.runtime.live.rows import (
     blank_rows,
-    covariances_in,
+    estimates_in,
     means_in,
     read_only,
     run_live,
@@ -72,13 +72,13 @@ class BaseBank(Live):
     def x(self) -> np.ndarray:
         """The estimates (K, n), as a read-only copy."""
         spec = self._spec
-        x = means_in(spec, self._memory).reshape(len(self), len(spec.states))
-        return read_only(x.astype(spec.dtype))
+        x = means_in(spec, self._scheme, self._memory)
+        return read_only(x.reshape(len(self), len(spec.states)))
 
     @property
     def P(self) -> np.ndarray:
         """Their covariances (K, n, n), as a read-only copy."""
-        return read_only(covariances_in(self._spec, self._scheme, self._memory))
+        return read_only(estimates_in(self._spec, self._scheme, self._memory)[1])
 
     def add(self, x0: Any = None, P0: object = None) -> Any:
         """Start a track and return its id; for x0 (K, n), K tracks and their ids."""
@@ -112,9 +112,7 @@ class BaseBank(Live):
     def _held_as(self, scheme: Scheme) -> np.ndarray:
         if scheme is self._scheme:
             return self._memory
-        return with_states(
-            self._spec, scheme, self._memory, means_in(self._spec, self._memory), self.P
-        )
+        return with_states(self._spec, scheme, self._memory, self.x, self.P)
 
     def remove(self, ids: ArrayLike) -> None:
         """End one track or several."""

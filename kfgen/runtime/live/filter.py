@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kfgen.algorithms.diffuse.augmented import IS_OPEN, PROGRESS
 from kfgen.runtime.host.arguments import as_count, as_params, require_inputs, shaped
 from kfgen.runtime.host.results import BaseEstimate
 from kfgen.runtime.host.start import as_covariance, as_mean, make_start, scheme_for
@@ -29,8 +30,8 @@ from kfgen.runtime.live.arguments import (
 from kfgen.runtime.live.history import History, Snapshot
 from kfgen.runtime.live.rows import (
     blank_rows,
-    covariances_in,
     empty_estimates,
+    estimates_in,
     live_kernel,
     means_in,
     read_only,
@@ -104,27 +105,25 @@ class BaseFilter(Live):
     @property
     def x(self) -> np.ndarray:
         """The estimate, as a read-only copy. Assign to it to change it."""
-        return read_only(means_in(self._spec, self._memory).astype(self._spec.dtype))
+        return read_only(means_in(self._spec, self._scheme, self._memory[None])[0])
 
     @x.setter
     def x(self, value: object) -> None:
-        means_in(self._spec, self._memory)[:] = as_mean(self._spec, value, "x", None)[0]
+        x, at = as_mean(self._spec, value, "x", None)[0], layout(self._spec).x
+        if self._scheme.form.diffuse:  # which holds the mean with its unknowns at zero
+            x += self._memory[at] - self.x
+        self._memory[at] = x
         self._history.forget()
 
     @property
     def P(self) -> np.ndarray:
         """Its covariance, as a read-only copy. Assigning to it starts `lagged` anew."""
-        return read_only(
-            covariances_in(self._spec, self._scheme, self._memory[None])[0]
-        )
+        P = estimates_in(self._spec, self._scheme, self._memory[None])[1]
+        return read_only(P[0])
 
     @P.setter
     def P(self, value: object) -> None:
-        self._restart(
-            self._memory,
-            means_in(self._spec, self._memory),
-            as_covariance(self._spec, value, "P", None),
-        )
+        self._restart(self._memory, self.x, as_covariance(self._spec, value, "P", None))
         self._history.forget()
 
     @property
@@ -227,8 +226,8 @@ class BaseFilter(Live):
             self._past = (*self._past, self._memory)[-self._lag :]
         self._memory, self._has_row = memory, self._has_row or not action & TRY
         opening = self._scheme is spec.filter.diffuse and not action & TRY
-        if opening and np.isfinite(P := self.P).all():
-            self._restart(memory, means_in(spec, memory), P[None])
+        if opening and not memory[IS_OPEN - len(PROGRESS)]:  # the last array
+            self._restart(memory, self.x, self.P[None])
         return status == USED
 
     def __getstate__(self) -> dict:

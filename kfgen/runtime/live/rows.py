@@ -45,14 +45,18 @@ def with_states(
     return memory
 
 
-def covariances_in(spec: Spec, scheme: Scheme, memory: np.ndarray) -> np.ndarray:
+def estimates_in(
+    spec: Spec, scheme: Scheme, memory: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     x, P = empty_estimates(spec, len(memory))
     run_live(exchange, spec, scheme, memory, x, P, 0)
-    return P[:, 0]
+    return x[:, 0], P[:, 0]
 
 
-def means_in(spec: Spec, memory: np.ndarray) -> np.ndarray:
-    return memory[..., layout(spec).x]
+def means_in(spec: Spec, scheme: Scheme, memory: np.ndarray) -> np.ndarray:
+    if scheme.form.diffuse:
+        return estimates_in(spec, scheme, memory)[0]
+    return memory[:, layout(spec).x].astype(spec.dtype)
 
 
 def blank_rows(spec: Spec, params: np.ndarray) -> np.ndarray:

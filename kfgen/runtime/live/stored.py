@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from kfgen.algorithms.diffuse.augmented import IS_OPEN, PROGRESS
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.storage import arrays_of, assign, dense
 from kfgen.runtime.host.start import diffuse_scheme, finite_scheme
 from kfgen.runtime.kernels.live import layout, recalled
 from kfgen.runtime.live.arguments import live_schemes
-from kfgen.runtime.live.rows import covariances_in, with_states
+from kfgen.runtime.live.rows import estimates_in, with_states
 from kfgen.runtime.spec import Scheme, Spec
 from kfgen.runtime.step.packing import pack, state_size
 from kfgen.runtime.step.track import Track
@@ -47,19 +48,32 @@ def exported(spec: Spec, scheme: Scheme, memory: np.ndarray) -> dict:
         "counters": memory[at.dt : at.distance].tolist(),
         "coupling": arrays_of(track.coupling) if track.coupling else {},
         "belief": state,
-        "P": covariances_in(spec, scheme, memory[None])[0],
+        "P": estimates_in(spec, scheme, memory[None])[1][0],
     }
 
 
 def scheme_of(spec: Spec, rows: list[dict]) -> Scheme:
     """A scheme that can hold all these exported rows."""
     schemes = live_schemes(spec, any("drift" in row["belief"] for row in rows))
-    if any("flat" in row["belief"] for row in rows):
+    if any({"flat", "A"} & row["belief"].keys() for row in rows):
         return diffuse_scheme(schemes)
     n = spec.space.errors
     spans = [row["P"] for row in rows]
     spans += [row["belief"]["U"][:, -n:] for row in rows if "U" in row["belief"]]
     return finite_scheme(schemes, np.reshape(spans, (-1, n, n)))
+
+
+def with_unknowns_apart(old: dict) -> dict:
+    """A diffuse state as release 0.1.0 stored it: U' diag(d + kappa flat) U."""
+    n, flat = len(old["d"]), (old["flat"] > 0) * 1.0
+    U = np.hstack([old["U"], old["U"][:, n:]])  # a link leads to both s and b
+    new = {"x": old["x"], "d": old["d"], "unknown": flat, "unseen": flat}
+    new |= {"U": U - flat[:, None] * U, "A": flat[:, None] * U}
+    new |= {"origin": np.diag((old["flat"] + (1 - flat)) ** -0.5)}
+    new |= {"peaks": np.abs(new["A"][:, :n]), "progress": np.equal(PROGRESS, IS_OPEN)}
+    if "drift" in old:
+        new |= {"drift": np.tile(old["drift"], 2), "N": np.tile(old["N"], (2, 2))}
+    return new
 
 
 def imported(spec: Spec, scheme: Scheme, row: dict) -> np.ndarray:
@@ -72,11 +86,12 @@ def imported(spec: Spec, scheme: Scheme, row: dict) -> np.ndarray:
         if track.coupling and row["coupling"]:
             vars(track.coupling).update(row["coupling"])
             pack([track.coupling], memory[at.kept :])
-        if arrays_of(track.state).keys() != row["belief"].keys():  # another form
-            return with_states(
-                spec, scheme, memory[None], row["belief"]["x"], row["P"]
-            )[0]
-        for name, array in arrays_of(track.state).items():
-            assign(array, row["belief"][name])
+        arrays, belief = arrays_of(track.state), row["belief"]
+        if "flat" in belief:
+            belief = arrays | with_unknowns_apart(belief)
+        if arrays.keys() != belief.keys():  # another form
+            return with_states(spec, scheme, memory[None], belief["x"], row["P"])[0]
+        for name, array in arrays.items():
+            assign(array, belief[name])
         pack([track.state], memory[at.state :])
     return memory

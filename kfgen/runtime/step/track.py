@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, cast
 
 from kfgen.algorithms.coupling import Coupling
+from kfgen.algorithms.diffuse.augmented import Diffuse
 from kfgen.algorithms.forms.covariance import Standard
 from kfgen.algorithms.joint import covariance_under_gain
 from kfgen.algorithms.moments import Moments
@@ -164,7 +165,22 @@ class Track:
         self, index: int, e: Stored, H: Stored, R: Stored, z: Stored
     ) -> Sequence[Stored]:
         """The form's update by one group."""
-        return self.run(self.state.update, e, H, R, z, group=index)
+        state = self.state
+        terms = self.run(state.update, e, H, R, z, group=index)
+        if self.spec.nonlinear and isinstance(state, Diffuse):
+            state.correct(state.recentred())  # so that it is linearised at its mean
+        return terms
+
+    def settle(self, is_regular: Condition) -> "Scalar | None":
+        """End a row of a diffuse start. Returns what that adds to the deviance."""
+        state = self.state
+        if not isinstance(state, Diffuse):
+            return None
+        if self.spec.correlated and self.coupling:
+            before, deviance = snapshot(state.x), state.settle(is_regular)
+            self.coupling.follow(dense(self.space.local(state.x, before)))
+            return deviance
+        return state.settle(is_regular)
 
     def iterate(
         self, index: int, prior: dict[str, Stored], R: Stored, z: Stored, row: Row

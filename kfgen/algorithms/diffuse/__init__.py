@@ -1,0 +1,1 @@
+"""Algorithms: the exact diffuse start, by de Jong's augmented filter."""
