@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -10,11 +10,13 @@ from kfgen.building import import_text
 from kfgen.compiler import compile_model
 from kfgen.model import Model
 from kfgen.runtime.host.arguments import as_count
-from kfgen.tools.fitting.curvature import Curvature, Evaluation
-from kfgen.tools.fitting.data import Data
+from kfgen.tools.fitting.climb import Summit
+from kfgen.tools.fitting.data import Data, magnitudes
 from kfgen.tools.fitting.limits import Limits, limits_of
 from kfgen.tools.fitting.result import Fit
-from kfgen.tools.fitting.search import Point, Search
+from kfgen.tools.fitting.search import search
+from kfgen.tools.fitting.sizes import natural_sizes
+from kfgen.tools.fitting.surface import Likelihood, Surface
 from kfgen.tools.loaded import FIT_EXTRAS, objective
 
 MOST_GATE_ROUNDS = 10
@@ -90,9 +92,14 @@ def fit_pooled(
     data = [part for part in data if part.z.size]
     values, notes = _first_guess(data[0].batch.params, limits), []
     for round_number in range(MOST_GATE_ROUNDS):
-        search = _search(data, limits, values, burn, threads, readings, progress)
-        curvature, converged = search.run(limits.positive)
-        values = search.best.values
+        likelihood = _likelihood(data, limits, burn, threads, progress)
+        with np.errstate(all="ignore"):  # trial points may be anywhere
+            ladder = [natural_sizes(model, m, limits.indexes) for m in magnitudes(data)]
+            surface = Surface(likelihood, limits, np.array(ladder), readings)
+            summit = search(surface, surface.values(values))
+        if summit is None:
+            _refuse_guess(data, dict(zip(limits.names, values.tolist(), strict=True)))
+        values, converged = surface.params(summit.point.values), summit.is_maximum
         if not any(sensor.gate for sensor in model.sensors):
             break
         named = dict(zip(limits.names, values.tolist(), strict=True))
@@ -107,7 +114,7 @@ def fit_pooled(
         if not any(changed):
             break
         converged &= round_number + 1 < MOST_GATE_ROUNDS
-    return _result(data[0], limits, search.best, curvature, converged, notes)
+    return _result(data[0], surface, summit, converged, notes)
 
 
 def _first_guess(params: np.ndarray, limits: Limits) -> np.ndarray:
@@ -126,23 +133,19 @@ def _first_guess(params: np.ndarray, limits: Limits) -> np.ndarray:
     return np.clip(guesses[0], limits.low, limits.high)
 
 
-def _search(
+def _likelihood(
     data: list[Data],
     limits: Limits,
-    guess: np.ndarray,
     burn: int,
     threads: int | None,
-    readings: int,
     progress: Callable[[float], object],
-) -> Search:
+) -> Likelihood:
     objectives = [
         objective(part.module, part.batch, limits.indexes, part.options, burn, threads)
         for part in data
     ]
 
-    def likelihood(values: np.ndarray) -> Evaluation | None:
-        if (values[limits.positive] <= 0).any():
-            return None
+    def likelihood(values: np.ndarray) -> tuple[float, np.ndarray] | None:
         try:
             logliks, gradients = zip(
                 *(each(values) for each in objectives), strict=True
@@ -152,31 +155,32 @@ def _search(
         progress(sum(logliks))
         return sum(logliks), np.sum(gradients, axis=0)
 
-    first = likelihood(guess)
-    if first is None:
-        named = dict(zip(limits.names, guess.tolist(), strict=True))
-        for part in data:
-            part.explain_failure(named)
-        raise ValueError(
-            f"the likelihood has no finite slope at {named}; choose another guess"
-        )
-    return Search(likelihood, Point(guess, *first), limits.low, limits.high, readings)
+    return likelihood
+
+
+def _refuse_guess(data: list[Data], guess: dict[str, float]) -> NoReturn:
+    for part in data:
+        part.explain_failure(guess)
+    raise ValueError(
+        f"the likelihood has no finite slope at {guess}; choose another guess"
+    )
 
 
 def _result(
-    data: Data,
-    limits: Limits,
-    best: Point,
-    curvature: Curvature,
-    converged: bool,
-    notes: list[str],
+    data: Data, surface: Surface, summit: Summit, converged: bool, notes: list[str]
 ) -> Fit:
+    limits, best, curvature = surface.limits, summit.point, summit.curvature
+    estimates, flat = surface.params(best.values), curvature.unidentified()
+    stderr = np.hypot.reduce(curvature.axes, axis=1, initial=0.0)
+    stderr /= np.abs(surface.stretch(best.values))
+    stderr[flat | curvature.at_bound | bool(curvature.hollow)] = np.nan
+
     def names(chosen: np.ndarray) -> tuple[str, ...]:
         return tuple(
             name for name, hit in zip(limits.names, chosen, strict=True) if hit
         )
 
-    at_bound, unidentified = names(curvature.at_bound), names(curvature.unidentified)
+    at_bound, unidentified = names(curvature.at_bound), names(flat)
     notes = notes + [
         f"{name} sits on a bound, so it has no standard error." for name in at_bound
     ]
@@ -198,8 +202,8 @@ def _result(
         for name, value in zip(data.module.PARAMS, fixed, strict=True)
     }
     return Fit(
-        params=params | dict(zip(limits.names, best.values.tolist(), strict=True)),
-        stderr=dict(zip(limits.names, curvature.stderr.tolist(), strict=True)),
+        params=params | dict(zip(limits.names, estimates.tolist(), strict=True)),
+        stderr=dict(zip(limits.names, stderr.tolist(), strict=True)),
         loglik=best.loglik,
         aic=2 * (len(limits.names) - best.loglik),
         converged=bool(converged),

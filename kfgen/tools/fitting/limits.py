@@ -1,13 +1,17 @@
 """Which params are free, and between which limits."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from kfgen.model import Model
+from kfgen.tools.fitting.roles import Roles, roles_of
+
+Name = str | sp.Symbol
+Bounds = Mapping[Name, tuple[float | None, float | None]]
 
 
 @dataclass(frozen=True)
@@ -18,9 +22,10 @@ class Limits:
     high: np.ndarray
     positive: np.ndarray
     """Declared so: these may near zero but not reach it."""
+    roles: Roles
 
 
-def _known(name: Any, model: Model, where: str) -> str:
+def _known(name: Name, model: Model, where: str) -> str:
     name, names = getattr(name, "name", name), [symbol.name for symbol in model.params]
     if name not in names:
         raise ValueError(
@@ -29,21 +34,7 @@ def _known(name: Any, model: Model, where: str) -> str:
     return name
 
 
-def _is_variance(param: sp.Symbol, model: Model) -> bool:
-    """Whether a negative value would make some variance negative."""
-    matrices = [model.Q, model.P0, *(sensor.R for sensor in model.sensors)]
-    for matrix in (m for m in matrices if not isinstance(m, str)):
-        for entry in (matrix[i, i] for i in range(matrix.rows)):
-            rest, own = entry.as_independent(param, as_Add=False)
-            reals = {
-                s: sp.Dummy(real=True) for s in rest.free_symbols if s.is_real is None
-            }
-            if own == param and rest.xreplace(reals).is_nonnegative:
-                return True
-    return False
-
-
-def _pair(name: str, given: Any) -> tuple[float, float]:
+def _pair(name: str, given: tuple[float | None, float | None]) -> tuple[float, float]:
     try:
         low, high = given
         pair = (
@@ -60,7 +51,9 @@ def _pair(name: str, given: Any) -> tuple[float, float]:
     return pair
 
 
-def limits_of(model: Model, free: Any, bounds: Any) -> Limits:
+def limits_of(
+    model: Model, free: Name | Iterable[Name] | None, bounds: Bounds | None
+) -> Limits:
     symbols = {symbol.name: symbol for symbol in model.params}
     if not symbols:
         raise ValueError(
@@ -82,10 +75,10 @@ def limits_of(model: Model, free: Any, bounds: Any) -> Limits:
         _known(name, model, "bounds"): pair for name, pair in (bounds or {}).items()
     }
     names = tuple(name for name in symbols if name in chosen)
-    pairs = []
-    for name in names:
+    roles, pairs = roles_of(model, names), []
+    for name, is_variance in zip(names, roles.variance, strict=True):
         low, high = _pair(name, given.get(name, (None, None)))
-        if symbols[name].is_nonnegative or _is_variance(symbols[name], model):
+        if symbols[name].is_nonnegative or is_variance:
             low = max(low, 0.0)
         if low >= high:
             raise ValueError(
@@ -94,4 +87,5 @@ def limits_of(model: Model, free: Any, bounds: Any) -> Limits:
         pairs.append((low, high))
     lows, highs = np.array(pairs).T
     positive = np.array([bool(symbols[name].is_positive) for name in names])
-    return Limits(names, tuple(map(list(symbols).index, names)), lows, highs, positive)
+    indexes = tuple(map(list(symbols).index, names))
+    return Limits(names, indexes, lows, highs, positive, roles)

@@ -1,0 +1,142 @@
+"""From a start to the maximum above it: L-BFGS-B and Newton's method by turns."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from kfgen.tools.fitting.curvature import Curvature, curvature_at
+from kfgen.tools.fitting.surface import Point, Surface, reach
+
+NEGLIGIBLE = 1e-5  # in the log-likelihood
+EDGE = 0.01  # the change in it at which a plateau has ended
+MOST_ROUNDS = 12
+KNEE = 1e-3  # of a param's size: below it, steps are no longer in its logarithm
+
+
+class Summit(NamedTuple):
+    """Where a climb ended."""
+
+    point: Point
+    curvature: Curvature
+    is_maximum: bool
+    """Whether no higher point is known or expected nearby."""
+
+
+def _quasi_newton(
+    surface: Surface,
+    start: Point,
+    units: np.ndarray,
+    knees: np.ndarray,
+    tolerance: float,
+) -> Point:
+    """L-BFGS-B, with first steps of about `units`.
+
+    It runs in asinh((value - origin) / knee), which is linear within the knee and
+    logarithmic beyond. So a variance can cross orders of magnitude, and still reach 0.
+    """
+    origin = np.where(surface.one_signed, 0.0, start.values)
+    knees = np.where(surface.one_signed, knees, units)
+    first = np.arcsinh((start.values - origin) / knees)
+    rates = units / np.hypot(start.values - origin, knees)
+    low, high = (
+        (np.arcsinh((side - origin) / knees) - first) / rates
+        for side in (surface.low, surface.high)
+    )
+    weight, best = 1 / max(np.linalg.norm(start.gradient * units), 1.0), start
+
+    def cost(place: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        values = origin + knees * np.sinh(first + rates * place)
+        values = np.select(
+            [place <= low, place >= high], [surface.low, surface.high], values
+        )
+        point = surface.at(values) if place.any() else start
+        if point is None:  # a low wall, from which the line search backs off
+            rise = abs(best.gradient @ np.nan_to_num(values - best.values, posinf=0.0))
+            wall = weight * (start.loglik - best.loglik) + min(weight * rise, 1)
+            return wall, 0 * place
+        best = point if point.loglik > best.loglik else best
+        slopes = point.gradient * rates * np.hypot(values - origin, knees)
+        return weight * (start.loglik - point.loglik), -weight * slopes
+
+    scipy.optimize.minimize(
+        cost,
+        np.zeros(len(units)),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=scipy.optimize.Bounds(low, high),
+        options={
+            "ftol": weight * tolerance,
+            "gtol": 1e-4 * weight,
+            "maxfun": 100 + 20 * len(units),
+            "maxcor": 25,
+        },
+    )
+    return best
+
+
+def _newton(surface: Surface, point: Point, curvature: Curvature) -> Point:
+    """Steps with one Hessian, for as long as it serves."""
+    while (gain := curvature.gain(point)) > 1e-13:
+        step = curvature.newton_step(point)
+        step *= min(1.0, (1 + 1e-9) * surface.room(point.values, step))
+        for share in (1.0, 0.3, 0.1, 0.01):
+            found = surface.at(point.values + share * step)
+            if found and found.loglik > point.loglik:
+                break
+            # Next to the top, rounding hides the rise long before it spoils the slope.
+            if found and gain < NEGLIGIBLE and curvature.gain(found) < 0.1 * gain:
+                break
+            if gain < 1e-9:
+                return point
+        else:
+            return point
+        point = found
+        if curvature.gain(point) >= 0.1 * gain:
+            break
+    return point
+
+
+def _look_around(surface: Surface, point: Point, curvature: Curvature) -> None:
+    """Follow what has no downward curve to its end, in case something lies higher."""
+    for direction in curvature.flat + curvature.hollow:
+        for way in (direction, -direction):
+            reach(surface, point, way, EDGE)
+
+
+def climb(surface: Surface, point: Point, rival: Summit | None = None) -> Summit:
+    """Stops early on reaching the height of a rival that is already known."""
+    surface.highest, sizes = point, np.abs(point.values)
+    natural = np.clip(sizes, surface.ladder.min(axis=0), surface.ladder.max(axis=0))
+    knees = KNEE * np.minimum(sizes, natural)
+    units = np.where(surface.one_signed, np.hypot(sizes, knees), natural)
+    point = _quasi_newton(surface, point, units, knees + 1e-300, 1e-6)
+    widths = np.where(surface.one_signed, np.hypot(point.values, knees), natural)
+    widths *= 3 / np.sqrt(surface.readings)
+    for _ in range(MOST_ROUNDS):
+        is_known = rival and abs(point.loglik - rival.point.loglik) < 10 * NEGLIGIBLE
+        if rival and rival.is_maximum and is_known:
+            return rival
+        before, found = point, curvature_at(surface, point, widths)
+        widths = np.where(np.isnan(found.widths), widths, found.widths)
+        gain = math.inf if found.hollow else found.gain(point)
+        point = _newton(surface, point, found)
+        if point.loglik - before.loglik < 1e-3:
+            _look_around(surface, point, found)
+        rounding = 0.1 * NEGLIGIBLE + 1e-12 * abs(point.loglik)
+        enough = max(point.loglik + rounding, before.loglik + NEGLIGIBLE)
+        if surface.highest.loglik > enough:
+            point = surface.highest
+        elif gain < 0.1 * NEGLIGIBLE:
+            return Summit(point, found, True)
+        elif gain < 1e-2 and found.gain(point) < 1e-9:
+            continue  # only the curvature is left to take at the top
+        sizes = np.maximum(np.abs(point.values), natural)
+        units = np.where(np.isnan(found.widths), sizes, widths)
+        units = np.maximum(units, np.abs(point.values - before.values))
+        point = _quasi_newton(surface, point, units, units, 1e-8)
+        if point.loglik - before.loglik < 1e-9:
+            return Summit(point, found, gain < NEGLIGIBLE)
+    return Summit(point, found, False)

@@ -1,0 +1,113 @@
+"""How each free param enters the model, as far as that helps the search."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from kfgen.model import Model
+
+# How a term depends on a param: not at all, linearly, or by another even or odd law.
+CONSTANT, LINEAR, EVEN, ODD = range(4)
+Terms = frozenset[tuple[int, bool]]
+"""The kinds of term in an expression: the law, and whether a state is in it too."""
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Each field has an entry for each free param."""
+
+    even: np.ndarray
+    """Its sign has no effect, as for a standard deviation."""
+    offset: np.ndarray
+    """It only adds to the means, as a bias or a regression coefficient does."""
+    noise: np.ndarray
+    """It stands only in covariances."""
+    variance: np.ndarray
+    """A negative value would make some variance negative."""
+
+
+def _product(left: Terms, right: Terms) -> Terms:
+    return frozenset(
+        (EVEN + (a + b) % 2 if a and b else a + b, s or t)
+        for a, s in left
+        for b, t in right
+    )
+
+
+def _terms(
+    entries: list[sp.Expr], param: sp.Symbol, states: tuple[sp.Symbol, ...]
+) -> Terms:
+    """Found without expanding, and with one visit to each shared subexpression."""
+
+    @functools.cache
+    def of(node: sp.Basic) -> Terms:
+        if not node.args:
+            return frozenset({(LINEAR if node == param else CONSTANT, node in states)})
+        if node.is_Mul:
+            return functools.reduce(_product, map(of, node.args))
+        inner = frozenset().union(*map(of, node.args))
+        if node.is_Add:
+            return inner
+        laws, has_state = {law for law, _ in inner}, any(s for _, s in inner)
+        if not laws <= {CONSTANT, EVEN}:
+            is_odd = {law for law, _ in of(node.args[0])} <= {LINEAR, ODD}
+            if is_odd and isinstance(node, sp.Abs | sp.cos | sp.cosh):
+                laws = {EVEN}
+            elif is_odd and node.is_Pow and node.exp.is_Number:
+                laws = {0: {EVEN}, 1: {ODD}}.get(float(node.exp) % 2, {EVEN, ODD})
+            else:
+                laws = {EVEN, ODD}
+        return frozenset((law, has_state) for law in laws)
+
+    return frozenset().union(*map(of, entries))
+
+
+def process_noise(model: Model) -> sp.Matrix:
+    """G Q G', since a standard deviation may stand in G."""
+    return model.Q if model.G is None else model.G * model.Q * model.G.T
+
+
+def _covariances(model: Model) -> list[sp.Matrix]:
+    crosses = [sensor.S for sensor in model.sensors if sensor.S is not None]
+    crosses = crosses if model.G is None else [model.G * S for S in crosses]
+    start = [] if isinstance(model.P0, str) else [model.P0]
+    return [process_noise(model), *start, *(s.R for s in model.sensors), *crosses]
+
+
+def _is_variance(param: sp.Symbol, model: Model) -> bool:
+    """Whether it is a factor of a variance whose other factors are not negative."""
+    matrices = [model.Q, model.P0, *(sensor.R for sensor in model.sensors)]
+    for matrix in (m for m in matrices if not isinstance(m, str)):
+        for entry in (matrix[i, i] for i in range(matrix.rows)):
+            rest, own = entry.as_independent(param, as_Add=False)
+            reals = {
+                s: sp.Dummy(real=True) for s in rest.free_symbols if s.is_real is None
+            }
+            if own == param and rest.xreplace(reals).is_nonnegative:
+                return True
+    return False
+
+
+@functools.lru_cache(maxsize=8)
+def roles_of(model: Model, names: tuple[str, ...]) -> Roles:
+    params = [symbol for symbol in model.params if symbol.name in names]
+    motion = model.derivative if model.transition is None else model.transition
+    means = [
+        *motion,
+        *model.x0,
+        *(h for s in model.sensors for h in s.measures.values()),
+    ]
+    covariances = [entry for matrix in _covariances(model) for entry in matrix]
+    even, offset, noise = (np.zeros(len(params), bool) for _ in range(3))
+    for i, param in enumerate(params):
+        in_means, in_noise = (
+            {term for term in _terms(entries, param, model.states) if term[0]}
+            for entries in (means, covariances)
+        )
+        even[i] = {law for law, _ in in_means | in_noise} == {EVEN}
+        offset[i] = in_means == {(LINEAR, False)} and not in_noise
+        noise[i] = bool(in_noise) and not in_means
+    variance = np.array([_is_variance(param, model) for param in params])
+    return Roles(even, offset, noise, variance)
