@@ -10,6 +10,7 @@ import sympy as sp
 
 from kfgen.errors import ModelError
 from kfgen.machines.graph import Graph, Node
+from kfgen.model.dag import Subexpression
 
 _RECIPROCALS = {"cot": "tan", "sec": "cos", "csc": "sin"}
 _RECIPROCALS |= {"coth": "tanh", "sech": "cosh", "csch": "sinh"}
@@ -37,6 +38,8 @@ class Translator:
     def _translate(self, expression: Any) -> Node:
         if expression in (sp.true, sp.false):
             return self.graph.constant(bool(expression))
+        if isinstance(expression, Subexpression):
+            return self(expression.definition)
         if expression.is_Atom or (
             isinstance(expression, sp.Expr) and expression.is_number
         ):

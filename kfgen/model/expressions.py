@@ -2,15 +2,17 @@
 
 import math
 import numbers
-from collections.abc import Mapping
 
 import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 from sympy.core.relational import Relational
 from sympy.logic.boolalg import BooleanAtom
 
 from kfgen.errors import ModelError
+from kfgen.model.dag import exceeds, in_pieces, nodes
 from kfgen.model.limits import MAX_DEPTH, MAX_TERMS
+from kfgen.model.time_functions import as_symbol, is_time_function
 
 FUNCTIONS = frozenset(
     [
@@ -50,50 +52,30 @@ def as_expression(value: object, where: str, *, allow_inf: bool = False) -> sp.E
             f"{where} must hold real numbers or sympy expressions, but holds {value!r}"
         )
     if not (allow_inf and value is sp.oo):
-        _check_tree(value, where)
+        _check_graph(value, where)
     # sympy tells 0.0 from 0, and would hide the zeros of a numpy matrix.
     return sp.S.Zero if value.is_Float and value.is_zero else value
 
 
-def settled(relation: sp.Basic) -> sp.Basic:
-    """The comparison, spelt so that a Piecewise can hold it.
-
-    sympy turns some round and round for ever, such as 0.7 x >= -2.3 x, and which ones
-    depends on the symbols' names. It leaves a comparison with zero in peace.
-    """
-    if not relation.is_Relational:
-        return relation
-    left, right = relation.args
-    if (left.is_Add and right.is_Add) or left.free_symbols & right.free_symbols:
-        return relation.func(left - right, 0)
-    return relation
+def operands(node: sp.Basic) -> tuple[sp.Basic, ...]:
+    """A node's arguments. A function of time has none, since it is one variable."""
+    return () if is_time_function(node) else node.args
 
 
-def substituted(whole: sp.Basic, swaps: Mapping[sp.Symbol, sp.Expr]) -> sp.Basic:
-    """`xreplace`, for an expression or matrix that may hold a Piecewise."""
-    if whole.is_Atom:
-        return swaps.get(whole, whole)
-    relations = {
-        relation: settled(
-            relation.func(*(substituted(s, swaps) for s in relation.args))
-        )
-        for relation in whole.atoms(Relational)
-    }
-    return whole.xreplace({**swaps, **relations})
-
-
-def _check_tree(expression: sp.Expr, where: str) -> None:
-    level, terms = [expression], 0
+def _check_graph(expression: sp.Expr, where: str) -> None:
+    level, checked, terms = [expression], set(), 0
     for _ in range(MAX_DEPTH):
         for node in level:
-            _check_node(node, where)
-        terms += len(level)
+            if id(node) not in checked:
+                checked.add(id(node))
+                _check_node(node, where)
+                terms += len(node.args)
         if terms > MAX_TERMS:
             raise ModelError(
                 f"an expression in {where} has more than {MAX_TERMS:,} terms; "
                 "leave it unexpanded, or pass a part of it as an input"
             )
-        level = [argument for node in level for argument in node.args]
+        level = list({id(a): a for node in level for a in operands(node)}.values())
         if not level:
             return
     raise ModelError(
@@ -110,9 +92,20 @@ def _check_node(node: sp.Basic, where: str) -> None:
         )
     if isinstance(node, _NOT_FINITE):
         raise ModelError(f"{where} holds {node}; every number must be finite")
-    if isinstance(node, _STRUCTURE):
+    if isinstance(node, _STRUCTURE) or is_time_function(node):
         return
     name = type(node).__name__
+    if isinstance(node, sp.Derivative):
+        raise ModelError(
+            f"{where} holds a Derivative that is not worked out; call .doit() on it. "
+            "Only functions of time, such as dynamicsymbols, may keep theirs"
+        )
+    if isinstance(node, AppliedUndef):
+        raise ModelError(
+            f"{where} uses {name}, which has no formula; write it out, or make it a "
+            f"state or an input. Functions of time, such as dynamicsymbols, must be "
+            f"{name}(t), of a plain symbol t; a delayed value needs a state of its own"
+        )
     if name not in FUNCTIONS or type(node) is not getattr(sp, name):
         raise ModelError(
             f"{where} uses {name}, which kfgen cannot compile; rewrite it with "
@@ -120,8 +113,8 @@ def _check_node(node: sp.Basic, where: str) -> None:
         )
     if isinstance(node, sp.Piecewise) and not _covers_everything(node):
         raise ModelError(
-            f"{where} holds {node}, which has no value where every condition fails; "
-            "end it with (value, True)"
+            f"{where} holds {in_pieces(node)}, which has no value where every "
+            "condition fails; end it with (value, True)"
         )
 
 
@@ -129,9 +122,14 @@ def _covers_everything(piecewise: sp.Piecewise) -> bool:
     conditions = [pair.cond for pair in piecewise.args]
     if conditions[-1] is sp.true:
         return True
-    if len(piecewise.free_symbols) > 4 or sp.count_ops(conditions) > 20:
+    if any(exceeds(c, 100) for c in conditions) or sp.count_ops(conditions) > 20:
         return False
     either = sp.Or(*conditions)
+    either = either.xreplace(
+        {n: as_symbol(n) for n in nodes(either) if is_time_function(n)}
+    )
+    if len(either.free_symbols) > 4:
+        return False
     if len(either.free_symbols) == 1:
         try:
             return bool(sp.Reals.is_subset(either.as_set()))

@@ -1,9 +1,11 @@
 """Telling an input's value at a reading from its value over the step before it."""
 
 import copy
+import itertools
 
 import sympy as sp
 
+from kfgen.model.dag import Rewriter, joined, symbols_in
 from kfgen.model.model import Model
 from kfgen.model.sensor import Sensor
 
@@ -16,10 +18,9 @@ def with_reading_inputs(model: Model) -> Model:
     A command that changes at a row has driven the step into that row with its old
     value, while a sensor there already sees the new one.
     """
-    used: set[sp.Symbol] = set()
-    for sensor in (s for s in model.sensors if not s.continuous):
-        parts = [*sensor.measures.values(), sensor.R, sensor.S]
-        used.update(*(part.free_symbols for part in parts if part is not None))
+    sampled = [sensor for sensor in model.sensors if not sensor.continuous]
+    parts = ((sp.Matrix([*s.measures.values()]), s.R, s.S) for s in sampled)
+    used = symbols_in(*itertools.chain.from_iterable(parts))
     own = {
         symbol: sp.Symbol(symbol.name + AT_READING, **symbol.assumptions0)
         for symbol in model.inputs
@@ -28,12 +29,15 @@ def with_reading_inputs(model: Model) -> Model:
     if not own:
         return model
 
+    def rewritten(matrix: sp.ImmutableMatrix) -> sp.ImmutableMatrix:
+        return joined(matrix.applyfunc(Rewriter(own)))
+
     def renamed(sensor: Sensor) -> Sensor:
-        changed = copy.copy(sensor)
+        changed, h = copy.copy(sensor), sp.ImmutableMatrix([*sensor.measures.values()])
         changed._set(
-            _measures={name: h.xreplace(own) for name, h in sensor.measures.items()},
-            R=sensor.R.xreplace(own),
-            S=None if sensor.S is None else sensor.S.xreplace(own),
+            _measures=dict(zip(sensor.measures, rewritten(h), strict=True)),
+            R=rewritten(sensor.R),
+            S=None if sensor.S is None else rewritten(sensor.S),
         )
         return changed
 

@@ -9,7 +9,8 @@ from kfgen.model.aliases import MatrixLike
 from kfgen.model.limits import check_states
 from kfgen.model.matrices import as_matrix
 from kfgen.model.sensor import Sensor
-from kfgen.model.symbols import as_symbols
+from kfgen.model.symbols import as_symbols, variables_in
+from kfgen.model.time_functions import name_of
 
 TIMES = ("discrete", "continuous-discrete", "continuous")
 
@@ -56,7 +57,7 @@ def linear_options(
     controls = _numbered("u", control.cols)
     own = {symbol.name for symbol in (*states, *controls)}
     for where, matrix in (("F", dynamics), ("H", reading), ("B", control)):
-        for name in sorted(own & {symbol.name for symbol in matrix.free_symbols}):
+        for name in sorted(own & set(map(name_of, variables_in(matrix)))):
             raise ModelError(
                 f"{where} uses {name!r}, the name of a state or an input of B; "
                 "rename it, or use Model for a nonlinear model"

@@ -7,7 +7,8 @@ import sympy as sp
 
 from kfgen.algorithms.validity import covariance_fault
 from kfgen.errors import ModelError
-from kfgen.model.expressions import as_expression, substituted
+from kfgen.model.dag import in_pieces, substituted, symbols_in
+from kfgen.model.expressions import as_expression
 from kfgen.model.limits import MAX_COMPONENTS
 
 
@@ -111,13 +112,14 @@ def checked_covariance(
         upper, lower = entries[i, j], entries[j, i]
         if upper is lower:
             continue
+        upper, lower = in_pieces(upper), in_pieces(lower)
         compared = known[i] and known[j] and upper.is_number and lower.is_number
         if upper != lower and not compared and not _agree(upper, lower):
             raise ModelError(
                 f"{where} is not symmetric: entry [{i}, {j}] is {upper} "
                 f"but [{j}, {i}] is {lower}; make them equal"
             )
-        entries[j, i] = upper
+        entries[j, i] = entries[i, j]
     return _immutable(entries)
 
 
@@ -136,8 +138,8 @@ def _values(
             continue
         if not value.is_extended_real:
             raise ModelError(
-                f"{where} holds {entry}, which is {value} at the default params; "
-                "choose defaults that give a real number"
+                f"{where} holds {in_pieces(entry)}, which is {value} at the default "
+                "params; choose defaults that give a real number"
             )
         values[index] = float(value)
     return values
@@ -145,10 +147,10 @@ def _values(
 
 def _agree(first: sp.Expr, second: sp.Expr) -> bool:
     """Whether two spellings give the same value, tried at a few fixed points."""
-    symbols = sorted(first.free_symbols | second.free_symbols, key=str)
+    symbols = sorted(symbols_in(sp.Matrix([first, second])), key=str)
     for point in np.random.default_rng(0).uniform(0.1, 0.9, (3, len(symbols))):
         values = dict(zip(symbols, map(sp.Float, point), strict=True))
-        a, b = complex(first.xreplace(values)), complex(second.xreplace(values))
+        a, b = (complex(substituted(side, values)) for side in (first, second))
         if abs(a - b) > 1e-10 * (abs(a) + abs(b)):
             return False
     return True

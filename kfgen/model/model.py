@@ -14,6 +14,7 @@ from kfgen.algorithms.forms import table
 from kfgen.errors import ModelError
 from kfgen.model import symbols
 from kfgen.model.aliases import MatrixLike, Names, Symbols
+from kfgen.model.dag import symbols_in
 from kfgen.model.frozen import Frozen
 from kfgen.model.limits import check_components, check_states
 from kfgen.model.linear import linear_options
@@ -25,6 +26,7 @@ from kfgen.model.matrices import (
 )
 from kfgen.model.sensor import Sensor, as_count
 from kfgen.model.symbols import Scope, as_symbols, as_tuple, require_unique
+from kfgen.model.time_functions import is_time_function, name_of
 
 FORMS = tuple(table.FORMS)
 
@@ -66,6 +68,11 @@ def _as_params(params: object) -> dict[sp.Symbol, float]:
             f"but is {params!r}"
         )
     keys = [sp.Symbol(key) if isinstance(key, str) else key for key in params]
+    for key in filter(is_time_function, keys):
+        raise ModelError(
+            f"params are constant, but {key} is a function of time; "
+            "move it to inputs, or make it with sympy.symbols"
+        )
     require_unique(map(str, keys), "the params")
     defaults = {}
     for symbol, value in zip(as_symbols(keys, "params"), params.values(), strict=True):
@@ -83,7 +90,7 @@ class Model(Frozen):
 
     Args:
         name: The name of the generated module.
-        states: Symbols, all treated as real.
+        states: Symbols or `dynamicsymbols`, all treated as real.
         transition: The next state. Give this or `derivative`.
         derivative: dx/dt.
         Q: Covariance of the noise w; with `derivative`, its spectral density.
@@ -146,7 +153,7 @@ class Model(Frozen):
         check_states(len(self.states))
         if self.dt is not None and self.dt <= 0:
             raise ModelError(f"dt must be greater than 0, not {dt!r}")
-        scope = Scope((*self.states, *self.inputs, *self.params))
+        scope = Scope(self.states, self.inputs, self.params)
         self._set_dynamics(scope, transition, derivative)
         self._set_noise(scope, Q, G)
         self._set_sensors(scope, as_tuple(sensors, "sensors"))
@@ -190,7 +197,10 @@ class Model(Frozen):
             )
         for where, value in (("transition", transition), ("derivative", derivative)):
             if value is not None:
-                value = scope.resolve(as_vector(value, len(self.states), where), where)
+                value = as_vector(value, len(self.states), where)
+                if where == "derivative":
+                    scope.set_derivative(value)
+                value = scope.resolve(value, where)
             self._set(**{where: value})
 
     def _set_noise(self, scope: Scope, Q: MatrixLike, G: MatrixLike | None) -> None:
@@ -243,7 +253,7 @@ class Model(Frozen):
             raise ModelError(f"P0 must be a covariance or 'stationary', not {P0!r}")
         for where, matrix in start.items():
             start[where] = scope.resolve(matrix, where)
-            for symbol in sorted(start[where].free_symbols - set(self.params), key=str):
+            for symbol in sorted(symbols_in(start[where]) - set(self.params), key=str):
                 raise ModelError(
                     f"{where} uses {symbol.name!r}, but may use only params and numbers"
                 )
@@ -253,7 +263,7 @@ class Model(Frozen):
 
     def _set_angles(self, angles: tuple[object, ...]) -> None:
         states = {state.name: state for state in self.states}
-        names = [getattr(angle, "name", str(angle)) for angle in angles]
+        names = [str(name_of(angle)) for angle in angles]
         for name in names:
             if name not in states:
                 raise ModelError(
@@ -267,7 +277,7 @@ class Model(Frozen):
         declared = {*self.states, *self.inputs, *self.params}
         parts = {"derivative": self.derivative, "Q": self.Q, "G": self.G}
         for where, part in parts.items() if continuous else ():
-            if part is not None and symbols.dt in part.free_symbols - declared:
+            if symbols.dt in symbols_in(part) - declared:
                 raise ModelError(
                     f"{where} uses dt, but a model with a derivative has no step of "
                     "its own and Q is a density; drop dt, or give a transition"

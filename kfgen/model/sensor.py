@@ -8,11 +8,13 @@ import sympy as sp
 
 from kfgen.errors import ModelError
 from kfgen.model.aliases import Expression, MatrixLike, Names
+from kfgen.model.dag import in_pieces
 from kfgen.model.expressions import as_expression
 from kfgen.model.frozen import Frozen
 from kfgen.model.limits import check_components
 from kfgen.model.matrices import as_covariance, as_matrix
 from kfgen.model.symbols import as_tuple, require_unique
+from kfgen.model.time_functions import name_of
 
 
 def as_count(value: object, where: str) -> int:
@@ -22,8 +24,7 @@ def as_count(value: object, where: str) -> int:
 
 
 def _as_name(name: object, where: str) -> str:
-    if isinstance(name, sp.Symbol):
-        name = name.name
+    name = name_of(name)
     if not isinstance(name, str) or not name:
         raise ModelError(f"{where} must be a string that is not empty, not {name!r}")
     return str(name)
@@ -117,4 +118,5 @@ class Sensor(Frozen):
             )
 
     def __repr__(self) -> str:
-        return f"Sensor({self.name!r}, {self._measures})"
+        measures = {name: in_pieces(h) for name, h in self._measures.items()}
+        return f"Sensor({self.name!r}, {measures})"

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from kfgen.model.expressions import settled
+from kfgen.model.dag import Subexpression, named, settled
 
 Gradient = dict[sp.Symbol, sp.Expr]
 
@@ -27,6 +27,9 @@ def jacobian(
 
 
 def _gradient(expression: sp.Expr, known: dict[sp.Expr, Gradient]) -> Gradient:
+    if isinstance(expression, Subexpression) and expression not in known:
+        slopes = _gradient(expression.definition, known)
+        known[expression] = {variable: named(s) for variable, s in slopes.items()}
     if expression.is_Atom or isinstance(expression, _STEPS):
         return known.get(expression, {})
     if expression not in known:
@@ -77,4 +80,8 @@ def _partial(expression: sp.Expr, position: int) -> sp.Expr:
         return sp.sign(arguments[0])
     if isinstance(expression, sp.Mod):
         return -sp.floor(arguments[0] / arguments[1]) if position else sp.S.One
+    if isinstance(expression, sp.tanh):  # sympy's 1 - tanh**2 cancels
+        return sp.cosh(arguments[0]) ** -2
+    if isinstance(expression, sp.acosh):  # with one root, as people write it
+        return 1 / sp.sqrt(arguments[0] ** 2 - 1)
     return expression.fdiff(position + 1)

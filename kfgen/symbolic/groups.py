@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import sympy as sp
 
 from kfgen.model import Sensor
-from kfgen.symbolic.system import Matrix, Observation, System, is_diagonal, symbols_in
+from kfgen.model.dag import symbols_in
+from kfgen.symbolic.system import Matrix, Observation, System, is_diagonal
 
 MOST_SEPARATE_SENSORS = 8
 

@@ -2,7 +2,10 @@
 
 import sympy as sp
 
+from kfgen.model.dag import Subexpression
+
 MAX_SIMPLIFIED_OPERATIONS = 60
+LARGEST_SPLIT_EXPONENT = 20  # so that even the square of a factor is a float32
 
 _REWRITES = {
     sp.re: lambda x: x,
@@ -13,14 +16,22 @@ _REWRITES = {
 }
 
 
-def normalised(expression: sp.Expr) -> sp.Expr:
-    """The same real function, spelt with fewer kinds of function."""
-    if expression.is_Atom or not expression.has(*_REWRITES):
-        return expression
-    return expression.replace(
-        lambda node: node.func in _REWRITES,
-        lambda node: _REWRITES[node.func](*node.args),
-    )
+def normalised(node: sp.Basic) -> sp.Basic:
+    """The node spelt with fewer kinds of function, and with its exponential whole."""
+    if node.is_Mul and node.args[0].is_Float:
+        return _with_whole_exponential(node)
+    return _REWRITES[node.func](*node.args) if node.func in _REWRITES else node
+
+
+def _with_whole_exponential(product: sp.Mul) -> sp.Expr:
+    """sympy turns exp(750.0 - x) into 5e325 exp(-x), of which neither is a float."""
+    number, *factors = product.args
+    exponents = [factor.args[0] for factor in factors if isinstance(factor, sp.exp)]
+    if not exponents or abs(shift := sp.log(abs(number))) < LARGEST_SPLIT_EXPONENT:
+        return product
+    others = (factor for factor in factors if not isinstance(factor, sp.exp))
+    hidden = Subexpression(shift)  # or it would be split off again
+    return sp.Mul(sp.sign(number), sp.exp(sp.Add(hidden, *exponents)), *others)
 
 
 def simplified(expression: sp.Expr) -> sp.Expr:

@@ -7,8 +7,9 @@ import numpy as np
 import sympy as sp
 
 from kfgen.errors import ModelError
+from kfgen.model.dag import Rewriter, nodes, symbols_in
 from kfgen.symbolic.groups import SensorGroup, group_sensors
-from kfgen.symbolic.system import DT, TIME, Matrix, System, is_diagonal, symbols_in
+from kfgen.symbolic.system import DT, TIME, Matrix, System, is_diagonal
 
 _JUMPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod, sp.Piecewise)
 
@@ -85,9 +86,8 @@ def _dependencies(system: System, *matrices: Matrix | None) -> tuple[str, ...]:
 
 def jumps_with(values: Matrix, symbols: Iterable[sp.Symbol]) -> bool:
     """Whether a step in these symbols, which no Jacobian shows, is among the values."""
-    return any(
-        part.free_symbols.intersection(symbols) for part in values.atoms(*_JUMPS)
-    )
+    jumps = [node for node in nodes(*values) if isinstance(node, _JUMPS)]
+    return not set(symbols).isdisjoint(nodes(*jumps))
 
 
 def _motion(system: System, groups: Iterable[SensorGroup]) -> str:
@@ -110,7 +110,7 @@ def _motion(system: System, groups: Iterable[SensorGroup]) -> str:
 def _has_exact_readings(system: System, group: SensorGroup) -> bool:
     """Whether R is singular at the default params."""
     defaults = zip(system.params, system.model.params.values(), strict=True)
-    R = group.R.xreplace({symbol: sp.Float(value) for symbol, value in defaults})
+    R = group.R.applyfunc(Rewriter({p: sp.Float(value) for p, value in defaults}))
     if any(R[i, i].is_zero for i in range(R.rows)):
         return True
     if is_diagonal(R) or R.free_symbols or R.has(sp.nan):

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import sympy as sp
 
 from kfgen.model import Model, Sensor, dt, t
-from kfgen.model.expressions import substituted
+from kfgen.model.dag import Rewriter, joined
 from kfgen.symbolic.calculus import jacobian
 from kfgen.symbolic.simplify import normalised
 from kfgen.symbolic.singular import regular, regular_with_jacobian
@@ -58,16 +58,12 @@ class System:
         return self.Q if self.G is None else self.G * self.Q * self.G.T
 
 
-def symbols_in(*matrices: Matrix | None) -> set[sp.Symbol]:
-    return {s for matrix in matrices if matrix is not None for s in matrix.free_symbols}
-
-
 def is_diagonal(matrix: Matrix) -> bool:
     return all(i == j for i, j in matrix.todok())
 
 
 def at_origin(values: Matrix, states: Iterable[sp.Symbol]) -> Matrix:
-    return values.xreplace(dict.fromkeys(states, sp.S.Zero))
+    return values.applyfunc(Rewriter(dict.fromkeys(states, sp.S.Zero)))
 
 
 def _numbered(prefix: str, declared: Iterable[sp.Symbol]) -> dict[sp.Symbol, sp.Symbol]:
@@ -75,26 +71,30 @@ def _numbered(prefix: str, declared: Iterable[sp.Symbol]) -> dict[sp.Symbol, sp.
 
 
 def linearise(model: Model, *, mend: bool = False) -> System:
-    """With `mend`, removable singularities get a series: fit to run, not to read."""
+    """With `mend` the result is fit to run, not to read.
+
+    Removable singularities then get a series, and large expressions stay in pieces
+    (see `kfgen.model.dag`).
+    """
     x = _numbered("x", model.states)
     u = _numbered("u", model.inputs)
     params = _numbered("p", model.params)
     roles = {dt: DT, t: TIME} | x | u | params
     states = tuple(x.values())
 
-    def renamed(matrix: Matrix) -> Matrix:
-        return matrix.applyfunc(lambda entry: normalised(substituted(entry, roles)))
+    renamed = Rewriter(roles, normalised)
 
     def internal(matrix: Matrix | None) -> Matrix | None:
         if matrix is None:
             return None
-        return renamed(matrix).applyfunc(lambda e: regular(e, step=DT) if mend else e)
+        matrix = matrix.applyfunc(renamed)
+        return matrix.applyfunc(lambda e: regular(e, DT)) if mend else joined(matrix)
 
     def with_jacobian(matrix: Matrix) -> tuple[Matrix, Matrix]:
-        values = renamed(matrix)
+        values = matrix.applyfunc(renamed)
         if mend:
             return regular_with_jacobian(list(values), states)
-        return values, jacobian(list(values), states)
+        return joined(values), joined(jacobian(list(values), states))
 
     def observation(sensor: Sensor) -> Observation:
         h, H = with_jacobian(Matrix(list(sensor.measures.values())))

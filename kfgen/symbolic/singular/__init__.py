@@ -33,7 +33,7 @@ def regular(expression: sp.Expr, step: sp.Symbol | None = None) -> sp.Expr:
     With a number for its time constant, a noise formula has no denominator left to
     notice. Given the `step`, sums that cancel as that goes to zero get a series too.
     """
-    regulariser = Regulariser(step)
+    regulariser = Regulariser([expression], step)
     return regulariser.regular(unguarded(expression, regulariser))
 
 
@@ -41,7 +41,7 @@ def regular_with_jacobian(
     expressions: Sequence[sp.Expr], variables: Sequence[sp.Symbol]
 ) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
     """The expressions as a column, and their Jacobian, each entry made `regular`."""
-    regulariser = Regulariser()
+    regulariser = Regulariser(expressions)
     plain = [unguarded(expression, regulariser) for expression in expressions]
     # Derivatives cancel more deeply than values, so they need series of their own.
     slopes = jacobian(plain, variables)

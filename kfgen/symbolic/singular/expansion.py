@@ -12,6 +12,7 @@ from functools import reduce
 
 import sympy as sp
 
+from kfgen.model.dag import Subexpression
 from kfgen.symbolic.singular.coefficients import (
     MAX_EXPONENT,
     ONE,
@@ -65,6 +66,12 @@ _ARCS = {
     sp.acosh: (1, -1, 1, Fraction(-1, 2)),
 }
 """The s, a, b and p of a derivative s (a + b x**2)**p."""
+_AT_THEIR_ENDS: dict[type, tuple[int, Callable[[sp.Expr, sp.Expr], sp.Expr]]] = {
+    sp.acos: (1, sp.atan2),
+    sp.asin: (1, lambda root, x: sp.pi / 2 - sp.atan2(root, x)),
+    sp.acosh: (-1, lambda root, x: sp.atanh(root / x)),
+}
+"""The s of root = sqrt(s (1 - x**2)), and the function as one that is smooth in it."""
 _ERROR_FUNCTIONS = {sp.erf: 2 / sp.sqrt(sp.pi), sp.erfc: -2 / sp.sqrt(sp.pi)}
 _UNREAL = (sp.I, sp.nan, sp.zoo, sp.oo, -sp.oo)
 
@@ -88,9 +95,19 @@ class Expansion:
     def varies(self, node: sp.Expr) -> bool:
         if node not in self._varies:
             self._varies[node] = any(map(self.varies, branches(node))) or bool(
-                self.point.share_in(node)
+                self.point.share_in(node) or self._by_root(node) is not None
             )
         return self._varies[node]
+
+    def _by_root(self, node: sp.Expr) -> sp.Expr | None:
+        """acos(x) and its kin, about the point where 1 - x**2 vanishes."""
+        if node.func not in _AT_THEIR_ENDS or self.point.degree == 1:
+            return None
+        (sign, smooth), (x,) = _AT_THEIR_ENDS[node.func], node.args
+        square = sign * (1 - x**2)
+        if square != self.point.value and not (square - self.point.value).is_zero:
+            return None
+        return smooth(sp.sqrt(self.point.value), x)
 
     def vanishes(self, node: sp.Expr) -> bool:
         try:
@@ -131,11 +148,15 @@ class Expansion:
             return laurent.power(self._substitute(laurent), Fraction(self.point.side))
         if node in self._originals:
             return self.series(self._originals[node], width)
+        if isinstance(node, Subexpression):
+            return self.series(node.definition, width)
         if share := self.point.share_in(node):
             factor, others = share
             target = self.series(self.point.target, width)
             part = laurent.product(self.series(factor, width), target)
             return laurent.sum([part, *(self.series(term, width) for term in others)])
+        if (spelling := self._by_root(node)) is not None:
+            return self.series(spelling, width)
         if node.is_Add:
             return laurent.sum([self.series(term, width) for term in node.args])
         if node.is_Mul:

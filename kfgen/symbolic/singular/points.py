@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import sympy as sp
 
+from kfgen.model import dag
 from kfgen.symbolic.singular.coefficients import fraction, number
 
 HAVE_POLE_AT_ZERO = (sp.cot, sp.csc, sp.coth, sp.csch)
@@ -49,7 +50,7 @@ def branches(node: sp.Expr) -> tuple[sp.Expr, ...]:
     """A node's arguments, without the conditions of a Piecewise."""
     if isinstance(node, sp.Piecewise):
         return tuple(pair.expr for pair in node.args)
-    return node.args
+    return dag.parts(node)
 
 
 def rebuilt(node: sp.Expr, parts: Iterable[sp.Expr]) -> sp.Expr:
@@ -60,19 +61,12 @@ def rebuilt(node: sp.Expr, parts: Iterable[sp.Expr]) -> sp.Expr:
     if isinstance(node, sp.Piecewise):
         conditions = (pair.cond for pair in node.args)
         return sp.Piecewise(*zip(parts, conditions, strict=True))
-    return node.func(*parts)
+    return dag.with_parts(node, parts)
 
 
 def nodes(root: sp.Expr) -> Iterator[sp.Expr]:
-    """Each distinct subexpression once, outer ones first."""
-    seen = {root}
-    queue = [root]
-    for node in queue:
-        yield node
-        for part in branches(node):
-            if part not in seen:
-                seen.add(part)
-                queue.append(part)
+    """Each distinct node of the root's own piece once, outer ones first."""
+    return dag.nodes(root, below=lambda node: () if node.is_Atom else branches(node))
 
 
 def is_root(node: sp.Expr) -> bool:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from itertools import islice
 from typing import NamedTuple
 
 import sympy as sp
 
+from kfgen.model.dag import Subexpression, exceeds
 from kfgen.symbolic.singular.expansion import EXPANSION_ERRORS, WIDTHS, Expansion
 from kfgen.symbolic.singular.horner import Approximation
 from kfgen.symbolic.singular.laurent import Series
@@ -101,7 +101,7 @@ class PoleSearch:
             )
         if is_root(node) and root_point(node.base) == point:
             return Part(result, Singularity.BRANCH_POINT)
-        if node.is_Pow and node.exp.is_Number:
+        if isinstance(node, Subexpression) or (node.is_Pow and node.exp.is_Number):
             return Part(result, kind)
         if kind is Singularity.BRANCH_POINT and not isinstance(node, sp.Piecewise):
             return self._replaced(node, result, kind)
@@ -119,7 +119,7 @@ class PoleSearch:
             term.has(sp.Function) and self._expansion.varies(term) for term in node.args
         ):
             return False
-        if any(True for _ in islice(sp.preorder_traversal(node), MAX_SUM_SIZE, None)):
+        if exceeds(node, MAX_SUM_SIZE):
             return False
         series = self._expansion.leading(node)
         return series.order > 0 and series.cancelled >= DEEP_CANCELLATION

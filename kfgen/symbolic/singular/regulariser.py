@@ -1,9 +1,11 @@
 """Removes the singularities of an expression, one candidate point at a time."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import sympy as sp
 
+from kfgen.model import dag
 from kfgen.symbolic.singular.coefficients import Budget
 from kfgen.symbolic.singular.expansion import WIDTHS, Expansion
 from kfgen.symbolic.singular.horner import Approximation, approximation
@@ -32,10 +34,27 @@ MAX_NESTING = 3
 """How many singular quantities one part may be expanded in."""
 
 
-class Regulariser:
-    """Caches points and series, which the entries of a model mostly share."""
+def _under_functions(expressions: Sequence[sp.Expr]) -> set[sp.Expr]:
+    every = dag.nodes(*expressions, below=branches)
+    functions = [
+        node
+        for node in every
+        if (node.is_Function and not isinstance(node, sp.Piecewise))
+        or (node.is_Pow and not node.exp.is_Integer)
+    ]
+    inside = (part for function in functions for part in function.args)
+    return {node for node in dag.nodes(*inside) if not node.is_Number}
 
-    def __init__(self, step: sp.Symbol | None = None) -> None:
+
+class Regulariser:
+    """Caches points and series for the `written` expressions and their derivatives."""
+
+    def __init__(
+        self, written: Sequence[sp.Expr], step: sp.Symbol | None = None
+    ) -> None:
+        pieces = (n for n in dag.nodes(*written) if isinstance(n, dag.Subexpression))
+        is_large = any(piece.symbols for piece in pieces)
+        self._watched = _under_functions(written) if is_large else None
         self.step = step
         self.budget = Budget()
         self.selections = Selections()
@@ -53,6 +72,8 @@ class Regulariser:
             expression = plain = split(expression)
         points = self.points(plain)
         for symbols in crossings(plain) if points and not nesting else ():
+            if not any(map(self._is_watched, symbols)):
+                continue
             self.budget.refill()
             found = self.multivariate(symbols).regular(expression)
             expression = expression if found is None else found
@@ -95,7 +116,7 @@ class Regulariser:
         return self._multivariate[symbols]
 
     def points(self, node: sp.Expr) -> tuple[Point, ...]:
-        if node.is_Atom:
+        if not branches(node):
             return ()
         if node not in self._points:
             found = [point for part in branches(node) for point in self.points(part)]
@@ -119,11 +140,21 @@ class Regulariser:
             self._zeros[quantity] = [
                 point
                 for point in zeros(quantity)
-                if Expansion(point, budget, self.selections.originals).vanishes(
+                if self._is_watched(point.target)
+                and Expansion(point, budget, self.selections.originals).vanishes(
                     quantity
                 )
             ]
         return self._zeros[quantity]
+
+    def _is_watched(self, target: sp.Expr) -> bool:
+        """In a large expression, only the arguments of functions and roots are.
+
+        Else each mass and length in the solution of a linear system would need a series
+        of the whole. What cancels in those is rational, and loses no digits near zero.
+        """
+        watched = self._watched
+        return watched is None or not watched.isdisjoint(sp.Add.make_args(target))
 
     def _approximation(
         self, node: sp.Expr, expansion: Expansion, nesting: int

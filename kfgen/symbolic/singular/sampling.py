@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 import sympy as sp
 
+from kfgen.model.dag import Subexpression
+
 _SMOOTH: dict[type, Callable[[complex], complex]] = {
     getattr(sp, name): getattr(cmath, name)
     for name in (
@@ -35,6 +37,8 @@ class Sample:
     def _evaluated(self, node: sp.Expr) -> complex:
         if node.is_Number or node.is_NumberSymbol:
             return complex(float(node))
+        if isinstance(node, Subexpression):
+            return self.value(node.definition)
         if node in self._originals:
             return self.value(self._originals[node])
         if not (node.is_Add or node.is_Mul or node.is_Pow or node.func in _SMOOTH):
