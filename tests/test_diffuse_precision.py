@@ -180,7 +180,7 @@ def test_fifty_two_seasons():
 
 @pytest.mark.parametrize("gap", [600, 5000])
 def test_a_gap_through_which_a_finite_variance_would_leave_the_floats(gap):
-    """A decaying, a growing, a lasting and an unread state, each with its own reading."""
+    """A decaying, a growing, a lasting and an unread state, all apart."""
     rates = np.array([0.5, 1.5, 1.0, 0.25])
     model = Model.linear("gap", F=np.diag(rates), H=np.eye(4)[:3], Q=1, R=4, P0=INF)
     z = np.full((gap + 1, 3), np.nan)

@@ -1,7 +1,6 @@
 """Algorithms: from dx/dt = f(x) + noise of density Q to a step's f, F and noise."""
 
 import math
-from collections.abc import Callable
 
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import is_finite, larger, sqrt
@@ -9,7 +8,6 @@ from kfgen.machines.ops import (
     copied,
     entrywise,
     identity,
-    named,
     only_if,
     repeat_while,
     sandwich,
@@ -84,38 +82,6 @@ def exact_step(A: Array, Q: Array, dt: Scalar, terms: int) -> Step:
             F[i, i] = where(abs(change[i, i]) < 0.5, 1.0 + change[i, i], F[i, i])
         h.value = h.value * 2.0
     return F, held, noise
-
-
-def runge_kutta(
-    slope: Callable[[Array, Scalar], Step], x: Array, t: Scalar, dt: Scalar, steps: int
-) -> Step:
-    """The classical Runge-Kutta step of the mean, and the exact Jacobian of that step.
-
-    The noise is Simpson's rule over its integral, so it is always a covariance.
-    """
-    size, h = len(x), named("h", dt * (1.0 / steps))
-    x, F, noise = copied(x), copied(identity(size)), zeros(size, size)
-    unit, half, sixth = identity(size), 0.5 * h, h * (1.0 / 6.0)
-    for k in span(steps):
-        start = t + h * machine().number(k)
-        k1, A1, Q1 = slope(x, start)
-        k2, A2, Q2 = slope(x + half * k1, start + half)
-        k3, A3, Q3 = slope(x + half * k2, start + half)
-        k4, A4, Q4 = slope(x + h * k3, start + h)
-        J2 = A2 @ (unit + half * A1)
-        J3 = A3 @ (unit + half * J2)
-        J4 = A4 @ (unit + h * J3)
-        whole = named("Phi", unit + sixth * (A1 + 2.0 * (J2 + J3) + J4))
-        # Over the second half, by Kutta's third-order rule, with A a parabola in time.
-        middle = 0.5 * (A2 + A3)
-        L2 = (0.75 * middle + 0.375 * A4 - 0.125 * A1) @ (unit + 0.5 * half * middle)
-        L3 = A4 @ (unit + half * (2.0 * L2 - middle))
-        late = unit + 0.5 * sixth * (middle + 4.0 * L2 + L3)
-        recent = sandwich(late, 2.0 * sixth * (Q2 + Q3), sixth * Q4)
-        noise[:] = sandwich(whole, noise + sixth * Q1, recent)
-        F[:] = whole @ F
-        x += sixth * (k1 + 2.0 * (k2 + k3) + k4)
-    return x, F, noise
 
 
 def stationary_covariance(F: Array, Q: Array) -> Array:

@@ -12,10 +12,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kfgen.emit.layout import WIDTH
-from kfgen.emit.trimming import without_branches, without_types
+from kfgen.emit.trimming import without_branches, without_docstrings, without_types
 
 PACKAGE = Path(__file__).parent.parent
 FOLDERS = ("machines", "algorithms", "runtime")
+# These say nothing of filters, so they are copied without their docstrings.
+PLUMBING = re.compile(r"kfgen\.(machines|runtime\.host\.(?!results))")
 # Users call the methods of these, so all that are public must stay.
 PUBLIC_CLASSES = ("BaseBank", "BaseEstimate", "BaseFilter")
 
@@ -73,7 +75,10 @@ def sources(lacks: frozenset[str] = frozenset()) -> dict[str, Source]:
 
     def visit(name: str) -> None:
         if name not in ordered:
-            source = _parse(without_branches(_untyped(_texts()[name]), lacks))
+            text = _untyped(_texts()[name])
+            if PLUMBING.match(name):
+                text = without_docstrings(text)
+            source = _parse(without_branches(text, lacks))
             for other in source.internal_imports:
                 visit(other)
             ordered[name] = source
@@ -184,11 +189,10 @@ def imported(names: Iterable[str]) -> dict:
 
 
 def _section(summary: str, definitions: list[Definition], needed: set[str]) -> str:
-    paragraphs = "\n#\n".join(map(_commented, summary.strip().split("\n\n")))
-    text = "# ".ljust(WIDTH, "-") + "\n" + paragraphs
+    text = "\n#\n".join(map(_commented, f"--- {summary.strip()}".split("\n\n")))
     after_assignment = True
     for i, definition in enumerate(definitions):
-        newlines = 3 if i else 2
+        newlines = 2
         if after_assignment and definition.is_assignment:
             newlines = 1 if definition.lines[0] and i else 2
         members = [m.lines for m in definition.members if m.names <= needed]

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from kfgen.emit.layout import Call, Code
+from kfgen.lower.known import WRITTEN_OUT
 from kfgen.lower.program import Program
 from kfgen.lower.schemes import Unrolled
 from kfgen.model import Model, Sensor
@@ -127,7 +128,7 @@ def describe(
         "positive": tuple(s.name for s in model.params if s.is_nonnegative),
         "motion_inputs": structure.motion_inputs,
         "component_inputs": structure.component_inputs,
-        "lanes": program.motion == "Stepped" and not structure.correlated,
+        "lanes": program.motion in WRITTEN_OUT and not structure.correlated,
         "twins": bool(program.filter.twins or program.smoother.twins),
         "gated": any(sensor.gate is not None for sensor in model.sensors),
         "iterated": any(sensor.iterations > 1 for sensor in model.sensors),
@@ -136,8 +137,14 @@ def describe(
         "time_invariant": not {"x", "t"} & set(structure.uses["matrices"]),
         "nonlinear": "x" in structure.uses["matrices"] or structure.jumps or has_angles,
         "exact_readings": structure.exact_readings,
-        "substeps": model.substeps > 1 and model.substeps,
-        "terms": program.motion != "Stepped" and terms,
+        "substeps": structure.motion in ("Integrated", "ChangingFlow")
+        and model._given_substeps,
+        "noise_params": structure.noise_params,
+        "noise_inputs": structure.noise_inputs,
+        "may_be_exact": structure.exact_readings
+        or bool(structure.noise_params or structure.noise_inputs),
+        "reads_angles": any(sensor.angles for sensor in model.sensors),
+        "terms": program.motion not in WRITTEN_OUT and terms,
     }
     call = Call(
         "Spec",

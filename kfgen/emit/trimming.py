@@ -4,6 +4,7 @@ The text is edited in place, so its comments and layout stay as they were writte
 """
 
 import ast
+import functools
 import itertools
 import re
 from collections.abc import Iterator, Sequence
@@ -137,6 +138,21 @@ def without_types(text: str) -> str:
     """
     source = _Text(text)
     return _ITEMS.sub(_refilled, source.edited(list(_type_edits(source))))
+
+
+@functools.cache
+def without_docstrings(text: str) -> str:
+    """Of functions and classes, but for one that is a whole body."""
+    source = _Text(text)
+    owners = itertools.chain.from_iterable(_blocks(source.tree))
+    edits = [
+        source.deleting(node.body[0])
+        for node in owners
+        if isinstance(node, ast.FunctionDef | ast.ClassDef)
+        and ast.get_docstring(node)
+        and node.body[1:]
+    ]
+    return source.edited(edits)
 
 
 def _field_tested(source: _Text, test: ast.expr) -> str | None:

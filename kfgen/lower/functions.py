@@ -7,8 +7,10 @@ from typing import cast
 import numpy as np
 import sympy as sp
 
-from kfgen.algorithms.discretise import Step, runge_kutta, series_step
+from kfgen.algorithms.discretise import Step, series_step
+from kfgen.algorithms.integration import runge_kutta
 from kfgen.lower.expressions import Translator
+from kfgen.lower.known import constants_of
 from kfgen.lower.routine import Affine, Routine
 from kfgen.machines.contract import running_on
 from kfgen.machines.graph import Graph, Node, TooLargeError
@@ -115,7 +117,7 @@ def lower_dynamics(
             if step := _unrolled_step(
                 _Function(system, names, dtype, MOST_NODES_OF_A_STEP), structure
             ):
-                return step, "Stepped"
+                return step, "IntegratedStep" if motion == "Integrated" else "Stepped"
         except TooLargeError:
             pass
     F, Q = function.matrix(system.F), function.noise()
@@ -151,10 +153,14 @@ def _unrolled_step(function: _Function, structure: Structure) -> Routine | None:
 
     with running_on(machine):
         if structure.motion == "Integrated":
-            how = "by Runge-Kutta"
-            f, F, Q = runge_kutta(
-                slope, x, function.number(TIME), dt, system.model.substeps
-            )
+            model, timed = system.model, "t" in structure.uses["model"]
+            t, how = function.number(TIME), "by Runge-Kutta; and how far that bends"
+            f, F, Q, bends = runge_kutta(slope, x, t, dt, model.substeps, timed)
+            if not (
+                model._given_substeps or _repeats_alike(constants_of(cast("Nodes", F)))
+            ):
+                return None
+            results = {"f": f, "F": F, "Q": Q, "bends": bends}
         elif structure.nilpotent:
             how = "all exact"
             c = function.vector(at_origin(system.f, system.x))
@@ -162,11 +168,17 @@ def _unrolled_step(function: _Function, structure: Structure) -> Routine | None:
                 function.matrix(system.F), function.noise(), dt, 2 * structure.depth + 1
             )
             machine.mirror(cast("Nodes", Q))
-            f = F @ x + held @ c
+            results = {"f": F @ x + held @ c, "F": F, "Q": Q}
         else:
             return None
     summary = f"The next state, its Jacobian, and its noise, {how}."
-    return Routine("dynamics", summary, PARAMETERS, {"f": f, "F": F, "Q": Q})
+    return Routine("dynamics", summary, PARAMETERS, results)
+
+
+def _repeats_alike(F: np.ndarray) -> bool:
+    """Whether several steps together have the constant entries of one."""
+    generic = np.nan_to_num(F, nan=0.5)
+    return bool(((generic @ generic == F) | np.isnan(F)).all())
 
 
 def lower_sensor(

@@ -9,6 +9,11 @@ from kfgen.lower.routine import Routine
 from kfgen.machines.storage import Blocks, within_blocks
 from kfgen.symbolic.structure import Structure
 
+WRITTEN_OUT = (
+    "Stepped",
+    "IntegratedStep",
+)  # the motions whose function is a whole step
+
 
 @dataclass(frozen=True, eq=False)
 class Known:
@@ -20,7 +25,7 @@ class Known:
     blocks: Blocks
 
 
-def _values(nodes: np.ndarray) -> np.ndarray:
+def constants_of(nodes: np.ndarray) -> np.ndarray:
     """The constants among the nodes, with NaN for the rest."""
     values = [node.value if node.is_constant else np.nan for node in nodes.flat]
     return np.array(values, float).reshape(nodes.shape)
@@ -29,10 +34,12 @@ def _values(nodes: np.ndarray) -> np.ndarray:
 def known_matrices(
     structure: Structure, dynamics: Routine, motion: str, sensors: tuple[Routine, ...]
 ) -> Known:
-    if motion == "Stepped" and not structure.correlated:
-        F, Q = (_values(dynamics.results[name]) for name in "FQ")
+    if motion in WRITTEN_OUT and not structure.correlated:
+        F, Q = (constants_of(dynamics.results[name]) for name in "FQ")
     else:  # worked out by the row loops, so only the blocks are known
         size = sum(map(len, structure.blocks))
         F = Q = np.where(within_blocks(size, structure.blocks), np.nan, 0.0)
-    known = [(_values(s.results["H"]), _values(s.results["R"])) for s in sensors]
+    known = [
+        (constants_of(s.results["H"]), constants_of(s.results["R"])) for s in sensors
+    ]
     return Known(F, Q, known, structure.blocks)

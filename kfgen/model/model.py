@@ -103,7 +103,7 @@ class Model(Frozen):
         dt: Default value of `kfgen.dt`.
         angles: States that wrap to [-pi, pi).
         form: "joseph", "standard", "information", "sqrt" or "ud".
-        substeps: Runge-Kutta steps a row.
+        substeps: Runge-Kutta steps a row; by default, as many as each row needs.
     """
 
     name: str
@@ -120,6 +120,7 @@ class Model(Frozen):
     angles: tuple[sp.Symbol, ...]
     form: str
     substeps: int
+    _given_substeps: int | None
     _params: dict[sp.Symbol, float]
 
     def __init__(
@@ -139,7 +140,7 @@ class Model(Frozen):
         dt: float | None = None,
         angles: Names = (),
         form: str = "joseph",
-        substeps: int = 1,
+        substeps: int | None = None,
     ) -> None:
         self._set(
             name=_as_module_name(name),
@@ -148,7 +149,8 @@ class Model(Frozen):
             _params=_as_params({} if params is None else params),
             dt=None if dt is None else _as_number(dt, "dt"),
             form=as_form(form),
-            substeps=as_count(substeps, "substeps"),
+            substeps=1 if substeps is None else as_count(substeps, "substeps"),
+            _given_substeps=substeps and as_count(substeps, "substeps"),
         )
         check_states(len(self.states))
         if self.dt is not None and self.dt <= 0:

@@ -1,6 +1,7 @@
 """Runtime: the `Spec`, which is all that the runtime knows of a model."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
@@ -8,8 +9,10 @@ from kfgen.algorithms.forms.base import Form
 from kfgen.algorithms.forms.covariance import Joseph
 from kfgen.algorithms.moments import Method, Moments, linearised
 from kfgen.algorithms.spaces import Space
-from kfgen.machines.protocols import Array, Scalar, Stored
+from kfgen.machines.protocols import Array, Condition, Scalar, Stored
 from kfgen.machines.storage import Blocks, Entries
+
+WIDEST_RADIANS = 3 * math.pi  # past which a reading may be in degrees
 
 
 class Row(NamedTuple):
@@ -24,6 +27,9 @@ class Row(NamedTuple):
 
 class Motion(Protocol):
     """How the state moves. Its array attributes are carried from row to row."""
+
+    is_rough: Condition  # whether the last step had too few substeps
+    most_steps: float  # into which one may be split
 
     def step(self, x: Stored, row: Row) -> Moments: ...
 
@@ -129,7 +135,11 @@ class Spec:
     time_invariant: bool = False  # linear, and with matrices that t does not change
     nonlinear: bool = False  # in x, if only by a jump or an angle
     exact_readings: bool = False
-    substeps: int = 1
+    may_be_exact: bool = False  # also where one of the next two is zero
+    noise_params: tuple[int, ...] = ()
+    noise_inputs: tuple[int, ...] = ()
+    reads_angles: bool = False
+    substeps: int = 0  # if they are fixed
     terms: int = 0  # of the exponential's series
 
 

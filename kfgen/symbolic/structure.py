@@ -31,6 +31,9 @@ class Structure:
     motion_inputs: tuple[int, ...]
     component_inputs: Mapping[int, tuple[int, ...]]
     exact_readings: bool
+    noise_params: tuple[int, ...]
+    noise_inputs: tuple[int, ...]
+    """Those that R depends on."""
     jumps: bool
     """Whether f or h has a step in the states, which no Jacobian shows."""
 
@@ -172,6 +175,7 @@ def analyse(system: System, form: str) -> Structure:
         for o in (system.observations if system.u else ())
         for j in range(o.h.rows)
     ]
+    in_noise = symbols_in(*(group.R for group in groups))
     chain = _longest_chain(pattern(system.F))
     return Structure(
         groups=groups,
@@ -185,5 +189,7 @@ def analyse(system: System, form: str) -> Structure:
         motion_inputs=_inputs_of(system, system.f, *dynamics),
         component_inputs={j: inputs for j, inputs in enumerate(components) if inputs},
         exact_readings=bool(exact),
+        noise_params=tuple(i for i, p in enumerate(system.params) if p in in_noise),
+        noise_inputs=_inputs_of(system, *(g.R for g in groups)),
         jumps=any(jumps_with(v, system.x) for v in (system.f, *(g.h for g in groups))),
     )

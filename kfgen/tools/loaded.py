@@ -15,6 +15,7 @@ from kfgen.model import Model
 from kfgen.runtime.host.arguments import as_params
 from kfgen.runtime.host.keeping import as_keep
 from kfgen.runtime.host.readings import as_readings, refuse_infinite
+from kfgen.runtime.host.results import Simulation
 from kfgen.runtime.spec import Spec
 
 if TYPE_CHECKING:  # these would import numba
@@ -83,6 +84,16 @@ def starts_stationary(module: Loaded) -> bool:
 
 def uses_step(module: Loaded) -> bool:
     return "dt" in module.MODEL.uses.model
+
+
+def simulate_many(
+    module: Loaded, rows: int, runs: int, seed: object, options: Mapping[str, object]
+) -> Simulation:
+    """`simulate`, but with no warning for the runs that fail."""
+    z = np.zeros((runs, rows, len(module.MEASUREMENTS)), module.MODEL.dtype)
+    batch = checked_batch(module, z, True, options)
+    batch.on_failure = lambda failed_at: None
+    return module.simulated(batch, seed)
 
 
 def run_many(

@@ -5,9 +5,11 @@ the cost of `@`, and the likelihood is one vectorised pass at the end.
 """
 
 import collections
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import scipy.integrate
@@ -15,7 +17,7 @@ import scipy.linalg
 import scipy.special
 import sympy as sp
 
-from kfgen.algorithms.discretise import runge_kutta
+from kfgen.algorithms.integration import integrated, runge_kutta
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
 from kfgen.model import Model
@@ -163,9 +165,15 @@ class NumpyFilter:
             return self.f(x, u, t), self.F(x, u, t), self.Q(x, u, t)
 
         if self.structure.motion == "Integrated":
-            integrate: Callable = runge_kutta
+            model, timed = self.system.model, "t" in self.structure.uses["model"]
+            attempt: Callable = functools.partial(
+                runge_kutta, cast("Callable", slope), steps=model.substeps, timed=timed
+            )
+            integrate: Callable = integrated
             with running_on(NumpyMachine()):
-                return integrate(slope, x, t, self.dt, self.system.model.substeps)
+                if model._given_substeps:
+                    return attempt(x, t, self.dt)[:3]
+                return integrate(attempt, x, t, self.dt)
         f, A, Q = slope(x, t)
         if self._exponential is None or set(self.structure.uses["dynamics"]) & {
             "x",

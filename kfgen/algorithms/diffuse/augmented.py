@@ -15,6 +15,7 @@ import math
 from kfgen.algorithms.diffuse.rounding import (
     clean_product,
     clean_subtract_outer,
+    flushed,
     magnitudes,
     peaks_of,
     with_infinities,
@@ -66,7 +67,7 @@ class Diffuse(SquareRoot, Unknowns):
         self.A[:, : self.errors] = self.peaks[:] = diagonal_matrix(self.unknown)
         super().load(finite)
 
-    def is_open(self) -> Condition:
+    def is_open(self) -> Truth:
         return self.progress[IS_OPEN] > 0.0
 
     def product(self, left: Array, right: Array) -> Array:
@@ -144,8 +145,9 @@ class Diffuse(SquareRoot, Unknowns):
 
     def take(self, h: Array, r: Scalar, e: Scalar) -> tuple[Number, ScalarUpdate]:
         """One component. The gain is that of x, and the rest allows for b."""
-        n, progress = self.errors, self.progress
+        n, progress, before = self.errors, self.progress, magnitudes(self.U)
         gain, precision, normaliser = super().update_scalar(h, r, True)
+        self.U[:] = entrywise(flushed, self.U, before)
         results = [variable(value) for value in (e, precision, normaliser)]
         for _ in only_if(self.is_open()):
             a, s = clean_product(h, self.A[:, :n].T), normaliser / math.tau

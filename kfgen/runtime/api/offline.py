@@ -8,6 +8,7 @@ from kfgen.runtime.api.base import ModelFunctions
 from kfgen.runtime.host.arguments import as_count, as_params, as_rows, shaped
 from kfgen.runtime.host.batch import Batch, Options
 from kfgen.runtime.host.clock import default_step
+from kfgen.runtime.host.doubts import warn
 from kfgen.runtime.host.keeping import as_keep
 from kfgen.runtime.host.plans import filtered
 from kfgen.runtime.host.readings import uniform_readings
@@ -39,6 +40,11 @@ class OfflineFunctions(ModelFunctions):
         start: str | None = None,
     ) -> Forecast:
         """The state and the readings expected at each step after x0 and P0."""
+        if t is not None and t0 is None and start != "update":
+            warn(
+                "without t0, x0 and P0 hold at t[0], so the forecast takes no step to "
+                "it; pass the time of x0 as t0"
+            )
         z = uniform_readings(self.spec, 0.0, steps)
         batch = Batch(self.spec, z, False, Options(u, dt, t, t0, x0, P0, params, start))
         batch.z.fill(np.nan)  # only now, so that the sensors' inputs were checked too
@@ -152,12 +158,19 @@ class OfflineFunctions(ModelFunctions):
         many = runs is not None
         z = uniform_readings(spec, 0.0, steps, as_count(runs, "runs") if many else 1)
         batch = Batch(spec, z, many, Options(u, dt, t, t0, x0, P0, params, start))
-        if batch.diffuse:
-            raise ValueError(
-                "a start cannot be drawn from an infinite P0; pass a finite P0"
-            )
-        shape = (len(z), batch.rows + 1, spec.space.errors + 2 * len(spec.measurements))
-        normals = np.random.default_rng(seed).standard_normal(shape)
-        batch.extra["normals"] = normals.astype(spec.dtype, copy=False)
-        results = batch.run(simulate_task, MEAN_ALONE, {"x", "expected"}, threads=None)
-        return Simulation(results["x"], results["expected"])
+        return simulated(batch, seed)
+
+
+def simulated(batch: Batch, seed: Any) -> Simulation:
+    spec = batch.spec
+    if batch.diffuse:
+        raise ValueError(
+            "a start cannot be drawn from an infinite P0; pass a finite P0"
+        )
+    count = spec.space.errors + 2 * len(spec.measurements)
+    normals = np.random.default_rng(seed).standard_normal(
+        (batch.series, batch.rows + 1, count)
+    )
+    batch.extra["normals"] = normals.astype(spec.dtype, copy=False)
+    results = batch.run(simulate_task, MEAN_ALONE, {"x", "expected"}, threads=None)
+    return Simulation(results["x"], results["expected"])

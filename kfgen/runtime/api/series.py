@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from kfgen.runtime.api.base import ModelFunctions
 from kfgen.runtime.host.arguments import as_count
 from kfgen.runtime.host.batch import Batch, Options, Results
+from kfgen.runtime.host.doubts import warn_of_indexes
 from kfgen.runtime.host.keeping import DEFAULT_KEEP, as_keep
 from kfgen.runtime.host.launch import Extent
 from kfgen.runtime.host.plans import filtered, smoothed, smoothing_schemes
@@ -17,6 +20,8 @@ from kfgen.runtime.spec import looped
 
 class SeriesFunctions(ModelFunctions):
     def _batch(self, z: object, many: bool, options: Options) -> Batch:
+        if not {type(z), type(options.u)} <= {np.ndarray, type(None)}:
+            warn_of_indexes(z=z, u=options.u, dt=options.dt, t=options.t)
         return Batch(self.spec, as_readings(self.spec, z, many), many, options)
 
     def _estimate(

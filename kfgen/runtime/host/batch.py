@@ -15,12 +15,18 @@ from kfgen.runtime.host.arguments import (
     require_inputs,
 )
 from kfgen.runtime.host.clock import make_clock, moving_rows, typical_step
+from kfgen.runtime.host.doubts import (
+    substeps_message,
+    warn,
+    warn_of_degrees,
+    warn_of_restart,
+)
 from kfgen.runtime.host.failures import failure
 from kfgen.runtime.host.jit import simd_width
 from kfgen.runtime.host.keeping import blank_failed, new_results, warn_failed
 from kfgen.runtime.host.launch import Extent, launch
 from kfgen.runtime.host.readings import refuse_infinite
-from kfgen.runtime.host.start import diffuse_scheme, make_start
+from kfgen.runtime.host.start import diffuse_scheme, for_noise, make_start
 from kfgen.runtime.kernels.joint_results import JOINT_RESULTS
 from kfgen.runtime.kernels.series import BEGINS, ENDS, MOVES, STEP, Job, Series
 from kfgen.runtime.spec import Row, Scheme, Spec
@@ -59,12 +65,18 @@ class Batch:
         self.shapes = [z.shape[1:2], z.shape[:2]] if many else [z.shape[1:2]]
         self.clock = make_clock(spec, dt, t, t0, start, self.shapes)
         self.u = self.checked_inputs(u)
+        if spec.reads_angles:
+            warn_of_degrees(spec, z)
+        if t is not None and x0 is not None and "t" in spec.uses.model:
+            warn_of_restart(t, t0, P0)
         series = self.series if many else None
         self.params = as_params(spec, params, series)
         if not len(self.params):  # no series
             self.params = as_params(spec, None)
         self.step = typical_step(spec, self.clock)
         self.x0, self.P0 = make_start(spec, x0, P0, self.params, self.step, series)
+        if spec.may_be_exact:
+            self.spec = for_noise(spec, self.params, self.u)
         self.diffuse = bool(np.count_nonzero(np.isinf(self.P0)))
         self.extra: dict[str, np.ndarray] = {}
         # It is told the row at which each series failed, or -1.
@@ -132,6 +144,8 @@ class Batch:
             **self.extra,
             **results,
         }
+        if spec.substeps:
+            arrays["rough_at"] = failed_at.copy()
         job = Job(
             spec,
             task,
@@ -148,6 +162,8 @@ class Batch:
             refuse_infinite(self.z)
         if self.series and self.rows:
             launch(job, tuple(arrays.values()), self.series, self.rows, extent, most)
+            if spec.substeps and (k := arrays["rough_at"].max()) >= 0:
+                warn(substeps_message(spec, f"row {k:.0f}"), RuntimeWarning)
             if (failed_at.max() if self.many else failed_at.item()) >= 0:
                 refuse_infinite(self.z)
                 if not self.many:

@@ -42,11 +42,16 @@ def failure(
         if moves:
             if error := noise_failure(spec, place, "Q", x, row, row.start):
                 return error
-            if not all_finite(*spec.dynamics(x, row.u, row.dt, row.start, row.params)):
+            motion = spec.motion(spec)
+            motion.most_steps = 2000  # for here each takes long
+            f, F, Q, _ = motion.step(x, row)
+            slope = spec.flow and spec.dynamics(x, row.u, row.dt, row.start, row.params)
+            if not all_finite(f, F, Q, *slope or ()):
+                stiff = ", or take shorter steps" * ("dt" in spec.uses.model)
                 return FilterError(
-                    f"{failed}: the motion, or its Jacobian, {NOT_FINITE}"
+                    f"{failed}: the motion, or its Jacobian, {NOT_FINITE}{stiff}"
                 )
-            x = np.asarray(dense(spec.motion(spec).step(x, row).mean))
+            x = np.asarray(dense(f))
         for group in spec.groups:
             measured = group.at(x, row)
             h, H = dense(measured.mean), dense(measured.jacobian)
@@ -63,7 +68,9 @@ def failure(
                     return FilterError(
                         f"{failed}: sensor {name!r}, or its Jacobian, {NOT_FINITE}"
                     )
-    remedy = "give the readings some noise (R > 0)"
+    remedy = (
+        "give the readings some noise (R > 0), or drop an exact one that is redundant"
+    )
     if not spec.filter.usual.form.factored:
         remedy = f"build with form='sqrt', use a smaller P0 or inf, or {remedy}"
     return FilterError(

@@ -1,8 +1,6 @@
 """Host: which results a call keeps, and the arrays that hold them."""
 
 import functools
-import inspect
-import warnings
 from collections.abc import Iterable
 from typing import cast
 
@@ -10,6 +8,7 @@ import numpy as np
 
 from kfgen.runtime.host.allocation import allocated
 from kfgen.runtime.host.arguments import refuse_unknown
+from kfgen.runtime.host.doubts import warn
 from kfgen.runtime.host.results import RESULTS
 from kfgen.runtime.spec import Spec
 
@@ -99,8 +98,4 @@ def failure_summary(failed_at: np.ndarray, first: int | None = None) -> str:
 
 
 def warn_failed(failed_at: np.ndarray) -> None:
-    frame = inspect.currentframe()
-    level = 1
-    while frame and frame.f_globals is globals():  # up to the caller's own line
-        frame, level = frame.f_back, level + 1
-    warnings.warn(failure_summary(failed_at), RuntimeWarning, stacklevel=level)
+    warn(failure_summary(failed_at), RuntimeWarning)

@@ -1,5 +1,6 @@
 """Host: the start and the noise at given params, checked."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -58,6 +59,20 @@ def check_noises(spec: Spec, params: np.ndarray, dt: float | np.ndarray) -> None
                 else f"series {first_faulty(by_series(entries))}"
             )
             raise ValueError(f"{name} {fault} ({at})")
+
+
+@functools.cache
+def reading_exactly(spec: Spec) -> Spec:
+    fingerprint = spec.fingerprint and f"{spec.fingerprint} exact"
+    return dataclasses.replace(spec, fingerprint=fingerprint, exact_readings=True)
+
+
+def for_noise(spec: Spec, params: np.ndarray, u: np.ndarray | None = None) -> Spec:
+    """The spec, with exact readings if R depends on a zero, or on inputs to come."""
+    used = [params[..., i] for i in spec.noise_params]
+    used += [np.zeros(1) if u is None else u[..., i] for i in spec.noise_inputs]
+    has_zero = any(np.count_nonzero(values) < values.size for values in used)
+    return reading_exactly(spec) if has_zero and not spec.exact_readings else spec
 
 
 def stationary_covariances(

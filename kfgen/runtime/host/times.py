@@ -13,6 +13,8 @@ def as_times(value: Any, name: str) -> np.ndarray:
     if getattr(getattr(value, "dtype", None), "tz", None) is not None:  # pandas
         value = getattr(value, "dt", value).tz_convert(None)
     array = np.asanyarray(value) if not hasattr(value, "isna") else np.asarray(value)
+    if array.dtype == object and all(hasattr(v, "start_time") for v in array.flat):
+        array = np.vectorize(lambda period: period.start_time, [object])(array)
     if array.dtype == object and all(isinstance(v, datetime.date) for v in array.flat):
         array = np.array([as_datetime64(v) for v in array.flat]).reshape(array.shape)
     if array.dtype.kind == "M" and np.datetime_data(array.dtype)[0] in "YM":

@@ -15,13 +15,14 @@ from kfgen.machines.ops import only_if, span, variable, where
 from kfgen.machines.protocols import Array, Condition, Index, Scalar, Stored
 from kfgen.machines.storage import each, total_of, vector
 from kfgen.runtime.kernels.smoothers import BackwardSweep
-from kfgen.runtime.spec import MEAN_ALONE, Row, Scheme, Spec
+from kfgen.runtime.spec import MEAN_ALONE, WIDEST_RADIANS, Row, Scheme, Spec
 from kfgen.runtime.step.packing import pack, packed_size, put, unpack
 from kfgen.runtime.step.sensors import any_present, readings_of
 from kfgen.runtime.step.track import Outcome, Track
 
 PREDICT, UPDATE, TRY = 1, 2, 4  # what to do; TRY commits nothing
 UNUSED, USED, FAILED, REFUSED = range(4)  # what came of it
+ROUGH, IN_DEGREES = 4, 8  # doubts that are added to UNUSED or USED
 
 
 class Layout:
@@ -71,6 +72,7 @@ def act(
     z = machine().sized(z, len(spec.measurements))
     track, moves = recalled(spec, scheme, memory), (action & PREDICT) != 0
     row, distance = row_in(spec, memory, dt, moves), variable(0.0)
+    doubts = machine().counter(0)
 
     def report(outcome: Outcome) -> None:
         distance.value = distance.value + total_of(outcome.nis)
@@ -79,6 +81,8 @@ def act(
     for _ in only_if(moves):
         track.begin_row()
         track.predict(row, z)
+        if spec.substeps:
+            doubts.value = where(track.motion.is_rough, ROUGH, doubts.value)
     for _ in only_if((action & UPDATE) != 0):
         if spec.flow:
             read = any_present(readings_of(spec, z, continuous=True))
@@ -99,6 +103,13 @@ def act(
         for _ in only_if(moves):
             memory[at.dt], memory[at.time] = dt, row.time
             memory[at.steps] = memory[at.steps] + 1.0
+        if spec.reads_angles:
+            for j in spec.reading_space.angles:
+                is_wild = (abs(z[j]) > WIDEST_RADIANS) & (
+                    distance.value > 25.0 * len(z)
+                )
+                doubts.value = where(is_wild, IN_DEGREES, doubts.value)
+        status.value = status.value + doubts.value
     return status.value
 
 

@@ -106,6 +106,11 @@ class Series:
         row = machine().number(k, wide=True)
         self.failed_at.value = where(first, row, self.failed_at.value)
 
+    def note_rough(self, track: Track, k: Index) -> None:
+        if self.spec.substeps and "rough_at" in self.data:
+            for _ in only_if(track.motion.is_rough, rare=True):
+                self.data["rough_at"][0, 0] = machine().number(k, wide=True)
+
     def new_track(self, scheme: Scheme) -> Track:
         return Track(self.spec, scheme, self.job.covariance_only)
 
@@ -171,6 +176,7 @@ class Series:
         track.begin_row()
         for _ in only_if(moves):
             track.predict(row, z, gain)
+            self.note_rough(track, k)
         self.write(track, k, "x_prior", "P_prior")
         joint = None
         if JOINT_RESULTS & set(self.data):
@@ -208,11 +214,12 @@ class Series:
         if gain is None:
             track.update(z, row, report)
             deviance = track.settle(track.state.diffuse and self.is_regular(z))
-            for total in () if deviance is None else (self.likelihood, step):
-                total.deviance.value = total.deviance.value + deviance
+            if deviance is not None:
+                for total in (self.likelihood, step):
+                    total.deviance.value = total.deviance.value + deviance
         else:
             if spec.gated or {"loglik", "step_loglik", "nis"} & set(data):
-                optimal = Track(spec, track.scheme, track.covariance_only)
+                optimal = self.new_track(track.scheme)
                 optimal.coupling, optimal.health = None, track.health
                 optimal.restore(arrays_of(track.state))
                 optimal.update(z, row, report)

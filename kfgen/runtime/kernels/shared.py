@@ -74,7 +74,7 @@ class CovarianceTrack(RecordedTrack):
         if isinstance(self.state, Diffuse):
             self.record["opening"][1] = where(self.state.is_open(), 1.0, 0.0)
             self.record["opening"][0] = self.state.settle(is_regular)
-        return None
+        return 0.0  # the series count it
 
 
 class MeanTrack(RecordedTrack):
@@ -145,7 +145,7 @@ class MeanPass(RecordedSeries):
         return MeanTrack(self.spec, scheme)
 
 
-def smooth_means(series: Series, _: Index) -> None:
+def smooth_means(series: Series, number: Index) -> None:
     """The means of `BackwardPass`. The tape holds each row's x, and then its drifts."""
     track, data = cast("MeanTrack", series.begun()), series.data
     x, space, n = track.state.x, track.space, track.space.errors

@@ -34,6 +34,7 @@ def simulate_task(series: Series, number: Index) -> None:
             else:
                 f, _, Q = map(dense, track.decorrelated(track.motion.step(x, row)))
                 x[:] = space.retract(f, normals[:n] @ square_root(Q))
+                series.note_rough(track, k)
         space.normalise(x)
         for group in (g for g in spec.groups if not g.continuous):
             own = normals[n + m + group.first : n + m + group.stop]

@@ -3,8 +3,11 @@
 import functools
 from typing import cast
 
-from kfgen.algorithms.diffuse.augmented import Diffuse
-from kfgen.algorithms.diffuse.passes import DiffuseBackwardPass, DiffuseFixedPoint
+from kfgen.algorithms.diffuse.passes import (
+    DiffuseBackwardPass,
+    DiffuseFixedPoint,
+    DiffuseForwardPass,
+)
 from kfgen.algorithms.smoothing import BackwardPass, FixedPoint, ForwardPass
 from kfgen.algorithms.spaces import Space
 from kfgen.machines.contract import machine
@@ -98,9 +101,9 @@ class OpeningSweep(BackwardSweep):
     def follow(
         self, later: BackwardSweep, packed: Stored, k: Index, is_last: Condition
     ) -> None:
-        unpack([self.row], packed)
-        for _ in only_if(is_last | ~cast("Diffuse", self.row).is_open()):
-            self.backward.begin(self.row)
+        unpack([row := cast("DiffuseForwardPass", self.row)], packed)
+        for _ in only_if(is_last | ~row.is_open()):
+            self.backward.begin(row)
             for _ in only_if(~is_last):
                 cast("DiffuseBackwardPass", self.backward).take_over(later.backward)
         self.pass_over(packed, k)

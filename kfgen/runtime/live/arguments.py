@@ -19,9 +19,18 @@ from kfgen.runtime.host.arguments import (
     shaped,
 )
 from kfgen.runtime.host.clock import default_step
+from kfgen.runtime.host.doubts import degrees_message, substeps_message, warn
 from kfgen.runtime.host.failures import failure
 from kfgen.runtime.host.times import as_seconds
-from kfgen.runtime.kernels.live import PREDICT, REFUSED, UPDATE, layout, row_in
+from kfgen.runtime.kernels.live import (
+    IN_DEGREES,
+    PREDICT,
+    REFUSED,
+    ROUGH,
+    UPDATE,
+    layout,
+    row_in,
+)
 from kfgen.runtime.spec import Schemes, Spec
 
 PLAIN = frozenset([float, np.float64])
@@ -131,6 +140,16 @@ def check_live(spec: Spec, u: np.ndarray, z: np.ndarray, action: int) -> None:
                     "a continuous sensor's reading is held over a step, so it has no "
                     "update or distance of its own; use Filter.step or Filter.observe"
                 )
+
+
+def without_doubts(spec: Spec, status: int, z: np.ndarray) -> int:
+    """Warns of those that the status holds."""
+    if spec.substeps and status & ROUGH:
+        warn(substeps_message(spec, "this row"), RuntimeWarning)
+    if spec.reads_angles and status & IN_DEGREES:
+        j = max(spec.reading_space.angles, key=np.nan_to_num(abs(z)).item)
+        warn(degrees_message(spec.measurements[j], z[j]))
+    return status % ROUGH
 
 
 def live_failure(

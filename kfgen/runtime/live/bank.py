@@ -13,10 +13,11 @@ from kfgen.runtime.host.arguments import (
     in_order,
     require_inputs,
 )
-from kfgen.runtime.host.start import make_start, scheme_for
+from kfgen.runtime.host.start import for_noise, make_start, scheme_for
 from kfgen.runtime.kernels.live import (
     FAILED,
     PREDICT,
+    ROUGH,
     UPDATE,
     USED,
     act_on_each,
@@ -29,6 +30,7 @@ from kfgen.runtime.live.arguments import (
     check_live,
     components_of,
     live_failure,
+    without_doubts,
 )
 from kfgen.runtime.live.rows import (
     blank_rows,
@@ -56,9 +58,14 @@ class BaseBank(Live):
     """
 
     def __init__(self, params: object = None) -> None:
-        self._params = as_params(self._spec, params)
+        self._take(as_params(self._spec, params))
         self._ids, self._next = np.zeros(0, np.int64), 0
         self._scheme, self._memory = self._spec.filter.usual, np.zeros((0, 0))
+
+    def _take(self, params: np.ndarray) -> None:
+        self._params = params
+        if self._spec.may_be_exact:
+            self._spec = for_noise(self._spec, params)
 
     def __len__(self) -> int:
         return len(self._ids)
@@ -212,7 +219,7 @@ class BaseBank(Live):
                 )
             check_live(spec, memory[:, at.u : at.dt], z, action)
             run_live(act_on_each, spec, self._scheme, memory, z, steps, action, status)
-            for i in np.flatnonzero(status > USED)[:1]:
+            for i in np.flatnonzero(status % ROUGH > USED)[:1]:
                 raise live_failure(
                     spec,
                     status[i],
@@ -223,6 +230,8 @@ class BaseBank(Live):
                     self._of(places[i]),
                 )
             self._memory[places] = memory
+            for i in np.flatnonzero(status >= ROUGH):
+                status[i] = without_doubts(spec, status[i], z[i])
         return status == USED
 
     def __getstate__(self) -> dict:
@@ -237,9 +246,8 @@ class BaseBank(Live):
     def __setstate__(self, stored: dict) -> None:
         spec = self._spec
         check_signature(spec, stored)
-        self._params = as_params(
-            spec, {k: v for k, v in stored["params"].items() if k in spec.params}
-        )
+        params = {k: v for k, v in stored["params"].items() if k in spec.params}
+        self._take(as_params(spec, params))
         self._ids, self._next = np.array(stored["ids"], np.int64), stored["next"]
         self._scheme = scheme_of(spec, stored["rows"])
         rows = [imported(spec, self._scheme, row) for row in stored["rows"]]

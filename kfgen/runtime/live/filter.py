@@ -5,10 +5,18 @@ import numpy as np
 from kfgen.algorithms.diffuse.augmented import IS_OPEN, PROGRESS
 from kfgen.runtime.host.arguments import as_count, as_params, require_inputs, shaped
 from kfgen.runtime.host.results import BaseEstimate
-from kfgen.runtime.host.start import as_covariance, as_mean, make_start, scheme_for
+from kfgen.runtime.host.start import (
+    as_covariance,
+    as_mean,
+    for_noise,
+    make_start,
+    scheme_for,
+)
 from kfgen.runtime.host.times import as_seconds
 from kfgen.runtime.kernels.live import (
+    FAILED,
     PREDICT,
+    ROUGH,
     TRY,
     UNUSED,
     UPDATE,
@@ -26,6 +34,7 @@ from kfgen.runtime.live.arguments import (
     live_failure,
     live_schemes,
     no_reading,
+    without_doubts,
 )
 from kfgen.runtime.live.history import History, Snapshot
 from kfgen.runtime.live.rows import (
@@ -91,6 +100,8 @@ class BaseFilter(Live):
     def _resume(self, state: Snapshot) -> None:
         spec = self._spec
         scheme, memory, past, has_row = state
+        if spec.may_be_exact and "_spec" not in vars(self):
+            spec = self._spec = for_noise(spec, memory)
         self._kernel = live_kernel(
             act_on_one, spec, scheme, (memory, no_reading(spec), 0.0, 0)
         )
@@ -168,6 +179,8 @@ class BaseFilter(Live):
                 return True
             if status == UNUSED:
                 return False
+            if status >= ROUGH:
+                return without_doubts(spec, status, z) == USED
         used = self._act(BOTH, as_reading(spec, z, None), u, float(as_step(spec, dt)))
         self._history.forget()
         return used
@@ -220,7 +233,7 @@ class BaseFilter(Live):
             memory[at.u : at.dt] = as_vector(u, spec.inputs, "u")
         check_live(spec, memory[at.u : at.dt], z, action)
         status = self._kernel((memory, z, dt, action))
-        if status not in (UNUSED, USED):
+        if status < 0 or FAILED <= status < ROUGH:
             raise live_failure(spec, status, memory, z, dt, action)
         if self._lag and action & PREDICT and self._has_row:
             self._past = (*self._past, self._memory)[-self._lag :]
@@ -228,7 +241,7 @@ class BaseFilter(Live):
         opening = self._scheme is spec.filter.diffuse and not action & TRY
         if opening and not memory[IS_OPEN - len(PROGRESS)]:  # the last array
             self._restart(memory, self.x, self.P[None])
-        return status == USED
+        return without_doubts(spec, status, z) == USED
 
     def __getstate__(self) -> dict:
         def export(state: Snapshot) -> dict:

@@ -1,7 +1,6 @@
 """Riccati: the stabilising solution of the algebraic Riccati equations."""
 
 import contextlib
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -175,7 +174,7 @@ def _scipy_riccati(
 
     n, noise = len(F), (noise + noise.T) / 2
     solve = solve_continuous_are if continuous else solve_discrete_are
-    with warnings.catch_warnings(action="ignore"):  # the residual is the judge
+    with np.errstate(all="ignore"):  # the residual is the judge
         return solve(F.T, H.T, noise[:n, :n], noise[n:, n:], s=noise[:n, n:])
 
 

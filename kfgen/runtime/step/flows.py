@@ -2,9 +2,10 @@
 
 import functools
 
-from kfgen.algorithms.discretise import Step, exact_step, runge_kutta
+from kfgen.algorithms.discretise import Step, exact_step
 from kfgen.algorithms.factors import square_root
 from kfgen.algorithms.forms.base import Form
+from kfgen.algorithms.integration import integrated, runge_kutta
 from kfgen.algorithms.kalman_bucy import (
     Terms,
     flow_by_steps,
@@ -80,9 +81,11 @@ class ChangingFlow(SensedFlow):
         def terms_at(x: Array, t: Scalar) -> Terms:
             return self.terms(x, row._replace(time=t), z, gain, follows_mean)
 
-        flow_by_steps(state, terms_at, row.start, row.dt, self.spec.substeps)
+        flow_by_steps(state, terms_at, row.start, row.dt, self.spec.substeps or 1)
 
     def integrate(self, both: Array, row: Row) -> tuple[Array, Array]:
         slope = functools.partial(self.joint_slope, row=row)
-        mean, _, noise = runge_kutta(slope, both, row.start, row.dt, self.spec.substeps)
-        return mean, noise
+        steps, timed = self.spec.substeps or 1, "t" in self.spec.uses.model
+        attempt = functools.partial(runge_kutta, slope, steps=steps, timed=timed)
+        mean, _, noise = integrated(attempt, both, row.start, row.dt)
+        return dense(mean), dense(noise)

@@ -6,18 +6,21 @@ import math
 from kfgen.algorithms.discretise import (
     Step,
     exact_step,
-    runge_kutta,
     stationary_covariance,
 )
+from kfgen.algorithms.integration import TOO_LONG, Attempt, integrated, runge_kutta
 from kfgen.algorithms.moments import Moments
 from kfgen.machines.ops import only_if, zeros
-from kfgen.machines.protocols import Array, Scalar, Stored
+from kfgen.machines.protocols import Array, Condition, Scalar, Stored
 from kfgen.machines.storage import dense
 from kfgen.runtime.spec import Row, Spec
 
 
 class Stepped:
     """The model's function gives the next state, its Jacobian and its noise."""
+
+    is_rough: Condition = False
+    most_steps = 1e6
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
@@ -31,13 +34,27 @@ def slope_at(spec: Spec, x: Stored, t: Scalar, row: Row) -> Step:
     return f, F, Q
 
 
-class Integrated(Stepped):
-    """The model's function gives dx/dt, its Jacobian and its noise density."""
+class IntegratedStep(Stepped):
+    """The model's function is a Runge-Kutta step."""
+
+    def attempt(self, x: Stored, t: Scalar, dt: Scalar, row: Row) -> Attempt:
+        return Attempt(*self.spec.dynamics(x, row.u, dt, t, row.params))
 
     def step(self, x: Stored, row: Row) -> Moments:
-        slope = functools.partial(slope_at, self.spec, row=row)
-        steps = self.spec.substeps
-        return Moments(*runge_kutta(slope, dense(x), row.start, row.dt, steps))
+        attempt = functools.partial(self.attempt, row=row)
+        if self.spec.substeps:
+            whole = attempt(x, row.start, row.dt)
+            self.is_rough = ~whole.is_within(TOO_LONG)
+            return Moments(*whole[:3])
+        return Moments(*integrated(attempt, x, row.start, row.dt, self.most_steps))
+
+
+class Integrated(IntegratedStep):
+    """The model's function gives dx/dt, its Jacobian and its noise density."""
+
+    def attempt(self, x: Stored, t: Scalar, dt: Scalar, row: Row) -> Attempt:
+        spec, slope = self.spec, functools.partial(slope_at, self.spec, row=row)
+        return runge_kutta(slope, x, t, dt, spec.substeps or 1, "t" in spec.uses.model)
 
 
 class Exponential(Stepped):

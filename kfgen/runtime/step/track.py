@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 
 from kfgen.algorithms.coupling import Coupling
 from kfgen.algorithms.diffuse.augmented import Diffuse
+from kfgen.algorithms.forms.base import Form
 from kfgen.algorithms.forms.covariance import Standard
 from kfgen.algorithms.joint import covariance_under_gain
 from kfgen.algorithms.moments import Moments
@@ -28,6 +29,7 @@ from kfgen.machines.storage import (
 )
 from kfgen.runtime.spec import Group, Row, Scheme, Spec
 from kfgen.runtime.step.health import Health
+from kfgen.runtime.step.redundancy import exact_update
 from kfgen.runtime.step.sensors import (
     any_present,
     counted,
@@ -155,7 +157,15 @@ class Track:
         e, H, R, _ = self.innovation(group, self.state.x, z, row)
         is_whole = isinstance(z, AllPresent)
         marks = vector([machine().number(1.0)] * len(z)) if is_whole else z
-        nis, normalisers = self.condition(index, e, H, R, marks)
+        update = functools.partial(self.condition, index, e, H, R, marks)
+        state = self.state
+        is_plain = state.sequential and not state.diffuse and type(state) is not Form
+        if self.spec.may_be_exact and self.spec.exact_readings and is_plain:
+            nis, normalisers = exact_update(
+                update, state, self.covariance(), H, R, marks
+            )
+        else:
+            nis, normalisers = update()
         self.health.check_update(R, normalisers)
         if self.spec.iterated and group.iterations > 1:
             self.iterate(index, prior, R, z, row)

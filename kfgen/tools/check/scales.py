@@ -61,10 +61,11 @@ class Rescaled:
                 iterations=sensor.iterations,
             )
 
-        kept = "states inputs transition derivative G x0 P0 dt angles form substeps"
+        kept = "states inputs transition derivative G x0 P0 dt angles form"
         return Model(
             model.name,
             Q=model.Q * process**2,
+            substeps=model._given_substeps,
             sensors=list(map(scaled, model.sensors)),
             params={**model.params, **dict.fromkeys(self.roots.values(), 1.0)},
             **{option: getattr(model, option) for option in kept.split()},

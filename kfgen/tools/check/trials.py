@@ -1,7 +1,6 @@
 """Simulated runs of a model, put through its filter."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from kfgen.model import Model
 from kfgen.tools.check.errors import error_sums
-from kfgen.tools.loaded import default_start, uses_step
+from kfgen.tools.loaded import default_start, run_many, simulate_many, uses_step
 from kfgen.tools.wording import listed
 
 MOST_ROWS_SAMPLED = 50
@@ -77,8 +76,7 @@ class Trials:
     def sums(self) -> dict[str, np.ndarray]:
         plan, n = self.plan, len(self.module.STATES)
         size = max(VALUES_IN_BATCH // (plan.rows * (n**2 + self.sample.shape[2])), 1)
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", RuntimeWarning)  # failures are counted
+        with np.errstate(all="ignore"):
             batches = [
                 self._batch(min(size, plan.runs - first))
                 for first in range(0, plan.runs, size)
@@ -87,23 +85,16 @@ class Trials:
 
     def _batch(self, runs: int) -> dict[str, np.ndarray]:
         plan, module = self.plan, self.module
-        x, z = module.simulate(
-            plan.rows,
-            runs=runs,
-            seed=self.rng,
-            P0=self.true_P0,
-            params=self.true_params,
-            **self.options,
-        )
+        truth = {**self.options, "P0": self.true_P0, "params": self.true_params}
+        x, z = simulate_many(module, plan.rows, runs, self.rng, truth)
         if not (np.isfinite(x).all() and np.isfinite(z).all()):
             raise ValueError(
                 f"the simulation of {self.model.name} overflows or leaves a function's "
                 "domain; try fewer --rows, other --input values or a smaller P0"
             )
         keep = ["P", "P_prior", *(["nis"] if self.is_sampled else [])]
-        found = module.filter_many(
-            z, params=dict(plan.params), keep=keep, **self.options
-        )
+        options = {**self.options, "z": z, "params": dict(plan.params), "keep": keep}
+        found = module.Estimate(**run_many(module, "filter_many", options))
         self._note_failures(z[found.failed])
         good = np.flatnonzero(~found.failed)
         wanted = math.ceil(READINGS_FOR_BLAME / plan.rows) - len(self.sample)
@@ -135,9 +126,6 @@ class Trials:
 
     def likelihood(self, module: Any, scales: Mapping[str, float]) -> float:
         params = {**self.plan.params, **scales}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            found = module.filter_many(
-                self.sample, params=params, keep="loglik", threads=1, **self.options
-            )
-        return float(found.loglik.sum())
+        options = {"z": self.sample, "params": params, "keep": "loglik", "threads": 1}
+        found = run_many(module, "filter_many", {**self.options, **options})
+        return float(found["loglik"].sum())

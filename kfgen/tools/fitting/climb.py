@@ -44,7 +44,7 @@ def _quasi_newton(
         (np.arcsinh((side - origin) / knees) - first) / rates
         for side in (surface.low, surface.high)
     )
-    weight, best = 1 / max(np.linalg.norm(start.gradient * units), 1.0), start
+    weight, best = 1 / max(float(np.linalg.norm(start.gradient * units)), 1.0), start
 
     def cost(place: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from kfgen.runtime.host.arguments import as_floats, by_name, column_names
+from kfgen.runtime.host.doubts import warn_of_indexes
 from kfgen.runtime.host.keeping import failure_summary
 from kfgen.runtime.host.readings import as_readings, refuse_infinite
 from kfgen.tools.fitting.sizes import Magnitudes
@@ -17,6 +18,7 @@ class Data:
 
     def __init__(self, module: Any, arguments: Mapping[str, Any]) -> None:
         z = arguments["z"]
+        warn_of_indexes(**{name: arguments.get(name) for name in ("z", "u", "dt", "t")})
         z = by_name(z, module.MEASUREMENTS, "z") if column_names(z) else z
         self.module, self.many = module, as_floats(z, "z").ndim == 3
         self.options = arguments

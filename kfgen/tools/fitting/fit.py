@@ -114,6 +114,9 @@ def fit_pooled(
         if not any(changed):
             break
         converged &= round_number + 1 < MOST_GATE_ROUNDS
+    for part in data if module.MODEL.substeps else ():  # the filter warns of too few
+        part.explain_failure(dict(zip(limits.names, values.tolist(), strict=True)))
+    assert summit is not None
     return _result(data[0], surface, summit, converged, notes)
 
 

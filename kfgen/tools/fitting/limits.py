@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -10,7 +11,7 @@ import sympy as sp
 from kfgen.model import Model
 from kfgen.tools.fitting.roles import Roles, roles_of
 
-Name = str | sp.Symbol
+Name: TypeAlias = str | sp.Symbol
 Bounds = Mapping[Name, tuple[float | None, float | None]]
 
 

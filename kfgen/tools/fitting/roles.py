@@ -56,12 +56,16 @@ def _terms(
             if is_odd and isinstance(node, sp.Abs | sp.cos | sp.cosh):
                 laws = {EVEN}
             elif is_odd and node.is_Pow and node.exp.is_Number:
-                laws = {0: {EVEN}, 1: {ODD}}.get(float(node.exp) % 2, {EVEN, ODD})
+                laws = {0.0: {EVEN}, 1.0: {ODD}}.get(float(node.exp) % 2, {EVEN, ODD})
             else:
                 laws = {EVEN, ODD}
         return frozenset((law, has_state) for law in laws)
 
     return frozenset().union(*map(of, entries))
+
+
+def motion_of(model: Model) -> sp.Matrix:
+    return model.derivative if model.transition is None else model.transition
 
 
 def process_noise(model: Model) -> sp.Matrix:
@@ -93,9 +97,8 @@ def _is_variance(param: sp.Symbol, model: Model) -> bool:
 @functools.lru_cache(maxsize=8)
 def roles_of(model: Model, names: tuple[str, ...]) -> Roles:
     params = [symbol for symbol in model.params if symbol.name in names]
-    motion = model.derivative if model.transition is None else model.transition
     means = [
-        *motion,
+        *motion_of(model),
         *model.x0,
         *(h for s in model.sensors for h in s.measures.values()),
     ]

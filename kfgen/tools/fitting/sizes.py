@@ -14,7 +14,7 @@ import numpy as np
 import sympy as sp
 
 from kfgen.model import Model, symbols
-from kfgen.tools.fitting.roles import process_noise
+from kfgen.tools.fitting.roles import motion_of, process_noise
 
 
 class Magnitudes(NamedTuple):
@@ -40,7 +40,7 @@ def _normal_matrix(model: Model) -> np.ndarray:
     order += [*model.inputs, *model.params, *model.states]
     unit = dict(zip(order, np.eye(len(order)), strict=True))
     unit[symbols.t] = time = unit[symbols.dt]
-    one, rows = 0 * time, []
+    one, rows = 0 * time, list[np.ndarray]()
 
     @functools.cache
     def size(node: sp.Basic) -> np.ndarray:
@@ -50,7 +50,7 @@ def _normal_matrix(model: Model) -> np.ndarray:
             is_plain = node.is_number and node.is_finite and node != 0
             return unit[sp.E] * np.log(abs(complex(node))) if is_plain else one
         if node.is_Mul:
-            return sum(map(size, node.args))
+            return sum(map(size, node.args), one)
         if node.is_Pow and node.exp.is_Number:
             return float(node.exp) * size(node.base)
         parts = node.args
@@ -76,8 +76,7 @@ def _normal_matrix(model: Model) -> np.ndarray:
 
     states = [unit[state] for state in model.states]
     rate = one if model.derivative is None else time
-    motion = model.transition if model.derivative is None else model.derivative
-    for entry, start, state in zip(motion, model.x0, states, strict=True):
+    for entry, start, state in zip(motion_of(model), model.x0, states, strict=True):
         equate(entry, state - rate)
         if start.free_symbols:
             equate(start, state)

@@ -48,8 +48,10 @@ def starts(surface: Surface, guess: np.ndarray) -> tuple[list[np.ndarray], int]:
     """In order, and how many to try even if the first leads to a maximum."""
     naturals = natural_starts(surface, guess)
     mixed = np.where(surface.limits.roles.noise, naturals[0], guess)
-    own = [with_offsets(surface, values) for values in (guess, mixed)]
-    own = [point.values for point in sorted(filter(None, own), key=lambda p: -p.loglik)]
+    points = [with_offsets(surface, values) for values in (guess, mixed)]
+    own = [
+        point.values for point in sorted(filter(None, points), key=lambda p: -p.loglik)
+    ]
     roles, sizes = surface.limits.roles, np.abs(naturals)
     if (
         np.abs(mixed) != np.abs(mixed).clip(sizes.min(0) / 10, sizes.max(0) * 10)

@@ -1,0 +1,78 @@
+"""Host: warnings about arguments that are valid, but may not mean what they seem to."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kfgen.runtime.host.times import as_times
+from kfgen.runtime.spec import WIDEST_RADIANS, Spec
+
+
+def warn(message: str, kind: type[Warning] = UserWarning) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals is globals():  # up to the caller's own line
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, kind, stacklevel=level)
+
+
+def warn_of_indexes(**arguments: object) -> None:
+    """Rows are paired by position, so pandas objects should have one index."""
+    first = None
+    for name, value in arguments.items():
+        for key, part in value.items() if isinstance(value, Mapping) else [("", value)]:
+            if not (hasattr(part, "isna") and hasattr(part, "index")):
+                continue
+            own = f"{name}[{key!r}]" if key else name, part.index
+            first = first or own
+            if disagree(first[1], part.index):
+                warn(
+                    f"the index of {own[0]} is not that of {first[0]}, but rows are "
+                    "paired by position; reindex it, or if that is meant, pass an array"
+                )
+
+
+def disagree(one: Any, other: Any) -> bool:
+    """Row numbers are not compared with labels of another kind."""
+    is_alike = (one.dtype.kind in "iu") == (other.dtype.kind in "iu")
+    return is_alike and len(one) == len(other) and not one.equals(other)
+
+
+def warn_of_restart(t: object, t0: object, P0: Any) -> None:
+    """For a call that is given its x0, and so may go on from another."""
+    if (t0 is not None or np.ndim(P0) > 1) and as_times(t, "t").dtype.kind == "M":
+        warn(
+            "with dates, kfgen.t starts at 0 in each call, so a run that goes on from "
+            "another is out of step; pass t and t0 as seconds since one date"
+        )
+
+
+def degrees_message(name: str, value: float) -> str:
+    return (
+        f"the angle {name!r} reads {value:g}, which looks like degrees; give radians, "
+        "and wrap them to one turn if they are radians already"
+    )
+
+
+def warn_of_degrees(spec: Spec, z: np.ndarray) -> None:
+    """Radians that count whole turns pass, if they leave the first turn gradually."""
+    for j in spec.reading_space.angles:
+        for series in z[:: 1 + len(z) // 4, :, j]:
+            sample = np.abs(series[:: 1 + len(series) // 4096])
+            if WIDEST_RADIANS < (largest := np.fmax.reduce(sample, initial=0)) < np.inf:
+                angles = series[~np.isnan(series)]
+                steps = np.abs(np.diff(angles, append=angles[-1]))
+                is_gradual = steps.max() < math.pi and np.median(steps) < 0.3
+                if not (is_gradual and (abs(angles[0]) < math.tau or largest > 400)):
+                    warn(degrees_message(spec.measurements[j], largest))
+                    break
+
+
+def substeps_message(spec: Spec, place: str) -> str:
+    return (
+        f"substeps={spec.substeps} is too few for the step of {place}, so its estimate "
+        "is off; raise substeps, or leave it out to have the error controlled"
+    )
