@@ -3277,7 +3277,6 @@ def cpu_features():
 
 @functools.cache
 def simd_width(dtype):
-    """How many of the model's numbers one register of the target CPU holds."""
     if numba.config.DISABLE_JIT:  # numpy takes one series at a time
         return 1
     features = cpu_features().split(",") if numba.config.ENABLE_AVX else []
@@ -3289,7 +3288,6 @@ def interpreted(body, dtype, arguments):
         return int(body(*arguments) or 0)
 
 def flattened(context, builder, kind, value):
-    """A numba value as plain arguments: a number, or a pointer, shape and strides."""
     if isinstance(kind, numba.types.Array):
         array = context.make_array(kind)(context, builder, value)
         sizes = [
@@ -3304,7 +3302,6 @@ def flattened(context, builder, kind, value):
     return []
 
 def rebuilt(kind, parts, trailing, builder):
-    """The argument as the tracer sees it; `trailing` are sizes known beforehand."""
     if not isinstance(kind, numba.types.Array):
         return Value(parts[0]) if parts else None
     shape = [Value(size) for size in parts[1 : kind.ndim + 1]]
@@ -3319,10 +3316,6 @@ def rebuilt(kind, parts, trailing, builder):
     return Block(parts[0], element, shape, strides)
 
 def traced(body, dtype, lanes=1, trailing=(), written=0):
-    """A function of one tuple, for use in njit code, that runs `body` on its items.
-
-    `trailing` gives each array's last sizes, if known. The first `written` are changed.
-    """
     if numba.config.DISABLE_JIT:
         return functools.partial(interpreted, body, dtype)
 
@@ -3368,7 +3361,6 @@ def is_fit(kind, written):
     return is_float and kind.aligned and kind.ndim > 0 and (kind.mutable or not written)
 
 def jitted(spec, function, label, names, cache=True, **options):
-    """`numba.njit` with these globals, cached if there is anywhere to write."""
     # numba's cache imports a function's module by name, and this module may go by
     # several. The digest keeps builds and CPUs in files of their own, for processes
     # that fill one file at once can be given each other's machine code.
@@ -3397,10 +3389,6 @@ BODY = None  # `jitted` gives each function its own
 DISPATCHERS = []  # they own the machine code
 
 def compiled(spec, body, label, example, *, lanes=1, nogil=True):
-    """Machine code for tuples like the example. It checks nothing.
-
-    Arrays must be C-contiguous, and may differ from the example in two leading sizes.
-    """
     if numba.config.DISABLE_JIT:
         return traced(body, spec.dtype)
     kinds = [
@@ -3558,7 +3546,9 @@ def exact_update(update, state, P, H, R, z):
     )
     noisy = summed(where(present(z[j]), R[j], 0.0) for j in range(count) if is_diagonal)
     # A precise reading beside the exact one may rightly leave a variance that small.
-    speck = share if state.factored else where(noisy > 0.0, share * share, share)
+    speck = (
+        share if state.factored else where(noisy > 0.0, share * share, share)
+    )
     before = {k: snapshot(a) for k, a in arrays_of(state).items() if k in ("P", "U")}
     nis, normalisers = update()
 
@@ -3568,7 +3558,7 @@ def exact_update(update, state, P, H, R, z):
     for name, old in before.items():
         if isinstance(array := getattr(state, name), Cells):
             for place in array.cells:
-                array[place] = cleaned(array[place], old[place])
+                array[place] = cleaned(machine().number(array[place]), old[place])
         else:
             assign(array, entrywise(cleaned, array, dense(old)))
     return nis, each(lambda s, limit: where(s > limit, s, 0.0), normalisers, limits)
@@ -3663,16 +3653,20 @@ class Track:
         is_whole = isinstance(z, AllPresent)
         marks = vector([machine().number(1.0)] * len(z)) if is_whole else z
         update = functools.partial(self.condition, index, e, H, R, marks)
-        state = self.state
-        is_plain = state.sequential and not state.diffuse and type(state) is not Form
-        if self.spec.may_be_exact and self.spec.exact_readings and is_plain:
-            nis, normalisers = exact_update(
-                update, state, self.covariance(), H, R, marks
-            )
-        else:
-            nis, normalisers = update()
+        if self.spec.may_be_exact and self.spec.exact_readings:
+            update = self.wary(update, H, R, marks)
+        nis, normalisers = update()
         self.health.check_update(R, normalisers)
         return Outcome(group, z, nis, normalisers, any_present(z))
+
+    def wary(self, update, H, R, z):
+        """The update, for readings that may be redundant. Other forms see to that."""
+        state = self.state
+        if state.diffuse or not state.sequential or type(state) is Form:
+            return update
+        return functools.partial(
+            exact_update, update, state, self.covariance(), H, R, z
+        )
 
     def condition(self, index, e, H, R, z):
         """The form's update by one group."""
@@ -4079,8 +4073,9 @@ class Series:
         if gain is None:
             track.update(z, row, report)
             deviance = track.settle(track.state.diffuse and self.is_regular(z))
-            for total in () if deviance is None else (self.likelihood, step):
-                total.deviance.value = total.deviance.value + deviance
+            if deviance is not None:
+                for total in (self.likelihood, step):
+                    total.deviance.value = total.deviance.value + deviance
         else:
             if spec.gated or {"loglik", "step_loglik", "nis"} & set(data):
                 optimal = self.new_track(track.scheme)
@@ -4191,9 +4186,9 @@ class OpeningSweep(BackwardSweep):
     """Over the rows of a diffuse start, up to the one at which it collapsed."""
 
     def follow(self, later, packed, k, is_last):
-        unpack([self.row], packed)
-        for _ in only_if(is_last | ~self.row.is_open()):
-            self.backward.begin(self.row)
+        unpack([row := self.row], packed)
+        for _ in only_if(is_last | ~row.is_open()):
+            self.backward.begin(row)
             for _ in only_if(~is_last):
                 self.backward.take_over(later.backward)
         self.pass_over(packed, k)
@@ -4502,7 +4497,6 @@ def public_kernel(spec, function):
 # A kernel checks no bounds, so every size is checked here.
 
 def as_floats(value, name, dtype=np.float64):
-    """C-contiguous floats, with NaN for whatever is masked or missing."""
     if type(value) is np.ndarray and value.dtype == dtype and value.flags.carray:
         return value
     try:
@@ -4531,7 +4525,6 @@ def as_floats(value, name, dtype=np.float64):
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
 
 def column_names(value):
-    """The names in a DataFrame, dict or structured array; None for anything else."""
     if isinstance(value, np.ndarray):
         return value.dtype.names and list(value.dtype.names)
     if isinstance(value, Mapping):
@@ -4539,7 +4532,6 @@ def column_names(value):
     return list(value.columns) if hasattr(value, "columns") else None
 
 def in_order(value, names):
-    """A pandas Series that is labelled with these names, in their order."""
     labelled = hasattr(value, "isna") and value.ndim == 1 and hasattr(value, "index")
     return value[list(names)] if labelled and set(names) <= set(value.index) else value
 
@@ -4560,8 +4552,6 @@ def by_name(table, names, name):
     return np.stack(columns, axis=-1)
 
 def as_rows(value, names, name, *leading, dtype=np.float64):
-    """An array whose last axis has these names. Each of `leading` is a shape allowed
-    before that axis, with a letter for a size that is free."""
     if column_names(value) is not None:
         value = by_name(value, names, name)
     array = as_floats(value, name, dtype)
@@ -4593,7 +4583,6 @@ def shaped(array, name, *shapes):
     return array
 
 def alike(array, aspect=np.asarray):
-    """Whether this aspect of every series is as in the first, found piece by piece."""
     first, start, count = aspect(array[:1]), 1, 1
     while start < len(array):
         if np.count_nonzero(aspect(array[start : start + count]) != first):
@@ -4602,7 +4591,6 @@ def alike(array, aspect=np.asarray):
     return True
 
 def refuse_rows(bad, fault):
-    """Name the first row that is marked in an (N, T) array."""
     if bad.any():
         series, row = np.argwhere(bad)[0]
         place = f"row {row}" + (f" of series {series}" if len(bad) > 1 else "")
@@ -4633,7 +4621,6 @@ def require_inputs(spec, u, needed):
         )
 
 def as_params(spec, params, series=None):
-    """One row of values, or one for each series."""
     if params is not None and not hasattr(params, "items"):
         raise ValueError(f"params must map names to values, but is {params!r}")
     values = dict(spec.params)
@@ -4655,7 +4642,6 @@ def as_params(spec, params, series=None):
 # --- Host: dates, durations and numeric times, as callers pass them.
 
 def as_times(value, name):
-    """Numbers as they are, for integers have digits to lose, or datetime64."""
     if getattr(getattr(value, "dtype", None), "tz", None) is not None:  # pandas
         value = getattr(value, "dt", value).tz_convert(None)
     array = np.asanyarray(value) if not hasattr(value, "isna") else np.asarray(value)
@@ -4703,10 +4689,6 @@ def default_step(spec, dt):
     return spec.dt if dt is None else dt
 
 def make_clock(spec, dt, t, t0, start, shapes):
-    """An (N, T, 4) array, with 1 for N or T where all series or rows are alike.
-
-    A lone row says whether row 0 predicts; the others then all do.
-    """
     if not (
         start is None or (isinstance(start, str) and start in ("predict", "update"))
     ):
@@ -4776,7 +4758,6 @@ def moving_rows(clock, rows):
     return (np.arange(rows) > 0) | (clock[..., MOVES] > 0)
 
 def typical_step(spec, clock):
-    """The first step that is taken: one number, or one for each series."""
     steps, fallback = clock[..., STEP], spec.dt or 1.0
     if steps.size <= 1:
         return steps.item() if steps.size and 0 < steps.item() < np.inf else fallback
@@ -4795,7 +4776,6 @@ def warn(message, kind=UserWarning):
     warnings.warn(message, kind, stacklevel=level)
 
 def warn_of_indexes(**arguments):
-    """Rows are paired by position, so pandas objects should have one index."""
     first = None
     for name, value in arguments.items():
         for key, part in value.items() if isinstance(value, Mapping) else [("", value)]:
@@ -4810,12 +4790,10 @@ def warn_of_indexes(**arguments):
                 )
 
 def disagree(one, other):
-    """Row numbers are not compared with labels of another kind."""
     is_alike = (one.dtype.kind in "iu") == (other.dtype.kind in "iu")
     return is_alike and len(one) == len(other) and not one.equals(other)
 
 def warn_of_restart(t, t0, P0):
-    """For a call that is given its x0, and so may go on from another."""
     if (t0 is not None or np.ndim(P0) > 1) and as_times(t, "t").dtype.kind == "M":
         warn(
             "with dates, kfgen.t starts at 0 in each call, so a run that goes on from "
@@ -4843,7 +4821,6 @@ def noise_failure(spec, place, name, x, row, time):
     return kind(f"in {place}, {name} {fault}")
 
 def failure(spec, place, x, row, moves, z):
-    """The error for a row that began at x, found by retracing the model's functions."""
     failed = f"the filter failed in {place}"
     with running_on(NumpyMachine()):
         x = x.astype(np.float64)
@@ -4898,7 +4875,6 @@ FEWEST_REUSED, MOST_SPARE = 2**24, 2**28  # bytes
 SPARE = []
 
 def advise(block, advice):
-    """Whether this system took the advice."""
     try:
         block.madvise(getattr(mmap, advice))
     except (AttributeError, OSError):
@@ -4910,7 +4886,6 @@ def set_aside(block):
         SPARE.append(block)
 
 def mapped(size):
-    """It takes no lock, since `set_aside` may run in the midst of anything."""
     for block in [block for block in SPARE if len(block) == size]:
         with contextlib.suppress(ValueError):  # another thread has taken it
             SPARE.remove(block)
@@ -4986,7 +4961,6 @@ def new_results(spec, kept, series, rows):
     return results
 
 def blank_failed(results, failed_at, whole):
-    """NaN from the row of failure on, or in the `whole` series."""
     failed = failed_at >= 0
     for series in np.flatnonzero(failed):
         first = 0 if whole else int(failed_at[series])
@@ -4995,7 +4969,6 @@ def blank_failed(results, failed_at, whole):
     return failed
 
 def failure_summary(failed_at, first=None):
-    """`first` is the number of the first series, if these are a part of more."""
     failed, count = np.flatnonzero(failed_at >= 0), len(failed_at)
     among = (
         f"{count} series" if first is None else f"series {first} to {first + count - 1}"
@@ -5023,8 +4996,6 @@ def check_status(status):
         raise IndexError("a kernel went out of bounds; this is a fault in kfgen")
 
 class Extent(NamedTuple):
-    """What a task needs beside its arrays."""
-
     number: object = 0  # passed on to it
     tape_rows: object = 0
     passes: object = 1  # over each row
@@ -5041,7 +5012,6 @@ def new_tape(job, extent):
     return allocated("the smoother's record", shape, spec.dtype)
 
 def launch(job, arrays, series, rows, extent, threads):
-    """Fill the job's results."""
     control = np.array(Control(0, 0, series, rows, extent.number), np.int64)
     spec, tape = job.spec, new_tape(job, extent)
     kernel = KERNELS.get(job)
@@ -5075,7 +5045,6 @@ def launch(job, arrays, series, rows, extent, threads):
     run_on_threads(kernel, calls, watched)
 
 def run_on_threads(kernel, calls, watched):
-    """Plain threads, as numba's own pools do not survive a fork."""
     errors = []
 
     def work(call):
@@ -5104,7 +5073,6 @@ def run_on_threads(kernel, calls, watched):
 # --- Host: the readings of whole series, checked.
 
 def as_readings(spec, z, many):
-    """(N, T, m). It may still hold inf, which a run refuses."""
     names = spec.measurements
     if not (
         type(z) is np.ndarray
@@ -5159,7 +5127,6 @@ def stationary_start(spec, row):
 # --- Host: the start and the noise at given params, checked.
 
 def by_series(entries):
-    """Entries that are numbers, or vectors over series, with the series first."""
     sizes = [np.size(value) for value in entries.entries.values()]
     array = np.zeros((max(sizes, default=1), *entries.shape))
     for place, value in entries.entries.items():
@@ -5173,7 +5140,6 @@ def first_faulty(matrices):
     return next(i for i, matrix in enumerate(matrices) if covariance_fault(matrix))
 
 def check_noises(spec, params, dt):
-    """The noises that depend on nothing else. The kernel checks the others."""
     n, p = spec.space.size, len(spec.inputs)
     with running_on(NumpyMachine()):
         noises = spec.changing_noises(
@@ -5197,7 +5163,6 @@ def reading_exactly(spec):
     return dataclasses.replace(spec, fingerprint=fingerprint, exact_readings=True)
 
 def for_noise(spec, params, u=None):
-    """The spec, with exact readings if R depends on a zero, or on inputs to come."""
     used = [params[..., i] for i in spec.noise_params]
     used += [np.zeros(1) if u is None else u[..., i] for i in spec.noise_inputs]
     has_zero = any(np.count_nonzero(values) < values.size for values in used)
@@ -5226,7 +5191,6 @@ def stationary_covariances(spec, params, dt):
     return np.array(results)
 
 def as_mean(spec, x, name, series):
-    """(1, n), or (N, n) with one for each series."""
     n, x = spec.space.size, in_order(x, spec.states)
     array = (
         by_name(x, spec.states, name)
@@ -5241,7 +5205,6 @@ def as_mean(spec, x, name, series):
     return np.zeros((1, n)) + array
 
 def in_state_order(spec, P, name):
-    """Variances or a covariance, matched to the states if it has their names."""
     states = list(spec.states)
     if isinstance(P, Mapping):
         return by_name(P, states, name)
@@ -5250,7 +5213,6 @@ def in_state_order(spec, P, name):
     return in_order(P, states)
 
 def as_covariance(spec, P, name, series):
-    """(1, n, n), or (N, n, n) with one for each series."""
     n, array = spec.space.errors, as_floats(in_state_order(spec, P, name), name)
     shaped(array, name, (n, n), (n,), (), *([] if series is None else [(series, n, n)]))
     if array.ndim < 2:
@@ -5261,10 +5223,6 @@ def as_covariance(spec, P, name, series):
     return 0.5 * array + 0.5 * array.transpose(0, 2, 1)
 
 def make_start(spec, x0, P0, params, dt, series=None):
-    """x0 and P0 as given, or else as the model has them.
-
-    `params` and `dt` are for all series, or for each.
-    """
     if isinstance(P0, str) and P0 != "stationary":
         raise ValueError(f"P0 must be a covariance or 'stationary', not {P0!r}")
     if len(params) == 1 and isinstance(dt, float):
@@ -5295,12 +5253,10 @@ def shared_defaults(spec, params, dt, mean, covariance):
     return defaults_at(spec, np.array([params], np.float64), dt, mean, covariance)
 
 def joins_blocks(scheme, P):
-    """Whether a covariance has entries that the scheme takes to be zero."""
     outside = outside_blocks(scheme, P.shape[-1])
     return bool(np.count_nonzero(np.logical_and(P, outside)))
 
 def finite_scheme(schemes, P):
-    """The usual scheme, unless a covariance breaks its pattern."""
     usual = schemes.usual
     return schemes.general if usual.blocks and joins_blocks(usual, P) else usual
 
@@ -5318,8 +5274,6 @@ def scheme_for(schemes, P):
 PLAIN_RUN = Extent()
 
 class Options(NamedTuple):
-    """What every function of whole series takes, as the caller gave it."""
-
     u: object = None
     dt: object = None
     t: object = None
@@ -5330,8 +5284,6 @@ class Options(NamedTuple):
     start: object = None
 
 class Batch:
-    """The checked arrays of one call, each with an axis for series and one for rows."""
-
     def __init__(self, spec, z, many, options, covariance_only=False):
         u, dt, t, t0, x0, P0, params, start = options
         self.spec, self.many, self.covariance_only = spec, many, covariance_only
@@ -5372,7 +5324,6 @@ class Batch:
         return array
 
     def lanes(self, scheme, kept):
-        """As many series as a register holds, if a step is all scalar operations."""
         if self.series <= 1:
             return 1
         side_by_side = (
@@ -5387,10 +5338,6 @@ class Batch:
     def run(
         self, task, scheme, kept, extent=PLAIN_RUN, threads=1, kind=None, known=None,
     ):
-        """The results that are kept, and `failed` if there are many series.
-
-        `known` holds further results, which are the same in all series.
-        """
         spec, lanes = self.spec, self.lanes(scheme, kept)
         schemes = spec.smoother if spec.smoother and scheme.form.linked else spec.filter
         opens = self.diffuse and not scheme.form.diffuse
@@ -5433,7 +5380,6 @@ class Batch:
         return results if self.many else {name: a[0] for name, a in results.items()}
 
     def common_arrays(self, arrays):
-        """Those that are read in every row, and are given once for all series."""
         return tuple(n for n in ("clock", *self.extra) if len(arrays[n]) == 1)
 
     def first_alone(self):
@@ -5801,7 +5747,6 @@ def steady_state_at(spec, params, dt, u):
 # --- Host: the fixed gains that a caller asks for, checked.
 
 def gain_schedule(batch, gain):
-    """Transposed gains (N, T, m, n), with 1 for N or T where all are alike."""
     spec = batch.spec
     n, m = spec.space.errors, len(spec.measurements)
     if batch.diffuse:
@@ -5884,7 +5829,7 @@ class CovarianceTrack(RecordedTrack):
         if isinstance(self.state, Diffuse):
             self.record["opening"][1] = where(self.state.is_open(), 1.0, 0.0)
             self.record["opening"][0] = self.state.settle(is_regular)
-        return None
+        return 0.0  # the series count it
 
 class MeanTrack(RecordedTrack):
     def __init__(self, spec, scheme):
@@ -5947,7 +5892,7 @@ class MeanPass(RecordedSeries):
     def new_track(self, scheme):
         return MeanTrack(self.spec, scheme)
 
-def smooth_means(series, _):
+def smooth_means(series, number):
     """The means of `BackwardPass`. The tape holds each row's x, and then its drifts."""
     track, data = series.begun(), series.data
     x, space, n = track.state.x, track.space, track.space.errors
@@ -5999,12 +5944,10 @@ def record_shapes(batch, linked):
     return shapes | ({"links": (link, n + link)} if linked else {})
 
 def repays(batch, lanes, record_size):
-    """Whether there are series enough, with means that outweigh the record."""
     enough = batch.series >= FEWEST_PASSES * lanes
     return enough and batch.series * batch.spec.space.size >= record_size
 
 def run_sharing(batch, mean_pass, task, scheme, kept, extent, threads):
-    """`Batch.run` for the filter or the smoother, or None if it cannot be shared."""
     spec, linked = batch.spec, scheme.form.linked
     shapes = record_shapes(batch, linked)
     size, lanes = sum(map(math.prod, shapes.values())), batch.lanes(scheme, kept)
@@ -7120,7 +7063,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("ac864b0dc0253fc5")
+MODEL = specification("4457c9faec2bc231")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

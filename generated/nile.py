@@ -294,6 +294,8 @@ def specification(fingerprint):
         positive=("q", "r"),
         lanes=True,
         time_invariant=True,
+        noise_params=(1,),
+        may_be_exact=True,
     )
 
 
@@ -302,8 +304,7 @@ def specification(fingerprint):
 # ======================================================================================
 
 
-# --------------------------------------------------------------------------------------
-# Machines: what each provides, and which one is running.
+# --- Machines: what each provides, and which one is running.
 #
 # An algorithm is ordinary Python whose numbers belong to a machine. One machine
 # computes at once, and others record a graph or emit LLVM, so a loop or a branch that
@@ -311,12 +312,9 @@ def specification(fingerprint):
 # `where(...)`.
 
 class Products:
-    """Matrix operations in terms of the basic ones. A machine may have quicker ways."""
-
     components_at_once = 1  # in one update, by matrix products
 
     def symmetric_product(self, left, right, plus, into=None):
-        """left @ right + plus, which is known to be symmetric."""
         result = left @ right if plus is None else left @ right + plus
         self.mirror(result)
         return stored(result, into)
@@ -325,44 +323,35 @@ class Products:
         return symmetric @ right
 
     def add_product(self, matrix, left, right, sign=1, upper=False):
-        """matrix += sign left @ right. With `upper`, only that triangle is needed."""
         matrix[:] = matrix + sign * (left @ right)
 
     def subtract_outer(self, matrix, column, row, left):
-        """matrix -= column row'. Returns left @ matrix, if there is a `left`."""
         for i in self.span(0, len(matrix), 1):
             matrix[i] = matrix[i] - column[i] * row
         return None if left is None else left @ machine().named("A", matrix)
 
     def by_columns(self, function, matrix):
-        """Map each column, as a list of its entries, to another."""
         result = self.zeros(*matrix.shape)
         for i, row in enumerate(function([matrix[i] for i in range(len(matrix))])):
             result[i] = row
         return result
 
     def mirror(self, matrix):
-        """Copy the upper triangle over the lower."""
         for i in self.span(1, len(matrix), 1):
             for j in self.span(0, i, 1):
                 matrix[i, j] = matrix[j, i]
 
     def symmetrise(self, matrix):
-        """Average the triangles, which keeps every h' matrix h as it is."""
         matrix[:] = 0.5 * (matrix + matrix.T)
 
     def unit_from(self, row, column):
-        """The row with zeros before the column and a one in it."""
         result = self.zeros(len(row))
         for j in self.span(column + 1, len(row), 1):
             result[j] = row[j]
         result[column] = self.number(1.0)
         return result
 
-
 class Hints:
-    """Of use only to a machine that knows the structure of its matrices."""
-
     is_compact = False  # whether short code matters more than speed, for now
 
     def is_zero(self, value):
@@ -372,7 +361,6 @@ class Hints:
         return False
 
     def folded(self, function, array):
-        """The arrays that a function gives, worked out only once for a constant."""
         return function(array)
 
     def inverse(self, matrix):
@@ -385,7 +373,6 @@ class Hints:
         """The array is zero outside the pattern, and stays so."""
 
     def guard(self, condition, values):
-        """Zero unless the condition holds, but a constant may stay as it is."""
         return self.where(condition, values, 0.0)
 
     def assume_symmetric(self, matrix, h=None):
@@ -394,34 +381,26 @@ class Hints:
     def named(self, name, value):
         return value
 
-
 class Memory:
-    """For the kernels: arrays from outside, and numbers side by side in SIMD lanes."""
-
     lanes = 1  # series that run at once
     spare_lanes = 1  # blocks of one series that can
 
     def packed(self, array):
-        """The array, or a copy that is fit for arithmetic."""
         return array
 
     def sized(self, array, *shape):
-        """An array from outside, whose shape has been checked to be this."""
         return array
 
     def window(self, array, start, size):
         return array[slice(start, start + size)]
 
     def series(self, array, first, stop):
-        """Series `first` of an array that has one for each, or one for all."""
         return array[first if len(array) > 1 else 0]
 
     def scratch(self, array):
-        """Rows of storage for values that hold one number for each lane."""
         return array[:, :, 0]
 
     def joined(self, scalars):
-        """As the lanes of one number."""
         return scalars[0]
 
     def split(self, lanes, count):
@@ -433,7 +412,6 @@ class Memory:
     def checkpoint(self):
         """A place where a cancelled run may stop."""
 
-
 class Machine(Products, Hints, Memory):
     def __init__(self, dtype=np.float64):
         self.dtype = np.dtype(dtype)
@@ -442,24 +420,18 @@ class Machine(Products, Hints, Memory):
 
     @property
     def beneath(self):
-        """The machine that does the work of this one."""
         return self
 
-
 def stored(array, into):
-    """The array itself, or its copy in `into` if there is one."""
     if into is None:
         return array
     into[:] = array
     return into
 
-
 _MACHINE = contextvars.ContextVar("machine")
-
 
 def machine():
     return _MACHINE.get()
-
 
 @contextlib.contextmanager
 def running_on(chosen):
@@ -471,15 +443,11 @@ def running_on(chosen):
         _MACHINE.reset(token)
 
 
-# --------------------------------------------------------------------------------------
-# Machines: the one that computes at once, with numpy.
+# --- Machines: the one that computes at once, with numpy.
 
 class Box:
-    """A variable, where loops and branches are Python's own."""
-
     def __init__(self, value):
         self.value = value
-
 
 class NumpyMachine(Machine):
     components_at_once = 12
@@ -527,62 +495,47 @@ class NumpyMachine(Machine):
         matrix[lower] = matrix.T[lower]
 
 
-# --------------------------------------------------------------------------------------
-# Machines: the operations that algorithms are written in, on the running machine.
+# --- Machines: the operations that algorithms are written in, on the running machine.
 
 def zeros(*shape):
     return machine().zeros(*shape)
 
-
 def identity(size):
     return machine().table(np.eye(size))
-
 
 def copied(array):
     result = zeros(*array.shape)
     result[:] = array
     return result
 
-
 def variable(value, *, wide=False):
     return machine().variable(value, wide)
 
-
 def span(start, stop=None, step=1):
-    """`range`, as a loop of the machine."""
     start, stop = (0, start) if stop is None else (start, stop)
     return machine().span(start, stop, step)
 
-
 def in_groups(count, size, *, unrolled=False):
-    """A loop that gives the start and size of each full group, and then of the rest."""
     full = count - count % size
     for start in (range if unrolled else span)(0, full, size):
         yield start, size
     if count > full:
         yield full, count - full
 
-
 def only_if(condition, *, rare=False):
-    """One pass if the condition holds, in any lane; else none."""
     return machine().only_if(condition, rare)
-
 
 def repeat_while(condition):
     return machine().repeat_while(condition)
 
-
 def where(condition, yes, no):
     return machine().where(condition, yes, no)
-
 
 def entrywise(function, *arrays):
     return machine().entrywise(function, *arrays)
 
-
 @contextlib.contextmanager
 def compactly():
-    """For code that runs in few rows, and should be quick to compile."""
     chosen = machine().beneath
     before, chosen.is_compact = chosen.is_compact, True
     try:
@@ -590,38 +543,26 @@ def compactly():
     finally:
         chosen.is_compact = before
 
-
 def named(name, value):
-    """The value, which unrolled code will call by this name and those of its states."""
     return machine().named(name, value)
 
-
 def symmetric_product(left, right, plus=None):
-    """left @ right + plus, which is known to be symmetric."""
     return machine().symmetric_product(left, right, plus)
 
-
 def sandwich(outer, inner, plus=None):
-    """outer @ inner @ outer' + plus, for a symmetric inner."""
     return symmetric_product(outer, machine().symmetric_times(inner, outer.T), plus)
 
-
 def subtract_outer(matrix, column, row, left=None):
-    """The rank-one update matrix -= column row'. Returns left @ matrix, if asked."""
     return machine().subtract_outer(matrix, column, row, left)
 
-
 def scaled_rows(weights, matrix):
-    """diag(weights) @ matrix."""
     result = zeros(*matrix.shape)
     for i in span(len(matrix)):
         result[i] = weights[i] * matrix[i]
     return result
 
-
 def diagonal_matrix(values):
     return scaled_rows(values, identity(len(values)))
-
 
 def diagonal_of(matrix):
     result = zeros(len(matrix))
@@ -630,45 +571,35 @@ def diagonal_of(matrix):
     return result
 
 
-# --------------------------------------------------------------------------------------
-# Machines: functions of scalars, on the running machine.
+# --- Machines: functions of scalars, on the running machine.
 
 def library_function(name):
     return lambda *arguments: machine().call(name, *arguments)
 
-
 sqrt = library_function("sqrt")
 log = library_function("log")
-
 
 def present(reading):
     return reading == reading  # noqa: PLR0124 (only NaN differs from itself)
 
-
 def is_finite(value):
     return abs(value) < math.inf
-
 
 def larger(first, second):
     return where(first > second, first, second)
 
-
 def smaller(first, second):
     return where(first < second, first, second)
 
-
 def reciprocal(variance):
-    """1 / variance, but 0 for 0: a direction with no variance carries nothing."""
     return where(variance > machine().tiny, 1.0 / variance, 0.0)
-
 
 def summed(values):
     terms = list(values)
     return functools.reduce(lambda a, b: a + b, terms) if terms else 0.0
 
 
-# --------------------------------------------------------------------------------------
-# LLVM machine: numbers whose arithmetic emits instructions.
+# --- LLVM machine: numbers whose arithmetic emits instructions.
 #
 # numba's front end is slow on long functions. Calling them on these objects skips it,
 # and one function then serves a scalar, a row, or a SIMD lane for each of several
@@ -682,40 +613,30 @@ def opaque_pointer():
         )
     return ir.PointerType()
 
-
 POINTER, BYTE, INDEX = opaque_pointer(), ir.IntType(8), ir.IntType(64)
 LANE = ir.IntType(32)
 DOUBLE = ir.DoubleType()
 
-
 def tracer():
-    """The running `Tracer`, which is built on this file and so cannot be named."""
     return machine().beneath
-
 
 def element_of(kind):
     return kind.element if isinstance(kind, ir.VectorType) else kind
-
 
 def shaped_like(element, kind):
     is_vector = isinstance(kind, ir.VectorType)
     return ir.VectorType(element, kind.count) if is_vector else element
 
-
 def shuffled(first, second, picks):
     mask = ir.Constant(ir.VectorType(LANE, len(picks)), list(picks))
     return tracer().builder.shuffle_vector(first, second, mask)
 
-
 class VolatileLoad(ir.LoadInstr):
-    """A load that the optimiser leaves as it is. llvmlite has no flag for that."""
-
+    pass
 
 def shifted(pointer, count, kind):
-    """The place so many items of this type further on."""
     offset = [converted(count, INDEX)]
     return tracer().builder.gep(pointer, offset, inbounds=True, source_etype=kind)
-
 
 def load(pointer, kind, volatile=False):
     instruction = tracer().builder.load(pointer, align=4, typ=kind)
@@ -723,9 +644,7 @@ def load(pointer, kind, volatile=False):
         instruction.__class__ = VolatileLoad
     return instruction
 
-
 def converted(number, kind):
-    """A Python number or a `Value` as an instruction of this type."""
     builder, element = tracer().builder, element_of(kind)
     if not isinstance(number, Value):
         known = number
@@ -747,9 +666,7 @@ def converted(number, kind):
         value = shuffled(value, value, [0] * kind.count)
     return value
 
-
 def common_type(*numbers):
-    """A vector over a scalar, and then the wider float."""
 
     def rank(kind):
         element = element_of(kind)
@@ -759,7 +676,6 @@ def common_type(*numbers):
 
     kinds = [number.llvm.type for number in numbers if isinstance(number, Value)]
     return max(kinds, key=rank, default=tracer().real)
-
 
 def arithmetic(name, reflected=False):
     def apply(self, other):
@@ -775,7 +691,6 @@ def arithmetic(name, reflected=False):
 
     return apply
 
-
 def comparison(symbol):
     def apply(self, other):
         kind, builder = common_type(self, other), tracer().builder
@@ -786,10 +701,7 @@ def comparison(symbol):
 
     return apply
 
-
 class Value:
-    """An LLVM float, index or truth value, or a vector of them."""
-
     __array_ufunc__ = None
 
     def __init__(self, llvm):
@@ -818,7 +730,6 @@ class Value:
     def __bool__(self):
         raise TypeError("a traced value is not known yet; use where() or only_if()")
 
-
 def selected(condition, yes, no):
     kind = common_type(yes, no)
     if isinstance(condition.llvm.type, ir.VectorType):
@@ -826,13 +737,11 @@ def selected(condition, yes, no):
     operands = converted(yes, kind), converted(no, kind)
     return Value(tracer().builder.select(condition.llvm, *operands))
 
-
 def lanes_of(value):
     if not isinstance(value.type, ir.VectorType):
         return [Value(value)]
     extract = tracer().builder.extract_element
     return [Value(extract(value, LANE(i))) for i in range(value.type.count)]
-
 
 def from_lanes(lanes):
     if len(lanes) == 1:
@@ -842,7 +751,6 @@ def from_lanes(lanes):
         result = tracer().builder.insert_element(result, lane.llvm, LANE(i))
     return Value(result)
 
-
 def external_call(name, returns, *arguments):
     builder = tracer().builder
     function = builder.module.globals.get(name)
@@ -850,7 +758,6 @@ def external_call(name, returns, *arguments):
         kind = ir.FunctionType(returns, [argument.type for argument in arguments])
         function = ir.Function(builder.module, kind, name)
     return builder.call(function, arguments)
-
 
 def library_call(name, *numbers):
     kind = common_type(*numbers)
@@ -870,8 +777,7 @@ def library_call(name, *numbers):
     return Value(converted(from_lanes([Value(call) for call in calls]), kind))
 
 
-# --------------------------------------------------------------------------------------
-# LLVM machine: arrays whose arithmetic emits loops over padded SIMD rows.
+# --- LLVM machine: arrays whose arithmetic emits loops over padded SIMD rows.
 
 def by_rows(function, reflected=False):
     def apply(self, other):
@@ -879,23 +785,16 @@ def by_rows(function, reflected=False):
 
     return apply
 
-
 def in_place(function):
     return lambda self, other: row_map(function, self, other, into=self)
-
 
 def unchanged(value):
     return value
 
-
 def outlined(function):
-    """In compact code, it becomes one subroutine for each layout of its operands."""
     return lambda *operands: tracer().apply(function, operands)
 
-
 class Block:
-    """A view of memory. If `padded`, each row may be read and written whole."""
-
     __array_ufunc__ = None
 
     def __init__(self, pointer, element, shape, strides, padded=False):
@@ -947,7 +846,6 @@ class Block:
         return part
 
     def window(self, start, size):
-        """So many entries or rows, from a place that may be known only at run time."""
         if isinstance(self.shape[0], int) and size == self.shape[0]:
             return self
         shape, whole_rows = (size, *self.shape[1:]), len(self.shape) > 1
@@ -1008,7 +906,6 @@ class Block:
             )
 
     def load(self, place, width=0, volatile=False):
-        """A register's worth from this place on. LLVM handles wider vectors badly."""
         kind = ir.VectorType(self.element, width or tracer().width)
         return Value(load(self.view(place).pointer, kind, volatile))
 
@@ -1032,9 +929,7 @@ class Block:
     def __matmul__(self, other):
         return tracer().product(self, other)
 
-
 def row_map(function, *operands, into=None):
-    """Apply a function of scalars to whole rows of arrays of one shape."""
     operands = tuple(tracer().packed(operand) for operand in operands)
     if into is None:
         into = tracer().empty(*next(o for o in operands if isinstance(o, Block)).shape)
@@ -1043,7 +938,6 @@ def row_map(function, *operands, into=None):
     else:
         into.fill(row_map(function, *operands))
     return into
-
 
 @outlined
 def map_into(into, function, *operands):
@@ -1056,30 +950,23 @@ def map_into(into, function, *operands):
             parts = (o.load(column) if isinstance(o, Block) else o for o in operands)
             into.store(column, function(*parts))
 
-
 def chunks(size):
-    """The columns at which the registers of a row begin."""
     lanes = tracer().width
     return (range if size <= 16 * lanes else span)(0, size, lanes)
 
 
-# --------------------------------------------------------------------------------------
-# LLVM machine: matrix products, in tiles that fit the SIMD registers.
+# --- LLVM machine: matrix products, in tiles that fit the SIMD registers.
 
 MOST_UNROLLED_REGISTERS = 64
-
 
 def accumulator(start):
     return tracer().slot(start, ir.VectorType(tracer().element, tracer().width))
 
-
 def panels(size, most):
-    """The columns at which a row's registers begin, in even runs of at most so many."""
     columns = range(0, size, tracer().width)
     count = -(-len(columns) // most)
     ends = [-(-len(columns) * i // count) for i in range(count + 1)]
     return [columns[first:stop] for first, stop in itertools.pairwise(ends)]
-
 
 def dot(left, right):
     size, lanes = len(left), tracer().width
@@ -1097,22 +984,17 @@ def dot(left, right):
     rest = [left[i] * right[i] for i in range(full, size)]
     return summed([*rest, *lanes_of(total.llvm)])
 
-
 def spread_entry(vector, i):
-    """From a register where that is known, which is quicker than through memory."""
     if not (vector.padded and isinstance(i, int)) or vector.constants is not None:
         return vector[i]
     lanes = tracer().width
     part = vector.load(i - i % lanes).llvm
     return Value(shuffled(part, part, [i % lanes] * lanes))
 
-
 def sweep_rows(matrix, left, column=None, row=None):
-    """In one pass, matrix -= column row' and then left @ matrix. Either may be None."""
     result = tracer().empty(matrix.shape[1])
     sweep_into(result, matrix, left, column, row)
     return None if left is None else result
-
 
 @outlined
 def sweep_into(result, matrix, left, column, row):
@@ -1140,13 +1022,7 @@ def sweep_into(result, matrix, left, column, row):
                 c, summed(summed(totals[i : i + 2]) for i in range(0, chains, 2))
             )
 
-
 class Product(NamedTuple):
-    """result = plus + left @ right, or with a `sign` of -1 their difference.
-
-    The result may be `plus` itself. With `upper`, squares below the diagonal are junk.
-    """
-
     result: object
     left: object
     right: object
@@ -1155,7 +1031,6 @@ class Product(NamedTuple):
     upper: object = False
 
     def start(self, i, columns):
-        """Accumulators. Adding to -0.0 changes nothing, so LLVM drops it."""
         plus = self.plus
         if plus is not None and plus.pattern is not None and isinstance(i, int):
             filled = [any(plus.pattern[i, c : c + tracer().width]) for c in columns]
@@ -1182,7 +1057,6 @@ class Product(NamedTuple):
             self.result.store((i, c), total.value)
 
     def sparsely(self):
-        """Over just the entries in the pattern of `left`."""
         left, short = self.left, is_short(self.left, self.right.shape[1])
         rows, inner = np.nonzero(pattern_in(left))
         places = tracer().index_table(inner)
@@ -1211,7 +1085,6 @@ class Product(NamedTuple):
                 self.tiles(first, stop, columns[step:])
 
     def tiles(self, first, stop, columns):
-        """These rows, as many at a time as there are registers for."""
         count = -(-(stop - first) // min(12 // len(columns), 8))
         for top, height in in_groups(stop - first, -(-(stop - first) // count)):
             rows = [first + top + i for i in range(height)]
@@ -1233,14 +1106,11 @@ class Product(NamedTuple):
             dense_product(*product)
         return self.result
 
-
 @outlined
 def dense_product(*operands):
     Product(*operands).densely()
 
-
 def entry_of(matrix, i, k):
-    """A known one costs no multiplication."""
     known, place = matrix.constants, ((i, k))
     return (
         1.0
@@ -1248,31 +1118,24 @@ def entry_of(matrix, i, k):
         else matrix[i, k]
     )
 
-
 def pattern_in(matrix):
     return np.ones(matrix.shape, bool) if matrix.pattern is None else matrix.pattern
 
-
 def is_short(matrix, columns):
-    """Whether its product with so many columns can be written out, with no loop."""
     registers = -(-columns // tracer().width)
     return pattern_in(matrix).sum() * registers <= 4 * MOST_UNROLLED_REGISTERS
-
 
 def is_sparse(matrix, columns):
     if matrix.pattern is None or tracer().is_compact:
         return False
     return matrix.pattern.mean() < (0.6 if is_short(matrix, columns) else 0.25)
 
-
 def few_entries(left, right):
-    """left @ right entry by entry, for a `right` that is nearly all zeros."""
     result = tracer().zeros(len(left), right.shape[1])
     for i, j in np.ndindex(result.shape):
         inner = np.flatnonzero(pattern_in(right)[:, j]).tolist()
         result[i, j] = summed(left[i, k] * entry_of(right, k, j) for k in inner)
     return result
-
 
 def matrix_times_matrix(left, right):
     rows, columns = len(left), right.shape[1]
@@ -1282,14 +1145,12 @@ def matrix_times_matrix(left, right):
         return tracer().packed(matrix_times_matrix(right.T, left.T).T)
     return Product(tracer().empty(rows, columns), left, right).computed()
 
-
 def multiply(left, right):
     if len(right.shape) == 2:
         if len(left.shape) == 2:
             return matrix_times_matrix(left, right)
         return sweep_rows(tracer().packed(right), left)
     return dot(left, right) if len(left.shape) == 1 else multiply(right, left.T)
-
 
 def unit_row(row, column):
     where, result = tracer().where, tracer().empty(len(row))
@@ -1301,13 +1162,12 @@ def unit_row(row, column):
     return result
 
 
-# --------------------------------------------------------------------------------------
-# LLVM machine: compact code, in which operations on arrays are calls to subroutines.
+# --- LLVM machine: compact code, in which operations on arrays are calls to
+# subroutines.
 #
 # Code that runs for a few rows only would otherwise take most of the time to compile.
 
 def layout_of(operand):
-    """All that a subroutine may assume of it, or NotImplemented if it has none."""
     if isinstance(operand, Block):
         sizes = *operand.shape, *operand.strides
         if not all(isinstance(size, int) for size in sizes):
@@ -1320,9 +1180,7 @@ def layout_of(operand):
         return NotImplemented if operand.__closure__ else operand.__code__
     return NotImplemented if hasattr(operand, "args") else repr(operand)
 
-
 def subroutine_key(function, operands):
-    """None for what is shorter than a call, or cannot be passed."""
     blocks = [operand for operand in operands if isinstance(operand, Block)]
     key = function, *map(layout_of, operands)
     if NotImplemented in key:
@@ -1330,14 +1188,11 @@ def subroutine_key(function, operands):
     is_short = all(len(b.shape) == 1 and len(b) <= 2 * tracer().width for b in blocks)
     return None if is_short else key
 
-
 def passed(operands):
     found = (o for o in operands if isinstance(o, Block | Value))
     return [o.pointer if isinstance(o, Block) else o.llvm for o in found]
 
-
 def received(operand, arguments):
-    """The operand as the subroutine sees it."""
     if not isinstance(operand, Block):
         return Value(next(arguments)) if isinstance(operand, Value) else operand
     whole = operand if operand.transposes is None else operand.transposes
@@ -1348,14 +1203,11 @@ def received(operand, arguments):
     return block if whole is operand else block.T
 
 
-# --------------------------------------------------------------------------------------
-# LLVM machine: transposes, in squares as wide as a SIMD register.
+# --- LLVM machine: transposes, in squares as wide as a SIMD register.
 
 MOST_UNROLLED_SQUARES = 4  # along one side
 
-
 def exchanged(lines):
-    """Transpose each of the squares that lie side by side in these 2^k lines."""
     lanes, step = lines[0].type.count, len(lines) // 2
     while step:
         low = [lanes + k - step if k & step else k for k in range(lanes)]
@@ -1367,36 +1219,27 @@ def exchanged(lines):
         step //= 2
     return lines
 
-
 def transposed(rows):
-    """The columns of a square. Rows that are not given are zero."""
     lines = [row.llvm for row in rows]
     lines += [ir.Constant(lines[0].type, None)] * (lines[0].type.count - len(lines))
     return [Value(line) for line in exchanged(lines)]
 
-
 def square_at(source, top, column, count):
     return [source.load((top + i, column), volatile=True) for i in range(count)]
-
 
 def store_square(target, top, column, rows):
     for i, row in enumerate(rows):
         target.store((top + i, column), row)
 
-
 def is_small(size):
     return size * size <= MOST_UNROLLED_SQUARES**2 * 4 * tracer().width
 
-
 def bands(size):
-    """The first row of each band of squares, and how many rows it has."""
     return in_groups(size, tracer().width, unrolled=is_small(size))
-
 
 def left_of(top, size):
     loop = range if is_small(size) else span
     return loop(0, top, tracer().width)
-
 
 def transpose_into(source, target):
     for top, count in in_groups(len(target), tracer().width):
@@ -1404,10 +1247,8 @@ def transpose_into(source, target):
             square = transposed(square_at(source, column, top, available))
             store_square(target, top, column, square[:count])
 
-
 @outlined
 def mirror_upper(matrix):
-    """Copy the upper triangle over the lower."""
     lanes = tracer().width
     for top, count in bands(len(matrix)):
         for column in left_of(top, len(matrix)):
@@ -1418,7 +1259,6 @@ def mirror_upper(matrix):
             picks = [k if k < i else lanes + k for k in range(lanes)]
             blended.append(Value(shuffled(flipped.llvm, own[i].llvm, picks)))
         store_square(matrix, top, top, blended)
-
 
 def average_triangles(matrix):
     def averaged(own, other):
@@ -1434,15 +1274,11 @@ def average_triangles(matrix):
         store_square(matrix, top, top, averaged(own, own))
 
 
-# --------------------------------------------------------------------------------------
-# LLVM machine: variables, and numbers that sit side by side in SIMD lanes.
+# --- LLVM machine: variables, and numbers that sit side by side in SIMD lanes.
 
 CACHE_LINE, MOST_PREFETCHED = 64, 2**17  # bytes
 
-
 class Slot:
-    """A variable, which LLVM will keep in a register."""
-
     def __init__(self, pointer, kind):
         self.pointer, self.kind = pointer, kind
 
@@ -1454,10 +1290,7 @@ class Slot:
     def value(self, number):
         tracer().builder.store(converted(number, self.kind), self.pointer)
 
-
 class LaneArray:
-    """The same place in several series, read and written as SIMD lanes."""
-
     def __init__(self, blocks):
         self.blocks, self.shape = blocks, blocks[0].shape
 
@@ -1480,10 +1313,6 @@ class LaneArray:
             block[key] = lanes[i % len(lanes)]
 
     def prefetch_next(self, k, rows):
-        """Fetch row k's share of the series that come next, if they are short.
-
-        The CPU does not foresee so many short streams, and would wait for each.
-        """
         first, itemsize = self.blocks[0], tracer().dtype.itemsize
         share = len(self.blocks) * first.strides[0]
         for _ in only_if(rows * share * itemsize <= MOST_PREFETCHED):
@@ -1496,7 +1325,6 @@ class LaneArray:
                 external_call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
 
     def runs(self, count):
-        """So many entries in runs of 2^k: the start, the size, each series' memory."""
         flat, first = [b.reshaped((count,), (1,)) for b in self.blocks], 0
         while first < count:
             size = min(len(flat), 1 << (count - first).bit_length() - 1)
@@ -1504,7 +1332,6 @@ class LaneArray:
             first += size
 
     def gathered(self):
-        """The entries of a vector, by far fewer instructions than one at a time."""
         lines = []
         for first, size, flat in self.runs(len(self)):
             parts = [block.load(first, size).llvm for block in flat]
@@ -1512,7 +1339,6 @@ class LaneArray:
         return [Value(line) for line in lines]
 
     def scatter(self, numbers):
-        """Set all entries, in the order in which they lie."""
         for first, size, flat in self.runs(len(numbers)):
             run = numbers[first : first + size]
             lines = exchanged([converted(number, tracer().real) for number in run])
@@ -1521,7 +1347,6 @@ class LaneArray:
                 part = shuffled(line, line, range(start, start + size))
                 block.store(first, Value(part))
 
-
 def end_to_end(parts):
     while len(parts) > 1:
         picks = range(2 * parts[0].type.count)
@@ -1529,21 +1354,17 @@ def end_to_end(parts):
         parts = [shuffled(left, right, picks) for left, right in pairs]
     return parts[0]
 
-
 def register_for(count):
     return 1 << (count - 1).bit_length()
 
 
-# --------------------------------------------------------------------------------------
-# LLVM machine: the `Machine` itself, which fills the body of one function.
+# --- LLVM machine: the `Machine` itself, which fills the body of one function.
 
 OUT_OF_MEMORY, OUT_OF_BOUNDS = -1, -2
 LARGEST_ON_STACK = 2048
 MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
 
-
 def new_function(module, arguments):
-    """One that takes these arguments, and returns a status."""
     kinds = [
         POINTER if isinstance(a.type, ir.PointerType) else a.type for a in arguments
     ]
@@ -1554,10 +1375,7 @@ def new_function(module, arguments):
     function.attributes.add("noinline")
     return function
 
-
 class Tracer(Machine):
-    """Fills the body of an LLVM function that returns a status."""
-
     components_at_once = 12
     product = staticmethod(multiply)
     transpose = staticmethod(transpose_into)
@@ -1589,7 +1407,6 @@ class Tracer(Machine):
 
     @functools.cached_property
     def as_written(self):
-        """Marks a loop as shaped already, so that LLVM leaves it be."""
         module = self.builder.module
         hint = module.add_metadata(["llvm.loop.disable_nonforced"])
         mark = ir.MDValue(module, [], name=str(len(module.metadata)))
@@ -1626,7 +1443,6 @@ class Tracer(Machine):
         return self.constants[number, kind]
 
     def read_only(self, data):
-        """A place in one pool; LLVM would spend an instruction on each address."""
         if data not in self.tables:
             self.pooled += bytes(-len(self.pooled) % math.gcd(len(data), 64))
             offset = INDEX(len(self.pooled))
@@ -1663,7 +1479,6 @@ class Tracer(Machine):
         self.builder.ret(self.status.value.llvm)
 
     def require(self, condition, status=OUT_OF_BOUNDS):
-        """Leave the function with this status unless the condition holds."""
         failed = ~condition if isinstance(condition, Value) else not condition
         for _ in self.only_if(failed, rare=True):
             self.status.value = status
@@ -1751,7 +1566,6 @@ class Tracer(Machine):
         return block
 
     def series(self, array, first, stop):
-        """Lanes past the end repeat the last series."""
         picks = [first + i for i in range(self.lanes)]
         picks[1:] = [self.where(pick < stop, pick, stop - 1) for pick in picks[1:]]
         blocks = [array[self.where(array.shape[0] > 1, pick, 0)] for pick in picks]
@@ -1873,12 +1687,9 @@ class Tracer(Machine):
         return unit_row(self.packed(row), column)
 
 
-# --------------------------------------------------------------------------------------
-# Machines: arrays held entry by entry for unrolled code, beside whole ones.
+# --- Machines: arrays held entry by entry for unrolled code, beside whole ones.
 
 class Entries:
-    """A vector or matrix that lists its entries. The rest are zero."""
-
     def __init__(self, shape, entries):
         self.shape, self.entries = shape, dict(entries)
 
@@ -1894,10 +1705,7 @@ class Entries:
     def listed(self):
         return {place: self[place] for place in self.entries}
 
-
 class Cells(Entries):
-    """Entries that are variables. Mirror images in a symmetric matrix share one."""
-
     def __init__(self, shape, places, symmetric=False):
         self.cells = {place: variable(0.0) for place in places}
         mirrored = {p[::-1]: c for p, c in self.cells.items()} if symmetric else {}
@@ -1910,33 +1718,23 @@ class Cells(Entries):
     def __setitem__(self, place, value):
         self.entries[place].value = value
 
-
 def vector(values):
     entries = dict(enumerate(values))
     return Entries((len(entries),), entries)
-
 
 def matrix(rows):
     entries = {(i, j): v for i, row in enumerate(rows) for j, v in enumerate(row)}
     listed = {p: v for p, v in entries.items() if type(v) is not float or v != 0.0}
     return Entries((len(rows), len(rows[0])), listed)
 
-
 def within_blocks(size, blocks):
-    """Which pairs of states are in the same block."""
     within = np.zeros((size, size), bool)
     for block in blocks or [range(size)]:
         within[np.ix_(block, block)] = True
     return within
 
-
 def new_vector(size, blocks):
-    """A form's storage: whole arrays, or cells if the blocks are known.
-
-    A form with cells runs only its unrolled methods, which need no arithmetic on them.
-    """
     return zeros(size) if blocks is None else Cells((size,), range(size))
-
 
 def new_symmetric(size, blocks):
     if blocks is None:
@@ -1944,9 +1742,7 @@ def new_symmetric(size, blocks):
     places = [(i, j) for block in blocks for i in block for j in block if i <= j]
     return Cells((size, size), places, symmetric=True)
 
-
 def new_factor(size, width, blocks):
-    """Unit upper triangular, with any further columns to its right."""
     if blocks is None:
         return zeros(size, width)
     pairs = [(i, j) for block in blocks for i in block for j in block]
@@ -1955,9 +1751,7 @@ def new_factor(size, width, blocks):
     cells.entries |= {(i, i): 1.0 for i in range(size)}
     return cells
 
-
 def dense(array):
-    """As an array for whole-matrix arithmetic. It may be shared: do not write to it."""
     if not isinstance(array, Entries):
         return machine().packed(array)
     constants, changing = np.zeros(array.shape), {}
@@ -1978,35 +1772,26 @@ def dense(array):
     machine().note_pattern(result, constants != 0)
     return result
 
-
 def entries_of(array):
-    """By place; of an array that lists its entries, just those."""
     if isinstance(array, Entries):
         return array.listed()
     places = range(len(array)) if len(array.shape) == 1 else np.ndindex(array.shape)
     return {place: array[place] for place in places}
 
-
 def indexes(array, count=0):
-    """A loop over the first axis, unrolled if the array lists its entries."""
     return (range if isinstance(array, Entries) else span)(count or len(array))
 
-
 def each(function, *vectors):
-    """A function of the entries of vectors, of the same kind as the first."""
     if isinstance(vectors[0], Entries):
         return vector(
             function(*(v[i] for v in vectors)) for i in range(len(vectors[0]))
         )
     return machine().entrywise(function, *map(dense, vectors))
 
-
 def combined(operation, left, right):
-    """`each` for + or -, which whole arrays can do at once."""
     if isinstance(left, Entries):
         return each(operation, left, right)
     return operation(dense(left), dense(right))
-
 
 def total_of(values, first=0, stop=None):
     stop = len(values) if stop is None else stop
@@ -2015,9 +1800,7 @@ def total_of(values, first=0, stop=None):
         total.value = total.value + values[j]
     return total.value
 
-
 def times(left, right):
-    """Matrix times vector, of the same kind as the vector."""
     if not isinstance(right, Entries):
         whole = dense(left) if isinstance(left, Entries) else left
         return dense(right) @ whole.T
@@ -2032,13 +1815,10 @@ def times(left, right):
         for i in range(rows)
     )
 
-
 def snapshot(array):
-    """A copy that later assignments leave alone."""
     if isinstance(array, Entries):
         return Entries(array.shape, array.listed())
     return copied(array)
-
 
 def assign(target, source, when=None):
     if isinstance(target, Cells):
@@ -2049,14 +1829,11 @@ def assign(target, source, when=None):
         for _ in [None] if when is None else only_if(when):
             target[:] = dense(source)
 
-
 def arrays_of(owner):
-    """What an object carries from row to row."""
     return {name: v for name, v in vars(owner).items() if hasattr(v, "shape")}
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: triangular factors of covariances, which may be singular.
+# --- Algorithms: triangular factors of covariances, which may be singular.
 
 def factorise(A, *, strict=False, scale=None):
     """The LDL' factorisation: A = U' diag(d) U, U unit upper triangular.
@@ -2089,17 +1866,14 @@ def factorise(A, *, strict=False, scale=None):
             U[i] = U[i] - row[i] * U[j]
     return U, d
 
-
 def expand(U, d):
     """U' diag(d) U."""
     return symmetric_product(U.T, scaled_rows(d, U))
-
 
 def square_root(A):
     """An upper triangular root with A = root' root."""
     U, d = factorise(A)
     return scaled_rows(entrywise(sqrt, d), U)
-
 
 def solve_transposed(U, B):
     """inv(U') B, for a unit upper triangular U."""
@@ -2109,14 +1883,12 @@ def solve_transposed(U, B):
             X[i] = X[i] - U[j, i] * X[j]
     return X
 
-
 def rows_seen(A, z):
     """A with zeros in the rows of the components that z lacks."""
     result = zeros(*A.shape)
     for j in span(len(A)):
         result[j] = where(present(z[j]), A[j], 0.0)
     return result
-
 
 def guarded_rows(A, z):
     """A with no NaN in the rows of the components that z lacks."""
@@ -2128,7 +1900,6 @@ def guarded_rows(A, z):
     if (pattern := machine().pattern_of(A)) is not None:
         machine().note_pattern(result, pattern)
     return result
-
 
 def decorrelate(R, z, *arrays):
     """The variances r of independent components, and each array's rows for them.
@@ -2147,7 +1918,6 @@ def decorrelate(R, z, *arrays):
     U, r = factorise(rows_seen(rows_seen(R, z).T, z), strict=True)
     return r, *(solve_transposed(U, array) for array in guarded)
 
-
 def weigh(R, z, left, *rights):
     """left' pinv(R) right for each right, over the components present in z."""
     if (inverse := machine().inverse(R)) is not None:
@@ -2157,40 +1927,33 @@ def weigh(R, z, left, *rights):
     return [scaled_rows(weights, left).T @ right for right in others]
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: telling a rounded zero from a number, which an infinity would magnify.
+# --- Algorithms: telling a rounded zero from a number, which an infinity would magnify.
 #
 # Each value is judged by the terms that it came from, so units play no part.
 
 def rounding_share():
     return machine().eps ** 0.8
 
-
 def flushed(value, magnitude):
     """Zero if it is only the rounding of its terms. A true zero keeps its slopes."""
     is_small = abs(value) < rounding_share() * magnitude
     return where(is_small & (value != 0.0), 0.0, value)
 
-
 def magnitudes(array):
     return entrywise(abs, array)
 
-
 def clean_product(left, right):
     return entrywise(flushed, left @ right, magnitudes(left) @ magnitudes(right))
-
 
 def clean_subtract_outer(matrix, column, row):
     for i in span(len(matrix)):
         change = column[i] * row
         matrix[i] = entrywise(lambda a, b: flushed(a - b, abs(a)), matrix[i], change)
 
-
 def peaks_of(left, right, peaks, carried):
     """The terms of left @ right, or the earlier `peaks` while they are `carried` on."""
     terms = magnitudes(left) @ magnitudes(right)
     return entrywise(lambda a, b, c: larger(a, smaller(b, c)), terms, peaks, carried)
-
 
 def rescaling(row):
     """The factor nearest to 1 that keeps this row far from overflow and underflow."""
@@ -2200,13 +1963,11 @@ def rescaling(row):
     size = largest.value
     return where(size > 0.0, smaller(larger(size, least), 1 / least) / size, 1.0)
 
-
 def saturate(*arrays):
     """Stop short of overflow, for inf times 0 would spoil every other state."""
     most = machine().tiny ** -0.9
     for array in arrays:
         array[:] = entrywise(lambda v: smaller(most, larger(-most, v)), array)
-
 
 def with_infinities(P, flat, weights):
     """The limit of P + kappa flat' diag(weights) flat. What saturated is inf too."""
@@ -2224,8 +1985,7 @@ def with_infinities(P, flat, weights):
     return result
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: the spaces in which states and readings lie.
+# --- Algorithms: the spaces in which states and readings lie.
 
 class Space:
     """Plain vectors. A point has `size` numbers, and its error has `errors`.
@@ -2251,8 +2011,7 @@ class Space:
         """Of the ways to write this point, choose the usual one."""
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: what every form provides, and the update that most of them share.
+# --- Algorithms: what every form provides, and the update that most of them share.
 
 class ScalarUpdate(NamedTuple):
     """What one component does, for its innovation variance s = h P h' + r."""
@@ -2260,7 +2019,6 @@ class ScalarUpdate(NamedTuple):
     gain: object  # P h' / s, but zero if the component is missing
     precision: object  # 1 / s, but zero if the component is missing
     normaliser: object  # 2 pi s
-
 
 class Components(NamedTuple):
     """Components with independent noise, and room for their terms of the likelihood."""
@@ -2278,7 +2036,6 @@ class Components(NamedTuple):
     def record(self, j, seen, e, precision, tau_s):
         self.nis[j] = e * precision * e
         self.normalisers[j] = where(seen, tau_s, 1.0)
-
 
 class Form:
     """A filter's state. This base has the mean x alone; each form adds a covariance.
@@ -2350,8 +2107,7 @@ class Form:
         self.x[:] = self.space.retract(self.x, correction)
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: what the readings tell of the unknowns b, whose prior is flat.
+# --- Algorithms: what the readings tell of the unknowns b, whose prior is flat.
 #
 # It is a least-squares problem, kept as the triangular factor of its information:
 #
@@ -2366,7 +2122,6 @@ class Solution(NamedTuple):
     flat: object  # on the others
     weights: object  # their variances, over kappa
     volume: object  # the log-determinant of the known parts' prior, over kappa
-
 
 class Unknowns:
     """The start's own unknowns are origin' b, each of the unbounded variance kappa.
@@ -2463,8 +2218,7 @@ class Unknowns:
         return Solution(result - flat, flat, weights, total)
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: the square-root form, which carries factors and never forms P.
+# --- Algorithms: the square-root form, which carries factors and never forms P.
 
 class SquareRoot(Form):
     """The square-root form, which keeps P as U' diag(d) U, U unit upper triangular.
@@ -2549,8 +2303,7 @@ class SquareRoot(Form):
         return ScalarUpdate(gain, precision, math.tau * variance.value)
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: de Jong's augmented filter, for a start with infinite variances.
+# --- Algorithms: de Jong's augmented filter, for a start with infinite variances.
 #
 # The state is x + U' s + A' b, for unknowns b with a flat prior. Given b this is the
 # square-root form, with A as further means. So x is the mean at b = 0, and each
@@ -2565,7 +2318,6 @@ class SquareRoot(Form):
 # since one had much leverage; that of the last; the volume that has been counted.
 IS_OPEN, AGE, IS_IRREGULAR, CALM, LEVERAGE, VOLUME = PROGRESS = range(6)
 MOST_INFLATION = 1e3  # of a variance by b, past which a collapse would cost digits
-
 
 class Diffuse(SquareRoot, Unknowns):
     diffuse, link_width = True, 2
@@ -2665,8 +2417,9 @@ class Diffuse(SquareRoot, Unknowns):
 
     def take(self, h, r, e):
         """One component. The gain is that of x, and the rest allows for b."""
-        n, progress = self.errors, self.progress
+        n, progress, before = self.errors, self.progress, magnitudes(self.U)
         gain, precision, normaliser = super().update_scalar(h, r, True)
+        self.U[:] = entrywise(flushed, self.U, before)
         results = [variable(value) for value in (e, precision, normaliser)]
         for _ in only_if(self.is_open()):
             a, s = clean_product(h, self.A[:, :n].T), normaliser / math.tau
@@ -2751,8 +2504,7 @@ class Diffuse(SquareRoot, Unknowns):
                 assign(getattr(self, name), array)
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: the Rauch-Tung-Striebel smoother, in the square-root form's variables.
+# --- Algorithms: the Rauch-Tung-Striebel smoother, in the square-root form's variables.
 #
 # At row k the filter's error is U' s[k], for decorrelated errors s[k]. The Gram-Schmidt
 # steps of the predict are a regression of s[k-1] on s[k], which the updates carry
@@ -2796,7 +2548,6 @@ class ForwardPass(SquareRoot):
         super().correct(correction[: self.errors])
         self.drift += correction[self.errors :]
 
-
 class BackwardPass:
     """The mean and covariance C of one row's s, given the later readings."""
 
@@ -2824,7 +2575,6 @@ class BackwardPass:
         x = named("x", self.space.retract(row.x, self.mean @ U))
         return x, named("P", sandwich(U.T, self.C))
 
-
 class FixedPoint:
     """One row's state, as x + B' s + noise of covariance C in a later row's s.
 
@@ -2850,8 +2600,7 @@ class FixedPoint:
         return self.x, expand(self.B, row.d) + self.C
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: the smoother's passes, with the unknowns b beside the errors s.
+# --- Algorithms: the smoother's passes, with the unknowns b beside the errors s.
 #
 # Each row links the last row's (s, b) to its own. The parts of b that no reading ever
 # determines go back beside the covariance, as loads.
@@ -2867,7 +2616,6 @@ class DiffuseForwardPass(Diffuse, ForwardPass):
         both = zeros(2 * self.errors, self.width)
         both[: self.errors], both[self.errors :] = self.U, self.A
         return both
-
 
 class DiffuseBackwardPass(BackwardPass):
     link_width = 2
@@ -2907,7 +2655,6 @@ class DiffuseBackwardPass(BackwardPass):
         flat = entrywise(flushed, self.flat @ row.A[:, : self.errors], terms)
         return x, with_infinities(dense(P), flat, self.weights)
 
-
 class DiffuseFixedPoint(FixedPoint):
     link_width = 2
 
@@ -2939,8 +2686,7 @@ class DiffuseFixedPoint(FixedPoint):
         return x, row.with_unknowns(P, found)
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: from dx/dt = f(x) + noise of density Q to a step's f, F and noise.
+# --- Algorithms: from dx/dt = f(x) + noise of density Q to a step's f, F and noise.
 
 def stationary_covariance(F, Q):
     """P = F P F' + Q for a stable F, by Smith's doubling of the sum of F^k Q F'^k."""
@@ -2953,13 +2699,11 @@ def stationary_covariance(F, Q):
     return P
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: the innovations of a few components, made independent.
+# --- Algorithms: the innovations of a few components, made independent.
 
 # Eliminating earlier components loses digits by the ratio of a variance to what is
 # left of it. Past this ratio, components are applied one by one.
 MOST_EXPLAINED = 64.0
-
 
 class Innovations:
     """S + diag(r) = L diag(variances) L', written out entry by entry.
@@ -3006,8 +2750,7 @@ class Innovations:
         return values
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: the standard and Joseph forms, which carry the covariance itself.
+# --- Algorithms: the standard and Joseph forms, which carry the covariance itself.
 
 class Standard(Form):
     """The standard form, as Kalman gave it.
@@ -3080,7 +2823,6 @@ class Standard(Form):
         machine().add_product(self.P, HP.T, gains, -1, upper=True)
         machine().mirror(self.P)
 
-
 class Joseph(Standard):
     """The Joseph form, whose covariance is right for any gain.
 
@@ -3110,18 +2852,15 @@ class Joseph(Standard):
         (machine().mirror if no_sums else machine().symmetrise)(self.P)
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: the update with all components at once, for results and fixed gains.
+# --- Algorithms: the update with all components at once, for results and fixed gains.
 
 def innovation_covariance(P, H, R):
     """H P H' + R."""
     return sandwich(H, P, R)
 
-
 def gain_for(cross, covariance, z):
     """cross inv(covariance) over the components present in z; zero for the others."""
     return weigh(covariance, z, cross.T, identity(len(z)))[0]
-
 
 def covariance_under_gain(P, K, H, R, z):
     """(I - K H) P (I - K H)' + K R K', which holds for any gain."""
@@ -3129,8 +2868,7 @@ def covariance_under_gain(P, K, H, R, z):
     return sandwich(identity(len(P)) - K @ rows_seen(H, z), P, noise)
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: the moments of f and h, which are all that a form sees of a model.
+# --- Algorithms: the moments of f and h, which are all that a form sees of a model.
 
 class Moments(NamedTuple):
     """y = retract(mean, jacobian e + v), for a state's error e and a noise v.
@@ -3145,7 +2883,6 @@ class Moments(NamedTuple):
     noise: object
     cross: object = None
 
-
 def linearised(function, x, prior, image):
     """The extended filter's moments: the function's first-order expansion about x.
 
@@ -3155,12 +2892,10 @@ def linearised(function, x, prior, image):
     return function(x)
 
 
-# --------------------------------------------------------------------------------------
-# Algorithms: whether a matrix is a covariance, whatever the scale of its rows.
+# --- Algorithms: whether a matrix is a covariance, whatever the scale of its rows.
 
 # As a share of the standard deviations: wide enough for a float32 matrix.
 COVARIANCE_SLACK = 2e-6
-
 
 def covariance_fault(matrices, *, allow_inf=False):
     """What keeps a matrix, or any in a stack, from being a covariance, if anything."""
@@ -3194,8 +2929,7 @@ def covariance_fault(matrices, *, allow_inf=False):
     return None
 
 
-# --------------------------------------------------------------------------------------
-# Runtime: the `Spec`, which is all that the runtime knows of a model.
+# --- Runtime: the `Spec`, which is all that the runtime knows of a model.
 
 class Row(NamedTuple):
     """What is known of a row beside its readings."""
@@ -3205,7 +2939,6 @@ class Row(NamedTuple):
     start: object  # the time at which the step begins
     time: object
     params: object
-
 
 class Group(NamedTuple):
     """Sensors that are applied in one update: components `first` up to `stop`."""
@@ -3222,7 +2955,6 @@ class Group(NamedTuple):
     def at(self, x, row):
         return Moments(*self.measure(x, row.u, row.dt, row.time, row.params))
 
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scheme:
     """A form, and the unrolled versions of its methods if it has them."""
@@ -3231,7 +2963,6 @@ class Scheme:
     blocks: object = None  # outside which P is zero; None for whole matrices
     unrolled: object = dataclasses.field(default_factory=dict)
     twins: object = ()  # if the blocks are alike: their components, by group
-
 
 class Schemes(NamedTuple):
     """The ways to filter, or to smooth. The start decides which one runs."""
@@ -3244,7 +2975,6 @@ class Schemes(NamedTuple):
         """For a covariance that joins the usual scheme's blocks."""
         return self.usual if self.usual.blocks is None else looped(self.usual.form)
 
-
 class Uses(NamedTuple):
     """Which of "x", "u", "dt" and "t" each part of the model depends on."""
 
@@ -3253,7 +2983,6 @@ class Uses(NamedTuple):
     dynamics: object  # F and Q
     matrices: object  # those, and H and R
     noises: object  # as `changing_noises` names them
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Spec:
@@ -3298,30 +3027,29 @@ class Spec:
     time_invariant: object = False  # linear, and with matrices that t does not change
     nonlinear: object = False  # in x, if only by a jump or an angle
     exact_readings: object = False
-    substeps: object = 1
+    may_be_exact: object = False  # also where one of the next two is zero
+    noise_params: object = ()
+    noise_inputs: object = ()
+    reads_angles: object = False
+    substeps: object = 0  # if they are fixed
     terms: object = 0  # of the exponential's series
 
-
 LOOPED = {}
-
 
 def looped(form):
     """The form as it is written, on whole matrices."""
     return LOOPED.get(form) or LOOPED.setdefault(form, Scheme(form))
 
-
 MEAN_ALONE, ANY_GAIN = looped(Form), looped(Joseph)
 
 
-# --------------------------------------------------------------------------------------
-# Host: what the functions return.
+# --- Host: what the functions return.
 
 RESULTS = (
     *("x", "P", "x_prior", "P_prior", "innovation", "innovation_cov"),
     *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"),
 )
 NOT_KEPT = None  # so that a type checker lets any result be used as an array
-
 
 class BaseEstimate:
     """Estimates by row, after a leading axis for many series. What is not kept is None.
@@ -3385,7 +3113,6 @@ class BaseEstimate:
             table.index = pandas.Index(self._index)
         return table
 
-
 class Forecast(NamedTuple):
     """The state and the readings that are expected at each step, with covariances."""
 
@@ -3393,7 +3120,6 @@ class Forecast(NamedTuple):
     P: object
     z: object
     z_cov: object
-
 
 class Gains(NamedTuple):
     """The covariances and gains of each row, which do not depend on the data."""
@@ -3403,7 +3129,6 @@ class Gains(NamedTuple):
     gain: object
     predictor_gain: object
 
-
 class Simulation(NamedTuple):
     """True states, and their readings."""
 
@@ -3411,14 +3136,12 @@ class Simulation(NamedTuple):
     z: object
 
 
-# --------------------------------------------------------------------------------------
-# Step: calling a method of an algorithm, or its unrolled version if there is one.
+# --- Step: calling a method of an algorithm, or its unrolled version if there is one.
 
 def new_owner(spec, scheme, kind):
     """A form or a backward pass, stored as the scheme wants it."""
     owner = kind(spec.space, scheme.blocks)
     return owner
-
 
 def run_stage(spec, scheme, method, *arguments, group=None):
     """Call a bound method. `update` is unrolled once for each group of sensors."""
@@ -3430,21 +3153,18 @@ def run_stage(spec, scheme, method, *arguments, group=None):
         arguments = tuple(dense(a) if hasattr(a, "shape") else a for a in arguments)
     return method(*arguments)
 
-
 @functools.cache
 def outside_blocks(scheme, errors):
     """The entries of P that the scheme takes to be zero."""
     return ~within_blocks(errors, scheme.blocks)
 
 
-# --------------------------------------------------------------------------------------
-# API: what the public functions of one model share.
+# --- API: what the public functions of one model share.
 
 def bound(base, **attributes):
     """A subclass for one model, under the name by which pickles find it."""
     name = base.__name__.removeprefix("Base")
     return type(name, (base,), {"__doc__": base.__doc__, **attributes})
-
 
 class ModelFunctions:
     def __init__(self, spec):
@@ -3455,19 +3175,16 @@ class ModelFunctions:
         return "API"
 
 
-# --------------------------------------------------------------------------------------
-# Runtime: the failures of a generated module.
+# --- Runtime: the failures of a generated module.
 
 class FilterError(ArithmeticError):
     """The numbers broke down. The message names the row and a remedy."""
-
 
 class NoSteadyStateError(FilterError, ValueError):
     """The covariance has no limit. The message names the states at fault."""
 
 
-# --------------------------------------------------------------------------------------
-# Host: compiling a traced function through numba, which caches it and calls it.
+# --- Host: compiling a traced function through numba, which caches it and calls it.
 
 @functools.cache
 def cpu_features():
@@ -3478,24 +3195,19 @@ def cpu_features():
     except RuntimeError:
         return ""
 
-
 @functools.cache
 def simd_width(dtype):
-    """How many of the model's numbers one register of the target CPU holds."""
     if numba.config.DISABLE_JIT:  # numpy takes one series at a time
         return 1
     features = cpu_features().split(",") if numba.config.ENABLE_AVX else []
     size = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
     return size // np.dtype(dtype).itemsize
 
-
 def interpreted(body, dtype, arguments):
     with running_on(NumpyMachine(dtype)):
         return int(body(*arguments) or 0)
 
-
 def flattened(context, builder, kind, value):
-    """A numba value as plain arguments: a number, or a pointer, shape and strides."""
     if isinstance(kind, numba.types.Array):
         array = context.make_array(kind)(context, builder, value)
         sizes = [
@@ -3509,9 +3221,7 @@ def flattened(context, builder, kind, value):
         return [context.cast(builder, value, kind, wanted)]
     return []
 
-
 def rebuilt(kind, parts, trailing, builder):
-    """The argument as the tracer sees it; `trailing` are sizes known beforehand."""
     if not isinstance(kind, numba.types.Array):
         return Value(parts[0]) if parts else None
     shape = [Value(size) for size in parts[1 : kind.ndim + 1]]
@@ -3525,12 +3235,7 @@ def rebuilt(kind, parts, trailing, builder):
     element = {32: ir.FloatType(), 64: DOUBLE}[bits] if is_float else ir.IntType(bits)
     return Block(parts[0], element, shape, strides)
 
-
 def traced(body, dtype, lanes=1, trailing=(), written=0):
-    """A function of one tuple, for use in njit code, that runs `body` on its items.
-
-    `trailing` gives each array's last sizes, if known. The first `written` are changed.
-    """
     if numba.config.DISABLE_JIT:
         return functools.partial(interpreted, body, dtype)
 
@@ -3567,7 +3272,6 @@ def traced(body, dtype, lanes=1, trailing=(), written=0):
 
     return intrinsic(typed)
 
-
 def is_fit(kind, written):
     if not isinstance(kind, numba.types.Array):
         return isinstance(
@@ -3576,9 +3280,7 @@ def is_fit(kind, written):
     is_float = kind.dtype in (numba.float32, numba.float64)
     return is_float and kind.aligned and kind.ndim > 0 and (kind.mutable or not written)
 
-
 def jitted(spec, function, label, names, cache=True, **options):
-    """`numba.njit` with these globals, cached if there is anywhere to write."""
     # numba's cache imports a function's module by name, and this module may go by
     # several. The digest keeps builds and CPUs in files of their own, for processes
     # that fill one file at once can be given each other's machine code.
@@ -3600,20 +3302,13 @@ def jitted(spec, function, label, names, cache=True, **options):
     except (RuntimeError, OSError):
         return numba.njit(fastmath=False, **options)(twin)
 
-
 def run_body(arguments):
     return BODY(arguments)
-
 
 BODY = None  # `jitted` gives each function its own
 DISPATCHERS = []  # they own the machine code
 
-
 def compiled(spec, body, label, example, *, lanes=1, nogil=True):
-    """Machine code for tuples like the example. It checks nothing.
-
-    Arrays must be C-contiguous, and may differ from the example in two leading sizes.
-    """
     if numba.config.DISABLE_JIT:
         return traced(body, spec.dtype)
     kinds = [
@@ -3653,23 +3348,19 @@ def compiled(spec, body, label, example, *, lanes=1, nogil=True):
     ) from failure
 
 
-# --------------------------------------------------------------------------------------
-# Step: readings with gaps, and the sensors of a model taken together.
+# --- Step: readings with gaps, and the sensors of a model taken together.
 
 def counted(z):
     """One for each component that is present."""
     return each(lambda reading: where(present(reading), 1.0, 0.0), z)
-
 
 def any_present(z):
     if not isinstance(z, Entries):
         return total_of(counted(z)) > 0.0
     return functools.reduce(operator.or_, (present(z[j]) for j in range(len(z))))
 
-
 def zero_in_gaps(values, z):
     return each(lambda value, z: where(present(z), value, 0.0), values, z)
-
 
 def readings_of(spec, z, *, continuous):
     """Those of one kind of sensor, with the others missing."""
@@ -3678,7 +3369,6 @@ def readings_of(spec, z, *, continuous):
         for j in range(group.first, group.stop):
             result[j] = math.nan
     return result
-
 
 def stacked(spec, parts):
     """h, H, R and S of all sensors, from those of each group."""
@@ -3696,14 +3386,12 @@ def stacked(spec, parts):
             S.entries |= {(i, at + j): v for (i, j), v in entries_of(cross).items()}
     return [dense(array) for array in (h, H, R, S)]
 
-
 def sensors_at(spec, x, row):
     """h, H, R and S of all sensors, at one point."""
     return stacked(spec, (group.at(x, row) for group in spec.groups))
 
 
-# --------------------------------------------------------------------------------------
-# Step: the checks that every row passes, gathered so that they cost one branch.
+# --- Step: the checks that every row passes, gathered so that they cost one branch.
 
 class Health:
     """A state is sound while a `total` is finite and the `lowest` variance positive."""
@@ -3754,8 +3442,49 @@ class Health:
         return (self.exact.value > 0.0) | (least >= -64 * machine().eps * most.value)
 
 
-# --------------------------------------------------------------------------------------
-# Step: one filter's predict and update, for any form, lowering and machine.
+# --- Step: refusing an exact reading of what is already known exactly.
+#
+# Its innovation variance is zero, but rounding leaves a speck, and makes the gain
+# noise.
+
+def exact_update(update, state, P, H, R, z):
+    """The update from the prior P, but a redundant component has the normaliser zero.
+
+    What it leaves as specks becomes zero, so that a later reading is seen through too.
+    """
+    share, count, is_diagonal = 64 * machine().eps, len(z), len(R.shape) == 1
+    terms = [[] if is_diagonal else [R[j, j]] for j in range(count)]
+    for (j, i), slope in entries_of(H).items():
+        terms[j].append(slope * slope * P[i, i])
+    # In a full R, any component may be exact once the others are known.
+    exact = [
+        present(z[j]) & (R[j] == 0.0 if is_diagonal else True) for j in range(count)
+    ]
+    least = math.tau * (share * share if state.factored else share)
+    limits = vector(
+        where(e, least * summed(t), 0.0) for e, t in zip(exact, terms, strict=True)
+    )
+    noisy = summed(where(present(z[j]), R[j], 0.0) for j in range(count) if is_diagonal)
+    # A precise reading beside the exact one may rightly leave a variance that small.
+    speck = (
+        share if state.factored else where(noisy > 0.0, share * share, share)
+    )
+    before = {k: snapshot(a) for k, a in arrays_of(state).items() if k in ("P", "U")}
+    nis, normalisers = update()
+
+    def cleaned(new, old):
+        return where((abs(new) < speck * abs(old)) & (new != 0.0), 0.0, new)
+
+    for name, old in before.items():
+        if isinstance(array := getattr(state, name), Cells):
+            for place in array.cells:
+                array[place] = cleaned(machine().number(array[place]), old[place])
+        else:
+            assign(array, entrywise(cleaned, array, dense(old)))
+    return nis, each(lambda s, limit: where(s > limit, s, 0.0), normalisers, limits)
+
+
+# --- Step: one filter's predict and update, for any form, lowering and machine.
 
 class Outcome(NamedTuple):
     """What one group's update found. `Form.update` says what the terms are."""
@@ -3766,10 +3495,8 @@ class Outcome(NamedTuple):
     normalisers: object
     used: object
 
-
 class AllPresent(Entries):
     """Readings that are known to have no gap."""
-
 
 class Track:
     """A filter's state, and the model that moves it.
@@ -3845,9 +3572,21 @@ class Track:
         e, H, R, _ = self.innovation(group, self.state.x, z, row)
         is_whole = isinstance(z, AllPresent)
         marks = vector([machine().number(1.0)] * len(z)) if is_whole else z
-        nis, normalisers = self.condition(index, e, H, R, marks)
+        update = functools.partial(self.condition, index, e, H, R, marks)
+        if self.spec.may_be_exact and self.spec.exact_readings:
+            update = self.wary(update, H, R, marks)
+        nis, normalisers = update()
         self.health.check_update(R, normalisers)
         return Outcome(group, z, nis, normalisers, any_present(z))
+
+    def wary(self, update, H, R, z):
+        """The update, for readings that may be redundant. Other forms see to that."""
+        state = self.state
+        if state.diffuse or not state.sequential or type(state) is Form:
+            return update
+        return functools.partial(
+            exact_update, update, state, self.covariance(), H, R, z
+        )
 
     def condition(self, index, e, H, R, z):
         """The form's update by one group."""
@@ -3888,7 +3627,6 @@ class Track:
         for name, array in saved.items():
             assign(getattr(self.state, name), array, when)
 
-
 def cases(z):
     """One pass if any reading is present, and quicker code if they all are."""
     some = any_present(z)
@@ -3901,13 +3639,11 @@ def cases(z):
         yield z
 
 
-# --------------------------------------------------------------------------------------
-# Kernels: the results that take all components at once, as the textbook has them.
+# --- Kernels: the results that take all components at once, as the textbook has them.
 
 JOINT_RESULTS = frozenset(
     ["innovation", "innovation_cov", "gain", "predictor_gain", "expected", "z_cov"]
 )
-
 
 class JointResults:
     """Made at a row's prediction, and written after its update."""
@@ -3972,8 +3708,7 @@ class JointResults:
         return result
 
 
-# --------------------------------------------------------------------------------------
-# Step: summing the log-likelihood with hardly any logarithms.
+# --- Step: summing the log-likelihood with hardly any logarithms.
 
 class Likelihood:
     """-(sum(nis) + log(product(normalisers))) / 2, with a logarithm near overflow."""
@@ -4010,12 +3745,10 @@ class Likelihood:
         return 0.0 - 0.5 * (self.deviance.value + log(self.product.value))
 
 
-# --------------------------------------------------------------------------------------
-# Step: moving what a filter carries to and from flat memory.
+# --- Step: moving what a filter carries to and from flat memory.
 
 def size_of(array):
     return len(array.cells) if isinstance(array, Cells) else math.prod(array.shape)
-
 
 def carried_by(owners):
     """The arrays of each. An array may stand for itself, and None has none."""
@@ -4024,21 +3757,17 @@ def carried_by(owners):
         arrays += [owner] if hasattr(owner, "shape") else arrays_of(owner).values()
     return arrays
 
-
 def packed_size(owners):
     return sum(map(size_of, carried_by(owners)))
-
 
 @functools.cache
 def state_size(spec, scheme):
     with running_on(NumpyMachine()):
         return packed_size([scheme.form(spec.space, scheme.blocks)])
 
-
 def carry_size(spec):
     """How many numbers the coupling of correlated noise carries."""
     return spec.correlated * (1 + spec.space.errors + spec.correlated)
-
 
 def pieces(owners, flat):
     """Pairs of places, each an array and a key: one in an owner, one in `flat`."""
@@ -4056,20 +3785,16 @@ def pieces(owners, flat):
                 yield array, row, window(offset + row * columns, columns), whole
         offset += size_of(array)
 
-
 def pack(owners, flat):
     for array, place, memory, address in pieces(owners, flat):
         memory[address] = array[place]
-
 
 def unpack(owners, flat):
     for array, place, memory, address in pieces(owners, flat):
         array[place] = memory[address]
 
-
 def places_in(array):
     return range(len(array)) if len(array.shape) == 1 else np.ndindex(array.shape)
-
 
 def put(target, source):
     """Write a vector or matrix to a result, zeros included."""
@@ -4086,11 +3811,9 @@ def put(target, source):
             target[place] = source[place]
 
 
-# --------------------------------------------------------------------------------------
-# Kernels: taking a filter through whole series.
+# --- Kernels: taking a filter through whole series.
 
 STEP, BEGINS, ENDS, MOVES = range(4)  # the columns of a clock
-
 
 class Control(NamedTuple):
     """The whole numbers that a kernel is called with."""
@@ -4100,7 +3823,6 @@ class Control(NamedTuple):
     stop: object
     rows: object
     number: object  # for the task: a lag, a row or a length
-
 
 class Job(NamedTuple):
     """All that a kernel is compiled for."""
@@ -4124,10 +3846,8 @@ class Job(NamedTuple):
         options = self.uniform, bool(self.opening), self.covariance_only, self.lanes
         return repr((*code, self.arrays, *options, self.common))
 
-
 def scheme_label(scheme):
     return f"{scheme.form.__name__} {scheme.blocks is not None}"
-
 
 def series_kernel(job, numbers, tape, *arrays):
     """`numbers` is a `Control`, and the tape is room for a smoother's forward pass."""
@@ -4143,7 +3863,6 @@ def series_kernel(job, numbers, tape, *arrays):
         series = (job.kind or Series)(job, data, control.rows, machine().scratch(tape))
         job.task(series, control.number)
         series.finish()
-
 
 class Series:
     """One series, or one in each SIMD lane. Each array has its rows first."""
@@ -4174,6 +3893,9 @@ class Series:
         first = lanes & (self.failed_at.value < 0.0)
         row = machine().number(k, wide=True)
         self.failed_at.value = where(first, row, self.failed_at.value)
+
+    def note_rough(self, track, k):
+        pass
 
     def new_track(self, scheme):
         return Track(self.spec, scheme, self.job.covariance_only)
@@ -4238,6 +3960,7 @@ class Series:
         track.begin_row()
         for _ in only_if(moves):
             track.predict(row, z, gain)
+            self.note_rough(track, k)
         self.write(track, k, "x_prior", "P_prior")
         joint = None
         if JOINT_RESULTS & set(self.data):
@@ -4270,11 +3993,12 @@ class Series:
         if gain is None:
             track.update(z, row, report)
             deviance = track.settle(track.state.diffuse and self.is_regular(z))
-            for total in () if deviance is None else (self.likelihood, step):
-                total.deviance.value = total.deviance.value + deviance
+            if deviance is not None:
+                for total in (self.likelihood, step):
+                    total.deviance.value = total.deviance.value + deviance
         else:
             if spec.gated or {"loglik", "step_loglik", "nis"} & set(data):
-                optimal = Track(spec, track.scheme, track.covariance_only)
+                optimal = self.new_track(track.scheme)
                 optimal.coupling, optimal.health = None, track.health
                 optimal.restore(arrays_of(track.state))
                 optimal.update(z, row, report)
@@ -4309,8 +4033,7 @@ class Series:
                 self.data["rejected"][k, sensor] = where(seen & ~outcome.used, 1.0, 0.0)
 
 
-# --------------------------------------------------------------------------------------
-# Kernels: the smoothers, which go back over states that the filter left on a tape.
+# --- Kernels: the smoothers, which go back over states that the filter left on a tape.
 
 def write_smoothed(space, data, k, x, P):
     space.normalise(x)
@@ -4319,7 +4042,6 @@ def write_smoothed(space, data, k, x, P):
         for i in indexes(P):
             P[i, i] = where(P[i, i] < 0.0, 0.0, P[i, i])  # a rounded zero
         put(data["P"][k], P)
-
 
 class BackwardSweep:
     """Goes back from the last row that is known, one packed state at a time."""
@@ -4343,10 +4065,8 @@ class BackwardSweep:
             write_smoothed(self.space, self.data, k, x, P)
         self.run(self.backward.step_back, self.row)
 
-
 def begun(series):
     return series.begun(), BackwardSweep(series.spec, series.scheme, series.data)
-
 
 def interval_task(series, length):
     """The tape holds `length` rows, and then the state at each such piece's start.
@@ -4382,18 +4102,16 @@ def interval_task(series, length):
                     early.follow(sweep, tape[k - first], k, k + 1 == series.rows)
     likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
 
-
 class OpeningSweep(BackwardSweep):
     """Over the rows of a diffuse start, up to the one at which it collapsed."""
 
     def follow(self, later, packed, k, is_last):
-        unpack([self.row], packed)
-        for _ in only_if(is_last | ~self.row.is_open()):
-            self.backward.begin(self.row)
+        unpack([row := self.row], packed)
+        for _ in only_if(is_last | ~row.is_open()):
+            self.backward.begin(row)
             for _ in only_if(~is_last):
                 self.backward.take_over(later.backward)
         self.pass_over(packed, k)
-
 
 class RowInResults:
     """Room for a row's state: its results x and P, and then its row of the tape."""
@@ -4423,7 +4141,6 @@ class RowInResults:
         array, key = self.place(offset)
         array[key] = value
 
-
 def in_place_task(series, number):
     """One piece, with the states waiting where their rows' results will be."""
     track, sweep = begun(series)
@@ -4434,7 +4151,6 @@ def in_place_task(series, number):
         sweep.begin(RowInResults(series, series.rows - 1))
         for k in span(series.rows - 1, -1, -1):
             sweep.pass_over(RowInResults(series, k), k)
-
 
 def lag_task(series, lag):
     """The tape is a ring. A sweep gives its earliest row, and the last all its rows."""
@@ -4449,7 +4165,6 @@ def lag_task(series, lag):
                 place = where(back > newest, newest + lag + 1, newest) - back
                 wanted = (back == lag) | (last + 1 == series.rows)
                 sweep.pass_over(tape[place], last - back, wanted)
-
 
 def point_task(series, first):
     track, space = series.begun(), series.spec.space
@@ -4466,15 +4181,14 @@ def point_task(series, first):
             write_smoothed(space, series.data, k, copied(x), P)
 
 
-# --------------------------------------------------------------------------------------
-# Kernels: acting on live filters, each a row of flat memory.
+# --- Kernels: acting on live filters, each a row of flat memory.
 #
 # A row holds the params, the last inputs, four counters, the coupling of correlated
 # noise, what the motion keeps, and last the form's arrays, which begin with x.
 
 PREDICT, UPDATE, TRY = 1, 2, 4  # what to do; TRY commits nothing
 UNUSED, USED, FAILED, REFUSED = range(4)  # what came of it
-
+ROUGH, IN_DEGREES = 4, 8  # doubts that are added to UNUSED or USED
 
 class Layout:
     """Offsets in a row. None depends on the scheme."""
@@ -4492,19 +4206,15 @@ class Layout:
         self.x = slice(self.state, self.state + spec.space.size)
         self.blank[self.u : end], self.blank[self.dt] = np.nan, spec.dt or np.nan
 
-
 layout = functools.cache(Layout)
-
 
 def owners(track):
     return [track.coupling, track.motion, track.state]
-
 
 def recalled(spec, scheme, memory):
     track = Track(spec, scheme)
     unpack(owners(track), memory[layout(spec).kept :])
     return track
-
 
 def row_in(spec, memory, dt, moves):
     at, number = layout(spec), machine().number
@@ -4514,13 +4224,13 @@ def row_in(spec, memory, dt, moves):
     step = number(where(moves, dt, memory[at.dt]))
     return Row(u, step, start, where(moves, start + dt, start), params)
 
-
 def act(spec, scheme, memory, z, dt, action):
     """Predict and update as the action says. Memory changes only if all goes well."""
     at, status = layout(spec), machine().counter(UNUSED)
     z = machine().sized(z, len(spec.measurements))
     track, moves = recalled(spec, scheme, memory), (action & PREDICT) != 0
     row, distance = row_in(spec, memory, dt, moves), variable(0.0)
+    doubts = machine().counter(0)
 
     def report(outcome):
         distance.value = distance.value + total_of(outcome.nis)
@@ -4546,8 +4256,8 @@ def act(spec, scheme, memory, z, dt, action):
         for _ in only_if(moves):
             memory[at.dt], memory[at.time] = dt, row.time
             memory[at.steps] = memory[at.steps] + 1.0
+        status.value = status.value + doubts.value
     return status.value
-
 
 def act_on_one(spec, scheme, memory, z, dt, action):
     status = machine().counter(REFUSED)
@@ -4555,11 +4265,9 @@ def act_on_one(spec, scheme, memory, z, dt, action):
         status.value = act(spec, scheme, memory, z, dt, action)
     return status.value
 
-
 def act_on_each(spec, scheme, memory, z, dt, action, status):
     for i in span(memory.shape[0]):
         status[i] = act(spec, scheme, memory[i], z[i], dt[i], action)
-
 
 def try_each_pair(spec, scheme, memory, z, u, distances):
     """`u` has a row for each reading, or none."""
@@ -4571,7 +4279,6 @@ def try_each_pair(spec, scheme, memory, z, u, distances):
                     memory[i, at.u + c] = u[j, c]
             status = act(spec, scheme, memory[i], z[j], 0.0, UPDATE | TRY)
             distances[i, j] = where(status < FAILED, memory[i, at.distance], math.nan)
-
 
 def exchange(spec, scheme, memory, x, P, loads):
     """Set each row's state from x and P, or the other way round."""
@@ -4585,7 +4292,6 @@ def exchange(spec, scheme, memory, x, P, loads):
             put(x[i, 0], track.state.mean())
             put(P[i, 0], track.covariance())
 
-
 def smooth_earliest(spec, scheme, memory, x, P):
     """The first of these rows, given them all."""
     tape, last = memory[:, layout(spec).state :], memory.shape[0] - 1
@@ -4595,8 +4301,7 @@ def smooth_earliest(spec, scheme, memory, x, P):
         sweep.pass_over(tape[k], 0, k == 0)
 
 
-# --------------------------------------------------------------------------------------
-# Kernels: one step on the caller's own x and P, for use in `numba.njit` loops.
+# --- Kernels: one step on the caller's own x and P, for use in `numba.njit` loops.
 
 def has_shape(array, *shape, needed=True):
     if array is None:
@@ -4606,7 +4311,6 @@ def has_shape(array, *shape, needed=True):
     return functools.reduce(
         lambda a, b: a & b, (a == b for a, b in zip(array.shape, shape, strict=True))
     )
-
 
 def step_in_place(spec, x, P, z, u, dt, t, params, carry):
     """Predict, or with a z update."""
@@ -4648,7 +4352,6 @@ def step_in_place(spec, x, P, z, u, dt, t, params, carry):
                 status.value = step_track(Track(spec, scheme), x, P, z, row, carry)
     return status.value
 
-
 def step_track(track, x, P, z, row, carry):
     status = machine().counter(UNUSED)
 
@@ -4670,8 +4373,7 @@ def step_track(track, x, P, z, row, carry):
     return status.value
 
 
-# --------------------------------------------------------------------------------------
-# API: the functions for the user's own `numba.njit` loops.
+# --- API: the functions for the user's own `numba.njit` loops.
 
 def base_predict_kernel(x, P, u=None, dt=None, t=0.0, params=None, carry=None):
     """Predict x (n,) and P (n, n) in place. Callable from njit code.
@@ -4683,7 +4385,6 @@ def base_predict_kernel(x, P, u=None, dt=None, t=0.0, params=None, carry=None):
         raise ValueError(MISUSE)
     if status != UNUSED:
         raise FilterError(BREAKDOWN)
-
 
 def base_update_kernel(x, P, z, u=None, dt=None, t=0.0, params=None, carry=None):
     """Update x (n,) and P (n, n) in place with z (m,), in which NaN is missing.
@@ -4697,14 +4398,12 @@ def base_update_kernel(x, P, z, u=None, dt=None, t=0.0, params=None, carry=None)
         raise FilterError(BREAKDOWN)
     return status == USED
 
-
 MISUSE = (
     "an argument is missing or wrong: x (n,), P (n, n), z (m,), u (p,) and params must "
     "be float arrays of the model's sizes, dt must not be negative, and a model with "
     "correlated noise needs carry=np.zeros(CARRY_SIZE)"
 )
 BREAKDOWN = "the step failed and changed nothing; `filter` on the same data says why"
-
 
 def public_kernel(spec, function):
     body = traced(functools.partial(step_in_place, spec), spec.dtype, written=2)
@@ -4713,13 +4412,11 @@ def public_kernel(spec, function):
     return jitted(spec, function, "", names, cache=False)
 
 
-# --------------------------------------------------------------------------------------
-# Host: what callers pass, as arrays that are safe to hand to a kernel.
+# --- Host: what callers pass, as arrays that are safe to hand to a kernel.
 #
 # A kernel checks no bounds, so every size is checked here.
 
 def as_floats(value, name, dtype=np.float64):
-    """C-contiguous floats, with NaN for whatever is masked or missing."""
     if type(value) is np.ndarray and value.dtype == dtype and value.flags.carray:
         return value
     try:
@@ -4747,21 +4444,16 @@ def as_floats(value, name, dtype=np.float64):
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
 
-
 def column_names(value):
-    """The names in a DataFrame, dict or structured array; None for anything else."""
     if isinstance(value, np.ndarray):
         return value.dtype.names and list(value.dtype.names)
     if isinstance(value, Mapping):
         return list(value)
     return list(value.columns) if hasattr(value, "columns") else None
 
-
 def in_order(value, names):
-    """A pandas Series that is labelled with these names, in their order."""
     labelled = hasattr(value, "isna") and value.ndim == 1 and hasattr(value, "index")
     return value[list(names)] if labelled and set(names) <= set(value.index) else value
-
 
 def by_name(table, names, name):
     have = [getattr(key, "name", key) for key in column_names(table) or ()]
@@ -4779,10 +4471,7 @@ def by_name(table, names, name):
         )
     return np.stack(columns, axis=-1)
 
-
 def as_rows(value, names, name, *leading, dtype=np.float64):
-    """An array whose last axis has these names. Each of `leading` is a shape allowed
-    before that axis, with a letter for a size that is free."""
     if column_names(value) is not None:
         value = by_name(value, names, name)
     array = as_floats(value, name, dtype)
@@ -4797,17 +4486,14 @@ def as_rows(value, names, name, *leading, dtype=np.float64):
         f"for {', '.join(names)}, but has shape {array.shape}"
     )
 
-
 def fits(shape, wanted):
     return len(shape) == len(wanted) and all(
         size == goal or isinstance(goal, str)
         for size, goal in zip(shape, wanted, strict=True)
     )
 
-
 def spelt(shapes):
     return " or ".join(dict.fromkeys(str(shape).replace("'", "") for shape in shapes))
-
 
 def shaped(array, name, *shapes):
     if not any(fits(array.shape, shape) for shape in shapes):
@@ -4816,9 +4502,7 @@ def shaped(array, name, *shapes):
         )
     return array
 
-
 def alike(array, aspect=np.asarray):
-    """Whether this aspect of every series is as in the first, found piece by piece."""
     first, start, count = aspect(array[:1]), 1, 1
     while start < len(array):
         if np.count_nonzero(aspect(array[start : start + count]) != first):
@@ -4826,14 +4510,11 @@ def alike(array, aspect=np.asarray):
         start, count = start + count, max(1, 2**16 // max(1, first.size))
     return True
 
-
 def refuse_rows(bad, fault):
-    """Name the first row that is marked in an (N, T) array."""
     if bad.any():
         series, row = np.argwhere(bad)[0]
         place = f"row {row}" + (f" of series {series}" if len(bad) > 1 else "")
         raise ValueError(fault.replace("{row}", place))
-
 
 def as_count(value, name, least=0):
     if not (type(value) is int or isinstance(value, np.integer)) or value < least:
@@ -4841,7 +4522,6 @@ def as_count(value, name, least=0):
             f"{name} must be a whole number, {least} or more, not {value!r}"
         )
     return int(value)
-
 
 def refuse_unknown(name, known, where):
     if name not in known:
@@ -4852,7 +4532,6 @@ def refuse_unknown(name, known, where):
             f"{', '.join(known) or 'there are none'}"
         )
 
-
 def require_inputs(spec, u, needed):
     if u is not None and not spec.inputs:
         raise ValueError(f"u was given, but {spec.name} has no inputs")
@@ -4861,9 +4540,7 @@ def require_inputs(spec, u, needed):
             f"u is missing; {spec.name} has the inputs {', '.join(spec.inputs)}"
         )
 
-
 def as_params(spec, params, series=None):
-    """One row of values, or one for each series."""
     if params is not None and not hasattr(params, "items"):
         raise ValueError(f"params must map names to values, but is {params!r}")
     values = dict(spec.params)
@@ -4882,14 +4559,14 @@ def as_params(spec, params, series=None):
     return np.column_stack(np.broadcast_arrays(*values.values())).astype(np.float64)
 
 
-# --------------------------------------------------------------------------------------
-# Host: dates, durations and numeric times, as callers pass them.
+# --- Host: dates, durations and numeric times, as callers pass them.
 
 def as_times(value, name):
-    """Numbers as they are, for integers have digits to lose, or datetime64."""
     if getattr(getattr(value, "dtype", None), "tz", None) is not None:  # pandas
         value = getattr(value, "dt", value).tz_convert(None)
     array = np.asanyarray(value) if not hasattr(value, "isna") else np.asarray(value)
+    if array.dtype == object and all(hasattr(v, "start_time") for v in array.flat):
+        array = np.vectorize(lambda period: period.start_time, [object])(array)
     if array.dtype == object and all(isinstance(v, datetime.date) for v in array.flat):
         array = np.array([as_datetime64(v) for v in array.flat]).reshape(array.shape)
     if array.dtype.kind == "M" and np.datetime_data(array.dtype)[0] in "YM":
@@ -4899,14 +4576,12 @@ def as_times(value, name):
     exact = array.dtype.kind in "iu" and not np.ma.isMaskedArray(array)
     return array.astype(np.int64) if exact else as_floats(value, name)
 
-
 def as_datetime64(moment):
     if hasattr(moment, "to_datetime64"):
         return moment.to_datetime64()
     if getattr(moment, "tzinfo", None) is not None:
         moment = moment.astimezone(datetime.UTC).replace(tzinfo=None)
     return np.datetime64(moment)
-
 
 def as_seconds(value, name):
     if isinstance(value, datetime.timedelta):
@@ -4916,8 +4591,7 @@ def as_seconds(value, name):
     return as_floats(value, name)
 
 
-# --------------------------------------------------------------------------------------
-# Host: when each row happens, and whether it predicts.
+# --- Host: when each row happens, and whether it predicts.
 
 def default_step(spec, dt):
     if "dt" not in spec.uses.model:
@@ -4934,12 +4608,7 @@ def default_step(spec, dt):
         )
     return spec.dt if dt is None else dt
 
-
 def make_clock(spec, dt, t, t0, start, shapes):
-    """An (N, T, 4) array, with 1 for N or T where all series or rows are alike.
-
-    A lone row says whether row 0 predicts; the others then all do.
-    """
     if not (
         start is None or (isinstance(start, str) and start in ("predict", "update"))
     ):
@@ -4975,7 +4644,6 @@ def make_clock(spec, dt, t, t0, start, shapes):
         clock[:, :1, BEGINS], clock[:, 1:, BEGINS] = origin, clock[:, :-1, ENDS]
     return clock
 
-
 def stamped_clock(times, t0, predicts):
     times = np.atleast_2d(times)
     refuse_rows(~np.isfinite(times), "t must be finite, but is not in {row}")
@@ -5004,15 +4672,12 @@ def stamped_clock(times, t0, predicts):
     clock[..., MOVES] = clock[..., STEP] > 0
     return clock
 
-
 def moving_rows(clock, rows):
     if clock.shape[1] == rows:
         return clock[..., MOVES] > 0
     return (np.arange(rows) > 0) | (clock[..., MOVES] > 0)
 
-
 def typical_step(spec, clock):
-    """The first step that is taken: one number, or one for each series."""
     steps, fallback = clock[..., STEP], spec.dt or 1.0
     if steps.size <= 1:
         return steps.item() if steps.size and 0 < steps.item() < np.inf else fallback
@@ -5022,18 +4687,49 @@ def typical_step(spec, clock):
     return float(first[0]) if (first == first[0]).all() else first
 
 
-# --------------------------------------------------------------------------------------
-# Host: saying why a kernel failed.
+# --- Host: warnings about arguments that are valid, but may not mean what they seem to.
+
+def warn(message, kind=UserWarning):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals is globals():  # up to the caller's own line
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, kind, stacklevel=level)
+
+def warn_of_indexes(**arguments):
+    first = None
+    for name, value in arguments.items():
+        for key, part in value.items() if isinstance(value, Mapping) else [("", value)]:
+            if not (hasattr(part, "isna") and hasattr(part, "index")):
+                continue
+            own = f"{name}[{key!r}]" if key else name, part.index
+            first = first or own
+            if disagree(first[1], part.index):
+                warn(
+                    f"the index of {own[0]} is not that of {first[0]}, but rows are "
+                    "paired by position; reindex it, or if that is meant, pass an array"
+                )
+
+def disagree(one, other):
+    is_alike = (one.dtype.kind in "iu") == (other.dtype.kind in "iu")
+    return is_alike and len(one) == len(other) and not one.equals(other)
+
+def warn_of_restart(t, t0, P0):
+    if (t0 is not None or np.ndim(P0) > 1) and as_times(t, "t").dtype.kind == "M":
+        warn(
+            "with dates, kfgen.t starts at 0 in each call, so a run that goes on from "
+            "another is out of step; pass t and t0 as seconds since one date"
+        )
+
+
+# --- Host: saying why a kernel failed.
 
 NOT_FINITE = (
     "is not finite there: the model has a pole, leaves a function's domain or "
     "overflows; start nearer the truth, or guard the expression with Max or Piecewise"
 )
 
-
 def all_finite(*arrays):
     return all(np.isfinite(np.asarray(dense(array))).all() for array in arrays)
-
 
 def noise_failure(spec, place, name, x, row, time):
     noises = spec.changing_noises(x, row.u, row.dt, time, row.params)
@@ -5044,20 +4740,23 @@ def noise_failure(spec, place, name, x, row, time):
     kind = FilterError if "x" in spec.uses.noises[name] else ValueError
     return kind(f"in {place}, {name} {fault}")
 
-
 def failure(spec, place, x, row, moves, z):
-    """The error for a row that began at x, found by retracing the model's functions."""
     failed = f"the filter failed in {place}"
     with running_on(NumpyMachine()):
         x = x.astype(np.float64)
         if moves:
             if error := noise_failure(spec, place, "Q", x, row, row.start):
                 return error
-            if not all_finite(*spec.dynamics(x, row.u, row.dt, row.start, row.params)):
+            motion = spec.motion(spec)
+            motion.most_steps = 2000  # for here each takes long
+            f, F, Q, _ = motion.step(x, row)
+            slope = spec.flow and spec.dynamics(x, row.u, row.dt, row.start, row.params)
+            if not all_finite(f, F, Q, *slope or ()):
+                stiff = ", or take shorter steps" * ("dt" in spec.uses.model)
                 return FilterError(
-                    f"{failed}: the motion, or its Jacobian, {NOT_FINITE}"
+                    f"{failed}: the motion, or its Jacobian, {NOT_FINITE}{stiff}"
                 )
-            x = np.asarray(dense(spec.motion(spec).step(x, row).mean))
+            x = np.asarray(dense(f))
         for group in spec.groups:
             measured = group.at(x, row)
             h, H = dense(measured.mean), dense(measured.jacobian)
@@ -5074,7 +4773,9 @@ def failure(spec, place, x, row, moves, z):
                     return FilterError(
                         f"{failed}: sensor {name!r}, or its Jacobian, {NOT_FINITE}"
                     )
-    remedy = "give the readings some noise (R > 0)"
+    remedy = (
+        "give the readings some noise (R > 0), or drop an exact one that is redundant"
+    )
     if not spec.filter.usual.form.factored:
         remedy = f"build with form='sqrt', use a smaller P0 or inf, or {remedy}"
     return FilterError(
@@ -5083,8 +4784,7 @@ def failure(spec, place, x, row, moves, z):
     )
 
 
-# --------------------------------------------------------------------------------------
-# Host: memory for results.
+# --- Host: memory for results.
 #
 # Fresh pages can cost more than the filter that fills them, and malloc keeps no large
 # block for reuse. So large results that are dropped are kept here for the next call,
@@ -5094,23 +4794,18 @@ HUGE_PAGE = 2**21
 FEWEST_REUSED, MOST_SPARE = 2**24, 2**28  # bytes
 SPARE = []
 
-
 def advise(block, advice):
-    """Whether this system took the advice."""
     try:
         block.madvise(getattr(mmap, advice))
     except (AttributeError, OSError):
         return False
     return True
 
-
 def set_aside(block):
     if sum(map(len, [block, *SPARE])) <= MOST_SPARE and advise(block, "MADV_FREE"):
         SPARE.append(block)
 
-
 def mapped(size):
-    """It takes no lock, since `set_aside` may run in the midst of anything."""
     for block in [block for block in SPARE if len(block) == size]:
         with contextlib.suppress(ValueError):  # another thread has taken it
             SPARE.remove(block)
@@ -5119,7 +4814,6 @@ def mapped(size):
     block = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)  # not shared after a fork
     advise(block, "MADV_HUGEPAGE")
     return block
-
 
 def allocated(name, shape, dtype):
     count = math.prod(shape)
@@ -5140,8 +4834,7 @@ def allocated(name, shape, dtype):
     return flat.reshape(shape)
 
 
-# --------------------------------------------------------------------------------------
-# Host: which results a call keeps, and the arrays that hold them.
+# --- Host: which results a call keeps, and the arrays that hold them.
 
 DEFAULT_KEEP = ("P", "loglik")
 # Of one row, in states, errors, components and sensors. The likelihood has no rows.
@@ -5149,7 +4842,6 @@ AXES = {"loglik": None, "step_loglik": "", "nis": "s", "rejected": "s"}
 AXES |= {"x": "x", "x_prior": "x", "P": "nn", "P_prior": "nn"}
 AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "m"}
 AXES |= {"innovation_cov": "mm", "z_cov": "mm"}
-
 
 def as_keep(spec, keep):
     if keep is None or isinstance(keep, str):
@@ -5161,13 +4853,11 @@ def as_keep(spec, keep):
             f"keep must name results, as in ('P', 'loglik'), not {keep!r}"
         ) from None
 
-
 @functools.cache
 def checked_keep(spec, names):
     for name in sorted(names, key=str):
         refuse_unknown(name, RESULTS, "keep")
     return names | {"x"}
-
 
 @functools.cache
 def row_shapes(spec, kept):
@@ -5178,7 +4868,6 @@ def row_shapes(spec, kept):
         for name, axes in AXES.items()
         if name in kept
     }
-
 
 def new_results(spec, kept, series, rows):
     results = {}
@@ -5191,9 +4880,7 @@ def new_results(spec, kept, series, rows):
             results[name].fill(np.nan)  # a kernel skips a sensor that has no reading
     return results
 
-
 def blank_failed(results, failed_at, whole):
-    """NaN from the row of failure on, or in the `whole` series."""
     failed = failed_at >= 0
     for series in np.flatnonzero(failed):
         first = 0 if whole else int(failed_at[series])
@@ -5201,9 +4888,7 @@ def blank_failed(results, failed_at, whole):
             array[(series, slice(first, None))[: array.ndim]] = np.nan
     return failed
 
-
 def failure_summary(failed_at, first=None):
-    """`first` is the number of the first series, if these are a part of more."""
     failed, count = np.flatnonzero(failed_at >= 0), len(failed_at)
     among = (
         f"{count} series" if first is None else f"series {first} to {first + count - 1}"
@@ -5214,22 +4899,15 @@ def failure_summary(failed_at, first=None):
         "Filter one alone to see why."
     )
 
-
 def warn_failed(failed_at):
-    frame = inspect.currentframe()
-    level = 1
-    while frame and frame.f_globals is globals():  # up to the caller's own line
-        frame, level = frame.f_back, level + 1
-    warnings.warn(failure_summary(failed_at), RuntimeWarning, stacklevel=level)
+    warn(failure_summary(failed_at), RuntimeWarning)
 
 
-# --------------------------------------------------------------------------------------
-# Host: running a job's kernel, on several threads if that pays.
+# --- Host: running a job's kernel, on several threads if that pays.
 
 KERNELS = {}
 OPERATIONS_A_THREAD = 3e6  # less is done before a thread has started
 OPERATIONS_UNWATCHED = 3e8  # more runs beside the main thread, which sees Ctrl-C
-
 
 def check_status(status):
     if status == OUT_OF_MEMORY:
@@ -5237,15 +4915,11 @@ def check_status(status):
     if status == OUT_OF_BOUNDS:
         raise IndexError("a kernel went out of bounds; this is a fault in kfgen")
 
-
 class Extent(NamedTuple):
-    """What a task needs beside its arrays."""
-
     number: object = 0  # passed on to it
     tape_rows: object = 0
     passes: object = 1  # over each row
     tape_width: object = None  # if not that of a whole state
-
 
 def new_tape(job, extent):
     spec = job.spec
@@ -5257,9 +4931,7 @@ def new_tape(job, extent):
     shape = (extent.tape_rows, width, job.lanes)
     return allocated("the smoother's record", shape, spec.dtype)
 
-
 def launch(job, arrays, series, rows, extent, threads):
-    """Fill the job's results."""
     control = np.array(Control(0, 0, series, rows, extent.number), np.int64)
     spec, tape = job.spec, new_tape(job, extent)
     kernel = KERNELS.get(job)
@@ -5292,9 +4964,7 @@ def launch(job, arrays, series, rows, extent, threads):
     ]
     run_on_threads(kernel, calls, watched)
 
-
 def run_on_threads(kernel, calls, watched):
-    """Plain threads, as numba's own pools do not survive a fork."""
     errors = []
 
     def work(call):
@@ -5320,11 +4990,9 @@ def run_on_threads(kernel, calls, watched):
         raise errors[0]
 
 
-# --------------------------------------------------------------------------------------
-# Host: the readings of whole series, checked.
+# --- Host: the readings of whole series, checked.
 
 def as_readings(spec, z, many):
-    """(N, T, m). It may still hold inf, which a run refuses."""
     names = spec.measurements
     if not (
         type(z) is np.ndarray
@@ -5335,7 +5003,6 @@ def as_readings(spec, z, many):
         z = as_rows(z, names, "z", ("N", "T") if many else ("T",), dtype=spec.dtype)
     return z if many else z[None]
 
-
 def refuse_infinite(z):
     # In pieces, so that the check needs next to no memory.
     flat = z.reshape(-1)
@@ -5345,7 +5012,6 @@ def refuse_infinite(z):
             fault = f"z holds inf in {{row}}{large}; mark a missing reading with NaN"
             refuse_rows(np.isinf(z).any(axis=2), fault)
 
-
 def uniform_readings(spec, value, steps, series=1):
     shape = (series, as_count(steps, "steps"), len(spec.measurements))
     z = allocated("z", shape, spec.dtype)
@@ -5353,18 +5019,19 @@ def uniform_readings(spec, value, steps, series=1):
     return z
 
 
-# --------------------------------------------------------------------------------------
-# Step: the ways a model moves from one row to the next.
+# --- Step: the ways a model moves from one row to the next.
 
 class Stepped:
     """The model's function gives the next state, its Jacobian and its noise."""
+
+    is_rough = False
+    most_steps = 1e6
 
     def __init__(self, spec):
         self.spec = spec
 
     def step(self, x, row):
         return Moments(*self.spec.dynamics(x, row.u, row.dt, row.start, row.params))
-
 
 def stationary_start(spec, row):
     """F, and the P that a step leaves as it is."""
@@ -5377,28 +5044,22 @@ def stationary_start(spec, row):
     return dense(F), stationary_covariance(dense(F), dense(Q))
 
 
-# --------------------------------------------------------------------------------------
-# Host: the start and the noise at given params, checked.
+# --- Host: the start and the noise at given params, checked.
 
 def by_series(entries):
-    """Entries that are numbers, or vectors over series, with the series first."""
     sizes = [np.size(value) for value in entries.entries.values()]
     array = np.zeros((max(sizes, default=1), *entries.shape))
     for place, value in entries.entries.items():
         array[(slice(None), *np.atleast_1d(place))] = value
     return array
 
-
 def named_states(spec, chosen):
     return ", ".join(name for name, hit in zip(spec.states, chosen, strict=True) if hit)
-
 
 def first_faulty(matrices):
     return next(i for i, matrix in enumerate(matrices) if covariance_fault(matrix))
 
-
 def check_noises(spec, params, dt):
-    """The noises that depend on nothing else. The kernel checks the others."""
     n, p = spec.space.size, len(spec.inputs)
     with running_on(NumpyMachine()):
         noises = spec.changing_noises(
@@ -5416,6 +5077,16 @@ def check_noises(spec, params, dt):
             )
             raise ValueError(f"{name} {fault} ({at})")
 
+@functools.cache
+def reading_exactly(spec):
+    fingerprint = spec.fingerprint and f"{spec.fingerprint} exact"
+    return dataclasses.replace(spec, fingerprint=fingerprint, exact_readings=True)
+
+def for_noise(spec, params, u=None):
+    used = [params[..., i] for i in spec.noise_params]
+    used += [np.zeros(1) if u is None else u[..., i] for i in spec.noise_inputs]
+    has_zero = any(np.count_nonzero(values) < values.size for values in used)
+    return reading_exactly(spec) if has_zero and not spec.exact_readings else spec
 
 def stationary_covariances(spec, params, dt):
     results = []
@@ -5439,9 +5110,7 @@ def stationary_covariances(spec, params, dt):
         results.append(P)
     return np.array(results)
 
-
 def as_mean(spec, x, name, series):
-    """(1, n), or (N, n) with one for each series."""
     n, x = spec.space.size, in_order(x, spec.states)
     array = (
         by_name(x, spec.states, name)
@@ -5455,9 +5124,7 @@ def as_mean(spec, x, name, series):
         raise ValueError(f"{name} must be finite, but is {array}")
     return np.zeros((1, n)) + array
 
-
 def in_state_order(spec, P, name):
-    """Variances or a covariance, matched to the states if it has their names."""
     states = list(spec.states)
     if isinstance(P, Mapping):
         return by_name(P, states, name)
@@ -5465,9 +5132,7 @@ def in_state_order(spec, P, name):
         return P.loc[states, states]
     return in_order(P, states)
 
-
 def as_covariance(spec, P, name, series):
-    """(1, n, n), or (N, n, n) with one for each series."""
     n, array = spec.space.errors, as_floats(in_state_order(spec, P, name), name)
     shaped(array, name, (n, n), (n,), (), *([] if series is None else [(series, n, n)]))
     if array.ndim < 2:
@@ -5477,12 +5142,7 @@ def as_covariance(spec, P, name, series):
         raise ValueError(f"{name} {fault}")
     return 0.5 * array + 0.5 * array.transpose(0, 2, 1)
 
-
 def make_start(spec, x0, P0, params, dt, series=None):
-    """x0 and P0 as given, or else as the model has them.
-
-    `params` and `dt` are for all series, or for each.
-    """
     if isinstance(P0, str) and P0 != "stationary":
         raise ValueError(f"P0 must be a covariance or 'stationary', not {P0!r}")
     if len(params) == 1 and isinstance(dt, float):
@@ -5497,7 +5157,6 @@ def make_start(spec, x0, P0, params, dt, series=None):
         P = as_covariance(spec, P0, "P0", series)
     return x if x0 is None else as_mean(spec, x0, "x0", series), P
 
-
 def defaults_at(spec, params, dt, mean, covariance):
     check_noises(spec, params, dt)
     with running_on(NumpyMachine()):
@@ -5509,43 +5168,32 @@ def defaults_at(spec, params, dt, mean, covariance):
         return x, stationary_covariances(spec, params, dt)
     return x, as_covariance(spec, by_series(P), "P0", len(by_series(P)))
 
-
 @functools.lru_cache(maxsize=8)
 def shared_defaults(spec, params, dt, mean, covariance):
     return defaults_at(spec, np.array([params], np.float64), dt, mean, covariance)
 
-
 def joins_blocks(scheme, P):
-    """Whether a covariance has entries that the scheme takes to be zero."""
     outside = outside_blocks(scheme, P.shape[-1])
     return bool(np.count_nonzero(np.logical_and(P, outside)))
 
-
 def finite_scheme(schemes, P):
-    """The usual scheme, unless a covariance breaks its pattern."""
     usual = schemes.usual
     return schemes.general if usual.blocks and joins_blocks(usual, P) else usual
-
 
 def diffuse_scheme(schemes):
     if schemes.diffuse is None:
         raise ValueError("with continuous sensors P0 must be finite; use a large one")
     return schemes.diffuse
 
-
 def scheme_for(schemes, P):
     return diffuse_scheme(schemes) if np.isinf(P).any() else finite_scheme(schemes, P)
 
 
-# --------------------------------------------------------------------------------------
-# Host: one call over whole series, from checking its options to its results.
+# --- Host: one call over whole series, from checking its options to its results.
 
 PLAIN_RUN = Extent()
 
-
 class Options(NamedTuple):
-    """What every function of whole series takes, as the caller gave it."""
-
     u: object = None
     dt: object = None
     t: object = None
@@ -5555,10 +5203,7 @@ class Options(NamedTuple):
     params: object = None
     start: object = None
 
-
 class Batch:
-    """The checked arrays of one call, each with an axis for series and one for rows."""
-
     def __init__(self, spec, z, many, options, covariance_only=False):
         u, dt, t, t0, x0, P0, params, start = options
         self.spec, self.many, self.covariance_only = spec, many, covariance_only
@@ -5566,12 +5211,16 @@ class Batch:
         self.shapes = [z.shape[1:2], z.shape[:2]] if many else [z.shape[1:2]]
         self.clock = make_clock(spec, dt, t, t0, start, self.shapes)
         self.u = self.checked_inputs(u)
+        if t is not None and x0 is not None and "t" in spec.uses.model:
+            warn_of_restart(t, t0, P0)
         series = self.series if many else None
         self.params = as_params(spec, params, series)
         if not len(self.params):  # no series
             self.params = as_params(spec, None)
         self.step = typical_step(spec, self.clock)
         self.x0, self.P0 = make_start(spec, x0, P0, self.params, self.step, series)
+        if spec.may_be_exact:
+            self.spec = for_noise(spec, self.params, self.u)
         self.diffuse = bool(np.count_nonzero(np.isinf(self.P0)))
         self.extra = {}
         # It is told the row at which each series failed, or -1.
@@ -5595,7 +5244,6 @@ class Batch:
         return array
 
     def lanes(self, scheme, kept):
-        """As many series as a register holds, if a step is all scalar operations."""
         if self.series <= 1:
             return 1
         side_by_side = (
@@ -5610,10 +5258,6 @@ class Batch:
     def run(
         self, task, scheme, kept, extent=PLAIN_RUN, threads=1, kind=None, known=None,
     ):
-        """The results that are kept, and `failed` if there are many series.
-
-        `known` holds further results, which are the same in all series.
-        """
         spec, lanes = self.spec, self.lanes(scheme, kept)
         schemes = spec.smoother if spec.smoother and scheme.form.linked else spec.filter
         opens = self.diffuse and not scheme.form.diffuse
@@ -5656,7 +5300,6 @@ class Batch:
         return results if self.many else {name: a[0] for name, a in results.items()}
 
     def common_arrays(self, arrays):
-        """Those that are read in every row, and are given once for all series."""
         return tuple(n for n in ("clock", *self.extra) if len(arrays[n]) == 1)
 
     def first_alone(self):
@@ -5673,8 +5316,7 @@ class Batch:
         return failure(self.spec, f"row {k}", x, row, moves[0, k], self.z[0, k])
 
 
-# --------------------------------------------------------------------------------------
-# Riccati: the equations, evaluated in twice the working precision.
+# --- Riccati: the equations, evaluated in twice the working precision.
 #
 # A pair is an array of shape (2, rows, columns): a rounded value and what rounding
 # lost.
@@ -5682,19 +5324,16 @@ class Batch:
 def _as_pair(matrix):
     return np.stack([matrix, np.zeros_like(matrix)])
 
-
 def _exact_sum(a, b):
     total = a + b
     share = total - a
     return total, (a - (total - share)) + (b - share)
-
 
 def _exact_halves(a):
     """Two parts of 26 bits each, whose products do not round."""
     spread = a * (2.0**27 + 1)
     upper = spread - (spread - a)
     return upper, a - upper
-
 
 def _pair_plus_product(start, left, right):
     """start + left @ right, where all but `left` are pairs."""
@@ -5706,12 +5345,10 @@ def _pair_plus_product(start, left, right):
         lost += error + (a1 * b1 - product + a1 * b2 + a2 * b1 + a2 * b2)
     return np.stack(_exact_sum(total, lost))
 
-
 def _pair_congruence(start, M, P):
     """start + M P M', where `start` and the symmetric P are pairs."""
     MP = _pair_plus_product(np.zeros((2, *M.shape)), M, P)
     return _pair_plus_product(start, M, MP.swapaxes(1, 2))
-
 
 def _pair_conditioned(joint, n):
     """A - K C K' and K = B inv(C), for the pair [[A, B], [B', C]] with n rows in A."""
@@ -5723,7 +5360,6 @@ def _pair_conditioned(joint, n):
     # The Joseph form, in which the rounding of K counts only to second order.
     rest = _pair_congruence(np.zeros((2, n, n)), np.hstack([np.eye(n), -K]), joint)[0]
     return (rest + rest.T) / 2, K
-
 
 def riccati_residual(F, H, noise, P, continuous):
     """The change of P in a step, or dP/dt, and the predictor gain.
@@ -5739,7 +5375,6 @@ def riccati_residual(F, H, noise, P, continuous):
         joint = _pair_congruence(joint, stacked, _as_pair(P))
     return _pair_conditioned(joint, n)
 
-
 def accurate_update(H, R, P_prior):
     """P and the gain of a discrete update."""
     n, stacked = len(P_prior), np.vstack([np.eye(len(P_prior)), H])
@@ -5747,16 +5382,13 @@ def accurate_update(H, R, P_prior):
     return _pair_conditioned(_pair_congruence(noise, stacked, _as_pair(P_prior)), n)
 
 
-# --------------------------------------------------------------------------------------
-# Riccati: the states that no sensor sees or no noise drives, whatever their units.
+# --- Riccati: the states that no sensor sees or no noise drives, whatever their units.
 
 STRUCTURE_TOLERANCE = 1e-14
-
 
 def coupling_rate(A):
     """A size of A that no change of units alters; 1 where it has none."""
     return float(np.abs(np.linalg.eigvals(np.abs(A))).max()) or 1.0
-
 
 def spread_sizes(A, sizes, rate):
     """The largest size that reaches each state along any path through A / rate."""
@@ -5764,7 +5396,6 @@ def spread_sizes(A, sizes, rate):
     for _ in range(len(A)):
         sizes = np.maximum(sizes, (links * sizes).max(axis=1))
     return sizes
-
 
 def _krylov_basis(A, B, tolerance):
     """Orthonormal columns that span B, A B, A A B and so on. A has a size near 1."""
@@ -5781,7 +5412,6 @@ def _krylov_basis(A, B, tolerance):
         basis = np.column_stack([basis, new])
         waiting = np.column_stack([waiting, A @ new])
     return basis
-
 
 def _unreached_states(A, B, sizes, states, among, tolerance):
     """The states in the modes of A that B cannot excite. `sizes` are B's row units."""
@@ -5805,12 +5435,10 @@ def _unreached_states(A, B, sizes, states, among, tolerance):
     shares = np.linalg.norm(hidden, axis=1)
     return tuple(s for s, share in zip(states, shares, strict=True) if share > 1e-8)
 
-
 def unobservable_states(F, H, states, among=None, tolerance=STRUCTURE_TOLERANCE):
     """The states in modes that H cannot see; `among` picks modes by eigenvalue."""
     sizes = np.abs(H).max(axis=0)
     return _unreached_states(F.T, H.T, sizes, states, among, tolerance)
-
 
 def undriven_states(F, Q, states, among=None, tolerance=STRUCTURE_TOLERANCE):
     """The states in modes that Q cannot excite; `among` picks modes by eigenvalue."""
@@ -5818,12 +5446,10 @@ def undriven_states(F, Q, states, among=None, tolerance=STRUCTURE_TOLERANCE):
     return _unreached_states(F, Q, sizes, states, among, tolerance)
 
 
-# --------------------------------------------------------------------------------------
-# Riccati: the stabilising solution of the algebraic Riccati equations.
+# --- Riccati: the stabilising solution of the algebraic Riccati equations.
 
 _STEADY_EPS = 2.0**-52
 _STEADY_NEWTON_STEPS = 100
-
 
 class SteadyState(NamedTuple):
     """The limit of the filter. `poles` are the eigenvalues of F - predictor_gain H."""
@@ -5833,7 +5459,6 @@ class SteadyState(NamedTuple):
     gain: object
     predictor_gain: object
     poles: object
-
 
 def solve_steady_state(F, H, Q, R, S, *, continuous, states):
     """The steady state, where Q is G Q G', S is G S, and the noise is a covariance."""
@@ -5884,23 +5509,19 @@ def solve_steady_state(F, H, Q, R, S, *, continuous, states):
         "state that does not decay has next to none; add noise to R or Q"
     )
 
-
 def _in_own_units(covariance):
     """The correlations and standard deviations, with 1 for a deviation of 0."""
     deviations = np.sqrt(np.abs(covariance.diagonal()))
     deviations[deviations == 0] = 1.0
     return covariance / np.outer(deviations, deviations), deviations
 
-
 def _is_singular_covariance(covariance):
     return bool(np.linalg.matrix_rank(_in_own_units(covariance)[0]) < len(covariance))
-
 
 def _without_negatives(P):
     """A variance that is truly 0 may round to either side."""
     uncertain = P.diagonal() > 0
     return np.where(np.outer(uncertain, uncertain), P, 0.0)
-
 
 def _require_sound_modes(F, H, noise, continuous, states, tolerance):
     """Refuses a lasting mode that is not seen, and a neutral one that is not driven."""
@@ -5934,7 +5555,6 @@ def _require_sound_modes(F, H, noise, continuous, states, tolerance):
     if faults:
         raise NoSteadyStateError(f"no steady state; {'; '.join(faults)}")
 
-
 def _steady_units(F, H, Q, R, continuous):
     """Units for states and readings that balance noise against information."""
     z = np.sqrt(np.abs(R.diagonal()))
@@ -5953,15 +5573,13 @@ def _steady_units(F, H, Q, R, continuous):
     # Powers of two, so that the change of units does not round.
     return 2.0 ** np.round(np.log2(x)), 2.0 ** np.round(np.log2(z))
 
-
 def _scipy_riccati(F, H, noise, continuous):
     from scipy.linalg import solve_continuous_are, solve_discrete_are
 
     n, noise = len(F), (noise + noise.T) / 2
     solve = solve_continuous_are if continuous else solve_discrete_are
-    with warnings.catch_warnings(action="ignore"):  # the residual is the judge
+    with np.errstate(all="ignore"):  # the residual is the judge
         return solve(F.T, H.T, noise[:n, :n], noise[n:, n:], s=noise[:n, n:])
-
 
 def _stable_lyapunov(A, C, continuous):
     """X with A X A' - X + C = 0 or A X + X A' + C = 0, and the eigenvalues of A."""
@@ -5981,7 +5599,6 @@ def _stable_lyapunov(A, C, continuous):
             X[:, j] = solve_triangular(identity - pole * T, X[:, j] + T @ later)
     X = (U @ X @ U.conj().T).real
     return (X + X.T) / 2, np.linalg.eigvals(A)
-
 
 def _newton_riccati(F, H, noise, P, K, continuous):
     """The solution, its predictor gain and its poles, from a stabilising gain K."""
@@ -6006,8 +5623,7 @@ def _newton_riccati(F, H, noise, P, K, continuous):
     raise np.linalg.LinAlgError("Newton's method did not converge")
 
 
-# --------------------------------------------------------------------------------------
-# Riccati: the model's constant matrices, and their steady state.
+# --- Riccati: the model's constant matrices, and their steady state.
 
 def require_linear(spec, what):
     if "x" in spec.uses.matrices:
@@ -6015,7 +5631,6 @@ def require_linear(spec, what):
             f"{what} needs a linear model, but a Jacobian or a noise of {spec.name} "
             "depends on the states, so its covariance depends on the data; use filter"
         )
-
 
 def require_constant(spec):
     require_linear(spec, "a steady state")
@@ -6027,7 +5642,6 @@ def require_constant(spec):
             "run filter until P repeats"
         )
 
-
 def matrices_at(spec, x, row):
     """F, H, Q, R and G S: those of a step, or with continuous sensors of dx/dt."""
     with running_on(NumpyMachine()):
@@ -6035,7 +5649,6 @@ def matrices_at(spec, x, row):
         _, H, R, S = sensors_at(spec, x, row)
         S = S if step.cross is None else dense(step.cross) @ S
         return list(map(np.asarray, (dense(step.jacobian), H, dense(step.noise), R, S)))
-
 
 @functools.lru_cache(maxsize=8)
 def steady_state_at(spec, params, dt, u):
@@ -6051,11 +5664,9 @@ def steady_state_at(spec, params, dt, u):
     raise AssertionError("a model that changes was not refused")
 
 
-# --------------------------------------------------------------------------------------
-# Host: the fixed gains that a caller asks for, checked.
+# --- Host: the fixed gains that a caller asks for, checked.
 
 def gain_schedule(batch, gain):
-    """Transposed gains (N, T, m, n), with 1 for N or T where all are alike."""
     spec = batch.spec
     n, m = spec.space.errors, len(spec.measurements)
     if batch.diffuse:
@@ -6074,7 +5685,6 @@ def gain_schedule(batch, gain):
     else:
         raise ValueError(f"gain must be 'steady' or an array, not {gain!r}")
     return np.ascontiguousarray(gains.swapaxes(2, 3), spec.dtype)
-
 
 def steady_gain(batch, params):
     spec = batch.spec
@@ -6097,8 +5707,8 @@ def steady_gain(batch, params):
     ).gain
 
 
-# --------------------------------------------------------------------------------------
-# Kernels: a covariance pass that many series share, and their passes of means alone.
+# --- Kernels: a covariance pass that many series share, and their passes of means
+# alone.
 #
 # The first records each update. For a group's innovation e, the independent innovations
 # are `e @ mixing`, and the mean moves by those times `gains`. A smoother's `links` are
@@ -6106,7 +5716,6 @@ def steady_gain(batch, params):
 # open.
 
 UPDATE_RECORD = ("mixing", "gains", "precisions", "normalisers")
-
 
 class RecordedTrack(Track):
     """A track with one row of the record at hand."""
@@ -6120,7 +5729,6 @@ class RecordedTrack(Track):
         first, stop = self.spec.groups[index].first, self.spec.groups[index].stop
         mixing, *others = (self.record[name][first:stop] for name in UPDATE_RECORD)
         return [mixing[:, : stop - first], *others]
-
 
 class CovarianceTrack(RecordedTrack):
     def condition(self, index, e, H, R, z):
@@ -6141,8 +5749,7 @@ class CovarianceTrack(RecordedTrack):
         if isinstance(self.state, Diffuse):
             self.record["opening"][1] = where(self.state.is_open(), 1.0, 0.0)
             self.record["opening"][0] = self.state.settle(is_regular)
-        return None
-
+        return 0.0  # the series count it
 
 class MeanTrack(RecordedTrack):
     def __init__(self, spec, scheme):
@@ -6180,7 +5787,6 @@ class MeanTrack(RecordedTrack):
                 change = row_times(row, links[:, at : at + n], pattern)
                 assign(drift, combined(operator.add, drift, change))
 
-
 def row_times(row, matrix, pattern):
     """row @ matrix. A row that lists its entries meets only those in the pattern."""
     if not isinstance(row, Entries):
@@ -6188,12 +5794,10 @@ def row_times(row, matrix, pattern):
     entries = {(j, i): matrix[i, j] for i, j in np.argwhere(pattern).tolist()}
     return times(Entries(matrix.shape[::-1], entries), row)
 
-
 class RecordedSeries(Series):
     def forward(self, track, k):
         track.turn_to(self.data, k)
         super().forward(track, k)
-
 
 class CovariancePass(RecordedSeries):
     def new_track(self, scheme):
@@ -6204,13 +5808,11 @@ class CovariancePass(RecordedSeries):
         if isinstance(track.state, ForwardPass):
             self.data["links"][k] = track.state.factor()
 
-
 class MeanPass(RecordedSeries):
     def new_track(self, scheme):
         return MeanTrack(self.spec, scheme)
 
-
-def smooth_means(series, _):
+def smooth_means(series, number):
     """The means of `BackwardPass`. The tape holds each row's x, and then its drifts."""
     track, data = series.begun(), series.data
     x, space, n = track.state.x, track.space, track.space.errors
@@ -6237,8 +5839,7 @@ def smooth_means(series, _):
             assign(mean, drift)
 
 
-# --------------------------------------------------------------------------------------
-# Host: many series of a linear model that have one covariance, computed once.
+# --- Host: many series of a linear model that have one covariance, computed once.
 #
 # A covariance pass records what each update does to a mean. The series then follow that
 # record with their means alone.
@@ -6246,14 +5847,12 @@ def smooth_means(series, _):
 FEWEST_PASSES = 16  # over the rows, each for a register of series, to repay that pass
 COMMON_RESULTS = frozenset(["P", "P_prior", "innovation_cov", "gain", "predictor_gain"])
 
-
 def has_one_covariance(batch):
     return (
         all(map(alike, (batch.params, batch.P0, batch.clock)))
         and ("u" not in batch.spec.uses.matrices or alike(batch.u))
         and alike(batch.z, np.isnan)
     )
-
 
 def record_shapes(batch, linked):
     n, m = batch.spec.space.errors, len(batch.spec.measurements)
@@ -6264,15 +5863,11 @@ def record_shapes(batch, linked):
     shapes |= {"opening": (2,)} if batch.diffuse else {}
     return shapes | ({"links": (link, n + link)} if linked else {})
 
-
 def repays(batch, lanes, record_size):
-    """Whether there are series enough, with means that outweigh the record."""
     enough = batch.series >= FEWEST_PASSES * lanes
     return enough and batch.series * batch.spec.space.size >= record_size
 
-
 def run_sharing(batch, mean_pass, task, scheme, kept, extent, threads):
-    """`Batch.run` for the filter or the smoother, or None if it cannot be shared."""
     spec, linked = batch.spec, scheme.form.linked
     shapes = record_shapes(batch, linked)
     size, lanes = sum(map(math.prod, shapes.values())), batch.lanes(scheme, kept)
@@ -6303,11 +5898,9 @@ def run_sharing(batch, mean_pass, task, scheme, kept, extent, threads):
     )
 
 
-# --------------------------------------------------------------------------------------
-# Host: choosing the kernel and the scheme that filter or smooth a batch.
+# --- Host: choosing the kernel and the scheme that filter or smooth a batch.
 
 LONGEST_TAPE = 2**21  # numbers; beyond it, a second pass is worth the memory saved
-
 
 def filter_scheme(batch, kept):
     spec = batch.spec
@@ -6319,7 +5912,6 @@ def filter_scheme(batch, kept):
         return ANY_GAIN  # the form cannot tell merged sensors apart
     return finite_scheme(spec.filter, batch.P0)
 
-
 def filtered(batch, gain, kept, threads=1):
     if gain is not None:
         batch.extra["schedule"] = gain_schedule(batch, gain)
@@ -6328,7 +5920,6 @@ def filtered(batch, gain, kept, threads=1):
         return run_sharing(batch, batch.spec.mean_pass, *work) or batch.run(*work)
     return batch.run(*work)
 
-
 def smoothing_schemes(batch):
     if batch.spec.smoother is None:
         raise ValueError(
@@ -6336,7 +5927,6 @@ def smoothing_schemes(batch):
             "matrices; declare the sensors as sampled, with R / dt as their noise"
         )
     return batch.spec.smoother
-
 
 def smoothed(batch, lag, keep, threads):
     spec, schemes, kept = (
@@ -6363,8 +5953,7 @@ def smoothed(batch, lag, keep, threads):
     return batch.run(interval_task, scheme, kept, extent, threads)
 
 
-# --------------------------------------------------------------------------------------
-# Kernels: drawing true states and readings from standard normal numbers.
+# --- Kernels: drawing true states and readings from standard normal numbers.
 
 def simulate_task(series, number):
     """Row k of `normals` drives row k, and one more row draws the start."""
@@ -6381,6 +5970,7 @@ def simulate_task(series, number):
         for _ in only_if(moves):
             f, _, Q = map(dense, track.decorrelated(track.motion.step(x, row)))
             x[:] = space.retract(f, normals[:n] @ square_root(Q))
+            series.note_rough(track, k)
         space.normalise(x)
         for group in (g for g in spec.groups if not g.continuous):
             own = normals[n + m + group.first : n + m + group.stop]
@@ -6389,7 +5979,6 @@ def simulate_task(series, number):
         data["x"][k], data["expected"][k] = x, z
         for lanes in track.health.faults():
             series.fail(k, lanes)
-
 
 def drawn_reading(track, group, row, normals):
     measured = group.at(track.state.x, row)
@@ -6404,8 +5993,7 @@ def drawn_reading(track, group, row, normals):
     return reading
 
 
-# --------------------------------------------------------------------------------------
-# API: the public functions that need no readings.
+# --- API: the public functions that need no readings.
 
 class OfflineFunctions(ModelFunctions):
     def forecast(
@@ -6413,6 +6001,11 @@ class OfflineFunctions(ModelFunctions):
         start=None,
     ):
         """The state and the readings expected at each step after x0 and P0."""
+        if t is not None and t0 is None and start != "update":
+            warn(
+                "without t0, x0 and P0 hold at t[0], so the forecast takes no step to "
+                "it; pass the time of x0 as t0"
+            )
         z = uniform_readings(self.spec, 0.0, steps)
         batch = Batch(self.spec, z, False, Options(u, dt, t, t0, x0, P0, params, start))
         batch.z.fill(np.nan)  # only now, so that the sensors' inputs were checked too
@@ -6480,22 +6073,29 @@ class OfflineFunctions(ModelFunctions):
         many = runs is not None
         z = uniform_readings(spec, 0.0, steps, as_count(runs, "runs") if many else 1)
         batch = Batch(spec, z, many, Options(u, dt, t, t0, x0, P0, params, start))
-        if batch.diffuse:
-            raise ValueError(
-                "a start cannot be drawn from an infinite P0; pass a finite P0"
-            )
-        shape = (len(z), batch.rows + 1, spec.space.errors + 2 * len(spec.measurements))
-        normals = np.random.default_rng(seed).standard_normal(shape)
-        batch.extra["normals"] = normals.astype(spec.dtype, copy=False)
-        results = batch.run(simulate_task, MEAN_ALONE, {"x", "expected"}, threads=None)
-        return Simulation(results["x"], results["expected"])
+        return simulated(batch, seed)
+
+def simulated(batch, seed):
+    spec = batch.spec
+    if batch.diffuse:
+        raise ValueError(
+            "a start cannot be drawn from an infinite P0; pass a finite P0"
+        )
+    count = spec.space.errors + 2 * len(spec.measurements)
+    normals = np.random.default_rng(seed).standard_normal(
+        (batch.series, batch.rows + 1, count)
+    )
+    batch.extra["normals"] = normals.astype(spec.dtype, copy=False)
+    results = batch.run(simulate_task, MEAN_ALONE, {"x", "expected"}, threads=None)
+    return Simulation(results["x"], results["expected"])
 
 
-# --------------------------------------------------------------------------------------
-# API: the public functions that take readings.
+# --- API: the public functions that take readings.
 
 class SeriesFunctions(ModelFunctions):
     def _batch(self, z, many, options):
+        if not {type(z), type(options.u)} <= {np.ndarray, type(None)}:
+            warn_of_indexes(z=z, u=options.u, dt=options.dt, t=options.t)
         return Batch(self.spec, as_readings(self.spec, z, many), many, options)
 
     def _estimate(self, batch, results, z, t):
@@ -6590,11 +6190,9 @@ class SeriesFunctions(ModelFunctions):
         )
 
 
-# --------------------------------------------------------------------------------------
-# Live: what callers pass to a live filter, checked, and why a step failed.
+# --- Live: what callers pass to a live filter, checked, and why a step failed.
 
 PLAIN = frozenset([float, np.float64])
-
 
 class Compiled:
     """An attribute that other libraries let one change, and that is fixed here."""
@@ -6615,10 +6213,8 @@ class Compiled:
             stacklevel=2,
         )
 
-
 class Live:
     F, H, Q, R, B, params = (Compiled() for _ in range(6))
-
 
 def live_schemes(spec, linked):
     schemes = spec.smoother if linked else spec.filter
@@ -6626,14 +6222,12 @@ def live_schemes(spec, linked):
         raise ValueError("lag with continuous sensors needs constant matrices")
     return schemes
 
-
 def components_of(spec, sensor):
     if sensor is None:
         return slice(0, len(spec.measurements))
     if type(sensor) is not str or sensor not in spec.sensors:
         refuse_unknown(sensor, list(spec.sensors), "sensor")
     return slice(*spec.sensors[sensor])
-
 
 def as_vector(value, names, name):
     """One row: a vector, a column, a lone number, or values by name."""
@@ -6652,7 +6246,6 @@ def as_vector(value, names, name):
         return array.reshape(-1)
     return as_rows(array, names, name, ())
 
-
 def as_reading(spec, z, sensor):
     """All components, with NaN for those that were not given."""
     if sensor is None and z is not None:
@@ -6662,11 +6255,9 @@ def as_reading(spec, z, sensor):
         reading[part] = as_vector(z, spec.measurements[part], "z")
     return reading
 
-
 @functools.cache
 def no_reading(spec):
     return np.full(len(spec.measurements), np.nan)
-
 
 def as_step(spec, dt, *shapes):
     step = default_step(spec, dt)
@@ -6676,7 +6267,6 @@ def as_step(spec, dt, *shapes):
     if not ((steps >= 0) & (steps < np.inf)).all():
         raise ValueError(f"dt must be finite and not negative, but is {dt}")
     return steps if steps.ndim else float(steps)
-
 
 def check_live(spec, u, z, action):
     """Refuse inputs that are used but unknown, and lone continuous readings."""
@@ -6693,6 +6283,9 @@ def check_live(spec, u, z, action):
                     f"input {spec.inputs[i]!r} is needed; pass a finite one in u"
                 )
 
+def without_doubts(spec, status, z):
+    """Warns of those that the status holds."""
+    return status % ROUGH
 
 def live_failure(spec, status, memory, z, dt, action, of=""):
     if status == REFUSED:
@@ -6711,8 +6304,7 @@ def live_failure(spec, status, memory, z, dt, action, of=""):
     )
 
 
-# --------------------------------------------------------------------------------------
-# Live: rows of memory as the host sees them, and calling the kernels on them.
+# --- Live: rows of memory as the host sees them, and calling the kernels on them.
 
 def live_kernel(body, spec, scheme, example):
     key = body, spec, scheme
@@ -6722,16 +6314,13 @@ def live_kernel(body, spec, scheme, example):
         KERNELS[key] = compiled(spec, bound, label, example, nogil=False)
     return KERNELS[key]
 
-
 def run_live(body, spec, scheme, *arguments):
     check_status(live_kernel(body, spec, scheme, arguments)(arguments))
-
 
 def empty_estimates(spec, count):
     size, errors = spec.space.size, spec.space.errors
     x = np.empty((count, 1, size), spec.dtype)
     return x, np.empty((count, 1, errors, errors), spec.dtype)
-
 
 def with_states(spec, scheme, rows, x, P):
     """New rows, with this x and P after what the given rows hold before theirs."""
@@ -6743,40 +6332,33 @@ def with_states(spec, scheme, rows, x, P):
     run_live(exchange, spec, scheme, memory, means, covariances, 1)
     return memory
 
-
 def estimates_in(spec, scheme, memory):
     x, P = empty_estimates(spec, len(memory))
     run_live(exchange, spec, scheme, memory, x, P, 0)
     return x[:, 0], P[:, 0]
-
 
 def means_in(spec, scheme, memory):
     if scheme.form.diffuse:
         return estimates_in(spec, scheme, memory)[0]
     return memory[:, layout(spec).x].astype(spec.dtype)
 
-
 def blank_rows(spec, params):
     rows = np.tile(layout(spec).blank, (len(params), 1))
     rows[:, : layout(spec).u] = params
     return rows
-
 
 def read_only(array):
     array.flags.writeable = False
     return array
 
 
-# --------------------------------------------------------------------------------------
-# Live: the pickled form, which does not depend on the lowering or the CPU.
+# --- Live: the pickled form, which does not depend on the lowering or the CPU.
 
 PICKLE_FORMAT = 1
-
 
 def signature(spec):
     names = ("states", "measurements", "inputs")
     return {"format": PICKLE_FORMAT, **{name: getattr(spec, name) for name in names}}
-
 
 def check_signature(spec, stored):
     if stored["format"] > PICKLE_FORMAT:
@@ -6790,7 +6372,6 @@ def check_signature(spec, stored):
                 f"this pickle is of a model with the {name} {stored[name]}, but "
                 f"{spec.name} now has {value}; load it with the module that made it"
             )
-
 
 def exported(spec, scheme, memory):
     """One row of memory as named, whole matrices."""
@@ -6806,7 +6387,6 @@ def exported(spec, scheme, memory):
         "belief": state, "P": estimates_in(spec, scheme, memory[None])[1][0],
     }
 
-
 def scheme_of(spec, rows):
     """A scheme that can hold all these exported rows."""
     schemes = live_schemes(spec, any("drift" in row["belief"] for row in rows))
@@ -6816,7 +6396,6 @@ def scheme_of(spec, rows):
     spans = [row["P"] for row in rows]
     spans += [row["belief"]["U"][:, -n:] for row in rows if "U" in row["belief"]]
     return finite_scheme(schemes, np.reshape(spans, (-1, n, n)))
-
 
 def with_unknowns_apart(old):
     """A diffuse state as release 0.1.0 stored it: U' diag(d + kappa flat) U."""
@@ -6829,7 +6408,6 @@ def with_unknowns_apart(old):
     if "drift" in old:
         new |= {"drift": np.tile(old["drift"], 2), "N": np.tile(old["N"], (2, 2))}
     return new
-
 
 def imported(spec, scheme, row):
     at = layout(spec)
@@ -6852,8 +6430,7 @@ def imported(spec, scheme, row):
     return memory
 
 
-# --------------------------------------------------------------------------------------
-# Live: filters for a changing set of tracks.
+# --- Live: filters for a changing set of tracks.
 
 class BaseBank(Live):
     """Tracks that share a model. Each operation is one compiled call over all of them.
@@ -6863,9 +6440,14 @@ class BaseBank(Live):
     """
 
     def __init__(self, params=None):
-        self._params = as_params(self._spec, params)
+        self._take(as_params(self._spec, params))
         self._ids, self._next = np.zeros(0, np.int64), 0
         self._scheme, self._memory = self._spec.filter.usual, np.zeros((0, 0))
+
+    def _take(self, params):
+        self._params = params
+        if self._spec.may_be_exact:
+            self._spec = for_noise(self._spec, params)
 
     def __len__(self):
         return len(self._ids)
@@ -7007,12 +6589,14 @@ class BaseBank(Live):
                 )
             check_live(spec, memory[:, at.u : at.dt], z, action)
             run_live(act_on_each, spec, self._scheme, memory, z, steps, action, status)
-            for i in np.flatnonzero(status > USED)[:1]:
+            for i in np.flatnonzero(status % ROUGH > USED)[:1]:
                 raise live_failure(
                     spec, status[i], memory[i], z[i], steps[i], action,
                     self._of(places[i]),
                 )
             self._memory[places] = memory
+            for i in np.flatnonzero(status >= ROUGH):
+                status[i] = without_doubts(spec, status[i], z[i])
         return status == USED
 
     def __getstate__(self):
@@ -7026,9 +6610,8 @@ class BaseBank(Live):
     def __setstate__(self, stored):
         spec = self._spec
         check_signature(spec, stored)
-        self._params = as_params(
-            spec, {k: v for k, v in stored["params"].items() if k in spec.params}
-        )
+        params = {k: v for k, v in stored["params"].items() if k in spec.params}
+        self._take(as_params(spec, params))
         self._ids, self._next = np.array(stored["ids"], np.int64), stored["next"]
         self._scheme = scheme_of(spec, stored["rows"])
         rows = [imported(spec, self._scheme, row) for row in stored["rows"]]
@@ -7038,11 +6621,9 @@ class BaseBank(Live):
         return f"<{self._spec.name}.Bank of {len(self)} tracks>"
 
 
-# --------------------------------------------------------------------------------------
-# Live: timestamped readings, kept so that a late one can be put in its place.
+# --- Live: timestamped readings, kept so that a late one can be put in its place.
 
 MOST_REMEMBERED = 1_000_000
-
 
 class Snapshot(NamedTuple):
     """All of a `Filter` that a step changes."""
@@ -7052,7 +6633,6 @@ class Snapshot(NamedTuple):
     past: object  # the rows that a lag keeps
     has_row: object  # whether a row has begun
 
-
 class Observed(NamedTuple):
     time: object
     rank: object  # of the first component; equal times keep the sensors' declared order
@@ -7060,7 +6640,6 @@ class Observed(NamedTuple):
     u: object
     first: object = False  # whether the start holds at this reading
     before: object = None  # the filter's `Snapshot`, or its stored form
-
 
 class History:
     def __init__(self, seconds):
@@ -7158,11 +6737,9 @@ class History:
         return history
 
 
-# --------------------------------------------------------------------------------------
-# Live: the filter that takes readings as they come.
+# --- Live: the filter that takes readings as they come.
 
 ARRAY, FLOAT64, BOTH = np.ndarray, np.dtype(np.float64), PREDICT | UPDATE
-
 
 class BaseFilter(Live):
     """A filter that takes readings as they come. After an error it is as it was before.
@@ -7197,6 +6774,8 @@ class BaseFilter(Live):
     def _resume(self, state):
         spec = self._spec
         scheme, memory, past, has_row = state
+        if spec.may_be_exact and "_spec" not in vars(self):
+            spec = self._spec = for_noise(spec, memory)
         self._kernel = live_kernel(
             act_on_one, spec, scheme, (memory, no_reading(spec), 0.0, 0)
         )
@@ -7273,6 +6852,8 @@ class BaseFilter(Live):
                 return True
             if status == UNUSED:
                 return False
+            if status >= ROUGH:
+                return without_doubts(spec, status, z) == USED
         used = self._act(BOTH, as_reading(spec, z, None), u, float(as_step(spec, dt)))
         self._history.forget()
         return used
@@ -7317,7 +6898,7 @@ class BaseFilter(Live):
             memory[at.u : at.dt] = as_vector(u, spec.inputs, "u")
         check_live(spec, memory[at.u : at.dt], z, action)
         status = self._kernel((memory, z, dt, action))
-        if status not in (UNUSED, USED):
+        if status < 0 or FAILED <= status < ROUGH:
             raise live_failure(spec, status, memory, z, dt, action)
         if self._lag and action & PREDICT and self._has_row:
             self._past = (*self._past, self._memory)[-self._lag :]
@@ -7325,7 +6906,7 @@ class BaseFilter(Live):
         opening = self._scheme is spec.filter.diffuse and not action & TRY
         if opening and not memory[IS_OPEN - len(PROGRESS)]:  # the last array
             self._restart(memory, self.x, self.P[None])
-        return status == USED
+        return without_doubts(spec, status, z) == USED
 
     def __getstate__(self):
         def export(state):
@@ -7364,8 +6945,7 @@ class BaseFilter(Live):
         return f"<{self._spec.name}.Filter at x={self.x}>"
 
 
-# --------------------------------------------------------------------------------------
-# API: all the public names, for one model.
+# --- API: all the public names, for one model.
 
 class Api(SeriesFunctions, OfflineFunctions):
     """A generated module's functions and classes are the attributes of one of these."""
@@ -7401,10 +6981,9 @@ class Api(SeriesFunctions, OfflineFunctions):
             self.Filter()
 
 
-# --------------------------------------------------------------------------------------
-# The public names, bound to this model.
+# --- The public names, bound to this model.
 
-MODEL = specification("9f78466ef8e64091")
+MODEL = specification("19df10eb4c506cbb")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

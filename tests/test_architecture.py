@@ -93,7 +93,7 @@ def test_what_is_copied_needs_no_sympy():
 
 def test_each_copied_file_opens_with_its_layer():
     layers = {"machines": "Machines", "llvm": "LLVM machine", "api": "API"}
-    layers |= {"forms": "Algorithms"}
+    layers |= {"forms": "Algorithms", "diffuse": "Algorithms"}
     for module, path in MODULES.items():
         if within(module, *FOLDERS):
             layer = layers.get(path.parent.name, path.parent.name.title())

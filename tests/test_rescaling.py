@@ -1,13 +1,11 @@
-"""Other units of the states, the readings and time change results by their scale alone."""
+"""Other units of states, readings and time change results by their scale alone."""
 
 import math
 
 import numpy as np
 import pytest
 import sympy as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from support import SCALE, assert_close, assert_in_deviations, load
+from support import assert_close, assert_in_deviations, load, seeds
 
 import kfgen
 from kfgen import Model, Sensor
@@ -24,7 +22,11 @@ MODEL = Model(
     Q=list(Q),
     sensors=[Sensor("s", dict(zip("yz", H * STATES, strict=True)), R=list(R))],
 )
-UNITS = st.lists(st.floats(-6, 6), min_size=N + 3, max_size=N + 3)
+
+
+def random_powers(seed):
+    """Of ten, for the states, the readings and time. A third are at their limits."""
+    return np.random.default_rng([1, seed]).uniform(-9, 9, N + 3).clip(-6, 6)
 
 
 def call(seed, diffuse, powers):
@@ -57,11 +59,9 @@ def jacobian(plain, diffuse, powers):
 @pytest.mark.parametrize("form", ["joseph", "sqrt"])
 def test_filter_and_smooth(form):
     module = load(MODEL, form)
-
-    @settings(max_examples=150 * SCALE, deadline=None, derandomize=True)
-    @given(st.integers(0, 999), st.tuples(*[st.booleans()] * N), UNITS)
-    def check(seed, diffuse, powers):
-        powers, units = np.array(powers), 10.0 ** np.array(powers[:N])
+    for seed in seeds(150):
+        powers, diffuse = random_powers(seed), [seed >> i & 1 for i in range(N)]
+        units = 10.0 ** powers[:N]
         plain, scaled = call(seed, diffuse, 0 * powers), call(seed, diffuse, powers)
         for function in (module.filter, module.smooth):
             wanted, found = function(**plain), function(**scaled)
@@ -72,14 +72,11 @@ def test_filter_and_smooth(form):
             assert_in_deviations(back, wanted, 1e-7)
             assert_close(found.loglik + jacobian(plain, diffuse, powers), wanted.loglik)
 
-    check()
 
-
-@settings(max_examples=6 * SCALE, deadline=None, derandomize=True)
-@given(st.integers(0, 999), st.booleans(), UNITS)
-def test_fit(seed, is_diffuse, powers):
+@pytest.mark.parametrize("seed", seeds(6))
+def test_fit(seed):
     """The first guesses are the same numbers in all units."""
-    powers, diffuse, free = np.array(powers), [is_diffuse] * N, [Q[2], *R]
+    powers, diffuse, free = random_powers(seed), [seed % 2] * N, [Q[2], *R]
     plain, scaled = call(seed, diffuse, 0 * powers), call(seed, diffuse, powers)
     units = [scaled["params"].pop(symbol) for symbol in free]
     wanted, found = (kfgen.fit(MODEL, free=free, **given) for given in (plain, scaled))

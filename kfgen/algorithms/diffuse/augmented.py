@@ -38,7 +38,7 @@ from kfgen.machines.ops import (
     where,
     zeros,
 )
-from kfgen.machines.protocols import Array, Condition, Number, Scalar
+from kfgen.machines.protocols import Array, Condition, Number, Scalar, Truth
 from kfgen.machines.storage import Blocks, arrays_of, assign
 
 # Whether b is still apart; the rows so far; whether any was irregular; the readings

@@ -15,7 +15,7 @@ def rounding_share() -> float:
     return machine().eps ** 0.8
 
 
-def flushed(value: Scalar, magnitude: Scalar) -> Scalar:
+def flushed(value: Number, magnitude: Scalar) -> Scalar:
     """Zero if it is only the rounding of its terms. A true zero keeps its slopes."""
     is_small = abs(value) < rounding_share() * magnitude
     return where(is_small & (value != 0.0), 0.0, value)

@@ -10,7 +10,7 @@ from kfgen.algorithms.forms.base import Form
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import present, summed
 from kfgen.machines.ops import entrywise, where
-from kfgen.machines.protocols import Scalar, Stored
+from kfgen.machines.protocols import Number, Scalar, Stored
 from kfgen.machines.storage import (
     Cells,
     arrays_of,
@@ -55,13 +55,13 @@ def exact_update(
     before = {k: snapshot(a) for k, a in arrays_of(state).items() if k in ("P", "U")}
     nis, normalisers = update()
 
-    def cleaned(new: Scalar, old: Scalar) -> Scalar:
+    def cleaned(new: Number, old: Number) -> Scalar:
         return where((abs(new) < speck * abs(old)) & (new != 0.0), 0.0, new)
 
     for name, old in before.items():
         if isinstance(array := getattr(state, name), Cells):
             for place in array.cells:
-                array[place] = cleaned(array[place], old[place])
+                array[place] = cleaned(machine().number(array[place]), old[place])
         else:
             assign(array, entrywise(cleaned, array, dense(old)))
     return nis, each(lambda s, limit: where(s > limit, s, 0.0), normalisers, limits)

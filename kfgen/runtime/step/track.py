@@ -157,19 +157,23 @@ class Track:
         e, H, R, _ = self.innovation(group, self.state.x, z, row)
         is_whole = isinstance(z, AllPresent)
         marks = vector([machine().number(1.0)] * len(z)) if is_whole else z
-        update = functools.partial(self.condition, index, e, H, R, marks)
-        state = self.state
-        is_plain = state.sequential and not state.diffuse and type(state) is not Form
-        if self.spec.may_be_exact and self.spec.exact_readings and is_plain:
-            nis, normalisers = exact_update(
-                update, state, self.covariance(), H, R, marks
-            )
-        else:
-            nis, normalisers = update()
+        update: Callable = functools.partial(self.condition, index, e, H, R, marks)
+        if self.spec.may_be_exact and self.spec.exact_readings:
+            update = self.wary(update, H, R, marks)
+        nis, normalisers = update()
         self.health.check_update(R, normalisers)
         if self.spec.iterated and group.iterations > 1:
             self.iterate(index, prior, R, z, row)
         return Outcome(group, z, nis, normalisers, any_present(z))
+
+    def wary(self, update: Callable, H: Stored, R: Stored, z: Stored) -> Callable:
+        """The update, for readings that may be redundant. Other forms see to that."""
+        state = self.state
+        if state.diffuse or not state.sequential or type(state) is Form:
+            return update
+        return functools.partial(
+            exact_update, update, state, self.covariance(), H, R, z
+        )
 
     def condition(
         self, index: int, e: Stored, H: Stored, R: Stored, z: Stored
