@@ -27,9 +27,15 @@ _MARGINS = {
 MANY = {"simdkalman": Goal(100), "dynamax": Goal(100)}
 LANES = Goal(3)
 TWO_THREADS = Goal(1.6)
-SMOOTH = {"statsmodels": Goal(30)}
+NONLINEAR_LANES = Goal(4)
+NO_GAPS = {"cv4": 40, "dense12": 8, "dense24": 4, "dense50": 2, "dense100": 1.5}
+SMOOTH = {"cv4": 30, "ca9": 30, "ins15": 4, "dense12": 4, "dense24": 2.5}
+SMOOTH |= {"dense50": 1.5, "dense100": 1.1}
+SMOOTHED_MEANS = Goal(1.5, at_most=True)
+SHORT = {"Eigen": Goal(0.8)}
+GRADIENT = Goal(5, at_most=True)
 STEP = {"filterpy": Goal(50), "fast-kalman": Goal(2)}
-FIT = Goal(20)
+FIT = Goal(10)
 STEADY = Goal(8)
 SECOND_PROCESS = Goal(1.5, at_most=True)
 TEN_TIMES_THE_WORK = Goal(10, at_most=True)

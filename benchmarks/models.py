@@ -64,6 +64,7 @@ LINEAR = {
     "dense12": dense(12, 4),
     "dense24": dense(24, 6),
     "dense50": dense(50, 10),
+    "dense100": dense(100, 10),
 }
 
 
@@ -99,6 +100,40 @@ def turning() -> Model:
         x0=[30, 10, 5, 0.5, 0.3],
         P0=0.1,
         dt=0.05,
+    )
+
+
+def pendulum() -> Model:
+    """With a sine in its motion and in its sensor."""
+    angle, rate = sp.symbols("angle rate")
+    new_rate = rate - 9.81 * dt * sp.sin(angle)
+    return Model(
+        "pendulum",
+        states=[angle, rate],
+        transition=[angle + dt * new_rate, new_rate],
+        Q=[0, 0.01 * dt],
+        sensors=[Sensor("camera", {"offset": sp.sin(angle)}, R=0.01)],
+        x0=[0.5, 0],
+        P0=0.1,
+        dt=0.01,
+    )
+
+
+def ranges() -> Model:
+    """Constant velocity in space, with the distances to 32 anchors."""
+    place, speed = sp.symbols("x y z"), sp.symbols("vx vy vz")
+    anchors = np.random.default_rng(0).uniform(-50, 50, (32, 3))
+    measures = {
+        f"range{i}": sp.sqrt(sum((p - a) ** 2 for p, a in zip(place, own, strict=True)))
+        for i, own in enumerate(anchors)
+    }
+    return Model(
+        "ranges",
+        states=[*place, *speed],
+        derivative=[*speed, 0, 0, 0],
+        Q=[0, 0, 0, 1, 1, 1],
+        sensors=[Sensor("radio", measures, R=0.01)],
+        dt=0.1,
     )
 
 

@@ -15,6 +15,7 @@ from kfgen.lower.program import Program
 
 NAMES = (*models.LINEAR, "ctrv")
 GAP_EVERY = 20
+MOST_STATES_FOR_ALL_ROWS = 50
 
 
 class Skipped(Exception):
@@ -101,7 +102,9 @@ def linear_problem(matrices: models.Matrices, rows: int, gaps: bool = True) -> P
 @functools.cache
 def one_series(name: str, rows: int, gaps: bool = True) -> Problem:
     if name in models.LINEAR:
-        return linear_problem(models.LINEAR[name], rows, gaps)
+        matrices = models.LINEAR[name]
+        fewer = 10 if len(matrices["F"]) > MOST_STATES_FOR_ALL_ROWS else 1
+        return linear_problem(matrices, rows // fewer, gaps)
     model = models.model(name)
     x0, P0 = np.array(model.x0, float).ravel(), np.array(model.P0, float)
     return Problem(None, x0, P0, _with_gaps(_turning_readings(x0, rows), gaps))

@@ -25,12 +25,16 @@ class Section(NamedTuple):
 
 SECTIONS = {
     "single": Section("One series", speed.one_series, tables.one_series),
+    "whole": Section("One series with no gaps", speed.no_gaps),
+    "short": Section("A series of 100 rows", speed.short_series),
     "many": Section("Many series, means only", speed.many_series),
     "shared": Section("One covariance for all, means only", speed.shared_covariance),
     "smooth": Section("Smoothing", speed.smooth),
+    "means": Section("Smoothing, means only", speed.smoothed_means),
     "step": Section("A live step from Python", speed.live_step),
     "steady": Section("The steady gain, means only", speed.steady_gain),
     "fit": Section("A warm fit", fitting.fit),
+    "gradient": Section("The likelihood with its gradient", fitting.gradient),
     "startup": Section("Start-up, in whole processes", startup.startup),
     "scaling": Section("Ten times the rows, series or sensors", scaling.time_scaling),
     "memory": Section("Memory", scaling.memory, tables.memory),

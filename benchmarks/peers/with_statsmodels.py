@@ -30,7 +30,9 @@ UNWANTED = (
 
 def _bound(kind: type, problem: Problem, **options: int) -> Any:
     F, H, Q, R = problem.linear()
-    peer = kind(len(R), len(F), tolerance=0, **options)
+    if np.isnan(problem.z).any():  # else it may stop updating P, as by default
+        options["tolerance"] = 0
+    peer = kind(len(R), len(F), **options)
     peer.bind(problem.z.copy())
     peer["transition"], peer["design"], peer["selection"] = F, H, np.eye(len(F))
     peer["state_cov"], peer["obs_cov"] = Q, R

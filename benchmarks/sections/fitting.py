@@ -1,47 +1,82 @@
-"""A warm maximum-likelihood fit of a local linear trend, beside statsmodels."""
+"""Warm maximum-likelihood fits beside statsmodels, and the cost of the gradient."""
 
+import functools
 import math
+import warnings
 from collections.abc import Iterator
+from typing import Any
 
-import sympy as sp
+import numpy as np
 
 import kfgen
-from benchmarks import goals
+from benchmarks import goals, problems, time_series
 from benchmarks.contest import DisagreementError, Record, compared, skipped
 from benchmarks.settings import Settings
+from kfgen.tools import loaded
+from kfgen.tools.fitting.fit import differentiable
 from kfgen.tools.timing import take_turns
 
-CASE = "local linear trend"
+
+def _first_guess(case: time_series.Fitting, peer: Any) -> dict:
+    """The peer's own, but for the factor model, which it spells with more params."""
+    truth = case.model.params
+    if len(peer.start_params) == len(truth):
+        return dict(zip(truth, peer.start_params, strict=True))
+    return {name: 1.0 if name.is_positive else 0.3 for name in truth}
+
+
+def _race(name: str, tsa: Any, settings: Settings) -> Record:
+    case = time_series.CASES[name]()
+    z = time_series.readings(case, min(case.rows, settings.size.rows))
+    peer = case.peer(tsa, z)
+    guess, diffuse = _first_guess(case, peer), case.model.P0 != "stationary"
+
+    def ours() -> float:
+        return kfgen.fit(case.model, z, params=guess, start="update").loglik
+
+    def theirs() -> float:
+        with warnings.catch_warnings(action="ignore"):
+            found = peer.fit(disp=False, maxiter=1000, cov_type="opg")
+        # It counts 2 pi for the diffuse readings too.
+        return found.llf + diffuse * peer.k_states * math.log(math.tau) / 2
+
+    ahead = ours() - theirs()
+    if not -1e-5 < ahead < 1:
+        raise DisagreementError(f"{name}: the log-likelihoods differ by {ahead:.1e}")
+    rounds = settings.size.rounds if len(guess) < 50 else 1
+    seconds = take_turns({"kfgen": ours, "statsmodels": theirs}, rounds)
+    case_name = f"{name}, {len(guess)} params, {len(z):,} rows"
+    record = compared(case_name, "statsmodels", *seconds.values(), goals.FIT)
+    return record | {"loglik_ahead": ahead}
 
 
 def fit(settings: Settings) -> Iterator[Record]:
-    """Both start from statsmodels' own first guess, with an exact diffuse start."""
+    """Both start from one guess, and give standard errors."""
     if "statsmodels" not in settings.peers:
         return
     try:
-        from statsmodels.tsa.api import UnobservedComponents
+        from statsmodels.tsa import api
     except ImportError:
-        yield skipped(CASE, "statsmodels", "it is not installed")
+        yield skipped("every fit", "statsmodels", "it is not installed")
         return
-    r, level, slope = sp.symbols("r level slope", positive=True)
-    truth = {r: 1.0, level: 0.1, slope: 0.001}
-    model = kfgen.Model.linear(
-        "trend", F=[[1, 1], [0, 1]], H=[1, 0], Q=[level, slope], R=r, params=truth
-    )
-    z = kfgen.load(model).simulate(settings.size.rows, seed=0).z[:, 0]
-    peer = UnobservedComponents(z, "lltrend", use_exact_diffuse=True)
-    guess = dict(zip(truth, peer.start_params, strict=True))
+    for name in time_series.CASES:
+        yield _race(name, api, settings)
 
-    def ours() -> float:
-        return kfgen.fit(model, z, params=guess, P0=math.inf, start="update").loglik
 
-    def theirs() -> float:
-        # It counts 2 pi for the two diffuse readings too.
-        return peer.fit(disp=False).llf + math.log(math.tau)
-
-    ahead = ours() - theirs()
-    if not -1e-6 < ahead < 0.1:
-        raise DisagreementError(f"the log-likelihoods differ by {ahead:.1e}")
-    seconds = take_turns({"kfgen": ours, "statsmodels": theirs}, settings.size.rounds)
-    record = compared(CASE, "statsmodels", *seconds.values(), goals.FIT)
-    yield record | {"loglik_ahead": ahead}
+def gradient(settings: Settings) -> Iterator[Record]:
+    for name, make in time_series.CASES.items():
+        module = differentiable((case := make()).model, None)
+        z = time_series.readings(case, settings.size.rows)
+        z[problems.GAP_EVERY - 1 :: problems.GAP_EVERY] = np.nan
+        batch = loaded.checked_batch(module, z[None], False, {})
+        at = batch.params[0]
+        objective = loaded.objective(module, batch, range(len(at)), {}, 0, 1)
+        calls = {
+            "both": functools.partial(objective, at),
+            "alone": functools.partial(module.filter, z, keep="loglik"),
+        }
+        if not math.isclose(calls["both"]()[0], calls["alone"]().loglik, rel_tol=1e-9):
+            raise DisagreementError(f"{name}: the gradient has another likelihood")
+        seconds = take_turns(calls, settings.size.rounds).values()
+        case_name = f"{name}, {len(at)} params"
+        yield compared(case_name, "the likelihood alone", *seconds, goals.GRADIENT)

@@ -2,16 +2,17 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import binding
 
-from benchmarks import goals, problems
-from benchmarks.contest import Answer, Entry, Record, answer_of, race
+from benchmarks import goals, models, problems
+from benchmarks.contest import Answer, Entry, Record, answer_of, check, compared, race
 from benchmarks.peers.registry import rivals
-from benchmarks.settings import Settings
+from benchmarks.settings import Settings, Size
+from kfgen.tools.timing import take_turns
 
 HEADLINE_ROUNDS = 3  # times as many, since a median of five still follows the noise
 
@@ -30,25 +31,54 @@ def host_has(feature: str) -> bool:
     return bool(binding.get_host_cpu_features().get(feature))
 
 
+def _against(
+    peers: Sequence[str],
+    work: str,
+    name: str,
+    problem: problems.Problem,
+    own_goals: Mapping[str, goals.Goal],
+    size: Size,
+) -> list[Record]:
+    function = getattr(problems.built(name).module, work)
+    return race(
+        name,
+        entry(function, problem.z),
+        rivals(peers, work, problem, size),
+        answers(function, problem.z),
+        own_goals,
+        size.rounds * (HEADLINE_ROUNDS if len(peers) > 1 else 1),
+    )
+
+
 def one_series(settings: Settings) -> Iterator[Record]:
     size = settings.size
-    for name in settings.models:
-        module = problems.built(name).module
+    for name in (name for name in settings.models if name != "dense100"):
         problem = problems.one_series(name, size.rows)
-        yield from race(
-            name,
-            entry(module.filter, problem.z),
-            rivals(settings.peers, "filter", problem, size),
-            answers(module.filter, problem.z),
-            goals.one_series(name),
-            HEADLINE_ROUNDS * size.rounds,
-        )
+        own = goals.one_series(name)
+        yield from _against(settings.peers, "filter", name, problem, own, size)
+
+
+def no_gaps(settings: Settings) -> Iterator[Record]:
+    size, peers = settings.size, settings.peers_among("statsmodels")
+    for name in settings.models_among(*goals.NO_GAPS):
+        problem = problems.one_series(name, size.rows, gaps=False)
+        own = {"statsmodels": goals.Goal(goals.NO_GAPS[name])}
+        yield from _against(peers, "filter", name, problem, own, size)
+
+
+def short_series(settings: Settings) -> Iterator[Record]:
+    peers = settings.peers_among(*goals.SHORT)
+    for name in settings.models_among("cv4"):
+        problem = problems.one_series(name, 100)
+        yield from _against(peers, "filter", name, problem, goals.SHORT, settings.size)
 
 
 def many_series(settings: Settings) -> Iterator[Record]:
     size, peers = settings.size, settings.peers_among(*goals.MANY)
     for name in settings.models_among("cv4"):
         yield from _on_one_thread(name, peers, settings)
+    for _ in settings.models_among("ctrv"):
+        yield from _nonlinear_lanes(size)
     # The first is bound by memory, and the second by arithmetic.
     for name in settings.models_among("cv4", "dense12"):
         module, light = problems.built(name).module, name == "cv4"
@@ -88,6 +118,20 @@ def shared_covariance(settings: Settings) -> Iterator[Record]:
             )
 
 
+def _nonlinear_lanes(size: Size) -> list[Record]:
+    module, own = problems.build(models.pendulum()).module, "kfgen on one series"
+    z = module.simulate(size.rows // 10, runs=256, seed=0).z
+    ours = entry(module.filter_many, z, keep=(), threads=1)
+    alone = entry(module.filter, module.simulate(size.rows, seed=0).z, keep=())
+    expected = {
+        ours.steps: answer_of(module.filter_many(z, keep=("P",))),
+        alone.steps: answer_of(alone.call(keep=("P",))),
+    }
+    goal = {own: goals.NONLINEAR_LANES} if host_has("avx2") else {}
+    others = {own: lambda: [alone]}
+    return race("pendulum", ours, others, expected.__getitem__, goal, size.rounds)
+
+
 def _on_one_thread(name: str, peers: list[str], settings: Settings) -> list[Record]:
     size, module = settings.size, problems.built(name).module
     problem = problems.many_series(name, size.series, size.rows_a_series)
@@ -110,18 +154,26 @@ def _on_one_thread(name: str, peers: list[str], settings: Settings) -> list[Reco
 
 
 def smooth(settings: Settings) -> Iterator[Record]:
-    size = settings.size
-    for name in settings.models_among("cv4", "ca9"):
-        module = problems.built(name).module
+    size, peers = settings.size, settings.peers_among("statsmodels")
+    for name in settings.models_among(*goals.SMOOTH):
         problem = problems.one_series(name, size.rows)
-        yield from race(
-            name,
-            entry(module.smooth, problem.z),
-            rivals(settings.peers_among(*goals.SMOOTH), "smooth", problem, size),
-            answers(module.smooth, problem.z),
-            goals.SMOOTH,
-            size.rounds,
+        own = {"statsmodels": goals.Goal(goals.SMOOTH[name])}
+        yield from _against(peers, "smooth", name, problem, own, size)
+
+
+def smoothed_means(settings: Settings) -> Iterator[Record]:
+    for name in settings.models_among("dense24", "dense50"):
+        module = problems.built(name).module
+        z = problems.one_series(name, settings.size.rows).z
+        means, alone = (
+            entry(module.smooth, z, keep=()),
+            entry(module.filter, z, keep=()),
         )
+        check(name, answer_of(means.call()), answer_of(module.smooth(z)))
+        alone.call()
+        calls = {"smooth": means.call, "filter": alone.call}
+        seconds = take_turns(calls, settings.size.rounds).values()
+        yield compared(name, "filtered means", *seconds, goals.SMOOTHED_MEANS)
 
 
 def _stepping(live: Any, readings: list[np.ndarray | None]) -> Entry:
