@@ -87,9 +87,11 @@ def exact_step(A: Array, Q: Array, dt: Scalar, terms: int) -> Step:
 def stationary_covariance(F: Array, Q: Array) -> Array:
     """P = F P F' + Q for a stable F, by Smith's doubling of the sum of F^k Q F'^k."""
     P, power = copied(Q), copied(F)
-    ones = zeros(len(F)) + 1.0
-    for _ in span(64):
-        for _ in only_if(ones @ entrywise(abs, power) @ ones != 0.0):
+    ones, left = zeros(len(F)) + 1.0, variable(1.0)
+    for _ in span(46):  # enough for a pole 1e-12 inside the circle
+        for _ in only_if(left.value != 0.0):
             P[:] = sandwich(power, P, P)
             power[:] = power @ power
-    return P
+            size = ones @ entrywise(abs, power) @ ones
+            left.value = where(size < machine().eps ** 2, 0.0, 1.0)
+    return P + where(left.value == 0.0, 0.0, math.nan)

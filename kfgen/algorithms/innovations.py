@@ -45,10 +45,13 @@ class Innovations:
             values[i] = values[i] - share * values[j]
         return values
 
+    def weighted(self, values: list[Number]) -> list[Number]:
+        pairs = zip(self.independent(values), self.precisions, strict=True)
+        return [value * precision for value, precision in pairs]
+
     def solved(self, values: list[Number]) -> list[Number]:
         """inv(S + diag(r)) values."""
-        pairs = zip(self.independent(values), self.precisions, strict=True)
-        values = [value * precision for value, precision in pairs]
+        values = self.weighted(values)
         for (i, j), share in reversed(self.L.items()):
             values[j] = values[j] - share * values[i]
         return values

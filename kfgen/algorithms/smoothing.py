@@ -18,7 +18,15 @@ one harms it, and every backward step shrinks its errors.
 from kfgen.algorithms.factors import expand
 from kfgen.algorithms.forms.square_root import SquareRoot
 from kfgen.algorithms.spaces import Space
-from kfgen.machines.ops import copied, diagonal_matrix, identity, named, sandwich, zeros
+from kfgen.machines.ops import (
+    compactly,
+    copied,
+    diagonal_matrix,
+    identity,
+    named,
+    sandwich,
+    zeros,
+)
 from kfgen.machines.protocols import Array, Stored
 from kfgen.machines.storage import Blocks, new_symmetric, new_vector
 
@@ -26,7 +34,7 @@ from kfgen.machines.storage import Blocks, new_symmetric, new_vector
 class ForwardPass(SquareRoot):
     """The filter, with each row's link: drift, N, and M as the right half of U."""
 
-    linked, unrolling_factor = True, 6.0
+    linked, unrolling_factor = True, 4.0
 
     def __init__(self, space: Space, blocks: Blocks | None = None) -> None:
         super().__init__(space, blocks)
@@ -65,6 +73,13 @@ class BackwardPass:
         """At the last row, the smoother's estimate is the filter's."""
         self.mean[:] = zeros(self.errors)
         self.C[:] = diagonal_matrix(last.d)
+
+    @compactly()
+    def inform(self, last: ForwardPass, r: Array, N: Array) -> None:
+        """Add rows after the last, by their `Adjoint`."""
+        loads = self.C @ copied(last.factor()[:, : self.errors])
+        self.mean += loads @ r
+        self.C -= sandwich(loads, N)
 
     def step_back(self, row: ForwardPass) -> None:
         """To the row before: mean = drift + M' mean, C = M' C M + N."""

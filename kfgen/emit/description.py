@@ -7,12 +7,14 @@ from kfgen.emit.layout import Call, Code
 from kfgen.lower.known import WRITTEN_OUT
 from kfgen.lower.program import Program
 from kfgen.lower.schemes import Unrolled
+from kfgen.machines.graph import reachable
 from kfgen.model import Model, Sensor
 from kfgen.runtime.spec import Spec
 from kfgen.symbolic.groups import SensorGroup
 from kfgen.symbolic.structure import Structure
 
 MOST_FOLLOWED_IN_LANES = 40  # states and components; the code grows as their square
+IN_LANES = ("sin", "cos", "exp", "log", "atan", "atan2")
 
 
 class Description(NamedTuple):
@@ -67,7 +69,7 @@ def _groups(structure: Structure, program: Program) -> tuple[Call, ...]:
     return tuple(calls)
 
 
-def _may_share(structure: Structure) -> bool:
+def _may_share(structure: Structure, components: int = 8) -> bool:
     """Whether the covariance depends on nothing of the readings but their gaps.
 
     Following it costs the square of a group's components, so they must not be many.
@@ -77,9 +79,16 @@ def _may_share(structure: Structure) -> bool:
     return not (
         "x" in structure.uses["matrices"]
         or structure.correlated
-        or widest > 8 + 2 * sum(map(len, structure.blocks))
+        or widest > components + 2 * sum(map(len, structure.blocks))
         or any(s.continuous or s.gate is not None or s.iterations > 1 for s in sensors)
     )
+
+
+def _elementary(program: Program) -> dict[str, Code]:
+    """The functions of the model that SIMD lanes have their own versions of."""
+    roots = [n for r in (program.dynamics, *program.sensors) for n in r.roots()]
+    used = {node.kind for node in reachable(roots)}
+    return {name: Code(f"lane_{name}") for name in IN_LANES if name in used}
 
 
 def _scheme(form: str, unrolled: Unrolled) -> Call:
@@ -135,6 +144,12 @@ def describe(
         "correlated": structure.correlated and model.Q.rows,
         "varying_Q": bool(set(structure.uses.get("Q", ())) - {"dt"}),
         "time_invariant": not {"x", "t"} & set(structure.uses["matrices"]),
+        "converges": _may_share(structure, 64)
+        and set(structure.uses["matrices"]) <= {"dt"}
+        and program.motion in ("Stepped", "Exponential"),
+        "by_adjoint": not (program.smoother.routines or program.form.factored)
+        and not (program.flows or structure.correlated or structure.exact_readings),
+        "elementary": is_unrolled and _elementary(program),
         "nonlinear": "x" in structure.uses["matrices"] or structure.jumps or has_angles,
         "exact_readings": structure.exact_readings,
         "substeps": structure.motion in ("Integrated", "ChangingFlow")

@@ -9,7 +9,7 @@ import contextlib
 import contextvars
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -167,6 +167,10 @@ class Memory(Arrays[Own]):
     lanes = 1  # series that run at once
     spare_lanes = 1  # blocks of one series that can
 
+    def empty(self, *shape: int) -> Own:
+        """An array that is about to be filled."""
+        return self.zeros(*shape)
+
     def packed(self, array: Own) -> Own:
         """The array, or a copy that is fit for arithmetic."""
         return array
@@ -185,6 +189,10 @@ class Memory(Arrays[Own]):
     def scratch(self, array: Own) -> Own:
         """Rows of storage for values that hold one number for each lane."""
         return array[:, :, 0]
+
+    def in_one_row(self, array: Own) -> Own:
+        """Scratch memory, end to end."""
+        return cast("Any", array).reshape(-1)
 
     def joined(self, scalars: list[Scalar]) -> Scalar:
         """As the lanes of one number."""

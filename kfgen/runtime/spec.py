@@ -133,6 +133,9 @@ class Spec:
     correlated: int = 0  # how many process noises correlate with the readings'
     varying_Q: bool = False  # with more than dt and the params
     time_invariant: bool = False  # linear, and with matrices that t does not change
+    converges: bool = False  # whether only gaps and steps can change its covariance
+    by_adjoint: bool = False  # whether Bryson and Frazier's smoother is tried first
+    elementary: Mapping[str, Callable] | None = None  # its functions, for SIMD lanes
     nonlinear: bool = False  # in x, if only by a jump or an angle
     exact_readings: bool = False
     may_be_exact: bool = False  # also where one of the next two is zero

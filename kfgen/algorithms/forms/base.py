@@ -28,15 +28,21 @@ class Components(NamedTuple):
     z: Array
     nis: Array
     normalisers: Array
+    steps: tuple[Array, ...] = ()  # room for each one's innovation, precision and gain
 
     def part(self, first: Index, count: int) -> "Components":
-        return Components(*(machine().window(array, first, count) for array in self))
+        e, H, r, z, nis, normalisers, *steps = (
+            machine().window(array, first, count) for array in (*self[:6], *self.steps)
+        )
+        return Components(e, H, r, z, nis, normalisers, tuple(steps))
 
     def record(
         self, j: Index, seen: Condition, e: Scalar, precision: Scalar, tau_s: Scalar
     ) -> None:
         self.nis[j] = e * precision * e
         self.normalisers[j] = where(seen, tau_s, 1.0)
+        if self.steps:
+            self.steps[0][j], self.steps[1][j] = e, precision
 
 
 class Form:
@@ -81,12 +87,26 @@ class Form:
         innovation squared e^2 / s and its normaliser 2 pi s, and the log-likelihood
         is -(sum(nis) + sum(log(normalisers))) / 2.
         """
+        components = self.apply(e, H, R, z)
+        return components.nis, components.normalisers
+
+    def apply(
+        self, e: Array, H: Array, R: Array, z: Array, *steps: Array
+    ) -> Components:
         r, e, H = decorrelate(R, z, e, H)
-        components = Components(e, H, r, z, zeros(len(z)), zeros(len(z)))
+        components = Components(e, H, r, z, zeros(len(z)), zeros(len(z)), steps)
         correction = zeros(self.width)
         self.update_sequentially(components, correction)
         self.correct(correction)
-        return components.nis, components.normalisers
+        return components
+
+    def recorded_update(
+        self, e: Array, H: Array, R: Array, z: Array
+    ) -> tuple[Array, ...]:
+        """Also each independent component's innovation, precision, gain and h."""
+        steps = zeros(len(z)), zeros(len(z)), zeros(len(z), self.width)
+        components = self.apply(e, H, R, z, *steps)
+        return components.nis, components.normalisers, *steps, components.H
 
     def update_sequentially(self, components: Components, correction: Array) -> None:
         """For each component in turn, correction += K (e - h correction)."""
@@ -97,6 +117,8 @@ class Form:
             gain, precision, normaliser = self.update_scalar(H[j], r[j], seen)
             correction += gain * innovation
             components.record(j, seen, innovation, precision, normaliser)
+            if components.steps:
+                components.steps[2][j] = gain
 
     def update_scalar(self, h: Array, r: Scalar, seen: Condition) -> ScalarUpdate:
         """P -= P h' h P / s for one component h x + noise of variance r, if `seen`."""

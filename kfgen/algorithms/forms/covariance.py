@@ -63,6 +63,8 @@ class Standard(Form):
                 gains = machine().by_columns(S.solved, HP)
                 self.downdate_together(part.H, part.r, HP, gains)
                 correction += e @ gains
+                if part.steps:
+                    part.steps[2][:] = machine().by_columns(S.weighted, HP)
                 own = S.independent([e[j] for j in range(taken)])
                 for j, seen in enumerate(S.seen):
                     normaliser = math.tau * S.variances[j]

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -35,6 +35,7 @@ from kfgen.machines.llvm.values import (
     POINTER,
     Value,
     VolatileLoad,
+    common_type,
     converted,
     external_call,
     from_lanes,
@@ -90,6 +91,7 @@ class Tracer(Machine[Block]):
             Slot(self.local(INDEX), INDEX),
         )
         self.subroutines: dict[Hashable, ir.Function] = {}
+        self.elementary: Mapping[str, Callable] = {}
         self.heap_bytes = self.stack_bytes = 0
         self.cancelled: Block | None = None
         self.tables: dict[bytes, ir.Value] = {}
@@ -293,6 +295,9 @@ class Tracer(Machine[Block]):
         rows, size = array.shape[:2]
         return Block(array.pointer, self.real, (rows, size), (size, 1))
 
+    def in_one_row(self, array: Block) -> Block:
+        return array.reshaped([array.shape[0] * array.shape[1]], [1])
+
     def span(self, start: Index, stop: Index, step: int) -> Iterator[Index]:
         if isinstance(start, int) and isinstance(stop, int):
             known = range(start, stop, step)
@@ -341,7 +346,9 @@ class Tracer(Machine[Block]):
         return selected(condition, yes, no)
 
     def call(self, name: str, *arguments: Scalar) -> Value:
-        return library_call(name, *arguments)
+        is_wide = isinstance(common_type(*arguments), ir.VectorType)
+        own = self.elementary.get(name) if is_wide else None
+        return own(*arguments) if own else library_call(name, *arguments)
 
     def entrywise(self, function: Callable, *arrays: Block) -> Block:
         return row_map(function, *arrays)

@@ -14,6 +14,7 @@ def bound(base: type[Owner], **attributes: object) -> type[Owner]:
 class ModelFunctions:
     def __init__(self, spec: Spec) -> None:
         self.spec, self.Estimate = spec, bound(BaseEstimate, _spec=spec)
+        self._shortcuts: dict = {}
 
     def __reduce__(self) -> str:
         """So that the functions pickle by name, for a pool of processes."""

@@ -48,6 +48,10 @@ class Api(SeriesFunctions, OfflineFunctions):
         for dt in steps:
             with contextlib.suppress(FilterError, ValueError):
                 self.filter(z[0], u=u, dt=dt)
+        if spec.converges:
+            with contextlib.suppress(FilterError, ValueError):
+                u_long = None if u is None else np.ones((256, len(spec.inputs)))
+                self.filter(np.zeros((256, z.shape[2])), u=u_long, dt=steps[0])
         with contextlib.suppress(ValueError):
             for some in (z[:2], z):  # the latter are enough to share a covariance
                 batch = self._batch(some, True, Options(u, steps[0]))

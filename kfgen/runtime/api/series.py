@@ -13,9 +13,12 @@ from kfgen.runtime.host.launch import Extent
 from kfgen.runtime.host.plans import filtered, smoothed, smoothing_schemes
 from kfgen.runtime.host.readings import as_readings
 from kfgen.runtime.host.results import BaseEstimate
+from kfgen.runtime.host.shortcut import Shortcut, has_shortcut, shortcut_key
 from kfgen.runtime.host.start import scheme_for
 from kfgen.runtime.kernels.smoothers import point_task
 from kfgen.runtime.spec import looped
+
+MOST_SHORTCUTS = 32
 
 
 class SeriesFunctions(ModelFunctions):
@@ -74,8 +77,16 @@ class SeriesFunctions(ModelFunctions):
             ValueError: For a bad argument.
             FilterError: If the numbers break down.
         """
-        batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
-        results = filtered(batch, gain, as_keep(self.spec, keep))
+        options, spec = Options(u, dt, t, t0, x0, P0, params, start), self.spec
+        kept = as_keep(spec, keep)
+        key = gain is None and shortcut_key(spec, z, options, kept)
+        if (shortcut := self._shortcuts.get(key)) and (results := shortcut(z, u, x0)):
+            return self.Estimate(**results)
+        results = filtered(batch := self._batch(z, False, options), gain, kept)
+        if key and has_shortcut(batch, kept):
+            if len(self._shortcuts) >= MOST_SHORTCUTS:
+                self._shortcuts.clear()
+            self._shortcuts[key] = Shortcut(batch, kept)
         return self._estimate(batch, results, z, t)
 
     def filter_many(

@@ -24,9 +24,10 @@ from kfgen.runtime.host.doubts import (
 from kfgen.runtime.host.failures import failure
 from kfgen.runtime.host.jit import simd_width
 from kfgen.runtime.host.keeping import blank_failed, new_results, warn_failed
-from kfgen.runtime.host.launch import Extent, launch
-from kfgen.runtime.host.readings import refuse_infinite
+from kfgen.runtime.host.launch import Extent, Launch
+from kfgen.runtime.host.readings import may_converge, refuse_infinite
 from kfgen.runtime.host.start import diffuse_scheme, for_noise, make_start
+from kfgen.runtime.kernels.converging import ConvergingSeries
 from kfgen.runtime.kernels.joint_results import JOINT_RESULTS
 from kfgen.runtime.kernels.series import BEGINS, ENDS, MOVES, STEP, Job, Series
 from kfgen.runtime.spec import Row, Scheme, Spec
@@ -146,6 +147,10 @@ class Batch:
         }
         if spec.substeps:
             arrays["rough_at"] = failed_at.copy()
+        converges = (
+            lanes == 1 and kind is not None and issubclass(kind, ConvergingSeries)
+        )
+        converges = converges and may_converge(spec, self.z)
         job = Job(
             spec,
             task,
@@ -157,11 +162,13 @@ class Batch:
             lanes,
             kind,
             self.common_arrays(arrays) if lanes > 1 else (),
+            converges,
         )
+        self.launched = job, arrays
         if scheme.blocks is None:  # else the kernel looks as it goes
             refuse_infinite(self.z)
         if self.series and self.rows:
-            launch(job, tuple(arrays.values()), self.series, self.rows, extent, most)
+            Launch(job, tuple(arrays.values()), self.series, self.rows, extent, most)()
             if spec.substeps and (k := arrays["rough_at"].max()) >= 0:
                 warn(substeps_message(spec, f"row {k:.0f}"), RuntimeWarning)
             if (failed_at.max() if self.many else failed_at.item()) >= 0:
@@ -192,6 +199,13 @@ class Batch:
         for name in ("z", "u", "clock", "params", "x0", "P0"):
             setattr(alone, name, getattr(self, name)[:1])
         return alone
+
+    def first_rows(self, rows: int) -> "Batch":
+        head = copy.copy(self)
+        head.rows = rows
+        for name in ("z", "u", "clock"):
+            setattr(head, name, np.ascontiguousarray(getattr(self, name)[:, :rows]))
+        return head
 
     def failure(self, k: int, means: np.ndarray) -> Exception:
         tick = self.clock[0, min(k, self.clock.shape[1] - 1)]

@@ -96,6 +96,7 @@ def traced(
     lanes: int = 1,
     trailing: Sequence[tuple[int, ...]] = (),
     written: int = 0,
+    elementary: Mapping[str, Callable] | None = None,
 ) -> Kernel:
     """A function of one tuple, for use in njit code, that runs `body` on its items.
 
@@ -119,7 +120,7 @@ def traced(
         function = new_function(builder.module, flat)
         tracer = Tracer(function, dtype, simd_width(dtype), lanes)
         tracer.checks_bounds = bool(numba.config.BOUNDSCHECK)
-        parts = iter(function.args)
+        tracer.elementary, parts = elementary or {}, iter(function.args)
         with running_on(tracer):
             arguments = [
                 rebuilt(kind, [next(parts) for _ in group], sizes, tracer.builder)
@@ -216,10 +217,8 @@ def compiled(
         for item in example
     ]
     trailing = [np.shape(item)[2:] for item in example]
-    names, signature = (
-        {"BODY": traced(body, spec.dtype, lanes, trailing)},
-        (numba.types.Tuple(kinds),),
-    )
+    names = {"BODY": traced(body, spec.dtype, lanes, trailing, 0, spec.elementary)}
+    signature = (numba.types.Tuple(kinds),)
     options = {"nogil": nogil, "no_cfunc_wrapper": True, "_nrt": False}
     label = f"{label} {kinds} {trailing}"
     for attempt in ("as cached", "with the cache emptied", "with no cache"):

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import os
 import threading
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from kfgen.runtime.kernels.series import Control, Job, series_kernel
 from kfgen.runtime.step.packing import carry_size, state_size
 
 KERNELS: dict[object, Kernel] = {}
+LONGEST_TAPE = 2**21  # numbers; beyond it, a second pass is worth the memory saved
 OPERATIONS_A_THREAD = 3e6  # less is done before a thread has started
 OPERATIONS_UNWATCHED = 3e8  # more runs beside the main thread, which sees Ctrl-C
 
@@ -35,6 +37,12 @@ class Extent(NamedTuple):
     tape_width: int | None = None  # if not that of a whole state
 
 
+def in_pieces(rows: int, width: int, longest: int = LONGEST_TAPE) -> Extent:
+    """A tape for all rows, or for a piece and the start of each."""
+    length = max(1, rows) if rows * width <= longest else math.isqrt(rows)
+    return Extent(length, length + rows // length, 5)
+
+
 def new_tape(job: Job, extent: Extent) -> np.ndarray:
     spec = job.spec
     if not extent.tape_rows:
@@ -46,47 +54,48 @@ def new_tape(job: Job, extent: Extent) -> np.ndarray:
     return allocated("the smoother's record", shape, spec.dtype)
 
 
-def launch(
-    job: Job,
-    arrays: tuple[np.ndarray, ...],
-    series: int,
-    rows: int,
-    extent: Extent,
-    threads: int | None,
-) -> None:
-    """Fill the job's results."""
-    control = np.array(Control(0, 0, series, rows, extent.number), np.int64)
-    spec, tape = job.spec, new_tape(job, extent)
-    kernel = KERNELS.get(job)
-    if kernel is None:
-        body = functools.partial(series_kernel, job)
-        kernel = KERNELS[job] = compiled(
-            spec, body, job.label, (control, tape, *arrays), lanes=job.lanes
+class Launch:
+    """A job's kernel with its arrays. Each call fills the results among them."""
+
+    def __init__(
+        self,
+        job: Job,
+        arrays: tuple[np.ndarray, ...],
+        series: int,
+        rows: int,
+        extent: Extent,
+        threads: int | None,
+    ) -> None:
+        spec, batches = job.spec, -(-series // job.lanes)
+        work = spec.operations * series * rows * extent.passes
+        if threads is None:
+            affinity = getattr(os, "sched_getaffinity", None)
+            cores = len(affinity(0)) if affinity else os.cpu_count()
+            threads = max(1, min(cores or 1, int(work / OPERATIONS_A_THREAD)))
+        threads = min(threads, batches)
+        self.is_watched = work > OPERATIONS_UNWATCHED or bool(spec.flow)
+        ends = (
+            min(series, batches * i // threads * job.lanes) for i in range(threads + 1)
         )
-    work = spec.operations * series * rows * extent.passes
-    if threads is None:
-        cores = (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count()
-        )
-        threads = max(1, min(cores or 1, int(work / OPERATIONS_A_THREAD)))
-    batches = -(-series // job.lanes)
-    threads = min(threads, batches)
-    watched = work > OPERATIONS_UNWATCHED or bool(spec.flow)
-    if threads == 1 and not watched:
-        check_status(kernel((control, tape, *arrays)))
-        return
-    ends = [min(series, batches * i // threads * job.lanes) for i in range(threads + 1)]
-    calls = [
-        (
-            np.array(Control(0, first, stop, rows, extent.number), np.int64),
-            new_tape(job, extent) if first else tape,
-            *arrays,
-        )
-        for first, stop in itertools.pairwise(ends)
-    ]
-    run_on_threads(kernel, calls, watched)
+        controls = [
+            Control(0, *pair, rows, extent.number) for pair in itertools.pairwise(ends)
+        ]
+        self.calls = [
+            (np.array(c, np.int64), new_tape(job, extent), *arrays) for c in controls
+        ]
+        if job not in KERNELS:
+            body = functools.partial(series_kernel, job)
+            KERNELS[job] = compiled(
+                spec, body, job.label, self.calls[0], lanes=job.lanes
+            )
+        self.kernel = KERNELS[job]
+
+    def __call__(self) -> None:
+        if self.is_watched or len(self.calls) > 1:
+            calls = [(control.copy(), *rest) for control, *rest in self.calls]
+            run_on_threads(self.kernel, calls, self.is_watched)
+        else:
+            check_status(self.kernel(self.calls[0]))
 
 
 def run_on_threads(kernel: Kernel, calls: list[tuple], watched: bool) -> None:

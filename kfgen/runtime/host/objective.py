@@ -1,21 +1,54 @@
 """Host: the log-likelihood and its gradient, as a function of some params."""
 
+import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from kfgen.algorithms.diffuse.opening import Opening
+from kfgen.algorithms.forms.covariance import Joseph
+from kfgen.runtime.host.adjoint import taped_extent
 from kfgen.runtime.host.batch import Batch
-from kfgen.runtime.host.launch import Extent, launch
+from kfgen.runtime.host.launch import LONGEST_TAPE, Extent, Launch
 from kfgen.runtime.host.plans import filter_scheme
+from kfgen.runtime.host.readings import may_converge
 from kfgen.runtime.host.start import make_start
-from kfgen.runtime.kernels.gradient import gradient_task
+from kfgen.runtime.kernels.duals import gradient_task
+from kfgen.runtime.kernels.gradient import ScoredSeries, gradient_width
 from kfgen.runtime.kernels.series import Job
+from kfgen.runtime.kernels.taping import tape_width
+from kfgen.runtime.spec import Scheme, Spec, looped
 
 OPERATIONS_FOR_DIRECTIONS = 1000  # more directions at once only lengthen the compile
+MOST_UNROLLED = 2500  # operations in a row, past which its adjoint is slow to compile
+FAR_BELOW = 100.0  # the best log-likelihood, where lost digits mislead no search
+Gradient = tuple[float, np.ndarray]
+
+
+def has_adjoint(batch: Batch) -> bool:
+    """Whether a step is the model's own functions, around a covariance form."""
+    spec = batch.spec
+    is_plain = spec.motion.__name__ == "Stepped" and not (
+        spec.correlated or spec.iterated
+    )
+    is_open = batch.diffuse and spec.nonlinear
+    return is_plain and not (is_open or spec.filter.usual.form.factored)
+
+
+@functools.cache
+def scored_scheme(spec: Spec, scheme: Scheme) -> Scheme:
+    form = scheme.form if scheme.form.sequential else Joseph
+    is_unrolled = scheme.blocks is not None and spec.operations <= MOST_UNROLLED
+    return Scheme(form, scheme.blocks) if is_unrolled else looped(form)
 
 
 class Objective:
-    """The log-likelihood of a batch and its slopes along the free params."""
+    """The log-likelihood of a batch and its slopes along the free params.
+
+    They come from a reverse pass. Where there is none, or it is in doubt, the filter
+    runs on dual numbers, once for every few params.
+    """
 
     def __init__(
         self,
@@ -27,60 +60,105 @@ class Objective:
         threads: int | None,
     ) -> None:
         self.batch, self.burn, self.threads = batch, burn, threads
-        self.free, self.P0, spec = list(free), P0, batch.spec
-        most = max(1, min(4, OPERATIONS_FOR_DIRECTIONS // spec.operations))
-        passes = -(-len(free) // most)
-        seeds = (
-            np.eye(passes * -(-len(free) // passes), len(free))
-            @ np.eye(len(spec.params))[self.free]
-        )
-        self.seeds = seeds.reshape(passes, 1, 1, -1, len(spec.params))
+        self.free, self.P0, self.best = np.array(free), P0, -math.inf
+        self.params = batch.params[:, None].copy()
         self.arrays = {"z": batch.z, "u": batch.u, "clock": batch.clock}
-        self.arrays["step"] = np.reshape(batch.step, (-1, 1, 1))
+        self.arrays |= {
+            "step": np.reshape(batch.step, (-1, 1, 1)),
+            "params": self.params,
+        }
+        self.arrays["failed_at"] = self.failed_at = np.empty((batch.series, 1, 1))
         if x0 is not None:
             self.arrays["x0"] = np.ascontiguousarray(batch.x0[:, None])
         if isinstance(P0, str):
             self.arrays["stationary"] = np.zeros((1, 1))
         elif P0 is not None:
             self.arrays["P0"] = np.ascontiguousarray(batch.P0[:, None])
-        self.scheme = filter_scheme(batch, ())
-
-    def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
-        """Raises ValueError where the model is invalid, or the filter fails."""
-        batch, params = self.batch, self.batch.params.copy()
-        params[:, self.free] = values
-        spec, P0 = batch.spec, self.P0
-        make_start(
-            spec,
-            0.0,
-            P0 if P0 is None or isinstance(P0, str) else 0.0,
-            params,
-            batch.step,
+        self.scheme, self.is_uniform = (
+            filter_scheme(batch, ()),
+            batch.clock.shape[1] == 1,
         )
-        slopes = []
-        for seeds in self.seeds:
-            failed_at = np.empty((batch.series, 1, 1))
+        self.totals = np.empty((batch.series, 1, 2 + len(batch.spec.params)))
+        lengths = [batch.rows, min(burn, batch.rows)][: 1 + bool(burn)]
+        self.passes = (
+            list(map(self.reverse_pass, lengths)) if has_adjoint(batch) else []
+        )
+
+    def reverse_pass(self, rows: int) -> Launch:
+        batch, spec = self.batch, self.batch.spec
+        arrays = self.arrays | {"totals": self.totals}
+        extent = taped_extent(spec, rows, gradient_width(spec))
+        if batch.diffuse:
+            width = tape_width(spec) + gradient_width(spec, True)
+            room = width * min(rows, max(4 * spec.space.errors, LONGEST_TAPE // width))
+            further = 1 + room // (extent.tape_width or 1)
+            extent = extent._replace(tape_rows=extent.tape_rows + further)
+        job = Job(
+            spec,
+            ScoredSeries.score,
+            scored_scheme(spec, self.scheme),
+            tuple(arrays),
+            self.is_uniform,
+            looped(Opening) if batch.diffuse else None,
+            kind=ScoredSeries,
+            converges=may_converge(spec, batch.z),
+        )
+        return Launch(
+            job, tuple(arrays.values()), batch.series, rows, extent, self.threads
+        )
+
+    def __call__(self, values: np.ndarray) -> Gradient:
+        """Raises ValueError where the model is invalid, or the filter fails."""
+        self.params[:, 0, self.free] = values
+        found = (self.passes and self.by_adjoint()) or self.by_duals()
+        self.best = max(self.best, found[0])
+        return found
+
+    def by_adjoint(self) -> Gradient | None:
+        """The rows of burn are run alone too, and taken off."""
+        totals = []
+        for run in self.passes:
+            run()
+            totals.append(np.add.reduce(self.totals, (0, 1)))
+            if self.failed_at.max() >= 0:
+                if self.batch.diffuse and self.best == -math.inf:
+                    return None
+                raise ValueError("the filter fails at these params")
+        total = totals[0] - totals[1] if self.burn else totals[0]
+        loglik, slopes = float(total[0]), total[2:][self.free]
+        doubt = sum(part[1] for part in totals)
+        is_sure = not doubt or (doubt < math.inf and loglik < self.best - FAR_BELOW)
+        return (
+            (loglik, slopes)
+            if is_sure and math.isfinite(loglik + slopes.sum())
+            else None
+        )
+
+    def by_duals(self) -> Gradient:
+        batch, spec, count = self.batch, self.batch.spec, len(self.free)
+        P0 = self.P0 if self.P0 is None or isinstance(self.P0, str) else 0.0
+        make_start(spec, 0.0, P0, self.params[:, 0], batch.step)
+        passes = -(
+            -count // max(1, min(4, OPERATIONS_FOR_DIRECTIONS // spec.operations))
+        )
+        directions = np.eye(passes * -(-count // passes), count)
+        directions = directions @ np.eye(len(spec.params))[self.free]
+        opening, slopes = spec.filter.diffuse if batch.diffuse else None, []
+        for seeds in directions.reshape(passes, 1, 1, -1, len(spec.params)):
             totals = np.empty((batch.series, 1, 1 + seeds.shape[2]))
-            arrays = self.arrays | {"params": params[:, None], "seeds": seeds}
-            arrays |= {"failed_at": failed_at, "totals": totals}
+            arrays = self.arrays | {"seeds": seeds, "totals": totals}
             job = Job(
                 spec,
                 gradient_task,
                 self.scheme,
                 tuple(arrays),
-                batch.clock.shape[1] == 1,
-                spec.filter.diffuse if batch.diffuse else None,
+                self.is_uniform,
+                opening,
             )
-            launch(
-                job,
-                tuple(arrays.values()),
-                batch.series,
-                batch.rows,
-                Extent(self.burn),
-                self.threads,
-            )
-            if (failed_at >= 0).any() or not np.isfinite(totals).all():
+            sizes = batch.series, batch.rows, Extent(self.burn)
+            Launch(job, tuple(arrays.values()), *sizes, self.threads)()
+            if (self.failed_at >= 0).any() or not np.isfinite(totals).all():
                 raise ValueError("the filter fails at these params")
             loglik, *found = totals.sum(axis=(0, 1))
             slopes += found
-        return float(loglik), np.array(slopes[: len(self.free)])
+        return float(loglik), np.array(slopes[:count])

@@ -1,21 +1,20 @@
 """Host: choosing the kernel and the scheme that filter or smooth a batch."""
 
-import math
 from collections.abc import Collection
 
+from kfgen.runtime.host.adjoint import AdjointSmoothing
 from kfgen.runtime.host.arguments import as_count
 from kfgen.runtime.host.batch import PLAIN_RUN, Batch, Results
 from kfgen.runtime.host.keeping import as_keep
-from kfgen.runtime.host.launch import Extent
+from kfgen.runtime.host.launch import LONGEST_TAPE, Extent, in_pieces
 from kfgen.runtime.host.schedule import gain_schedule
 from kfgen.runtime.host.sharing import run_sharing
 from kfgen.runtime.host.start import finite_scheme, scheme_for
+from kfgen.runtime.kernels.converging import ConvergingSeries
 from kfgen.runtime.kernels.series import Series
 from kfgen.runtime.kernels.smoothers import in_place_task, interval_task, lag_task
 from kfgen.runtime.spec import ANY_GAIN, Scheme, Schemes
 from kfgen.runtime.step.packing import state_size
-
-LONGEST_TAPE = 2**21  # numbers; beyond it, a second pass is worth the memory saved
 
 
 def filter_scheme(batch: Batch, kept: Collection[str]) -> Scheme:
@@ -35,9 +34,12 @@ def filtered(
     if gain is not None:
         batch.extra["schedule"] = gain_schedule(batch, gain)
     work = Series.filter, filter_scheme(batch, kept), kept, PLAIN_RUN, threads
-    if batch.spec.mean_pass and batch.many and gain is None:
-        return run_sharing(batch, batch.spec.mean_pass, *work) or batch.run(*work)
-    return batch.run(*work)
+    if gain is not None:
+        return batch.run(*work)
+    if batch.spec.mean_pass and batch.many:
+        shared = run_sharing(batch, batch.spec.mean_pass, *work)
+        return shared or batch.run(*work, ConvergingSeries)
+    return batch.run(*work, ConvergingSeries)
 
 
 def smoothing_schemes(batch: Batch) -> Schemes:
@@ -59,15 +61,16 @@ def smoothed(batch: Batch, lag: object, keep: object, threads: object) -> Result
     if lag is not None and (rows := as_count(lag, "lag")) < batch.rows - 1:
         extent = Extent(rows, rows + 1, rows + 3)
         return batch.run(lag_task, throughout, kept, extent, threads)
-    length, size = max(1, batch.rows), state_size(spec, throughout)
-    if length * size > LONGEST_TAPE:
-        length = math.isqrt(length)
-    extent = Extent(length, length + batch.rows // length, 5)
+    extent = in_pieces(batch.rows, size := state_size(spec, throughout))
     if spec.mean_pass and batch.many:
         work = interval_task, throughout, kept, extent, threads
         if shared := run_sharing(batch, spec.mean_pass, *work):
             return shared
     scheme = finite_scheme(schemes, batch.P0)
+    if spec.by_adjoint and (
+        found := AdjointSmoothing(batch, scheme, kept, threads).results()
+    ):
+        return found
     rest = max(0, size - spec.space.size - spec.space.errors**2)
     fits = "P" in kept and rest * batch.rows < LONGEST_TAPE
     if throughout.blocks is not None and fits and batch.lanes(scheme, kept) == 1:

@@ -6,6 +6,8 @@ from kfgen.runtime.host.allocation import allocated
 from kfgen.runtime.host.arguments import as_count, as_rows, refuse_rows
 from kfgen.runtime.spec import Spec
 
+STRETCH = 64  # rows
+
 
 def as_readings(spec: Spec, z: object, many: bool) -> np.ndarray:
     """(N, T, m). It may still hold inf, which a run refuses."""
@@ -28,6 +30,15 @@ def refuse_infinite(z: np.ndarray) -> None:
             large = ", or a number beyond float32" * (z.dtype == "float32")
             fault = f"z holds inf in {{row}}{large}; mark a missing reading with NaN"
             refuse_rows(np.isinf(z).any(axis=2), fault)
+
+
+def may_converge(spec: Spec, z: np.ndarray) -> bool:
+    """Whether a sample of the first series has a long stretch with no gap."""
+    if not (spec.converges and len(z) and z.shape[1] >= 4 * STRETCH):
+        return False
+    count = z.shape[1] // STRETCH
+    sample = z[0, : count * STRETCH].reshape(count, -1)[count // 16 :: 1 + count // 8]
+    return not np.isnan(np.maximum.reduce(sample, 1)).all()
 
 
 def uniform_readings(

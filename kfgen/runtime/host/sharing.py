@@ -16,7 +16,12 @@ from kfgen.runtime.host.batch import Batch, Results
 from kfgen.runtime.host.launch import Extent
 from kfgen.runtime.host.start import joins_blocks
 from kfgen.runtime.kernels.series import Series
-from kfgen.runtime.kernels.shared import CovariancePass, MeanPass, smooth_means
+from kfgen.runtime.kernels.shared import (
+    CovariancePass,
+    MeanPass,
+    record_shapes,
+    smooth_means,
+)
 from kfgen.runtime.spec import MEAN_ALONE, Scheme, looped
 
 FEWEST_PASSES = 16  # over the rows, each for a register of series, to repay that pass
@@ -29,16 +34,6 @@ def has_one_covariance(batch: Batch) -> bool:
         and ("u" not in batch.spec.uses.matrices or alike(batch.u))
         and alike(batch.z, np.isnan)
     )
-
-
-def record_shapes(batch: Batch, linked: bool) -> dict[str, tuple[int, ...]]:
-    n, m = batch.spec.space.errors, len(batch.spec.measurements)
-    widest = max(group.stop - group.first for group in batch.spec.groups)
-    link = n * linked * (1 + batch.diffuse)
-    shapes: dict[str, tuple[int, ...]] = {"mixing": (m, widest), "gains": (m, n + link)}
-    shapes |= {"precisions": (m,), "normalisers": (m,)}
-    shapes |= {"opening": (2,)} if batch.diffuse else {}
-    return shapes | ({"links": (link, n + link)} if linked else {})
 
 
 def repays(batch: Batch, lanes: int, record_size: int) -> bool:
@@ -58,7 +53,7 @@ def run_sharing(
 ) -> Results | None:
     """`Batch.run` for the filter or the smoother, or None if it cannot be shared."""
     spec, linked = batch.spec, scheme.form.linked
-    shapes = record_shapes(batch, linked)
+    shapes = record_shapes(spec, linked, batch.diffuse)
     size, lanes = sum(map(math.prod, shapes.values())), batch.lanes(scheme, kept)
     worthwhile = scheme.form.sequential and repays(batch, lanes, size)
     if not (worthwhile and has_one_covariance(batch)):

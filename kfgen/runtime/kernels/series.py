@@ -44,6 +44,7 @@ class Job(NamedTuple):
     lanes: int = 1
     kind: "type[Series] | None" = None  # a subclass to take the place of `Series`
     common: tuple[str, ...] = ()  # arrays that all lanes read as one
+    converges: bool = False  # whether it looks out for a converged covariance
 
     @property
     def label(self) -> str:
@@ -51,7 +52,7 @@ class Job(NamedTuple):
         kind = self.kind or Series
         code = self.task.__name__, kind.__name__, scheme_label(self.scheme)
         options = self.uniform, bool(self.opening), self.covariance_only, self.lanes
-        return repr((*code, self.arrays, *options, self.common))
+        return repr((*code, self.arrays, *options, self.common, self.converges))
 
 
 def scheme_label(scheme: Scheme) -> str:
@@ -129,7 +130,10 @@ class Series:
     def filter(self, _: Index = 0) -> None:
         track, opening = self.tracks()
         begin = self.open_diffusely(opening, track, 0, self.rows) if opening else 0
-        for k in span(begin, self.rows):
+        self.forward_over(track, begin, self.rows)
+
+    def forward_over(self, track: Track, first: Index, stop: Index) -> None:
+        for k in span(first, stop):
             self.forward(track, k)
 
     def tracks(self) -> tuple[Track, Track | None]:
@@ -177,7 +181,7 @@ class Series:
         for _ in only_if(moves):
             track.predict(row, z, gain)
             self.note_rough(track, k)
-        self.write(track, k, "x_prior", "P_prior")
+        self.predicted(track, k)
         joint = None
         if JOINT_RESULTS & set(self.data):
             joint = JointResults(track, row, self.data, k)
@@ -187,6 +191,9 @@ class Series:
         if joint:
             joint.write(dense(used), gain, lambda: self.following(k))
         self.write(track, k, "x", "" if track.state.linked else "P")
+
+    def predicted(self, track: Track, k: Index) -> None:
+        self.write(track, k, "x_prior", "P_prior")
 
     def following(self, k: Index) -> tuple[Row, Condition]:
         """The step that leads out of row k. The last row repeats its own."""

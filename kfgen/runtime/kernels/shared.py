@@ -38,6 +38,18 @@ from kfgen.runtime.step.track import Track
 UPDATE_RECORD = ("mixing", "gains", "precisions", "normalisers")
 
 
+def record_shapes(
+    spec: Spec, linked: bool = False, diffuse: bool = False
+) -> dict[str, tuple[int, ...]]:
+    n, m = spec.space.errors, len(spec.measurements)
+    widest = max(group.stop - group.first for group in spec.groups)
+    link = n * linked * (1 + diffuse)
+    shapes: dict[str, tuple[int, ...]] = {"mixing": (m, widest), "gains": (m, n + link)}
+    shapes |= {"precisions": (m,), "normalisers": (m,)}
+    shapes |= {"opening": (2,)} if diffuse else {}
+    return shapes | ({"links": (link, n + link)} if linked else {})
+
+
 class RecordedTrack(Track):
     """A track with one row of the record at hand."""
 
@@ -104,6 +116,7 @@ class MeanTrack(RecordedTrack):
         own = row_times(zero_in_gaps(e, z), mixing, mixed)
         assign(x, self.space.retract(x, row_times(own, gains[:, :size], moved)))
         self.add_drifts(own, gains, moved)
+        self.innovations = own
         nis = each(lambda e, precision: e * precision * e, own, precisions)
         return nis, each(lambda _, normaliser: normaliser, own, normalisers)
 

@@ -1,6 +1,7 @@
 """Kernels: the smoothers, which go back over states that the filter left on a tape."""
 
 import functools
+from collections.abc import Iterator
 from typing import cast
 
 from kfgen.algorithms.diffuse.passes import (
@@ -11,10 +12,10 @@ from kfgen.algorithms.diffuse.passes import (
 from kfgen.algorithms.smoothing import BackwardPass, FixedPoint, ForwardPass
 from kfgen.algorithms.spaces import Space
 from kfgen.machines.contract import machine
-from kfgen.machines.functions import smaller
+from kfgen.machines.functions import larger, smaller
 from kfgen.machines.ops import copied, only_if, span, variable, where
 from kfgen.machines.protocols import Array, Condition, Index, Number, Scalar, Stored
-from kfgen.machines.storage import Place, indexes
+from kfgen.machines.storage import Place, dense, indexes
 from kfgen.runtime.kernels.series import Series
 from kfgen.runtime.spec import Scheme, Spec
 from kfgen.runtime.step.packing import pack, put, state_size, unpack
@@ -37,15 +38,21 @@ class BackwardSweep:
     """Goes back from the last row that is known, one packed state at a time."""
 
     def __init__(self, spec: Spec, scheme: Scheme, data: dict[str, Array]) -> None:
-        self.space, self.data = spec.space, data
+        self.spec, self.space, self.data = spec, spec.space, data
         self.row = new_owner(spec, scheme, scheme.form)
         backward = DiffuseBackwardPass if scheme.form.diffuse else BackwardPass
         self.backward = new_owner(spec, scheme, backward)
         self.run = functools.partial(run_stage, spec, scheme)
 
-    def begin(self, packed: Stored) -> None:
+    def begin(self, packed: Stored, is_last: Condition = True) -> None:
         unpack([self.row], packed)
         self.run(self.backward.begin, self.row)
+        if self.spec.by_adjoint and "future" in self.data:
+            future, n = dense(self.data["future"][0]), self.space.errors
+            for _ in only_if(is_last):
+                self.backward.inform(
+                    cast("ForwardPass", self.row), future[n], future[:n]
+                )
 
     def pass_over(self, packed: Stored, k: Index, wanted: Condition = True) -> None:
         machine().checkpoint()
@@ -60,39 +67,50 @@ def begun(series: Series) -> tuple[Track, BackwardSweep]:
     return series.begun(), BackwardSweep(series.spec, series.scheme, series.data)
 
 
-def interval_task(series: Series, length: Number) -> None:
-    """The tape holds `length` rows, and then the state at each such piece's start.
+def turns(
+    series: Series, carried: list, begin: Index, length: Number
+) -> Iterator[tuple[Index, Index, Condition, Condition]]:
+    """A loop over pieces: first row, stop, whether it is last, and whether to go back.
 
-    On the way back each piece but the last is filtered again.
+    The tape holds `length` rows, and then the state at each such piece's start. On the
+    way back each piece but the last is filtered again.
     """
-    (track, opening), tape, likelihood = series.tracks(), series.tape, series.likelihood
-    sweep = BackwardSweep(series.spec, series.scheme, series.data)
-    carried = [track.state, track.coupling, opening and opening.state]
-    early = opening and OpeningSweep(series.spec, opening.scheme, series.data)
-    last_piece = cast("Number", series.rows - 1) // length
+    tape, likelihood = series.tape, series.likelihood
+    last_piece = larger(series.rows - begin - 1, 0) // length
     deviance, product = variable(0.0, wide=True), variable(1.0, wide=True)
     for turn in span(2 * last_piece + 1):
         piece = smaller(turn, 2 * last_piece - turn)
-        first, stop = piece * length, smaller((piece + 1) * length, series.rows)
+        first = begin + piece * length
         for _ in only_if(turn < last_piece):
             pack(carried, tape[length + piece])
         for _ in only_if(turn > last_piece):
             unpack(carried, tape[length + piece])
+        stop = smaller(first + length, series.rows)
+        yield first, stop, turn == last_piece, turn >= last_piece
+        for _ in only_if(turn == last_piece):
+            deviance.value = likelihood.deviance.value
+            product.value = likelihood.product.value
+    likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
+
+
+def interval_task(series: Series, length: Number) -> None:
+    (track, opening), tape = series.tracks(), series.tape
+    sweep = BackwardSweep(series.spec, series.scheme, series.data)
+    carried = [track.state, track.coupling, opening and opening.state]
+    early = opening and OpeningSweep(series.spec, opening.scheme, series.data)
+    for first, stop, is_last, goes_back in turns(series, carried, 0, length):
         begin = series.open_diffusely(opening, track, first, stop) if opening else first
         for k in span(begin, stop):
             series.forward(track, k)
             pack([track.state], tape[k - first])
-        for _ in only_if(turn == last_piece):
-            deviance.value = likelihood.deviance.value
-            product.value = likelihood.product.value
+        for _ in only_if(is_last):
             sweep.begin(tape[stop - 1 - first])
-        for _ in only_if((turn >= last_piece) & series.is_sound()):
+        for _ in only_if(goes_back & series.is_sound()):
             for k in span(stop - 1, begin - 1, -1):
                 sweep.pass_over(tape[k - first], k)
             if early:
                 for k in span(begin - 1, first - 1, -1):
                     early.follow(sweep, tape[k - first], k, k + 1 == series.rows)
-    likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
 
 
 class OpeningSweep(BackwardSweep):
@@ -103,7 +121,7 @@ class OpeningSweep(BackwardSweep):
     ) -> None:
         unpack([row := cast("DiffuseForwardPass", self.row)], packed)
         for _ in only_if(is_last | ~row.is_open()):
-            self.backward.begin(row)
+            self.begin(packed, is_last)
             for _ in only_if(~is_last):
                 cast("DiffuseBackwardPass", self.backward).take_over(later.backward)
         self.pass_over(packed, k)

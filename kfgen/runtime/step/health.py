@@ -10,7 +10,7 @@ from kfgen.machines.contract import machine
 from kfgen.machines.functions import is_finite, larger, smaller
 from kfgen.machines.ops import only_if, variable, where
 from kfgen.machines.protocols import Condition, Number, Stored
-from kfgen.machines.storage import indexes
+from kfgen.machines.storage import Entries, indexes
 from kfgen.runtime.spec import Row, Spec
 
 
@@ -31,9 +31,11 @@ class Health:
             self.lowest.value = where(abs(z[j]) == math.inf, 0.0, self.lowest.value)
 
     def check_process_noise(self, row: Row) -> None:
+        point = self.state.x, row.u, row.dt, row.start, row.params
+        self.check_noise(self.spec.changing_noises(*point)["Q"])
+
+    def check_noise(self, Q: Entries) -> None:
         """Each variance, and each pair against their covariance."""
-        x = self.state.x
-        Q = self.spec.changing_noises(x, row.u, row.dt, row.start, row.params)["Q"]
         for i, j in Q.entries:
             room = Q[i, i] * Q[j, j] * (1 + COVARIANCE_SLACK) - Q[i, j] * Q[i, j]
             valid = machine().number(Q[i, i] if i == j else room) >= 0.0
