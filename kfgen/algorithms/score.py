@@ -28,12 +28,17 @@ from kfgen.machines.ops import (
     subtract_outer,
     zeros,
 )
-from kfgen.machines.protocols import Array, Index, Scalar
+from kfgen.machines.protocols import Array, Index, Scalar, Stored
 from kfgen.machines.storage import Blocks, dense, new_symmetric, new_vector
 from kfgen.machines.transcripts import Pullback, Seed
 
 Point = tuple[Any, ...]  # x, u, dt, t and the params
-OF_STATE, OF_PARAMS, JACOBIAN, NOISE = 0, -1, 1, 2  # among the arguments; among the results
+OF_STATE, OF_PARAMS, JACOBIAN, NOISE = (
+    0,
+    -1,
+    1,
+    2,
+)  # among the arguments; among the results
 
 
 def needs_covariance(function: Pullback, is_sensor: bool) -> bool:
@@ -143,7 +148,7 @@ class Score(Adjoint):
         return slope
 
     def undo_start(
-        self, start: Callable, params: Array, own_x: bool, own_P: bool
+        self, start: Callable, params: Stored, own_x: bool, own_P: bool
     ) -> None:
         """For the parts of the start that are the model's own."""
         r, slope = self.r, self.covariance_slope()
@@ -155,7 +160,7 @@ class Score(Adjoint):
         self.pull(Pullback(start, params), kept)
 
     def undo_stationary(self, dynamics: Callable, point: Point, P: Array) -> None:
-        """P = F P F' + Q has the slope L in Q and 2 L F P in F, for L = F' L F + slope."""
+        """With L = F' L F + the slope in P, those in Q and F are L and 2 L F P."""
         F = dense(dynamics(*point)[JACOBIAN])
         L = stationary_covariance(copied(F.T), self.covariance_slope())
         of_jacobian = 2.0 * (L @ F @ P)

@@ -16,7 +16,7 @@ from kfgen.emit.trimming import without_branches, without_docstrings, without_ty
 
 PACKAGE = Path(__file__).parent.parent
 FOLDERS = ("machines", "algorithms", "runtime")
-# These say nothing of filters, so they are copied without their docstrings.
+# These say nothing of filters, so they are copied tightly, with no docstrings.
 PLUMBING = re.compile(r"kfgen\.(machines|runtime\.host\.(?!results))")
 # Users call the methods of these, so all that are public must stay.
 PUBLIC_CLASSES = ("BaseBank", "BaseEstimate", "BaseFilter")
@@ -77,7 +77,7 @@ def sources(lacks: frozenset[str] = frozenset()) -> dict[str, Source]:
         if name not in ordered:
             text = _untyped(_texts()[name])
             if PLUMBING.match(name):
-                text = without_docstrings(text)
+                text = re.sub(r"\n\n(?= {4}[@d])", "\n", without_docstrings(text))
             source = _parse(without_branches(text, lacks))
             for other in source.internal_imports:
                 visit(other)

@@ -15,6 +15,7 @@ from kfgen.emit.layout import INDENT, WIDTH, bracketed, filled
 Located = ast.stmt | ast.expr
 _SPEC = re.compile(r"(\w+\.)*_?spec\.(\w+)")
 _ITEMS = re.compile(r"(?<=[(\[{]\n)( +)[^ #\n][^#\n]*,\n(\1[^ #\n][^#\n]*,\n)+")
+_CLOSER = re.compile(r"^( +[^ #\n][^#\n]*)\n *([)\]}][^\n]*)$", re.MULTILINE)
 
 
 class Edit(NamedTuple):
@@ -134,10 +135,17 @@ def _refilled(items: re.Match[str]) -> str:
 def without_types(text: str) -> str:
     """They name contracts that a module does not carry.
 
-    Items that stood one to a line are filled, like those in the model's part.
+    Items that stood one to a line are filled, like those in the model's part, and a
+    closing bracket joins the line before it.
     """
     source = _Text(text)
-    return _ITEMS.sub(_refilled, source.edited(list(_type_edits(source))))
+    text = _ITEMS.sub(_refilled, source.edited(list(_type_edits(source))))
+    return _CLOSER.sub(_hugged, text)
+
+
+def _hugged(found: re.Match[str]) -> str:
+    whole = found[1].removesuffix("," if found[2][0] != ")" else "") + found[2]
+    return whole if len(whole) <= WIDTH else found[0]
 
 
 @functools.cache

@@ -68,7 +68,7 @@ class AdjointSmoothing:
 
     def after_head(self, rows: int) -> Results | int:
         """The results, or the rows that a longer head should have."""
-        rest, n, loglik = copy.copy(self.batch), self.n, 0.0
+        rest, n, ends = copy.copy(self.batch), self.n, Results()
         spec, series = rest.spec, (slice(None),) * rest.many
         cuts = [rows, *(rows + 8 * 2**i for i in range(40 * ("P" in self.kept)))]
         cuts = [cut for cut in cuts if self.allows(cut)]
@@ -77,7 +77,6 @@ class AdjointSmoothing:
             ends = self.head(rows, futures[:, :1])
             rest.x0 = ends["x"][..., -1, :].reshape(rest.series, -1)
             rest.P0, rest.diffuse = ends["P"][..., -1, :, :].reshape(-1, n, n), False
-            loglik = ends.get("loglik", 0.0)
             if not np.isfinite(rest.P0).all():
                 return 2 * rows
         doubted = np.empty((rest.series, 1, 2))
@@ -91,7 +90,7 @@ class AdjointSmoothing:
         if spoiling >= 0 or cut == len(cuts):
             return max(2 * rows, max(spoiling, spoilt) * 5 // 4 + 8)
         if "loglik" in results:
-            results["loglik"] = results["loglik"] + loglik
+            results["loglik"] = results["loglik"] + ends.get("loglik", 0.0)
         head = self.head(cuts[cut], futures[:, cut, None]) if cuts[cut] else {}
         for name in (head.keys() - {"loglik"}) & set(self.kept):
             results[name][(*series, slice(cuts[cut]))] = head[name]

@@ -61,7 +61,7 @@ class Objective:
     ) -> None:
         self.batch, self.burn, self.threads = batch, burn, threads
         self.free, self.P0, self.best = np.array(free), P0, -math.inf
-        self.params = batch.params[:, None].copy()
+        self.params, self.columns = batch.params[:, None].copy(), 3 + self.free
         self.arrays = {"z": batch.z, "u": batch.u, "clock": batch.clock}
         self.arrays |= {
             "step": np.reshape(batch.step, (-1, 1, 1)),
@@ -78,15 +78,17 @@ class Objective:
             filter_scheme(batch, ()),
             batch.clock.shape[1] == 1,
         )
-        self.totals = np.empty((batch.series, 1, 2 + len(batch.spec.params)))
+        self.parts: np.ndarray | None = None  # of the last slopes, by blocks of rows
         lengths = [batch.rows, min(burn, batch.rows)][: 1 + bool(burn)]
         self.passes = (
             list(map(self.reverse_pass, lengths)) if has_adjoint(batch) else []
         )
 
-    def reverse_pass(self, rows: int) -> Launch:
+    def reverse_pass(self, rows: int) -> tuple[Launch, np.ndarray]:
         batch, spec = self.batch, self.batch.spec
-        arrays = self.arrays | {"totals": self.totals}
+        blocks = min(rows, -(-(32 + 4 * len(self.free)) // batch.series))
+        totals = np.zeros((batch.series, blocks, 3 + len(spec.params)))
+        arrays = self.arrays | {"totals": totals}
         extent = taped_extent(spec, rows, gradient_width(spec))
         if batch.diffuse:
             width = tape_width(spec) + gradient_width(spec, True)
@@ -103,36 +105,37 @@ class Objective:
             kind=ScoredSeries,
             converges=may_converge(spec, batch.z),
         )
-        return Launch(
-            job, tuple(arrays.values()), batch.series, rows, extent, self.threads
+        sizes = batch.series, rows, extent, self.threads
+        return Launch(job, tuple(arrays.values()), *sizes), totals.reshape(
+            -1, totals.shape[2]
         )
 
     def __call__(self, values: np.ndarray) -> Gradient:
         """Raises ValueError where the model is invalid, or the filter fails."""
-        self.params[:, 0, self.free] = values
+        self.params[:, 0, self.free], self.parts = values, None
         found = (self.passes and self.by_adjoint()) or self.by_duals()
         self.best = max(self.best, found[0])
         return found
 
     def by_adjoint(self) -> Gradient | None:
         """The rows of burn are run alone too, and taken off."""
-        totals = []
-        for run in self.passes:
+        sums = []
+        for run, totals in self.passes:
             run()
-            totals.append(np.add.reduce(self.totals, (0, 1)))
-            if self.failed_at.max() >= 0:
-                if self.batch.diffuse and self.best == -math.inf:
-                    return None
-                raise ValueError("the filter fails at these params")
-        total = totals[0] - totals[1] if self.burn else totals[0]
-        loglik, slopes = float(total[0]), total[2:][self.free]
-        doubt = sum(part[1] for part in totals)
+            sums.append(np.add.reduce(totals))
+        total = sums[0]
+        if self.burn:
+            total[1:3] += sums[1][1:3]
+            total[0], total[3:] = total[0] - sums[1][0], total[3:] - sums[1][3:]
+        loglik, doubt, failures = total[:3].tolist()
+        if failures and not (self.batch.diffuse and self.best == -math.inf):
+            raise ValueError("the filter fails at these params")
+        slopes = total[self.columns]
         is_sure = not doubt or (doubt < math.inf and loglik < self.best - FAR_BELOW)
-        return (
-            (loglik, slopes)
-            if is_sure and math.isfinite(loglik + slopes.sum())
-            else None
-        )
+        if failures or not (is_sure and math.isfinite(loglik + sum(slopes.tolist()))):
+            return None
+        self.parts = self.passes[0][1].take(self.columns, 1)
+        return loglik, slopes
 
     def by_duals(self) -> Gradient:
         batch, spec, count = self.batch, self.batch.spec, len(self.free)

@@ -37,7 +37,7 @@ LATER, BY_SMOOTHING, COLLINEAR = 0.32, 0.2, 0.6
 
 
 class AdjointSeries(TapedSeries):
-    """It smooths from the row `cuts[0]` on, and leaves N and r at each cut in `futures`.
+    """It smooths from row `cuts[0]` on, and leaves N and r at each cut in `futures`.
 
     `doubted` takes the last row that may spoil later ones, and the last that is only
     spoilt itself.

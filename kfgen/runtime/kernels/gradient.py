@@ -22,7 +22,7 @@ from kfgen.machines.ops import (
     zeros,
 )
 from kfgen.machines.protocols import Index, Number, Stored
-from kfgen.machines.storage import Entries, assign, dense, total_of, vector
+from kfgen.machines.storage import Entries, assign, dense, indexes, total_of, vector
 from kfgen.machines.transcripts import Pullback, written_out
 from kfgen.runtime.kernels.converging import SteadyTrack
 from kfgen.runtime.kernels.smoothers import turns
@@ -64,7 +64,10 @@ class ScoredTrack(TapingTrack):
 
 
 class ScoredSeries(TapedSeries):
-    """`totals` takes the log-likelihood, whether it is in doubt, and the slopes."""
+    """`totals` has a row for each block of rows, which takes that block's slopes.
+
+    Before those, its first takes the log-likelihood, a doubt of it, and a failure.
+    """
 
     def new_track(self, scheme: Scheme) -> Track:
         return ScoredTrack(self.spec, scheme)
@@ -146,16 +149,23 @@ class ScoredSeries(TapedSeries):
                 for name in ("r", "N", "slopes"):
                     assign(getattr(whole, name), getattr(score, name))
             self.undo_start(whole, P)
+        self.hand_in(whole, 0)
         totals = self.data["totals"][0]
-        totals[0], totals[1], totals[2:] = (
-            self.likelihood.total(),
-            self.doubt.value,
-            whole.slopes,
-        )
+        totals[0], totals[1] = self.likelihood.total(), self.doubt.value
+        totals[2] = where(self.is_sound(), 0.0, 1.0)
         del self.data["loglik"]
+
+    def hand_in(self, score: Score, block: Index) -> None:
+        for i in indexes(score.slopes):
+            self.data["totals"][block, 3 + i], score.slopes[i] = score.slopes[i], 0.0
 
     def go_back(self, track: Track, score: Score, begin: Index, length: Number) -> None:
         convergence, weight = Convergence(len(score.r)), variable(1.0)
+        blocks = self.data["totals"].shape[0]
+        size = larger((self.rows - begin) // blocks, 1)
+        block = machine().counter(smaller(blocks, self.rows - begin) - 1)
+        for i in span(blocks):
+            self.data["totals"][i] = 0.0
         for first, stop, is_last, goes_back in turns(
             self, [track.state], begin, length
         ):
@@ -165,10 +175,16 @@ class ScoredSeries(TapedSeries):
                 assign(score.P, track.covariance())
             for _ in only_if(goes_back & self.is_sound()):
                 for k, source in self.backwards(first, stop):
-                    for changes in self.variants(convergence, score.N, k, source):
+                    is_due = k == begin + block.value * size
+                    for changes in self.variants(
+                        convergence, score.N, k, source, is_due
+                    ):
                         rows = weight.value if self.job.converges else 1.0
                         self.undo(score, k, source, rows if changes else None)
                         weight.value = 1.0 if changes else weight.value + 1.0
+                    for _ in only_if(is_due & (block.value > 0), rare=True):
+                        self.hand_in(score, block.value)
+                        block.value = block.value - 1
 
     def undo(self, score: Score, k: Index, source: Index, weight: Any) -> None:
         (row, moves), spec, load = self.row(k), self.spec, self.taped.load
@@ -176,7 +192,7 @@ class ScoredSeries(TapedSeries):
         run = written_out if is_listed else lambda method, *given: method(*given)
         for index, steps in self.updates(k, source):
             group, z = spec.groups[index], self.data["z"][k]
-            readings = vector(z[j] for j in range(group.first, group.stop))
+            readings: Stored = vector(z[j] for j in range(group.first, group.stop))
             point = self.point(load(k, ("x", index)), row, row.time)
             if isinstance(score, OpeningScore):
                 score.loads = load(k, ("loads", index))

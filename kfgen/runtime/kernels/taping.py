@@ -29,8 +29,8 @@ class Tape:
         self.shelves: dict[object, tuple[int, Stored, list]] = {}
 
     def shelf(self, k: Index, name: object) -> Array:
-        start, _, places = self.shelves[name]
-        start = self.offset + (k - self.first) * self.width + start
+        place, _, places = self.shelves[name]
+        start = self.offset + (k - self.first) * self.width + place
         return machine().window(self.memory, start, len(places))
 
     def save(self, k: Index, name: object, array: Stored) -> None:
@@ -154,7 +154,12 @@ class TapedSeries(ConvergingSeries):
                 yield index, Steps(*(self.taped.load(r, (n, index)) for r, n in rows))
 
     def variants(
-        self, convergence: Convergence, N: Stored, k: Index, source: Any
+        self,
+        convergence: Convergence,
+        N: Stored,
+        k: Index,
+        source: Any,
+        is_due: Any = False,
     ) -> Iterator[bool]:
         """One pass, which says whether row k must update N, or N has converged."""
         if not self.job.converges:
@@ -164,7 +169,7 @@ class TapedSeries(ConvergingSeries):
         for _ in only_if(~(is_steady & convergence.is_reached())):
             for _ in convergence.count(~is_steady):
                 convergence.compare(dense(N), k)
-        is_frozen = is_steady & convergence.is_reached()
+        is_frozen = ~(~is_steady | ~convergence.is_reached() | is_due)
         for _ in only_if(is_frozen):
             yield False
         for _ in only_if(~is_frozen):

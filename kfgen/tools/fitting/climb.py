@@ -1,11 +1,11 @@
-"""From a start to the maximum above it: L-BFGS-B and Newton's method by turns."""
+"""From a start to the maximum above it: BFGS and Newton's method by turns."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
+from kfgen.tools.fitting.ascent import Chart, Heights, ascend
 from kfgen.tools.fitting.curvature import Curvature, curvature_at
 from kfgen.tools.fitting.surface import Point, Surface, reach
 
@@ -31,48 +31,28 @@ def _quasi_newton(
     knees: np.ndarray,
     tolerance: float,
 ) -> Point:
-    """L-BFGS-B, with first steps of about `units`.
-
-    It runs in asinh((value - origin) / knee), which is linear within the knee and
-    logarithmic beyond. So a variance can cross orders of magnitude, and still reach 0.
-    """
+    """A param of either sign takes first steps of at most its unit."""
     origin = np.where(surface.one_signed, 0.0, start.values)
-    knees = np.where(surface.one_signed, knees, units)
-    first = np.arcsinh((start.values - origin) / knees)
-    rates = units / np.hypot(start.values - origin, knees)
-    low, high = (
-        (np.arcsinh((side - origin) / knees) - first) / rates
-        for side in (surface.low, surface.high)
-    )
-    weight, best = 1 / max(float(np.linalg.norm(start.gradient * units)), 1.0), start
+    chart, best = Chart(origin, np.where(surface.one_signed, knees, units)), start
 
-    def cost(place: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best
-        values = origin + knees * np.sinh(first + rates * place)
-        values = np.select(
-            [place <= low, place >= high], [surface.low, surface.high], values
+    def heights(point: Point) -> Heights:
+        parts = point.parts
+        if parts is not None and surface.has_squares:
+            parts = parts / surface.stretch(point.values)
+        is_enough = parts is not None and len(parts) > 2 * len(units)
+        fields = point.values[None], np.array([point.loglik]), point.gradient[None]
+        return Heights(
+            *fields, parts[None] if parts is not None and is_enough else None
         )
-        point = surface.at(values) if place.any() else start
-        if point is None:  # a low wall, from which the line search backs off
-            rise = abs(best.gradient @ np.nan_to_num(values - best.values, posinf=0.0))
-            wall = weight * (start.loglik - best.loglik) + min(weight * rise, 1)
-            return wall, 0 * place
-        best = point if point.loglik > best.loglik else best
-        slopes = point.gradient * rates * np.hypot(values - origin, knees)
-        return weight * (start.loglik - point.loglik), -weight * slopes
 
-    scipy.optimize.minimize(
-        cost,
-        np.zeros(len(units)),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=scipy.optimize.Bounds(low, high),
-        options={
-            "ftol": weight * tolerance,
-            "gtol": 1e-4 * weight,
-            "maxfun": 100 + 20 * len(units),
-            "maxcor": 25,
-        },
+    def evaluate(values: np.ndarray, _: np.ndarray) -> Heights:
+        nonlocal best
+        point = surface.at(values[0]) or Point(values[0], -math.inf, 0 * values[0])
+        best = point if point.loglik > best.loglik else best
+        return heights(point)
+
+    ascend(
+        evaluate, heights(start), units, chart, (surface.low, surface.high), tolerance
     )
     return best
 
@@ -112,7 +92,7 @@ def climb(surface: Surface, point: Point, rival: Summit | None = None) -> Summit
     natural = np.clip(sizes, surface.ladder.min(axis=0), surface.ladder.max(axis=0))
     knees = KNEE * np.minimum(sizes, natural)
     units = np.where(surface.one_signed, np.hypot(sizes, knees), natural)
-    point = _quasi_newton(surface, point, units, knees + 1e-300, 1e-6)
+    point = _quasi_newton(surface, point, units, knees + 1e-300, 2e-7)
     widths = np.where(surface.one_signed, np.hypot(point.values, knees), natural)
     widths *= 3 / np.sqrt(surface.readings)
     for _ in range(MOST_ROUNDS):

@@ -148,15 +148,17 @@ def _likelihood(
         for part in data
     ]
 
-    def likelihood(values: np.ndarray) -> tuple[float, np.ndarray] | None:
+    def likelihood(values: np.ndarray) -> tuple | None:
         try:
             logliks, gradients = zip(
-                *(each(values) for each in objectives), strict=True
+                *[each(values) for each in objectives], strict=True
             )
         except ValueError:
             return None
         progress(sum(logliks))
-        return sum(logliks), np.sum(gradients, axis=0)
+        parts = [each.parts for each in objectives if each.parts is not None]
+        whole = np.concatenate(parts) if len(parts) == len(objectives) else None
+        return sum(logliks), sum(gradients[1:], gradients[0]), whole
 
     return likelihood
 

@@ -8,6 +8,7 @@ the params do: this is dimensional analysis, with no units declared.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +97,8 @@ def _normal_matrix(model: Model) -> np.ndarray:
 def natural_sizes(model: Model, known: Magnitudes, free: tuple[int, ...]) -> np.ndarray:
     """Of the free params. What the equations leave open stays near its guess."""
     normal = _normal_matrix(model)
-    logs = np.log(np.abs(np.hstack([np.e, *known, np.zeros(len(model.states))])))
+    sizes: list = [math.e, *known, np.zeros(len(model.states))]
+    logs = np.log(np.abs(np.hstack(sizes)))
     places = len(logs) - len(model.states) - len(model.params) + np.array(free)
     unknown = ~np.isfinite(logs)
     logs[unknown], unknown[places] = 0.0, True

@@ -58,4 +58,6 @@ def starts(surface: Surface, guess: np.ndarray) -> tuple[list[np.ndarray], int]:
     ).any():
         return [naturals[0], *own, *naturals[1:]], 1 + len(own)
     # Dynamics can have several maxima, and then the guess may be meant to choose one.
-    return [*own, *naturals], 1 if (roles.noise | roles.offset).all() else len(own)
+    is_first = bool(own) and points[0] is not None and own[0] is points[0].values
+    is_simple = is_first or (roles.noise | roles.offset).all()
+    return [*own, *naturals], 1 if is_simple else len(own)

@@ -13,16 +13,23 @@ import numpy as np
 
 from kfgen.tools.fitting.limits import Limits
 
-Likelihood = Callable[[np.ndarray], tuple[float, np.ndarray] | None]
-"""The log-likelihood and its gradient, or None where the model is not valid."""
+Likelihood = Callable[[np.ndarray], tuple | None]
+"""The last three fields of a `Point`, or None where the model is not valid."""
 
 ALMOST_ZERO = 1e-30  # of its size: the least value of a square or a positive param
+FIRST_POINTS = 8  # are remembered, for the starts are tried again when they are climbed
+
+
+def is_finite(values: np.ndarray) -> bool:
+    return math.isfinite(sum(values.tolist()))
 
 
 class Point(NamedTuple):
     values: np.ndarray
     loglik: float
     gradient: np.ndarray
+    parts: np.ndarray | None = None
+    """The gradient in the params by blocks of rows, if the filter gives that."""
 
 
 class Surface:
@@ -42,6 +49,8 @@ class Surface:
         self.low = np.where((limits.positive | self.even) & (low == 0), floor, low)
         self.one_signed = ((low >= 0) | (self.high <= 0)) & ~limits.roles.offset
         self.highest: Point | None = None
+        self.has_squares = bool(self.even.any())
+        self.known: dict[bytes, Point] = {}
 
     def values(self, params: np.ndarray) -> np.ndarray:
         return np.where(self.even, params**2, params)
@@ -49,32 +58,41 @@ class Surface:
     def params(self, values: np.ndarray) -> np.ndarray:
         """With the positive root, where the bounds allow it."""
         low, high = self.limits.low, self.limits.high
+        if not self.has_squares:
+            return values
         roots = np.sqrt(np.abs(values))
         roots = np.where((roots > high) & (-low > high), -roots, roots)
-        return np.clip(np.where(self.even, roots, values), low, high)
+        return np.minimum(np.maximum(np.where(self.even, roots, values), low), high)
 
     def stretch(self, values: np.ndarray) -> np.ndarray:
         """d value / d param."""
         return np.where(self.even, 2 * self.params(values), 1.0)
 
     def at(self, values: np.ndarray) -> Point | None:
-        values = np.clip(values, self.low, self.high)
-        found = np.isfinite(values).all() and self.likelihood(self.params(values))
-        if (
-            not found
-            or not np.isfinite(slopes := found[1] / self.stretch(values)).all()
-        ):
-            return None
-        point = Point(values, found[0], slopes)
+        values = np.minimum(np.maximum(values, self.low), self.high)
+        if not (point := self.known.get(values.tobytes())):
+            params = self.params(values)
+            if not (found := is_finite(params) and self.likelihood(params)):
+                return None
+            loglik, slopes, parts = found
+            slopes = (
+                slopes / np.where(self.even, 2 * params, 1.0)
+                if self.has_squares
+                else slopes
+            )
+            if not is_finite(slopes):
+                return None
+            point = Point(values, loglik, slopes, parts)
+            if len(self.known) < FIRST_POINTS:
+                self.known[values.tobytes()] = point
         if self.highest is None or point.loglik > self.highest.loglik:
             self.highest = point
         return point
 
     def room(self, values: np.ndarray, direction: np.ndarray) -> float:
         """The multiple of the direction that leads to the side of the box."""
-        moves = direction != 0
-        side = np.where(direction > 0, self.high, self.low)
-        return np.min((side - values)[moves] / direction[moves], initial=math.inf)
+        rooms = (np.where(direction > 0, self.high, self.low) - values) / direction
+        return np.minimum.reduce(rooms, initial=math.inf, where=direction != 0)
 
 
 def bend(start: Point, end: Point) -> float:
