@@ -1,7 +1,10 @@
 import os
 from pathlib import Path
 
+import numba
 import pytest
+
+from kfgen.runtime.host.jit import simd_width
 
 pytest.register_assert_rewrite("support")
 
@@ -19,6 +22,15 @@ def cases():
     if not os.environ.get("KFGEN_CASES"):
         pytest.skip("KFGEN_CASES does not name the folder of reference cases")
     return Path(os.environ["KFGEN_CASES"])
+
+
+@pytest.fixture
+def numpy_machine(monkeypatch):
+    """For an `Api` of the package itself, which then compiles nothing."""
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    simd_width.cache_clear()
+    yield
+    simd_width.cache_clear()
 
 
 def pytest_collection_modifyitems(items):

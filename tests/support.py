@@ -12,6 +12,7 @@ from kfgen.algorithms.forms import table
 from kfgen.building import import_text
 from kfgen.compiler import compile_model
 from kfgen.model.files import read_models
+from kfgen.runtime.api.binding import Api
 
 ROOT = Path(__file__).parent.parent
 FORMS = tuple(table.FORMS)
@@ -26,6 +27,23 @@ def seeds(count):
 
 def load(model, form=None, lowering=None, dtype="float64"):
     return import_text(compile_model(model, form, dtype, lowering).text, model.name)
+
+
+def api_of(model, form=None, lowering=None, dtype="float64"):
+    """With no file. It is for tests that use the `numpy_machine` fixture."""
+    return Api(compile_model(model, form, dtype, lowering).spec)
+
+
+def calls_to(monkeypatch, owner, name):
+    """A list that gets the arguments of each call."""
+    calls, function = [], getattr(owner, name)
+
+    def counted(*arguments):
+        calls.append(arguments)
+        return function(*arguments)
+
+    monkeypatch.setattr(owner, name, counted)
+    return calls
 
 
 def interpreting(jit):

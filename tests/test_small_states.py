@@ -6,7 +6,6 @@ state's standard deviation. Nothing is compiled, and no file is written.
 
 from types import SimpleNamespace
 
-import numba
 import numpy as np
 import pytest
 import sympy as sp
@@ -17,15 +16,8 @@ from support import FORMS, LOWERINGS, assert_in_deviations, seeds
 from kfgen import Model, Sensor
 from kfgen.compiler import compile_model
 from kfgen.runtime.api.binding import Api
-from kfgen.runtime.host.jit import simd_width
 
-
-@pytest.fixture(autouse=True)
-def numpy_machine(monkeypatch):
-    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
-    simd_width.cache_clear()
-    yield
-    simd_width.cache_clear()
+pytestmark = pytest.mark.usefixtures("numpy_machine")
 
 
 def in_units(estimate, units):

@@ -28,13 +28,13 @@ class Transcript:
         self.values: dict[int, Any] = {}  # by node, on the running machine
         self.inputs: dict[int, Node] = {}  # by the identity of what each stands for
 
-    def node(self, value: object, identity: object = None) -> Node:
-        if type(value) is float:
+    def node(self, value: Any, cell: object = None) -> Node:
+        if type(value if cell is None else cell) is float:
             return self.graph.constant(value)
-        key = id(value if identity is None else identity)
+        key = id(value if cell is None else cell)
         if key not in self.inputs:
             self.inputs[key] = node = self.graph.input(str(key), "")
-            self.values[node.index] = value
+            self.values[node.index] = value if cell is None else machine().number(value)
         return self.inputs[key]
 
     def lifted(self, value: Any) -> Any:
