@@ -460,10 +460,14 @@ class Memory:
         return array[first if len(array) > 1 else 0]
     def scratch(self, array):
         return array[:, :, 0]
+    def in_one_row(self, array):
+        return array.reshape(-1)
     def joined(self, scalars):
         return scalars[0]
     def split(self, lanes, count):
         return [lanes]
+    def prefetch(self, array, start, count):
+        """So many entries, counted from the array's first, will soon be used."""
     def watch(self, flag):
         """From now on, stop at a checkpoint if the first entry is not zero."""
     def checkpoint(self):
@@ -1311,12 +1315,7 @@ class LaneArray:
         first, itemsize = self.blocks[0], tracer().dtype.itemsize
         share = len(self.blocks) * first.strides[0]
         for _ in only_if(rows * share * itemsize <= MOST_PREFETCHED):
-            for offset in range(0, share, CACHE_LINE // itemsize):
-                place = converted((rows + k) * share + offset, INDEX)
-                address = tracer().builder.gep(
-                    first.pointer, [place], source_etype=first.element)
-                hints = LANE(0), LANE(3), LANE(1)  # to read, to keep, data
-                external_call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
+            prefetch(first, (rows + k) * share, share)
     def runs(self, count):
         flat, first = [b.reshaped((count,), (1,)) for b in self.blocks], 0
         while first < count:
@@ -1337,6 +1336,14 @@ class LaneArray:
                 line, start = lines[lane % size], lane - lane % size
                 part = shuffled(line, line, range(start, start + size))
                 block.store(first, Value(part))
+
+def prefetch(array, start, count):
+    step = CACHE_LINE // tracer().dtype.itemsize
+    for offset in (range if count <= 16 * step else span)(0, count, step):
+        place = [converted(start + offset, INDEX)]
+        address = tracer().builder.gep(array.pointer, place, source_etype=array.element)
+        hints = LANE(0), LANE(3), LANE(1)  # to read, to keep, data
+        external_call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
 
 def end_to_end(parts):
     while len(parts) > 1:
@@ -1369,6 +1376,7 @@ class Tracer(Machine):
     components_at_once = 12
     product = staticmethod(multiply)
     transpose = staticmethod(transpose_into)
+    prefetch = staticmethod(prefetch)
     def __init__(self, function, dtype, width, lanes):
         super().__init__(dtype)
         self.width, self.lanes, self.checks_bounds = width, lanes, False
@@ -1543,6 +1551,8 @@ class Tracer(Machine):
     def scratch(self, array):
         rows, size = array.shape[:2]
         return Block(array.pointer, self.real, (rows, size), (size, 1))
+    def in_one_row(self, array):
+        return array.reshaped([array.shape[0] * array.shape[1]], [1])
     def span(self, start, stop, step):
         if isinstance(start, int) and isinstance(stop, int):
             known = range(start, stop, step)
@@ -3937,6 +3947,8 @@ class Series:
             z = vector(z.gathered())
             for name in (name for name in ("z", "x", "P") if name in self.data):
                 (self.data[name]).prefetch_next(k, self.rows)
+        elif "P" in self.data and 64 < (size := self.spec.space.errors**2) <= 400:
+            machine().prefetch(self.data["P"], k * size, size)  # or its writes wait
         if self.scheme.blocks is not None:  # quicker here than in a pass beforehand
             track.health.check_readings(z)
         track.begin_row()
@@ -4059,16 +4071,17 @@ def turns(series, carried, begin, length):
     The tape holds `length` rows, and then the state at each such piece's start. On the
     way back each piece but the last is filtered again.
     """
-    tape, likelihood = series.tape, series.likelihood
+    tape, likelihood = machine().in_one_row(series.tape), series.likelihood
+    size, end = packed_size(carried), length * series.tape.shape[1]
     last_piece = larger(series.rows - begin - 1, 0) // length
     deviance, product = variable(0.0, wide=True), variable(1.0, wide=True)
     for turn in span(2 * last_piece + 1):
         piece = smaller(turn, 2 * last_piece - turn)
         first = begin + piece * length
         for _ in only_if(turn < last_piece):
-            pack(carried, tape[length + piece])
+            pack(carried, machine().window(tape, end + piece * size, size))
         for _ in only_if(turn > last_piece):
-            unpack(carried, tape[length + piece])
+            unpack(carried, machine().window(tape, end + piece * size, size))
         stop = smaller(first + length, series.rows)
         yield first, stop, turn == last_piece, turn >= last_piece
         for _ in only_if(turn == last_piece):
@@ -5424,7 +5437,8 @@ class Batch:
             and not (self.diffuse or JOINT_RESULTS.intersection(kept))
             and (self.spec.space.errors <= 16 or {"P", "P_prior"}.isdisjoint(kept))
             and alike(self.clock[..., MOVES]))
-        return simd_width(self.spec.dtype) if side_by_side else 1
+        lanes = simd_width(self.spec.dtype) if side_by_side else 1
+        return lanes
     def run(
         self, task, scheme, kept, extent=PLAIN_RUN, threads=1, kind=None, known=None,):
         spec, lanes = self.spec, self.lanes(scheme, kept)
@@ -7013,7 +7027,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("5110e7e5c7b83fd8")
+MODEL = specification("d3870e90ae12f205")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

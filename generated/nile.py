@@ -294,6 +294,7 @@ def specification(fingerprint):
         positive=("q", "r"),
         lanes=True,
         time_invariant=True,
+        converges=True,
         noise_params=(1,),
         may_be_exact=True,
     )
@@ -313,37 +314,29 @@ def specification(fingerprint):
 
 class Products:
     components_at_once = 1  # in one update, by matrix products
-
     def symmetric_product(self, left, right, plus, into=None):
         result = left @ right if plus is None else left @ right + plus
         self.mirror(result)
         return stored(result, into)
-
     def symmetric_times(self, symmetric, right):
         return symmetric @ right
-
     def add_product(self, matrix, left, right, sign=1, upper=False):
         matrix[:] = matrix + sign * (left @ right)
-
     def subtract_outer(self, matrix, column, row, left):
         for i in self.span(0, len(matrix), 1):
             matrix[i] = matrix[i] - column[i] * row
         return None if left is None else left @ machine().named("A", matrix)
-
     def by_columns(self, function, matrix):
         result = self.zeros(*matrix.shape)
         for i, row in enumerate(function([matrix[i] for i in range(len(matrix))])):
             result[i] = row
         return result
-
     def mirror(self, matrix):
         for i in self.span(1, len(matrix), 1):
             for j in self.span(0, i, 1):
                 matrix[i, j] = matrix[j, i]
-
     def symmetrise(self, matrix):
         matrix[:] = 0.5 * (matrix + matrix.T)
-
     def unit_from(self, row, column):
         result = self.zeros(len(row))
         for j in self.span(column + 1, len(row), 1):
@@ -353,62 +346,50 @@ class Products:
 
 class Hints:
     is_compact = False  # whether short code matters more than speed, for now
-
     def is_zero(self, value):
         return False
-
     def is_constant(self, array):
         return False
-
     def folded(self, function, array):
         return function(array)
-
     def inverse(self, matrix):
         """If the machine can write one down. Otherwise the algorithm factorises."""
-
     def pattern_of(self, array):
         """Which entries may be other than zero, or None if that is not known."""
-
     def note_pattern(self, array, pattern):
         """The array is zero outside the pattern, and stays so."""
-
     def guard(self, condition, values):
         return self.where(condition, values, 0.0)
-
     def assume_symmetric(self, matrix, h=None):
         """The triangles differ by rounding alone, or by that of a product with h."""
-
     def named(self, name, value):
         return value
 
 class Memory:
     lanes = 1  # series that run at once
     spare_lanes = 1  # blocks of one series that can
-
+    def empty(self, *shape):
+        return self.zeros(*shape)
     def packed(self, array):
         return array
-
     def sized(self, array, *shape):
         return array
-
     def window(self, array, start, size):
         return array[slice(start, start + size)]
-
     def series(self, array, first, stop):
         return array[first if len(array) > 1 else 0]
-
     def scratch(self, array):
         return array[:, :, 0]
-
+    def in_one_row(self, array):
+        return array.reshape(-1)
     def joined(self, scalars):
         return scalars[0]
-
     def split(self, lanes, count):
         return [lanes]
-
+    def prefetch(self, array, start, count):
+        """So many entries, counted from the array's first, will soon be used."""
     def watch(self, flag):
         """From now on, stop at a checkpoint if the first entry is not zero."""
-
     def checkpoint(self):
         """A place where a cancelled run may stop."""
 
@@ -417,7 +398,6 @@ class Machine(Products, Hints, Memory):
         self.dtype = np.dtype(dtype)
         self.eps = float(np.finfo(self.dtype.name).eps)
         self.tiny = float(np.finfo(self.dtype.name).tiny)
-
     @property
     def beneath(self):
         return self
@@ -451,45 +431,33 @@ class Box:
 
 class NumpyMachine(Machine):
     components_at_once = 12
-
     def number(self, value, wide=False):
         kind = np.float64 if wide else self.dtype.type
         return kind(value)
-
     def variable(self, value, wide=False):
         return Box(self.number(value, wide))
-
     def where(self, condition, yes, no):
         return np.where(condition, yes, no)[()]
-
     def call(self, name, *arguments):
         if name in ("erf", "erfc"):
             return np.vectorize(getattr(math, name), otypes=[float])(*arguments)[()]
         name = {"pow": "power"}.get(name, "arc" + name[1:] if name[0] == "a" else name)
         return getattr(np, name)(*arguments)
-
     def zeros(self, *shape):
         return np.zeros(shape, self.dtype)
-
     def table(self, values):
         return values.astype(self.dtype)
-
     def entrywise(self, function, *arrays):
         return function(*arrays)
-
     def counter(self, value):
         return Box(value)
-
     def span(self, start, stop, step):
         return range(start, stop, step)
-
     def only_if(self, condition, rare):
         return [None] if condition else []
-
     def repeat_while(self, condition):
         while condition():
             yield
-
     def mirror(self, matrix):
         lower = np.tril_indices(len(matrix), -1)
         matrix[lower] = matrix.T[lower]
@@ -609,8 +577,7 @@ def opaque_pointer():
     if [int(n) for n in re.findall(r"\d+", llvmlite.__version__)[:2]] < [0, 45]:
         raise ImportError(
             "this module needs numba 0.62 or later, with its llvmlite, but llvmlite is "
-            f"{llvmlite.__version__}; run: pip install --upgrade numba"
-        )
+            f"{llvmlite.__version__}; run: pip install --upgrade numba")
     return ir.PointerType()
 
 POINTER, BYTE, INDEX = opaque_pointer(), ir.IntType(8), ir.IntType(64)
@@ -659,15 +626,13 @@ def converted(number, kind):
             value = builder.sitofp(value, wanted)
         else:
             value = (builder.fpext if element == DOUBLE else builder.fptrunc)(
-                value, wanted
-            )
+                value, wanted)
     if value.type != kind:
         value = builder.insert_element(ir.Constant(kind, None), value, LANE(0))
         value = shuffled(value, value, [0] * kind.count)
     return value
 
 def common_type(*numbers):
-
     def rank(kind):
         element = element_of(kind)
         return (
@@ -703,7 +668,6 @@ def comparison(symbol):
 
 class Value:
     __array_ufunc__ = None
-
     def __init__(self, llvm):
         self.llvm = llvm
 
@@ -717,16 +681,12 @@ class Value:
     __lt__, __le__ = comparison("<"), comparison("<=")
     __gt__, __ge__ = comparison(">"), comparison(">=")
     __eq__, __ne__ = comparison("=="), comparison("!=")  # type: ignore[assignment]
-
     def __neg__(self):
         return Value(tracer().builder.fneg(self.llvm, flags=("contract",)))
-
     def __invert__(self):
         return Value(tracer().builder.xor(self.llvm, converted(1, self.llvm.type)))
-
     def __abs__(self):
         return library_call("fabs", self)
-
     def __bool__(self):
         raise TypeError("a traced value is not known yet; use where() or only_if()")
 
@@ -770,8 +730,7 @@ def library_call(name, *numbers):
         name = f"llvm.{name}.f64"
     calls = [
         external_call(name, DOUBLE, *(number.llvm for number in lane))
-        for lane in zip(*(lanes_of(converted(n, wide)) for n in numbers), strict=True)
-    ]
+        for lane in zip(*(lanes_of(converted(n, wide)) for n in numbers), strict=True)]
     calls[0].callee.attributes.add("readnone")  # so that it can be shared or dropped
     calls[0].callee.attributes.add("nounwind")
     return Value(converted(from_lanes([Value(call) for call in calls]), kind))
@@ -796,7 +755,6 @@ def outlined(function):
 
 class Block:
     __array_ufunc__ = None
-
     def __init__(self, pointer, element, shape, strides, padded=False):
         self.pointer, self.element, self.padded = pointer, element, padded
         self.shape, self.strides = tuple(shape), tuple(strides)
@@ -804,13 +762,10 @@ class Block:
         self.constants = None
         self.pattern = None  # the entries that may not be zero
         self.transposes = None
-
     def __len__(self):
         return self.shape[0]
-
     def reshaped(self, shape, strides):
         return Block(self.pointer, self.element, shape, strides)
-
     @property
     def T(self):
         if self.constants is not None:
@@ -820,7 +775,6 @@ class Block:
         flipped.pattern = None if self.pattern is None else self.pattern.T
         flipped.transposes = self if self.padded else None
         return flipped if self.transposes is None else self.transposes
-
     def view(self, key):
         keys = key if isinstance(key, tuple) else (key,)
         keys += (slice(None),) * (len(self.shape) - len(keys))
@@ -844,24 +798,20 @@ class Block:
         part = Block(pointer, self.element, shape, strides, padded)
         part.holds_rows = self.holds_rows
         return part
-
     def window(self, start, size):
         if isinstance(self.shape[0], int) and size == self.shape[0]:
             return self
         shape, whole_rows = (size, *self.shape[1:]), len(self.shape) > 1
         pointer, padded = self.view(start).pointer, self.padded and whole_rows
         return Block(pointer, self.element, shape, self.strides, padded)
-
     def __getitem__(self, key):
         part = self.view(key)
         if part.shape:
             return part
         # LLVM would otherwise keep a matrix in registers, and shuffle for each entry.
         return Value(load(part.pointer, self.element, volatile=self.holds_rows))
-
     def __setitem__(self, key, source):
         self.view(key).fill(source)
-
     def fill(self, source):
         if isinstance(source, Block):
             self.copy_from(source)
@@ -873,7 +823,6 @@ class Block:
         else:
             for i in span(self.shape[0]):
                 self[i] = source
-
     @outlined
     def copy_from(self, source):
         if self.contiguous and source.contiguous:
@@ -883,11 +832,9 @@ class Block:
         else:
             for i in span(self.shape[0]):
                 self[i] = source[i]
-
     @property
     def contiguous(self):
         return isinstance(self.strides[-1], int) and self.strides[-1] == 1
-
     def fill_rows(self, source):
         if len(self.shape) > 1:
             for i in span(len(source)):
@@ -902,13 +849,10 @@ class Block:
             tail = source.load(size - rest, rest).llvm
             picks = [*range(rest), *[rest] * (lanes - rest) * self.padded]
             self.store(
-                size - rest, Value(shuffled(tail, ir.Constant(tail.type, None), picks))
-            )
-
+                size - rest, Value(shuffled(tail, ir.Constant(tail.type, None), picks)))
     def load(self, place, width=0, volatile=False):
         kind = ir.VectorType(self.element, width or tracer().width)
         return Value(load(self.view(place).pointer, kind, volatile))
-
     def store(self, place, chunk):
         own = chunk.llvm.type if isinstance(chunk, Value) else None
         kind = ir.VectorType(self.element, getattr(own, "count", tracer().width))
@@ -922,10 +866,8 @@ class Block:
     __rtruediv__ = by_rows(operator.truediv, True)
     __iadd__, __isub__ = in_place(operator.add), in_place(operator.sub)
     __imul__ = in_place(operator.mul)
-
     def __neg__(self):
         return row_map(operator.neg, self)
-
     def __matmul__(self, other):
         return tracer().product(self, other)
 
@@ -1019,8 +961,7 @@ def sweep_into(result, matrix, left, column, row):
         for c, *parts in zip(columns, *sums, strict=True):
             totals = [part.value for part in parts]
             result.store(
-                c, summed(summed(totals[i : i + 2]) for i in range(0, chains, 2))
-            )
+                c, summed(summed(totals[i : i + 2]) for i in range(0, chains, 2)))
 
 class Product(NamedTuple):
     result: object
@@ -1029,7 +970,6 @@ class Product(NamedTuple):
     plus: object = None
     sign: object = 1
     upper: object = False
-
     def start(self, i, columns):
         plus = self.plus
         if plus is not None and plus.pattern is not None and isinstance(i, int):
@@ -1038,24 +978,18 @@ class Product(NamedTuple):
             filled = [True] * len(columns)
         return [
             accumulator(
-                plus.load((i, c), volatile=True) if some and plus is not None else -0.0
-            )
-            for c, some in zip(columns, filled, strict=True)
-        ]
-
+                plus.load((i, c), volatile=True) if some and plus is not None else -0.0)
+            for c, some in zip(columns, filled, strict=True)]
     def parts(self, k, columns):
         row = self.right[k]
         return [row.load(c, volatile=True) for c in columns]
-
     def add(self, sums, factor, parts):
         combine = operator.add if self.sign > 0 else operator.sub
         for total, part in zip(sums, parts, strict=True):
             total.value = combine(total.value, factor * part)
-
     def finish(self, i, columns, sums):
         for total, c in zip(sums, columns, strict=True):
             self.result.store((i, c), total.value)
-
     def sparsely(self):
         left, short = self.left, is_short(self.left, self.right.shape[1])
         rows, inner = np.nonzero(pattern_in(left))
@@ -1067,13 +1001,11 @@ class Product(NamedTuple):
                 columns = [c for c in panel if c > skipped]
                 sums = self.start(i, columns)
                 own = (
-                    np.flatnonzero(rows == i) if short else span(ends[i], ends[i + 1])
-                )
+                    np.flatnonzero(rows == i) if short else span(ends[i], ends[i + 1]))
                 for entry in own:
                     k = int(inner[entry]) if short else places[entry]
                     self.add(sums, entry_of(left, i, k), self.parts(k, columns))
                 self.finish(i, columns, sums)
-
     def densely(self):
         height, lanes = len(self.left), tracer().width
         for columns in panels(self.right.shape[1], 3):
@@ -1083,7 +1015,6 @@ class Product(NamedTuple):
             ends = [0, *(min(height, c + lanes) for c in columns)]
             for step, (first, stop) in enumerate(itertools.pairwise(ends)):
                 self.tiles(first, stop, columns[step:])
-
     def tiles(self, first, stop, columns):
         count = -(-(stop - first) // min(12 // len(columns), 8))
         for top, height in in_groups(stop - first, -(-(stop - first) // count)):
@@ -1096,7 +1027,6 @@ class Product(NamedTuple):
                     self.add(totals, line[k], parts)
             for i, totals in zip(rows, sums, strict=True):
                 self.finish(i, columns, totals)
-
     def computed(self):
         packed = tracer().packed
         product = self._replace(right=packed(self.right), plus=packed(self.plus))
@@ -1115,8 +1045,7 @@ def entry_of(matrix, i, k):
     return (
         1.0
         if isinstance(i, int) and known is not None and known[place] == 1
-        else matrix[i, k]
-    )
+        else matrix[i, k])
 
 def pattern_in(matrix):
     return np.ones(matrix.shape, bool) if matrix.pattern is None else matrix.pattern
@@ -1197,8 +1126,7 @@ def received(operand, arguments):
         return Value(next(arguments)) if isinstance(operand, Value) else operand
     whole = operand if operand.transposes is None else operand.transposes
     block = Block(
-        next(arguments), whole.element, whole.shape, whole.strides, whole.padded
-    )
+        next(arguments), whole.element, whole.shape, whole.strides, whole.padded)
     block.holds_rows = whole.holds_rows
     return block if whole is operand else block.T
 
@@ -1214,8 +1142,7 @@ def exchanged(lines):
         high = [lanes + k if k & step else k + step for k in range(lanes)]
         lines = [
             shuffled(lines[i & ~step], lines[i | step], high if i & step else low)
-            for i in range(len(lines))
-        ]
+            for i in range(len(lines))]
         step //= 2
     return lines
 
@@ -1281,11 +1208,9 @@ CACHE_LINE, MOST_PREFETCHED = 64, 2**17  # bytes
 class Slot:
     def __init__(self, pointer, kind):
         self.pointer, self.kind = pointer, kind
-
     @property
     def value(self):
         return Value(tracer().builder.load(self.pointer, typ=self.kind))
-
     @value.setter
     def value(self, number):
         tracer().builder.store(converted(number, self.kind), self.pointer)
@@ -1293,51 +1218,36 @@ class Slot:
 class LaneArray:
     def __init__(self, blocks):
         self.blocks, self.shape = blocks, blocks[0].shape
-
     def __len__(self):
         return self.shape[0]
-
     @property
     def T(self):
         return LaneArray([block.T for block in self.blocks])
-
     def __getitem__(self, key):
         parts = [block[key] for block in self.blocks]
         return LaneArray(parts) if isinstance(parts[0], Block) else from_lanes(parts)
-
     def __setitem__(self, key, number):
         lanes = (
-            lanes_of(number.llvm) if isinstance(number, Value) else [number]
-        )
+            lanes_of(number.llvm) if isinstance(number, Value) else [number])
         for i, block in enumerate(self.blocks):
             block[key] = lanes[i % len(lanes)]
-
     def prefetch_next(self, k, rows):
         first, itemsize = self.blocks[0], tracer().dtype.itemsize
         share = len(self.blocks) * first.strides[0]
         for _ in only_if(rows * share * itemsize <= MOST_PREFETCHED):
-            for offset in range(0, share, CACHE_LINE // itemsize):
-                place = converted((rows + k) * share + offset, INDEX)
-                address = tracer().builder.gep(
-                    first.pointer, [place], source_etype=first.element
-                )
-                hints = LANE(0), LANE(3), LANE(1)  # to read, to keep, data
-                external_call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
-
+            prefetch(first, (rows + k) * share, share)
     def runs(self, count):
         flat, first = [b.reshaped((count,), (1,)) for b in self.blocks], 0
         while first < count:
             size = min(len(flat), 1 << (count - first).bit_length() - 1)
             yield first, size, flat
             first += size
-
     def gathered(self):
         lines = []
         for first, size, flat in self.runs(len(self)):
             parts = [block.load(first, size).llvm for block in flat]
             lines += exchanged([end_to_end(parts[i::size]) for i in range(size)])
         return [Value(line) for line in lines]
-
     def scatter(self, numbers):
         for first, size, flat in self.runs(len(numbers)):
             run = numbers[first : first + size]
@@ -1346,6 +1256,14 @@ class LaneArray:
                 line, start = lines[lane % size], lane - lane % size
                 part = shuffled(line, line, range(start, start + size))
                 block.store(first, Value(part))
+
+def prefetch(array, start, count):
+    step = CACHE_LINE // tracer().dtype.itemsize
+    for offset in (range if count <= 16 * step else span)(0, count, step):
+        place = [converted(start + offset, INDEX)]
+        address = tracer().builder.gep(array.pointer, place, source_etype=array.element)
+        hints = LANE(0), LANE(3), LANE(1)  # to read, to keep, data
+        external_call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
 
 def end_to_end(parts):
     while len(parts) > 1:
@@ -1366,8 +1284,7 @@ MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
 
 def new_function(module, arguments):
     kinds = [
-        POINTER if isinstance(a.type, ir.PointerType) else a.type for a in arguments
-    ]
+        POINTER if isinstance(a.type, ir.PointerType) else a.type for a in arguments]
     name = module.get_unique_name("body")
     function = ir.Function(module, ir.FunctionType(INDEX, kinds), name)
     # Otherwise each caller gets a further copy to optimise.
@@ -1379,7 +1296,7 @@ class Tracer(Machine):
     components_at_once = 12
     product = staticmethod(multiply)
     transpose = staticmethod(transpose_into)
-
+    prefetch = staticmethod(prefetch)
     def __init__(self, function, dtype, width, lanes):
         super().__init__(dtype)
         self.width, self.lanes, self.checks_bounds = width, lanes, False
@@ -1387,14 +1304,13 @@ class Tracer(Machine):
         self.element = DOUBLE if self.dtype == np.float64 else ir.FloatType()
         self.real = ir.VectorType(self.element, lanes) if lanes > 1 else self.element
         self.prologue, self.entry = (
-            ir.IRBuilder(function.append_basic_block()) for _ in range(2)
-        )
+            ir.IRBuilder(function.append_basic_block()) for _ in range(2))
         self.body, self.exit = (function.append_basic_block() for _ in range(2))
         self.builder = ir.IRBuilder(self.body)
         self.heap_slot, self.status = (
-            self.local(POINTER), Slot(self.local(INDEX), INDEX),
-        )
+            self.local(POINTER), Slot(self.local(INDEX), INDEX),)
         self.subroutines = {}
+        self.elementary = {}
         self.heap_bytes = self.stack_bytes = 0
         self.cancelled = None
         self.tables = {}
@@ -1404,7 +1320,6 @@ class Tracer(Machine):
         self.pool_slot = self.local(POINTER)
         self.pool = self.entry.load(self.pool_slot, typ=POINTER)
         self.pool.__class__ = VolatileLoad
-
     @functools.cached_property
     def as_written(self):
         module = self.builder.module
@@ -1412,12 +1327,10 @@ class Tracer(Machine):
         mark = ir.MDValue(module, [], name=str(len(module.metadata)))
         mark.operands = mark, hint
         return mark
-
     def local(self, kind):
         pointer = self.prologue.alloca(kind)
         pointer.type = POINTER
         return pointer
-
     def apply(self, function, operands):
         key = self.is_compact and subroutine_key(function, operands)
         if not key:
@@ -1427,31 +1340,26 @@ class Tracer(Machine):
         if key not in self.subroutines:
             own = new_function(self.builder.module, arguments)
             inner, parts = (
-                Tracer(own, self.dtype, self.width, self.lanes), iter(own.args),
-            )
+                Tracer(own, self.dtype, self.width, self.lanes), iter(own.args),)
             inner.checks_bounds, self.subroutines[key] = self.checks_bounds, own
             with running_on(inner):
                 inner.finish(function(*[received(o, parts) for o in operands]))
         status = Value(self.builder.call(self.subroutines[key], arguments))
         self.require(not self.checks_bounds or status == 0)
-
     def constant(self, number, kind):
         if (number, kind) not in self.constants:
             data = np.array(number, "f8" if kind == DOUBLE else "f4").tobytes()
             place = self.read_only(data)
             self.constants[number, kind] = Value(self.entry.load(place, typ=kind))
         return self.constants[number, kind]
-
     def read_only(self, data):
         if data not in self.tables:
             self.pooled += bytes(-len(self.pooled) % math.gcd(len(data), 64))
             offset = INDEX(len(self.pooled))
             self.tables[data] = self.entry.gep(
-                self.pool, [offset], True, source_etype=BYTE
-            )
+                self.pool, [offset], True, source_etype=BYTE)
             self.pooled += data
         return self.tables[data]
-
     def finish(self, status):
         self.status.value = 0 if status is None else status
         self.builder.branch(self.exit)
@@ -1477,53 +1385,40 @@ class Tracer(Machine):
         if self.heap_bytes:
             external_call("free", ir.VoidType(), heap)
         self.builder.ret(self.status.value.llvm)
-
     def require(self, condition, status=OUT_OF_BOUNDS):
         failed = ~condition if isinstance(condition, Value) else not condition
         for _ in self.only_if(failed, rare=True):
             self.status.value = status
             self.builder.branch(self.exit)
             self.builder.position_at_end(self.builder.append_basic_block())
-
     def watch(self, flag):
         self.cancelled = flag
-
     def checkpoint(self):
         if self.cancelled is not None:
             place = self.cancelled.pointer
             flag = self.builder.load_atomic(place, "monotonic", 8, typ=INDEX)
             self.require(Value(flag) == 0, 0)
-
     def slot(self, start, kind):
         slot = Slot(self.local(kind), kind)
         self.builder.store(converted(start, kind), slot.pointer)
         return slot
-
     def variable(self, value, wide=False):
         return self.slot(value, shaped_like(DOUBLE, self.real) if wide else self.real)
-
     def counter(self, value):
         return self.slot(value, INDEX)
-
     def sized(self, array, *shape):
         return array.reshaped(shape, array.strides)
-
     def window(self, array, start, size):
         return array.window(start, size)
-
     def number(self, value, wide=False):
         return Value(
-            converted(value, shaped_like(DOUBLE, self.real) if wide else self.real)
-        )
-
+            converted(value, shaped_like(DOUBLE, self.real) if wide else self.real))
     def padded_size(self, size):
         return -(-size // self.width) * self.width
-
     def laid_out(self, pointer, shape):
         sizes = (*shape[:-1], self.padded_size(shape[-1]))
         strides = [math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))]
         return Block(pointer, self.element, shape, strides, padded=True)
-
     def empty(self, *shape):
         count = math.prod(shape[:-1]) * self.padded_size(shape[-1])
         size = count * self.dtype.itemsize
@@ -1536,12 +1431,10 @@ class Tracer(Machine):
             pointer = shifted(heap, self.heap_bytes, BYTE)
             self.heap_bytes += -(-size // 64) * 64
         return self.laid_out(pointer, shape)
-
     def zeros(self, *shape):
         block = self.empty(*shape)
         block.fill(0.0)
         return block
-
     def table(self, values):
         size = values.shape[-1]
         padded = np.zeros((*values.shape[:-1], self.padded_size(size)), self.dtype)
@@ -1549,14 +1442,11 @@ class Tracer(Machine):
         block = self.laid_out(self.read_only(padded.tobytes()), values.shape)
         block.constants, block.pattern = values, values != 0
         return block
-
     def index_table(self, values):
         pointer = self.read_only(values.astype(np.int64).tobytes())
         return Block(pointer, INDEX, values.shape, [1])
-
     def note_pattern(self, array, pattern):
         array.pattern = pattern
-
     def packed(self, array):
         if not isinstance(array, Block) or array.padded:
             return array
@@ -1564,29 +1454,25 @@ class Tracer(Machine):
         block = (self.empty if whole else self.zeros)(*array.shape)
         block.fill(array)
         return block
-
     def series(self, array, first, stop):
         picks = [first + i for i in range(self.lanes)]
         picks[1:] = [self.where(pick < stop, pick, stop - 1) for pick in picks[1:]]
         blocks = [array[self.where(array.shape[0] > 1, pick, 0)] for pick in picks]
         return LaneArray(blocks) if self.lanes > 1 else blocks[0]
-
     def joined(self, scalars):
         if len(scalars) == 1:
             return scalars[0]
         spare = scalars[-1:] * (register_for(len(scalars)) - len(scalars))
         return from_lanes([self.number(scalar) for scalar in scalars + spare])
-
     def split(self, lanes, count):
         parts = (
-            lanes_of(lanes.llvm) if count > 1 and isinstance(lanes, Value) else [lanes]
-        )
+            lanes_of(lanes.llvm) if count > 1 and isinstance(lanes, Value) else [lanes])
         return (parts * count)[:count]
-
     def scratch(self, array):
         rows, size = array.shape[:2]
         return Block(array.pointer, self.real, (rows, size), (size, 1))
-
+    def in_one_row(self, array):
+        return array.reshaped([array.shape[0] * array.shape[1]], [1])
     def span(self, start, stop, step):
         if isinstance(start, int) and isinstance(stop, int):
             known = range(start, stop, step)
@@ -1599,12 +1485,10 @@ class Tracer(Machine):
             index = counter.value
             yield index
             counter.value = index + step
-
     def repeat_while(self, condition):
         with self.loop(condition):
             self.checkpoint()
             yield
-
     @contextlib.contextmanager
     def loop(self, condition):
         head, body, end = (self.builder.append_basic_block() for _ in range(3))
@@ -1615,44 +1499,37 @@ class Tracer(Machine):
         yield
         self.builder.branch(head).set_metadata("llvm.loop", self.as_written)
         self.builder.position_at_end(end)
-
     def in_any_lane(self, condition):
         bits = ir.IntType(getattr(condition.llvm.type, "count", 1))
         return (Value(self.builder.bitcast(condition.llvm, bits)) != 0).llvm
-
     def only_if(self, condition, rare):
         if not isinstance(condition, Value):
             yield from [None] if condition else []
             return
         with self.builder.if_then(self.in_any_lane(condition), False if rare else None):
             yield
-
     def where(self, condition, yes, no):
         if not isinstance(condition, Value):
             return yes if condition else no
         if isinstance(yes, Block) or isinstance(no, Block):
             return row_map(functools.partial(selected, condition), yes, no)
         return selected(condition, yes, no)
-
     def call(self, name, *arguments):
-        return library_call(name, *arguments)
-
+        is_wide = isinstance(common_type(*arguments), ir.VectorType)
+        own = self.elementary.get(name) if is_wide else None
+        return own(*arguments) if own else library_call(name, *arguments)
     def entrywise(self, function, *arrays):
         return row_map(function, *arrays)
-
     def symmetric_product(self, left, right, plus, into=None):
         into = self.empty(len(left), len(left)) if into is None else into
         mirror_upper(Product(into, left, right, plus, upper=True).computed())
         return into
-
     def symmetric_times(self, symmetric, right):
         if is_sparse(right, len(right)):
             return self.packed((right.T @ symmetric).T)
         return symmetric @ right
-
     def add_product(self, matrix, left, right, sign=1, upper=False):
         Product(matrix, left, right, matrix, sign, upper).computed()
-
     def by_columns(self, function, matrix):
         result = self.empty(*matrix.shape)
         for column in self.span(0, matrix.shape[1], self.width):
@@ -1660,29 +1537,22 @@ class Tracer(Machine):
             for i, entry in enumerate(function(entries)):
                 result.store((i, column), entry)
         return result
-
     def is_constant(self, array):
         return array.constants is not None
-
     def folded(self, function, array):
         if array.constants is None:
             return function(array)
         with running_on(NumpyMachine(self.dtype)):
             results = function(array.constants.astype(self.dtype))
         return [self.table(result) for result in results]
-
     def pattern_of(self, array):
         return array.pattern
-
     def subtract_outer(self, matrix, column, row, left):
         return sweep_rows(matrix, left, column, self.packed(row))
-
     def symmetrise(self, matrix):
         average_triangles(matrix)
-
     def mirror(self, matrix):
         mirror_upper(matrix)
-
     def unit_from(self, row, column):
         return unit_row(self.packed(row), column)
 
@@ -1692,16 +1562,12 @@ class Tracer(Machine):
 class Entries:
     def __init__(self, shape, entries):
         self.shape, self.entries = shape, dict(entries)
-
     def __len__(self):
         return self.shape[0]
-
     def __getitem__(self, place):
         return self.entries.get(place, 0.0)
-
     def __setitem__(self, place, value):
         self.entries[place] = value
-
     def listed(self):
         return {place: self[place] for place in self.entries}
 
@@ -1710,11 +1576,9 @@ class Cells(Entries):
         self.cells = {place: variable(0.0) for place in places}
         mirrored = {p[::-1]: c for p, c in self.cells.items()} if symmetric else {}
         super().__init__(shape, self.cells | mirrored)
-
     def __getitem__(self, place):
         cell = self.entries.get(place, 0.0)
         return cell if isinstance(cell, float) else cell.value
-
     def __setitem__(self, place, value):
         self.entries[place].value = value
 
@@ -1765,8 +1629,7 @@ def dense(array):
     result = (
         copied(machine().table(constants.copy()))
         if constants.any()
-        else zeros(*array.shape)
-    )
+        else zeros(*array.shape))
     for place, value in changing.items():
         result[place], constants[place] = value, 1.0
     machine().note_pattern(result, constants != 0)
@@ -1784,8 +1647,7 @@ def indexes(array, count=0):
 def each(function, *vectors):
     if isinstance(vectors[0], Entries):
         return vector(
-            function(*(v[i] for v in vectors)) for i in range(len(vectors[0]))
-        )
+            function(*(v[i] for v in vectors)) for i in range(len(vectors[0])))
     return machine().entrywise(function, *map(dense, vectors))
 
 def combined(operation, left, right):
@@ -1810,10 +1672,8 @@ def times(left, right):
         summed(
             left[i, j] * right[j]
             for j in range(columns)
-            if used is None or (i, j) in used
-        )
-        for i in range(rows)
-    )
+            if used is None or (i, j) in used)
+        for i in range(rows))
 
 def snapshot(array):
     if isinstance(array, Entries):
@@ -1831,6 +1691,85 @@ def assign(target, source, when=None):
 
 def arrays_of(owner):
     return {name: v for name, v in vars(owner).items() if hasattr(v, "shape")}
+
+
+# --- Algorithms: the spaces in which states and readings lie.
+
+class Space:
+    """Plain vectors. A point has `size` numbers, and its error has `errors`.
+
+    A covariance is that of the error e in `truth = retract(estimate, e)`, and `local`
+    undoes `retract`: local(retract(x, e), x) = e.
+    """
+
+    angles = ()
+
+    def __init__(self, size):
+        self.size = self.errors = size
+
+    def retract(self, x, error):
+        """The point that lies this far from x. It may need `normalise`."""
+        return combined(operator.add, x, error)
+
+    def local(self, x, origin):
+        """The error that leads from the origin to x."""
+        return combined(operator.sub, x, origin)
+
+    def normalise(self, x):
+        """Of the ways to write this point, choose the usual one."""
+
+
+# --- Algorithms: telling when a covariance has stopped changing, for all rows to come.
+#
+# A small change in one row shows nothing, since a slow filter creeps. But under
+# constant matrices the changes die away, so with a change D over the last w rows,
+#
+#     what remains <= D (rows left) / w
+#
+# The window grows with the run, so that rounding does not hide a fixed point. One more
+# row must then pass the same test, in case the window was the period of a cycle.
+
+SHORTEST_WINDOW = 16
+
+class Convergence:
+    """Watches a run of rows that all do the same to a matrix."""
+
+    def __init__(self, size):
+        self.earlier, counter = zeros(size, size), machine().counter
+        self.age, self.passes, self.window = counter(0), counter(0), counter(0)
+        self.due = counter(SHORTEST_WINDOW)
+
+    def is_reached(self):
+        return self.passes.value >= 2
+
+    def count(self, differs):
+        """Count a row, or start again. One pass if it is time to `compare`."""
+        self.age.value = self.age.value + 1
+        for _ in only_if(differs):
+            self.restart()
+        yield from only_if(self.age.value >= self.due.value, rare=True)
+
+    def restart(self):
+        self.age.value = self.passes.value = self.window.value = 0
+        self.due.value = SHORTEST_WINDOW
+
+    @compactly()
+    def compare(self, matrix, rows_left):
+        """Each entry is judged in its own two standard deviations."""
+        number, size, age = machine().number, len(matrix), self.age.value
+        share = number(self.window.value) / number(larger(rows_left, 1))
+        roots = entrywise(lambda v: sqrt(abs(v)), diagonal_of(matrix))
+        room = roots * (machine().eps ** 0.75 * where(share < 1.0, share, 1.0))
+        excess = zeros(size)
+        for i in span(size):
+            change = entrywise(abs, matrix[i] - self.earlier[i]) - roots[i] * room
+            excess += entrywise(lambda v: where(v <= 0.0, 0.0, 1.0), change)
+        is_close = (excess @ excess == 0.0) & (self.window.value > 0)
+        self.passes.value = where(is_close, self.passes.value + 1, 0)
+        longer = larger(age // 4, SHORTEST_WINDOW)
+        self.window.value = where(is_close, self.window.value, longer)
+        self.due.value = age + where(is_close, 1, longer)
+        self.earlier[:] = matrix
 
 
 # --- Algorithms: triangular factors of covariances, which may be singular.
@@ -1912,8 +1851,7 @@ def decorrelate(R, z, *arrays):
         if machine().is_constant(R):  # and so it was checked with the model
             return R, *guarded
         valid = entrywise(
-            lambda variance: where(variance >= 0.0, variance, math.nan), R
-        )
+            lambda variance: where(variance >= 0.0, variance, math.nan), R)
         return guarded_rows(valid, z), *guarded
     U, r = factorise(rows_seen(rows_seen(R, z).T, z), strict=True)
     return r, *(solve_transposed(U, array) for array in guarded)
@@ -1985,32 +1923,6 @@ def with_infinities(P, flat, weights):
     return result
 
 
-# --- Algorithms: the spaces in which states and readings lie.
-
-class Space:
-    """Plain vectors. A point has `size` numbers, and its error has `errors`.
-
-    A covariance is that of the error e in `truth = retract(estimate, e)`, and `local`
-    undoes `retract`: local(retract(x, e), x) = e.
-    """
-
-    angles = ()
-
-    def __init__(self, size):
-        self.size = self.errors = size
-
-    def retract(self, x, error):
-        """The point that lies this far from x. It may need `normalise`."""
-        return combined(operator.add, x, error)
-
-    def local(self, x, origin):
-        """The error that leads from the origin to x."""
-        return combined(operator.sub, x, origin)
-
-    def normalise(self, x):
-        """Of the ways to write this point, choose the usual one."""
-
-
 # --- Algorithms: what every form provides, and the update that most of them share.
 
 class ScalarUpdate(NamedTuple):
@@ -2029,13 +1941,18 @@ class Components(NamedTuple):
     z: object
     nis: object
     normalisers: object
+    steps: object = ()  # room for each one's innovation, precision and gain
 
     def part(self, first, count):
-        return Components(*(machine().window(array, first, count) for array in self))
+        e, H, r, z, nis, normalisers, *steps = (
+            machine().window(array, first, count) for array in (*self[:6], *self.steps))
+        return Components(e, H, r, z, nis, normalisers, tuple(steps))
 
     def record(self, j, seen, e, precision, tau_s):
         self.nis[j] = e * precision * e
         self.normalisers[j] = where(seen, tau_s, 1.0)
+        if self.steps:
+            self.steps[0][j], self.steps[1][j] = e, precision
 
 class Form:
     """A filter's state. This base has the mean x alone; each form adds a covariance.
@@ -2079,12 +1996,16 @@ class Form:
         innovation squared e^2 / s and its normaliser 2 pi s, and the log-likelihood
         is -(sum(nis) + sum(log(normalisers))) / 2.
         """
+        components = self.apply(e, H, R, z)
+        return components.nis, components.normalisers
+
+    def apply(self, e, H, R, z, *steps):
         r, e, H = decorrelate(R, z, e, H)
-        components = Components(e, H, r, z, zeros(len(z)), zeros(len(z)))
+        components = Components(e, H, r, z, zeros(len(z)), zeros(len(z)), steps)
         correction = zeros(self.width)
         self.update_sequentially(components, correction)
         self.correct(correction)
-        return components.nis, components.normalisers
+        return components
 
     def update_sequentially(self, components, correction):
         """For each component in turn, correction += K (e - h correction)."""
@@ -2095,6 +2016,8 @@ class Form:
             gain, precision, normaliser = self.update_scalar(H[j], r[j], seen)
             correction += gain * innovation
             components.record(j, seen, innovation, precision, normaliser)
+            if components.steps:
+                components.steps[2][j] = gain
 
     def update_scalar(self, h, r, seen):
         """P -= P h' h P / s for one component h x + noise of variance r, if `seen`."""
@@ -2504,6 +2427,179 @@ class Diffuse(SquareRoot, Unknowns):
                 assign(getattr(self, name), array)
 
 
+# --- Algorithms: the innovations of a few components, made independent.
+
+# Eliminating earlier components loses digits by the ratio of a variance to what is
+# left of it. Past this ratio, components are applied one by one.
+MOST_EXPLAINED = 64.0
+
+class Innovations:
+    """S + diag(r) = L diag(variances) L', written out entry by entry.
+
+    A component that z lacks has a precision of zero.
+    """
+
+    def __init__(self, S, r, z):
+        size = len(z)
+        rest = {(i, j): S[j, i] for i in range(size) for j in range(i + 1)}
+        self.seen = [present(z[j]) for j in range(size)]
+        whole = [rest[j, j] + r[j] for j in range(size)]
+        rest |= {(j, j): whole[j] for j in range(size)}
+        self.L = {}
+        self.variances = []
+        self.precisions = []
+        self.overlapping = False
+        for j, seen in enumerate(self.seen):
+            variance = rest[j, j]
+            precision = where(seen, 1.0 / variance, 0.0)
+            for i in range(j + 1, size):
+                self.L[i, j] = rest[i, j] * precision
+                for k in range(j + 1, i + 1):
+                    rest[i, k] = rest[i, k] - self.L[i, j] * rest[k, j]
+            self.variances.append(variance)
+            self.precisions.append(precision)
+            if j:
+                kept = variance * MOST_EXPLAINED > whole[j]
+                self.overlapping = self.overlapping | (seen & ~kept)
+
+    def independent(self, values):
+        """inv(L) values."""
+        values = list(values)
+        for (i, j), share in self.L.items():
+            values[i] = values[i] - share * values[j]
+        return values
+
+    def weighted(self, values):
+        pairs = zip(self.independent(values), self.precisions, strict=True)
+        return [value * precision for value, precision in pairs]
+
+    def solved(self, values):
+        """inv(S + diag(r)) values."""
+        values = self.weighted(values)
+        for (i, j), share in reversed(self.L.items()):
+            values[j] = values[j] - share * values[i]
+        return values
+
+
+# --- Algorithms: the standard and Joseph forms, which carry the covariance itself.
+
+class Standard(Form):
+    """The standard form, as Kalman gave it.
+
+    K = P_prior H' Re^-1
+    P = (I - K H) P_prior
+    """
+
+    def __init__(self, space, blocks=None):
+        super().__init__(space, blocks)
+        self.P = new_symmetric(self.errors, blocks)
+
+    def load(self, P):
+        assign(self.P, P)
+
+    def covariance(self):
+        return self.P
+
+    def variance(self, i):
+        return self.P[i, i]
+
+    def predict(self, F, Q):
+        half = named("PF", machine().symmetric_times(self.P, F.T))
+        machine().symmetric_product(F, half, Q, into=self.P)
+
+    def update_sequentially(self, components, correction):
+        """Several components at once, where the machine and the numbers allow."""
+        count = len(components.z)
+        most = min(machine().components_at_once, max(4, self.errors // 2))
+        size = math.ceil(count / math.ceil(count / most))
+        if size == 1:
+            super().update_sequentially(components, correction)
+            self.symmetrise()
+            return
+        for first, taken in in_groups(count, size):
+            part = components.part(first, taken)
+            HP = part.H @ self.P
+            S = Innovations(HP @ part.H.T, part.r, part.z)
+            for _ in only_if(S.overlapping, rare=True):
+                super().update_sequentially(part, correction)
+                self.symmetrise()
+            for _ in only_if(taken == 1 or ~S.overlapping):
+                e = part.e if taken == count else part.e - correction @ part.H.T
+                gains = machine().by_columns(S.solved, HP)
+                self.downdate_together(part.H, part.r, HP, gains)
+                correction += e @ gains
+                if part.steps:
+                    part.steps[2][:] = machine().by_columns(S.weighted, HP)
+                own = S.independent([e[j] for j in range(taken)])
+                for j, seen in enumerate(S.seen):
+                    normaliser = math.tau * S.variances[j]
+                    part.record(j, seen, own[j], S.precisions[j], normaliser)
+
+    def update_scalar(self, h, r, seen):
+        Ph = named("PH", h @ self.P)
+        variance = named("innovation_variance", Ph @ h + r)
+        precision = named("precision", where(seen, 1.0 / variance, 0.0))
+        gain = named("K", Ph * precision)
+        self.downdate(h, r, Ph, gain)
+        named("P", self.P)
+        return ScalarUpdate(gain, precision, math.tau * variance)
+
+    def downdate(self, h, r, Ph, gain):
+        subtract_outer(self.P, Ph, gain)
+        machine().assume_symmetric(self.P)
+
+    def symmetrise(self):
+        machine().mirror(self.P)
+
+    def downdate_together(self, H, r, HP, gains):
+        """`gains` is K', with a row for each component."""
+        machine().add_product(self.P, HP.T, gains, -1, upper=True)
+        machine().mirror(self.P)
+
+class Joseph(Standard):
+    """The Joseph form, whose covariance is right for any gain.
+
+    K = P_prior H' Re^-1
+    P = (I - K H) P_prior (I - K H)' + K R K'
+
+    With A = P (I - K H)', that is A - K (H A - R K'), at two multiply-adds an entry.
+    The residue H A - R K' is zero in exact arithmetic, and holds the rounding of A.
+    """
+
+    def downdate(self, h, r, Ph, gain):
+        residue = named("residue", subtract_outer(self.P, Ph, gain, h) - r * gain)
+        subtract_outer(self.P, gain, residue)
+        machine().assume_symmetric(self.P, h)
+
+    def symmetrise(self):
+        # The rounding in K residue' cancels between the triangles, but not within one.
+        machine().symmetrise(self.P)
+
+    def downdate_together(self, H, r, HP, gains):
+        machine().add_product(self.P, HP.T, gains, -1)
+        noise = scaled_rows(r, gains)
+        machine().add_product(noise, H, self.P, -1)  # the residue, negated
+        pattern = machine().pattern_of(H)
+        no_sums = pattern is not None and pattern.sum(axis=1).max() <= 1
+        machine().add_product(self.P, gains.T, noise, upper=no_sums)
+        (machine().mirror if no_sums else machine().symmetrise)(self.P)
+
+
+# --- Algorithms: from dx/dt = f(x) + noise of density Q to a step's f, F and noise.
+
+def stationary_covariance(F, Q):
+    """P = F P F' + Q for a stable F, by Smith's doubling of the sum of F^k Q F'^k."""
+    P, power = copied(Q), copied(F)
+    ones, left = zeros(len(F)) + 1.0, variable(1.0)
+    for _ in span(46):  # enough for a pole 1e-12 inside the circle
+        for _ in only_if(left.value != 0.0):
+            P[:] = sandwich(power, P, P)
+            power[:] = power @ power
+            size = ones @ entrywise(abs, power) @ ones
+            left.value = where(size < machine().eps ** 2, 0.0, 1.0)
+    return P + where(left.value == 0.0, 0.0, math.nan)
+
+
 # --- Algorithms: the Rauch-Tung-Striebel smoother, in the square-root form's variables.
 #
 # At row k the filter's error is U' s[k], for decorrelated errors s[k]. The Gram-Schmidt
@@ -2524,7 +2620,7 @@ class Diffuse(SquareRoot, Unknowns):
 class ForwardPass(SquareRoot):
     """The filter, with each row's link: drift, N, and M as the right half of U."""
 
-    linked, unrolling_factor = True, 6.0
+    linked, unrolling_factor = True, 4.0
 
     def __init__(self, space, blocks=None):
         super().__init__(space, blocks)
@@ -2686,172 +2782,6 @@ class DiffuseFixedPoint(FixedPoint):
         return x, row.with_unknowns(P, found)
 
 
-# --- Algorithms: from dx/dt = f(x) + noise of density Q to a step's f, F and noise.
-
-def stationary_covariance(F, Q):
-    """P = F P F' + Q for a stable F, by Smith's doubling of the sum of F^k Q F'^k."""
-    P, power = copied(Q), copied(F)
-    ones = zeros(len(F)) + 1.0
-    for _ in span(64):
-        for _ in only_if(ones @ entrywise(abs, power) @ ones != 0.0):
-            P[:] = sandwich(power, P, P)
-            power[:] = power @ power
-    return P
-
-
-# --- Algorithms: the innovations of a few components, made independent.
-
-# Eliminating earlier components loses digits by the ratio of a variance to what is
-# left of it. Past this ratio, components are applied one by one.
-MOST_EXPLAINED = 64.0
-
-class Innovations:
-    """S + diag(r) = L diag(variances) L', written out entry by entry.
-
-    A component that z lacks has a precision of zero.
-    """
-
-    def __init__(self, S, r, z):
-        size = len(z)
-        rest = {(i, j): S[j, i] for i in range(size) for j in range(i + 1)}
-        self.seen = [present(z[j]) for j in range(size)]
-        whole = [rest[j, j] + r[j] for j in range(size)]
-        rest |= {(j, j): whole[j] for j in range(size)}
-        self.L = {}
-        self.variances = []
-        self.precisions = []
-        self.overlapping = False
-        for j, seen in enumerate(self.seen):
-            variance = rest[j, j]
-            precision = where(seen, 1.0 / variance, 0.0)
-            for i in range(j + 1, size):
-                self.L[i, j] = rest[i, j] * precision
-                for k in range(j + 1, i + 1):
-                    rest[i, k] = rest[i, k] - self.L[i, j] * rest[k, j]
-            self.variances.append(variance)
-            self.precisions.append(precision)
-            if j:
-                kept = variance * MOST_EXPLAINED > whole[j]
-                self.overlapping = self.overlapping | (seen & ~kept)
-
-    def independent(self, values):
-        """inv(L) values."""
-        values = list(values)
-        for (i, j), share in self.L.items():
-            values[i] = values[i] - share * values[j]
-        return values
-
-    def solved(self, values):
-        """inv(S + diag(r)) values."""
-        pairs = zip(self.independent(values), self.precisions, strict=True)
-        values = [value * precision for value, precision in pairs]
-        for (i, j), share in reversed(self.L.items()):
-            values[j] = values[j] - share * values[i]
-        return values
-
-
-# --- Algorithms: the standard and Joseph forms, which carry the covariance itself.
-
-class Standard(Form):
-    """The standard form, as Kalman gave it.
-
-    K = P_prior H' Re^-1
-    P = (I - K H) P_prior
-    """
-
-    def __init__(self, space, blocks=None):
-        super().__init__(space, blocks)
-        self.P = new_symmetric(self.errors, blocks)
-
-    def load(self, P):
-        assign(self.P, P)
-
-    def covariance(self):
-        return self.P
-
-    def variance(self, i):
-        return self.P[i, i]
-
-    def predict(self, F, Q):
-        half = named("PF", machine().symmetric_times(self.P, F.T))
-        machine().symmetric_product(F, half, Q, into=self.P)
-
-    def update_sequentially(self, components, correction):
-        """Several components at once, where the machine and the numbers allow."""
-        count = len(components.z)
-        most = min(machine().components_at_once, max(4, self.errors // 2))
-        size = math.ceil(count / math.ceil(count / most))
-        if size == 1:
-            super().update_sequentially(components, correction)
-            self.symmetrise()
-            return
-        for first, taken in in_groups(count, size):
-            part = components.part(first, taken)
-            HP = part.H @ self.P
-            S = Innovations(HP @ part.H.T, part.r, part.z)
-            for _ in only_if(S.overlapping, rare=True):
-                super().update_sequentially(part, correction)
-                self.symmetrise()
-            for _ in only_if(taken == 1 or ~S.overlapping):
-                e = part.e if taken == count else part.e - correction @ part.H.T
-                gains = machine().by_columns(S.solved, HP)
-                self.downdate_together(part.H, part.r, HP, gains)
-                correction += e @ gains
-                own = S.independent([e[j] for j in range(taken)])
-                for j, seen in enumerate(S.seen):
-                    normaliser = math.tau * S.variances[j]
-                    part.record(j, seen, own[j], S.precisions[j], normaliser)
-
-    def update_scalar(self, h, r, seen):
-        Ph = named("PH", h @ self.P)
-        variance = named("innovation_variance", Ph @ h + r)
-        precision = named("precision", where(seen, 1.0 / variance, 0.0))
-        gain = named("K", Ph * precision)
-        self.downdate(h, r, Ph, gain)
-        named("P", self.P)
-        return ScalarUpdate(gain, precision, math.tau * variance)
-
-    def downdate(self, h, r, Ph, gain):
-        subtract_outer(self.P, Ph, gain)
-        machine().assume_symmetric(self.P)
-
-    def symmetrise(self):
-        machine().mirror(self.P)
-
-    def downdate_together(self, H, r, HP, gains):
-        """`gains` is K', with a row for each component."""
-        machine().add_product(self.P, HP.T, gains, -1, upper=True)
-        machine().mirror(self.P)
-
-class Joseph(Standard):
-    """The Joseph form, whose covariance is right for any gain.
-
-    K = P_prior H' Re^-1
-    P = (I - K H) P_prior (I - K H)' + K R K'
-
-    With A = P (I - K H)', that is A - K (H A - R K'), at two multiply-adds an entry.
-    The residue H A - R K' is zero in exact arithmetic, and holds the rounding of A.
-    """
-
-    def downdate(self, h, r, Ph, gain):
-        residue = named("residue", subtract_outer(self.P, Ph, gain, h) - r * gain)
-        subtract_outer(self.P, gain, residue)
-        machine().assume_symmetric(self.P, h)
-
-    def symmetrise(self):
-        # The rounding in K residue' cancels between the triangles, but not within one.
-        machine().symmetrise(self.P)
-
-    def downdate_together(self, H, r, HP, gains):
-        machine().add_product(self.P, HP.T, gains, -1)
-        noise = scaled_rows(r, gains)
-        machine().add_product(noise, H, self.P, -1)  # the residue, negated
-        pattern = machine().pattern_of(H)
-        no_sums = pattern is not None and pattern.sum(axis=1).max() <= 1
-        machine().add_product(self.P, gains.T, noise, upper=no_sums)
-        (machine().mirror if no_sums else machine().symmetrise)(self.P)
-
-
 # --- Algorithms: the update with all components at once, for results and fixed gains.
 
 def innovation_covariance(P, H, R):
@@ -2924,8 +2854,7 @@ def covariance_fault(matrices, *, allow_inf=False):
     if lowest < -COVARIANCE_SLACK * len(diagonal) or ((scale == 0) & ~specks).any():
         return (
             "is not positive semidefinite; "
-            "its covariances are too large for its variances"
-        )
+            "its covariances are too large for its variances")
     return None
 
 
@@ -3016,8 +2945,7 @@ class Spec:
     positive: object = ()
     motion_inputs: object = ()
     component_inputs: object = dataclasses.field(
-        default_factory=dict
-    )
+        default_factory=dict)
     lanes: object = False  # whether a step needs nothing but scalar operations
     twins: object = False
     gated: object = False
@@ -3025,6 +2953,9 @@ class Spec:
     correlated: object = 0  # how many process noises correlate with the readings'
     varying_Q: object = False  # with more than dt and the params
     time_invariant: object = False  # linear, and with matrices that t does not change
+    converges: object = False  # whether only gaps and steps can change its covariance
+    by_adjoint: object = False  # whether Bryson and Frazier's smoother is tried first
+    elementary: object = None  # its functions, for SIMD lanes
     nonlinear: object = False  # in x, if only by a jump or an angle
     exact_readings: object = False
     may_be_exact: object = False  # also where one of the next two is zero
@@ -3047,8 +2978,7 @@ MEAN_ALONE, ANY_GAIN = looped(Form), looped(Joseph)
 
 RESULTS = (
     *("x", "P", "x_prior", "P_prior", "innovation", "innovation_cov"),
-    *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"),
-)
+    *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"),)
 NOT_KEPT = None  # so that a type checker lets any result be used as an array
 
 class BaseEstimate:
@@ -3075,8 +3005,7 @@ class BaseEstimate:
         parts = [
             f"{name}={value.shape if isinstance(value, np.ndarray) else value}"
             for name, value in vars(self).items()
-            if name != "_index"
-        ]
+            if name != "_index"]
         return f"Estimate({', '.join(parts)})"
 
     def to_pandas(self):
@@ -3095,20 +3024,17 @@ class BaseEstimate:
             (self.innovation, spec.measurements, "_innovation"),
             (self.nis, spec.sensors, "_nis"),
             (self.rejected, spec.sensors, "_rejected"),
-            (step_loglik, ["step_loglik"], ""),
-        ]
+            (step_loglik, ["step_loglik"], "")]
         columns = [
             pandas.Series(values[..., i].reshape(-1), name=name + suffix)
             for values, names, suffix in parts
             if values is not None
-            for i, name in enumerate(names)
-        ]
+            for i, name in enumerate(names)]
         table = pandas.concat(columns, axis=1)
         if self.x.ndim == 3:
             levels = [range(size) for size in self.x.shape[:2]]
             table.index = pandas.MultiIndex.from_product(
-                levels, names=["series", "row"]
-            )
+                levels, names=["series", "row"])
         elif self._index is not None:
             table.index = pandas.Index(self._index)
         return table
@@ -3169,6 +3095,7 @@ def bound(base, **attributes):
 class ModelFunctions:
     def __init__(self, spec):
         self.spec, self.Estimate = spec, bound(BaseEstimate, _spec=spec)
+        self._shortcuts = {}
 
     def __reduce__(self):
         """So that the functions pickle by name, for a pool of processes."""
@@ -3213,8 +3140,7 @@ def flattened(context, builder, kind, value):
         sizes = [
             builder.sext(builder.extract_value(part, axis), INDEX)
             for part in (array.shape, array.strides)
-            for axis in range(kind.ndim)
-        ]
+            for axis in range(kind.ndim)]
         return [array.data, *sizes]
     if isinstance(kind, numba.types.Number):
         wanted = numba.int64 if isinstance(kind, numba.types.Integer) else numba.float64
@@ -3235,39 +3161,34 @@ def rebuilt(kind, parts, trailing, builder):
     element = {32: ir.FloatType(), 64: DOUBLE}[bits] if is_float else ir.IntType(bits)
     return Block(parts[0], element, shape, strides)
 
-def traced(body, dtype, lanes=1, trailing=(), written=0):
+def traced(body, dtype, lanes=1, trailing=(), written=0, elementary=None):
     if numba.config.DISABLE_JIT:
         return functools.partial(interpreted, body, dtype)
-
     def generate(context, builder, signature, values):
         kinds = list(signature.args[0])
         groups = [
             flattened(context, builder, kind, builder.extract_value(values[0], i))
-            for i, kind in enumerate(kinds)
-        ]
+            for i, kind in enumerate(kinds)]
         flat = [part for group in groups for part in group]
         function = new_function(builder.module, flat)
         tracer = Tracer(function, dtype, simd_width(dtype), lanes)
         tracer.checks_bounds = bool(numba.config.BOUNDSCHECK)
-        parts = iter(function.args)
+        tracer.elementary, parts = elementary or {}, iter(function.args)
         with running_on(tracer):
             arguments = [
                 rebuilt(kind, [next(parts) for _ in group], sizes, tracer.builder)
                 for kind, group, sizes in zip(
-                    kinds, groups, trailing or [()] * len(kinds), strict=True
-                )
+                    kinds, groups, trailing or [()] * len(kinds), strict=True)
             ]
             tracer.finish(body(*arguments))
         return builder.call(function, flat)
-
     def typed(_, arguments):
         for i, kind in enumerate(arguments if written else ()):
             if not is_fit(kind, i < written):
                 raise TypeError(
                     f"a kernel cannot take {kind}: x and P must be writable arrays of "
                     "floats, z, u and params arrays of floats, and dt and t numbers; "
-                    "turn a tuple into an array, and test for None before the call"
-                )
+                    "turn a tuple into an array, and test for None before the call")
         return numba.int64(arguments), generate
 
     return intrinsic(typed)
@@ -3275,8 +3196,7 @@ def traced(body, dtype, lanes=1, trailing=(), written=0):
 def is_fit(kind, written):
     if not isinstance(kind, numba.types.Array):
         return isinstance(
-            kind, numba.types.Float | numba.types.Integer | type(numba.none)
-        )
+            kind, numba.types.Float | numba.types.Integer | type(numba.none))
     is_float = kind.dtype in (numba.float32, numba.float64)
     return is_float and kind.aligned and kind.ndim > 0 and (kind.mutable or not written)
 
@@ -3290,8 +3210,7 @@ def jitted(spec, function, label, names, cache=True, **options):
     config, versions = numba.config, (numba.__version__, llvmlite.__version__)
     cpu = (
         config.CPU_NAME or binding.get_host_cpu_name(), cpu_features(),
-        config.ENABLE_AVX,
-    )
+        config.ENABLE_AVX,)
     identity = spec.fingerprint, label, cpu, versions, config.BOUNDSCHECK
     digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
     twin.__qualname__ = f"{name}_{digest}"
@@ -3315,20 +3234,16 @@ def compiled(spec, body, label, example, *, lanes=1, nogil=True):
         numba.types.Array(numba.from_dtype(item.dtype), item.ndim, "C")
         if isinstance(item, np.ndarray)
         else numba.typeof(item)
-        for item in example
-    ]
+        for item in example]
     trailing = [np.shape(item)[2:] for item in example]
-    names, signature = (
-        {"BODY": traced(body, spec.dtype, lanes, trailing)},
-        (numba.types.Tuple(kinds),),
-    )
+    names = {"BODY": traced(body, spec.dtype, lanes, trailing, 0, spec.elementary)}
+    signature = (numba.types.Tuple(kinds),)
     options = {"nogil": nogil, "no_cfunc_wrapper": True, "_nrt": False}
     label = f"{label} {kinds} {trailing}"
     for attempt in ("as cached", "with the cache emptied", "with no cache"):
         cache = attempt != "with no cache"
         DISPATCHERS.append(
-            own := jitted(spec, run_body, label, names, cache, **options)
-        )
+            own := jitted(spec, run_body, label, names, cache, **options))
         try:
             if attempt == "with the cache emptied":  # of a file that was cut short
                 own.recompile()
@@ -3344,8 +3259,7 @@ def compiled(spec, body, label, example, *, lanes=1, nogil=True):
     raise RuntimeError(
         f"numba {numba.__version__} with llvmlite {llvmlite.__version__} cannot "
         f"compile {spec.name}, which was made for numba 0.62 to 0.68; install one of "
-        "those, or rebuild the module with a newer kfgen"
-    ) from failure
+        "those, or rebuild the module with a newer kfgen") from failure
 
 
 # --- Step: readings with gaps, and the sensors of a model taken together.
@@ -3458,17 +3372,14 @@ def exact_update(update, state, P, H, R, z):
         terms[j].append(slope * slope * P[i, i])
     # In a full R, any component may be exact once the others are known.
     exact = [
-        present(z[j]) & (R[j] == 0.0 if is_diagonal else True) for j in range(count)
-    ]
+        present(z[j]) & (R[j] == 0.0 if is_diagonal else True) for j in range(count)]
     least = math.tau * (share * share if state.factored else share)
     limits = vector(
-        where(e, least * summed(t), 0.0) for e, t in zip(exact, terms, strict=True)
-    )
+        where(e, least * summed(t), 0.0) for e, t in zip(exact, terms, strict=True))
     noisy = summed(where(present(z[j]), R[j], 0.0) for j in range(count) if is_diagonal)
     # A precise reading beside the exact one may rightly leave a variance that small.
     speck = (
-        share if state.factored else where(noisy > 0.0, share * share, share)
-    )
+        share if state.factored else where(noisy > 0.0, share * share, share))
     before = {k: snapshot(a) for k, a in arrays_of(state).items() if k in ("P", "U")}
     nis, normalisers = update()
 
@@ -3585,8 +3496,7 @@ class Track:
         if state.diffuse or not state.sequential or type(state) is Form:
             return update
         return functools.partial(
-            exact_update, update, state, self.covariance(), H, R, z
-        )
+            exact_update, update, state, self.covariance(), H, R, z)
 
     def condition(self, index, e, H, R, z):
         """The form's update by one group."""
@@ -3642,8 +3552,7 @@ def cases(z):
 # --- Kernels: the results that take all components at once, as the textbook has them.
 
 JOINT_RESULTS = frozenset(
-    ["innovation", "innovation_cov", "gain", "predictor_gain", "expected", "z_cov"]
-)
+    ["innovation", "innovation_cov", "gain", "predictor_gain", "expected", "z_cov"])
 
 class JointResults:
     """Made at a row's prediction, and written after its update."""
@@ -3837,6 +3746,7 @@ class Job(NamedTuple):
     lanes: object = 1
     kind: object = None  # a subclass to take the place of `Series`
     common: object = ()  # arrays that all lanes read as one
+    converges: object = False  # whether it looks out for a converged covariance
 
     @property
     def label(self):
@@ -3844,7 +3754,7 @@ class Job(NamedTuple):
         kind = self.kind or Series
         code = self.task.__name__, kind.__name__, scheme_label(self.scheme)
         options = self.uniform, bool(self.opening), self.covariance_only, self.lanes
-        return repr((*code, self.arrays, *options, self.common))
+        return repr((*code, self.arrays, *options, self.common, self.converges))
 
 def scheme_label(scheme):
     return f"{scheme.form.__name__} {scheme.blocks is not None}"
@@ -3858,8 +3768,7 @@ def series_kernel(job, numbers, tape, *arrays):
             name: array[0]
             if name in job.common
             else machine().series(array, first, control.stop)
-            for name, array in zip(job.arrays, arrays, strict=True)
-        }
+            for name, array in zip(job.arrays, arrays, strict=True)}
         series = (job.kind or Series)(job, data, control.rows, machine().scratch(tape))
         job.task(series, control.number)
         series.finish()
@@ -3915,7 +3824,10 @@ class Series:
     def filter(self, _=0):
         track, opening = self.tracks()
         begin = self.open_diffusely(opening, track, 0, self.rows) if opening else 0
-        for k in span(begin, self.rows):
+        self.forward_over(track, begin, self.rows)
+
+    def forward_over(self, track, first, stop):
+        for k in span(first, stop):
             self.forward(track, k)
 
     def tracks(self):
@@ -3955,13 +3867,15 @@ class Series:
             z = vector(z.gathered())
             for name in (name for name in ("z", "x", "P") if name in self.data):
                 (self.data[name]).prefetch_next(k, self.rows)
+        elif "P" in self.data and 64 < (size := self.spec.space.errors**2) <= 400:
+            machine().prefetch(self.data["P"], k * size, size)  # or its writes wait
         if self.scheme.blocks is not None:  # quicker here than in a pass beforehand
             track.health.check_readings(z)
         track.begin_row()
         for _ in only_if(moves):
             track.predict(row, z, gain)
             self.note_rough(track, k)
-        self.write(track, k, "x_prior", "P_prior")
+        self.predicted(track, k)
         joint = None
         if JOINT_RESULTS & set(self.data):
             joint = JointResults(track, row, self.data, k)
@@ -3971,6 +3885,9 @@ class Series:
         if joint:
             joint.write(dense(used), gain, lambda: self.following(k))
         self.write(track, k, "x", "" if track.state.linked else "P")
+
+    def predicted(self, track, k):
+        self.write(track, k, "x_prior", "P_prior")
 
     def following(self, k):
         """The step that leads out of row k. The last row repeats its own."""
@@ -4047,13 +3964,13 @@ class BackwardSweep:
     """Goes back from the last row that is known, one packed state at a time."""
 
     def __init__(self, spec, scheme, data):
-        self.space, self.data = spec.space, data
+        self.spec, self.space, self.data = spec, spec.space, data
         self.row = new_owner(spec, scheme, scheme.form)
         backward = DiffuseBackwardPass if scheme.form.diffuse else BackwardPass
         self.backward = new_owner(spec, scheme, backward)
         self.run = functools.partial(run_stage, spec, scheme)
 
-    def begin(self, packed):
+    def begin(self, packed, is_last=True):
         unpack([self.row], packed)
         self.run(self.backward.begin, self.row)
 
@@ -4068,39 +3985,48 @@ class BackwardSweep:
 def begun(series):
     return series.begun(), BackwardSweep(series.spec, series.scheme, series.data)
 
-def interval_task(series, length):
-    """The tape holds `length` rows, and then the state at each such piece's start.
+def turns(series, carried, begin, length):
+    """A loop over pieces: first row, stop, whether it is last, and whether to go back.
 
-    On the way back each piece but the last is filtered again.
+    The tape holds `length` rows, and then the state at each such piece's start. On the
+    way back each piece but the last is filtered again.
     """
-    (track, opening), tape, likelihood = series.tracks(), series.tape, series.likelihood
-    sweep = BackwardSweep(series.spec, series.scheme, series.data)
-    carried = [track.state, track.coupling, opening and opening.state]
-    early = opening and OpeningSweep(series.spec, opening.scheme, series.data)
-    last_piece = (series.rows - 1) // length
+    tape, likelihood = machine().in_one_row(series.tape), series.likelihood
+    size, end = packed_size(carried), length * series.tape.shape[1]
+    last_piece = larger(series.rows - begin - 1, 0) // length
     deviance, product = variable(0.0, wide=True), variable(1.0, wide=True)
     for turn in span(2 * last_piece + 1):
         piece = smaller(turn, 2 * last_piece - turn)
-        first, stop = piece * length, smaller((piece + 1) * length, series.rows)
+        first = begin + piece * length
         for _ in only_if(turn < last_piece):
-            pack(carried, tape[length + piece])
+            pack(carried, machine().window(tape, end + piece * size, size))
         for _ in only_if(turn > last_piece):
-            unpack(carried, tape[length + piece])
+            unpack(carried, machine().window(tape, end + piece * size, size))
+        stop = smaller(first + length, series.rows)
+        yield first, stop, turn == last_piece, turn >= last_piece
+        for _ in only_if(turn == last_piece):
+            deviance.value = likelihood.deviance.value
+            product.value = likelihood.product.value
+    likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
+
+def interval_task(series, length):
+    (track, opening), tape = series.tracks(), series.tape
+    sweep = BackwardSweep(series.spec, series.scheme, series.data)
+    carried = [track.state, track.coupling, opening and opening.state]
+    early = opening and OpeningSweep(series.spec, opening.scheme, series.data)
+    for first, stop, is_last, goes_back in turns(series, carried, 0, length):
         begin = series.open_diffusely(opening, track, first, stop) if opening else first
         for k in span(begin, stop):
             series.forward(track, k)
             pack([track.state], tape[k - first])
-        for _ in only_if(turn == last_piece):
-            deviance.value = likelihood.deviance.value
-            product.value = likelihood.product.value
+        for _ in only_if(is_last):
             sweep.begin(tape[stop - 1 - first])
-        for _ in only_if((turn >= last_piece) & series.is_sound()):
+        for _ in only_if(goes_back & series.is_sound()):
             for k in span(stop - 1, begin - 1, -1):
                 sweep.pass_over(tape[k - first], k)
             if early:
                 for k in span(begin - 1, first - 1, -1):
                     early.follow(sweep, tape[k - first], k, k + 1 == series.rows)
-    likelihood.deviance.value, likelihood.product.value = deviance.value, product.value
 
 class OpeningSweep(BackwardSweep):
     """Over the rows of a diffuse start, up to the one at which it collapsed."""
@@ -4108,7 +4034,7 @@ class OpeningSweep(BackwardSweep):
     def follow(self, later, packed, k, is_last):
         unpack([row := self.row], packed)
         for _ in only_if(is_last | ~row.is_open()):
-            self.backward.begin(row)
+            self.begin(packed, is_last)
             for _ in only_if(~is_last):
                 self.backward.take_over(later.backward)
         self.pass_over(packed, k)
@@ -4119,8 +4045,7 @@ class RowInResults:
     def __init__(self, series, k):
         self.x, self.P = series.data["x"][k], series.data["P"][k]
         self.rest, self.shape = (
-            series.tape[k], (state_size(series.spec, series.scheme),),
-        )
+            series.tape[k], (state_size(series.spec, series.scheme),),)
 
     def __len__(self):
         return self.shape[0]
@@ -4246,8 +4171,7 @@ def act(spec, scheme, memory, z, dt, action):
         status.value = FAILED
     for group in spec.groups:
         infinite = each(
-            lambda v: where(abs(v) == math.inf, v, math.nan), track.part(z, group)
-        )
+            lambda v: where(abs(v) == math.inf, v, math.nan), track.part(z, group))
         for _ in only_if(any_present(infinite), rare=True):
             status.value = REFUSED
     memory[at.distance] = distance.value
@@ -4309,8 +4233,7 @@ def has_shape(array, *shape, needed=True):
     if len(getattr(array, "shape", ())) != len(shape):
         return False
     return functools.reduce(
-        lambda a, b: a & b, (a == b for a, b in zip(array.shape, shape, strict=True))
-    )
+        lambda a, b: a & b, (a == b for a, b in zip(array.shape, shape, strict=True)))
 
 def step_in_place(spec, x, P, z, u, dt, t, params, carry):
     """Predict, or with a z update."""
@@ -4324,8 +4247,7 @@ def step_in_place(spec, x, P, z, u, dt, t, params, carry):
         has_shape(z, len(spec.measurements), needed=False),
         has_shape(u, len(spec.inputs), needed=bool(inputs)),
         has_shape(params, len(spec.params), needed=False),
-        has_shape(carry, carry_size(spec), needed=bool(spec.correlated)),
-    ]
+        has_shape(carry, carry_size(spec), needed=bool(spec.correlated))]
     status = machine().counter(REFUSED)
     if any(check is False for check in checks):
         return status.value
@@ -4333,11 +4255,9 @@ def step_in_place(spec, x, P, z, u, dt, t, params, carry):
         values = (
             spec.params.values()
             if params is None
-            else (params[i] for i in range(len(spec.params)))
-        )
+            else (params[i] for i in range(len(spec.params))))
         known = vector(
-            number(0.0 if u is None else u[i]) for i in range(len(spec.inputs))
-        )
+            number(0.0 if u is None else u[i]) for i in range(len(spec.inputs)))
         time = number(t, wide=True)
         row = Row(known, dt, time, time, vector(map(number, values)))
         x, P = machine().sized(x, size), machine().sized(P, n, n)
@@ -4401,8 +4321,7 @@ def base_update_kernel(x, P, z, u=None, dt=None, t=0.0, params=None, carry=None)
 MISUSE = (
     "an argument is missing or wrong: x (n,), P (n, n), z (m,), u (p,) and params must "
     "be float arrays of the model's sizes, dt must not be negative, and a model with "
-    "correlated noise needs carry=np.zeros(CARRY_SIZE)"
-)
+    "correlated noise needs carry=np.zeros(CARRY_SIZE)")
 BREAKDOWN = "the step failed and changed nothing; `filter` on the same data says why"
 
 def public_kernel(spec, function):
@@ -4424,19 +4343,16 @@ def as_floats(value, name, dtype=np.float64):
             value = (
                 value.to_numpy()
                 if value.to_numpy().dtype != object
-                else (value.astype(object).where(~value.isna(), None).to_numpy())
-            )
+                else (value.astype(object).where(~value.isna(), None).to_numpy()))
         elif isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
             value = np.ma.stack(value)
         array = np.asanyarray(value)
         if np.ma.isMaskedArray(array):
             hidden = np.ma.getmaskarray(array)
             return np.where(
-                hidden, np.nan, as_floats(np.ma.filled(array, 0), name, dtype)
-            )
+                hidden, np.nan, as_floats(np.ma.filled(array, 0), name, dtype))
         text = array.dtype == object and any(
-            isinstance(v, str | bytes) for v in array.flat
-        )
+            isinstance(v, str | bytes) for v in array.flat)
         if text or array.dtype.kind not in "biufO":
             raise TypeError(f"it holds {'text' if text else array.dtype}")
         with np.errstate(over="ignore"):
@@ -4461,14 +4377,12 @@ def by_name(table, names, name):
     for wanted in names:
         if have.count(wanted) != 1:
             raise ValueError(
-                f"{name} must have one column named {wanted!r}, but has {have}"
-            )
+                f"{name} must have one column named {wanted!r}, but has {have}")
     columns = [as_floats(table[keys[n]], f"{name}[{n!r}]") for n in names]
     if len({column.shape for column in columns}) > 1:
         shapes = {n: column.shape for n, column in zip(names, columns, strict=True)}
         raise ValueError(
-            f"the columns of {name} must have one shape, but have {shapes}"
-        )
+            f"the columns of {name} must have one shape, but have {shapes}")
     return np.stack(columns, axis=-1)
 
 def as_rows(value, names, name, *leading, dtype=np.float64):
@@ -4483,14 +4397,12 @@ def as_rows(value, names, name, *leading, dtype=np.float64):
             return array.reshape(shape)
     raise ValueError(
         f"{name} must have shape {spelt([(*sizes, len(names)) for sizes in leading])}, "
-        f"for {', '.join(names)}, but has shape {array.shape}"
-    )
+        f"for {', '.join(names)}, but has shape {array.shape}")
 
 def fits(shape, wanted):
     return len(shape) == len(wanted) and all(
         size == goal or isinstance(goal, str)
-        for size, goal in zip(shape, wanted, strict=True)
-    )
+        for size, goal in zip(shape, wanted, strict=True))
 
 def spelt(shapes):
     return " or ".join(dict.fromkeys(str(shape).replace("'", "") for shape in shapes))
@@ -4498,8 +4410,7 @@ def spelt(shapes):
 def shaped(array, name, *shapes):
     if not any(fits(array.shape, shape) for shape in shapes):
         raise ValueError(
-            f"{name} must have shape {spelt(shapes)}, but has shape {array.shape}"
-        )
+            f"{name} must have shape {spelt(shapes)}, but has shape {array.shape}")
     return array
 
 def alike(array, aspect=np.asarray):
@@ -4519,8 +4430,7 @@ def refuse_rows(bad, fault):
 def as_count(value, name, least=0):
     if not (type(value) is int or isinstance(value, np.integer)) or value < least:
         raise ValueError(
-            f"{name} must be a whole number, {least} or more, not {value!r}"
-        )
+            f"{name} must be a whole number, {least} or more, not {value!r}")
     return int(value)
 
 def refuse_unknown(name, known, where):
@@ -4529,16 +4439,14 @@ def refuse_unknown(name, known, where):
         hint = f" (did you mean {close[0]!r}?)" if close else ""
         raise ValueError(
             f"{where} names {name!r}{hint}, which is not one of: "
-            f"{', '.join(known) or 'there are none'}"
-        )
+            f"{', '.join(known) or 'there are none'}")
 
 def require_inputs(spec, u, needed):
     if u is not None and not spec.inputs:
         raise ValueError(f"u was given, but {spec.name} has no inputs")
     if u is None and needed:
         raise ValueError(
-            f"u is missing; {spec.name} has the inputs {', '.join(spec.inputs)}"
-        )
+            f"u is missing; {spec.name} has the inputs {', '.join(spec.inputs)}")
 
 def as_params(spec, params, series=None):
     if params is not None and not hasattr(params, "items"):
@@ -4598,20 +4506,17 @@ def default_step(spec, dt):
         if dt is not None:
             raise ValueError(
                 f"dt was given, but {spec.name} never mentions dt and takes one step "
-                "a row; leave it out, or write the model with kfgen.dt"
-            )
+                "a row; leave it out, or write the model with kfgen.dt")
         return spec.dt or 1.0
     if dt is None and spec.dt is None:
         raise ValueError(
             f"{spec.name} has no default step; pass dt or timestamps, or give the "
-            "model a dt"
-        )
+            "model a dt")
     return spec.dt if dt is None else dt
 
 def make_clock(spec, dt, t, t0, start, shapes):
     if not (
-        start is None or (isinstance(start, str) and start in ("predict", "update"))
-    ):
+        start is None or (isinstance(start, str) and start in ("predict", "update"))):
         raise ValueError(f"start must be 'predict' or 'update', not {start!r}")
     predicts = start != "update"
     if t is not None:
@@ -4629,8 +4534,7 @@ def make_clock(spec, dt, t, t0, start, shapes):
     used = (clock[..., MOVES] > 0) | (steps.ndim == 0) | ("dt" in spec.uses.sensors)
     valid = (clock[..., STEP] >= 0) & (clock[..., STEP] < np.inf)
     refuse_rows(
-        used & ~valid, "dt must be finite and not negative, but is not in {row}"
-    )
+        used & ~valid, "dt must be finite and not negative, but is not in {row}")
     if not timeless:
         origin = shaped(as_seconds(0.0 if t0 is None else t0, "t0"), "t0", ())
         if not np.isfinite(origin):
@@ -4639,8 +4543,7 @@ def make_clock(spec, dt, t, t0, start, shapes):
         # Counting equal steps rounds once, where adding them would drift.
         counted = np.cumsum(clock[..., MOVES], axis=1) * clock[..., STEP]
         clock[..., ENDS] = origin + (
-            np.cumsum(taken, axis=1) if steps.ndim else counted
-        )
+            np.cumsum(taken, axis=1) if steps.ndim else counted)
         clock[:, :1, BEGINS], clock[:, 1:, BEGINS] = origin, clock[:, :-1, ENDS]
     return clock
 
@@ -4653,20 +4556,17 @@ def stamped_clock(times, t0, predicts):
         kinds = {"f" if a.dtype.kind == "i" else a.dtype.kind for a in (given, times)}
         if len(kinds) > 1 or not np.isfinite(given).all():
             raise ValueError(
-                f"t0 must be finite and of the same kind as t, but is {t0!r}"
-            )
+                f"t0 must be finite and of the same kind as t, but is {t0!r}")
         if not predicts and (given != origin).any():
             raise ValueError(
-                "with start='update' the start holds at t[0]; leave out t0"
-            )
+                "with start='update' the start holds at t[0]; leave out t0")
         origin = np.broadcast_to(given, (len(times), 1))
     moments = np.concatenate([origin, times], axis=1)
     clock = np.empty((*times.shape, 4))
     clock[..., STEP] = as_seconds(np.diff(moments), "t")
     refuse_rows(
         clock[..., STEP] < 0,
-        "t must not decrease or come before t0, but does in {row}; sort by time",
-    )
+        "t must not decrease or come before t0, but does in {row}; sort by time",)
     seconds = as_seconds(moments - origin if times.dtype.kind == "M" else moments, "t")
     clock[..., BEGINS], clock[..., ENDS] = seconds[:, :-1], seconds[:, 1:]
     clock[..., MOVES] = clock[..., STEP] > 0
@@ -4717,16 +4617,14 @@ def warn_of_restart(t, t0, P0):
     if (t0 is not None or np.ndim(P0) > 1) and as_times(t, "t").dtype.kind == "M":
         warn(
             "with dates, kfgen.t starts at 0 in each call, so a run that goes on from "
-            "another is out of step; pass t and t0 as seconds since one date"
-        )
+            "another is out of step; pass t and t0 as seconds since one date")
 
 
 # --- Host: saying why a kernel failed.
 
 NOT_FINITE = (
     "is not finite there: the model has a pole, leaves a function's domain or "
-    "overflows; start nearer the truth, or guard the expression with Max or Piecewise"
-)
+    "overflows; start nearer the truth, or guard the expression with Max or Piecewise")
 
 def all_finite(*arrays):
     return all(np.isfinite(np.asarray(dense(array))).all() for array in arrays)
@@ -4734,8 +4632,7 @@ def all_finite(*arrays):
 def noise_failure(spec, place, name, x, row, time):
     noises = spec.changing_noises(x, row.u, row.dt, time, row.params)
     if name not in noises or not (
-        fault := covariance_fault(np.asarray(dense(noises[name])))
-    ):
+        fault := covariance_fault(np.asarray(dense(noises[name])))):
         return None
     kind = FilterError if "x" in spec.uses.noises[name] else ValueError
     return kind(f"in {place}, {name} {fault}")
@@ -4754,8 +4651,7 @@ def failure(spec, place, x, row, moves, z):
             if not all_finite(f, F, Q, *slope or ()):
                 stiff = ", or take shorter steps" * ("dt" in spec.uses.model)
                 return FilterError(
-                    f"{failed}: the motion, or its Jacobian, {NOT_FINITE}{stiff}"
-                )
+                    f"{failed}: the motion, or its Jacobian, {NOT_FINITE}{stiff}")
             x = np.asarray(dense(f))
         for group in spec.groups:
             measured = group.at(x, row)
@@ -4766,22 +4662,18 @@ def failure(spec, place, x, row, moves, z):
                 if not seen.size:
                     continue
                 if error := noise_failure(
-                    spec, place, f"R of sensor {name!r}", x, row, row.time
-                ):
+                    spec, place, f"R of sensor {name!r}", x, row, row.time):
                     return error
                 if not all_finite(h[seen], H[seen]):
                     return FilterError(
-                        f"{failed}: sensor {name!r}, or its Jacobian, {NOT_FINITE}"
-                    )
+                        f"{failed}: sensor {name!r}, or its Jacobian, {NOT_FINITE}")
     remedy = (
-        "give the readings some noise (R > 0), or drop an exact one that is redundant"
-    )
+        "give the readings some noise (R > 0), or drop an exact one that is redundant")
     if not spec.filter.usual.form.factored:
         remedy = f"build with form='sqrt', use a smaller P0 or inf, or {remedy}"
     return FilterError(
         f"{failed}: a covariance became singular or indefinite, or a number "
-        f"overflowed; {remedy}"
-    )
+        f"overflowed; {remedy}")
 
 
 # --- Host: memory for results.
@@ -4827,8 +4719,7 @@ def allocated(name, shape, dtype):
     except (MemoryError, ValueError, OSError):
         raise MemoryError(
             f"{name}, of shape {shape}, needs {size / 1e9:,.1f} GB; ask for less with "
-            "keep=, or pass fewer rows or series at a time"
-        ) from None
+            "keep=, or pass fewer rows or series at a time") from None
     flat = np.frombuffer(block, dtype, count)  # the base of every view
     weakref.finalize(flat, set_aside, block).atexit = False
     return flat.reshape(shape)
@@ -4850,8 +4741,7 @@ def as_keep(spec, keep):
         return checked_keep(spec, frozenset(keep))
     except TypeError:
         raise ValueError(
-            f"keep must name results, as in ('P', 'loglik'), not {keep!r}"
-        ) from None
+            f"keep must name results, as in ('P', 'loglik'), not {keep!r}") from None
 
 @functools.cache
 def checked_keep(spec, names):
@@ -4866,8 +4756,7 @@ def row_shapes(spec, kept):
     return {
         name: None if axes is None else tuple(sizes[axis] for axis in axes)
         for name, axes in AXES.items()
-        if name in kept
-    }
+        if name in kept}
 
 def new_results(spec, kept, series, rows):
     results = {}
@@ -4896,8 +4785,7 @@ def failure_summary(failed_at, first=None):
     return (
         f"{len(failed)} of {among} failed, first series {(first or 0) + failed[0]} in "
         f"row {int(failed_at[failed[0]])}; they are NaN and marked in `failed`. "
-        "Filter one alone to see why."
-    )
+        "Filter one alone to see why.")
 
 def warn_failed(failed_at):
     warn(failure_summary(failed_at), RuntimeWarning)
@@ -4906,6 +4794,7 @@ def warn_failed(failed_at):
 # --- Host: running a job's kernel, on several threads if that pays.
 
 KERNELS = {}
+LONGEST_TAPE = 2**21  # numbers; beyond it, a second pass is worth the memory saved
 OPERATIONS_A_THREAD = 3e6  # less is done before a thread has started
 OPERATIONS_UNWATCHED = 3e8  # more runs beside the main thread, which sees Ctrl-C
 
@@ -4921,6 +4810,10 @@ class Extent(NamedTuple):
     passes: object = 1  # over each row
     tape_width: object = None  # if not that of a whole state
 
+def in_pieces(rows, width, longest=LONGEST_TAPE):
+    length = max(1, rows) if rows * width <= longest else math.isqrt(rows)
+    return Extent(length, length + rows // length, 5)
+
 def new_tape(job, extent):
     spec = job.spec
     if not extent.tape_rows:
@@ -4931,42 +4824,36 @@ def new_tape(job, extent):
     shape = (extent.tape_rows, width, job.lanes)
     return allocated("the smoother's record", shape, spec.dtype)
 
-def launch(job, arrays, series, rows, extent, threads):
-    control = np.array(Control(0, 0, series, rows, extent.number), np.int64)
-    spec, tape = job.spec, new_tape(job, extent)
-    kernel = KERNELS.get(job)
-    if kernel is None:
-        body = functools.partial(series_kernel, job)
-        kernel = KERNELS[job] = compiled(
-            spec, body, job.label, (control, tape, *arrays), lanes=job.lanes
-        )
-    work = spec.operations * series * rows * extent.passes
-    if threads is None:
-        cores = (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count()
-        )
-        threads = max(1, min(cores or 1, int(work / OPERATIONS_A_THREAD)))
-    batches = -(-series // job.lanes)
-    threads = min(threads, batches)
-    watched = work > OPERATIONS_UNWATCHED or bool(spec.flow)
-    if threads == 1 and not watched:
-        check_status(kernel((control, tape, *arrays)))
-        return
-    ends = [min(series, batches * i // threads * job.lanes) for i in range(threads + 1)]
-    calls = [
-        (
-            np.array(Control(0, first, stop, rows, extent.number), np.int64),
-            new_tape(job, extent) if first else tape, *arrays,
-        )
-        for first, stop in itertools.pairwise(ends)
-    ]
-    run_on_threads(kernel, calls, watched)
+class Launch:
+    def __init__(self, job, arrays, series, rows, extent, threads):
+        spec, batches = job.spec, -(-series // job.lanes)
+        work = spec.operations * series * rows * extent.passes
+        if threads is None:
+            affinity = getattr(os, "sched_getaffinity", None)
+            cores = len(affinity(0)) if affinity else os.cpu_count()
+            threads = max(1, min(cores or 1, int(work / OPERATIONS_A_THREAD)))
+        threads = min(threads, batches)
+        self.is_watched = work > OPERATIONS_UNWATCHED or bool(spec.flow)
+        ends = (
+            min(series, batches * i // threads * job.lanes) for i in range(threads + 1))
+        controls = [
+            Control(0, *pair, rows, extent.number) for pair in itertools.pairwise(ends)]
+        self.calls = [
+            (np.array(c, np.int64), new_tape(job, extent), *arrays) for c in controls]
+        if job not in KERNELS:
+            body = functools.partial(series_kernel, job)
+            KERNELS[job] = compiled(
+                spec, body, job.label, self.calls[0], lanes=job.lanes)
+        self.kernel = KERNELS[job]
+    def __call__(self):
+        if self.is_watched or len(self.calls) > 1:
+            calls = [(control.copy(), *rest) for control, *rest in self.calls]
+            run_on_threads(self.kernel, calls, self.is_watched)
+        else:
+            check_status(self.kernel(self.calls[0]))
 
 def run_on_threads(kernel, calls, watched):
     errors = []
-
     def work(call):
         try:
             check_status(kernel(call))
@@ -4992,14 +4879,15 @@ def run_on_threads(kernel, calls, watched):
 
 # --- Host: the readings of whole series, checked.
 
+STRETCH = 64  # rows
+
 def as_readings(spec, z, many):
     names = spec.measurements
     if not (
         type(z) is np.ndarray
         and z.dtype == spec.dtype
         and z.flags.carray
-        and z.shape[1 + many :] == (len(names),)
-    ):
+        and z.shape[1 + many :] == (len(names),)):
         z = as_rows(z, names, "z", ("N", "T") if many else ("T",), dtype=spec.dtype)
     return z if many else z[None]
 
@@ -5011,6 +4899,13 @@ def refuse_infinite(z):
             large = ", or a number beyond float32" * (z.dtype == "float32")
             fault = f"z holds inf in {{row}}{large}; mark a missing reading with NaN"
             refuse_rows(np.isinf(z).any(axis=2), fault)
+
+def may_converge(spec, z):
+    if not (spec.converges and len(z) and z.shape[1] >= 4 * STRETCH):
+        return False
+    count = z.shape[1] // STRETCH
+    sample = z[0, : count * STRETCH].reshape(count, -1)[count // 16 :: 1 + count // 8]
+    return not np.isnan(np.maximum.reduce(sample, 1)).all()
 
 def uniform_readings(spec, value, steps, series=1):
     shape = (series, as_count(steps, "steps"), len(spec.measurements))
@@ -5038,8 +4933,7 @@ def stationary_start(spec, row):
     if set(spec.uses.dynamics) - {"dt"}:
         raise ValueError(
             "P0='stationary' needs linear dynamics whose matrices depend on neither "
-            "inputs nor time; give P0 as a covariance"
-        )
+            "inputs nor time; give P0 as a covariance")
     _, F, Q, _ = spec.motion(spec).step(zeros(spec.space.size), row)
     return dense(F), stationary_covariance(dense(F), dense(Q))
 
@@ -5063,18 +4957,15 @@ def check_noises(spec, params, dt):
     n, p = spec.space.size, len(spec.inputs)
     with running_on(NumpyMachine()):
         noises = spec.changing_noises(
-            np.zeros(n), np.zeros(p), np.float64(dt), np.float64(0), params.T
-        )
+            np.zeros(n), np.zeros(p), np.float64(dt), np.float64(0), params.T)
     for name, entries in noises.items():
         if set(spec.uses.noises[name]) <= {"dt"} and (
-            fault := covariance_fault(by_series(entries))
-        ):
+            fault := covariance_fault(by_series(entries))):
             shown = dict(zip(spec.params, params[0].tolist(), strict=True))
             at = (
                 f"at params {shown}"
                 if len(params) == 1
-                else f"series {first_faulty(by_series(entries))}"
-            )
+                else f"series {first_faulty(by_series(entries))}")
             raise ValueError(f"{name} {fault} ({at})")
 
 @functools.cache
@@ -5100,13 +4991,11 @@ def stationary_covariances(spec, params, dt):
         poles, modes = np.linalg.eig(np.nan_to_num(F))
         if (lasting := np.abs(poles) >= 1 - 1e-12).any() or not np.isfinite(P).all():
             culprits = named_states(
-                spec, (np.abs(modes[:, lasting]) > 1e-8).any(axis=1)
-            )
+                spec, (np.abs(modes[:, lasting]) > 1e-8).any(axis=1))
             place = f" in series {len(results)}" * (count > 1)
             raise NoSteadyStateError(
                 "P0='stationary' needs stable dynamics, but these states do not decay"
-                f"{place}: {culprits}; give P0 as a covariance, with inf for them"
-            )
+                f"{place}: {culprits}; give P0 as a covariance, with inf for them")
         results.append(P)
     return np.array(results)
 
@@ -5115,8 +5004,7 @@ def as_mean(spec, x, name, series):
     array = (
         by_name(x, spec.states, name)
         if column_names(x) is not None
-        else as_floats(x, name)
-    )
+        else as_floats(x, name))
     if series is None and array.shape in ((n, 1), (1, n)):
         array = array.reshape(n)
     shaped(array, name, (n,), (), *([] if series is None else [(series, n)]))
@@ -5147,8 +5035,7 @@ def make_start(spec, x0, P0, params, dt, series=None):
         raise ValueError(f"P0 must be a covariance or 'stationary', not {P0!r}")
     if len(params) == 1 and isinstance(dt, float):
         x, P = shared_defaults(
-            spec, tuple(params[0].tolist()), dt, x0 is None, P0 is None
-        )
+            spec, tuple(params[0].tolist()), dt, x0 is None, P0 is None)
     else:
         x, P = defaults_at(spec, params, dt, x0 is None, P0 is None)
     if isinstance(P0, str):
@@ -5189,6 +5076,226 @@ def scheme_for(schemes, P):
     return diffuse_scheme(schemes) if np.isinf(P).any() else finite_scheme(schemes, P)
 
 
+# --- Kernels: a covariance pass that many series share, and their passes of means
+# alone.
+#
+# The first records each update. For a group's innovation e, the independent innovations
+# are `e @ mixing`, and the mean moves by those times `gains`. A smoother's `links` are
+# U. With a diffuse start, `opening` holds a row's further deviance, and whether it was
+# open.
+
+UPDATE_RECORD = ("mixing", "gains", "precisions", "normalisers")
+
+def record_shapes(spec, linked=False, diffuse=False):
+    n, m = spec.space.errors, len(spec.measurements)
+    widest = max(group.stop - group.first for group in spec.groups)
+    link = n * linked * (1 + diffuse)
+    shapes = {"mixing": (m, widest), "gains": (m, n + link)}
+    shapes |= {"precisions": (m,), "normalisers": (m,)}
+    shapes |= {"opening": (2,)} if diffuse else {}
+    return shapes | ({"links": (link, n + link)} if linked else {})
+
+class RecordedTrack(Track):
+    """A track with one row of the record at hand."""
+
+
+    def turn_to(self, data, k):
+        self.record = {n: data[n][k] for n in (*UPDATE_RECORD, "opening") if n in data}
+
+    def record_of(self, index):
+        """The arrays of `UPDATE_RECORD` for one group."""
+        first, stop = self.spec.groups[index].first, self.spec.groups[index].stop
+        mixing, *others = (self.record[name][first:stop] for name in UPDATE_RECORD)
+        return [mixing[:, : stop - first], *others]
+
+class CovarianceTrack(RecordedTrack):
+    def condition(self, index, e, H, R, z):
+        state, count = self.state, len(z)
+        mixing, gains, precisions, normalisers = self.record_of(index)
+        r, rows, unit = decorrelate(dense(R), dense(z), dense(H), identity(count))
+        K = zeros(count, state.width)
+        for j in span(count):
+            seen = present(z[j])
+            K[j], precisions[j], normaliser = state.update_scalar(rows[j], r[j], seen)
+            normalisers[j] = where(seen, normaliser, 1.0)
+        state.symmetrise()
+        gains[:] = K
+        mixing[:] = solve_transposed(K[:, : state.errors] @ rows.T, unit).T
+        return zeros(count), dense(normalisers)
+
+    def settle(self, is_regular):
+        if isinstance(self.state, Diffuse):
+            self.record["opening"][1] = where(self.state.is_open(), 1.0, 0.0)
+            self.record["opening"][0] = self.state.settle(is_regular)
+        return 0.0  # the series count it
+
+class MeanTrack(RecordedTrack):
+    def __init__(self, spec, scheme):
+        super().__init__(spec, scheme)
+        # Those of the decorrelated errors, and of a diffuse start's unknowns.
+        self.drifts = [new_vector(spec.space.errors, scheme.blocks) for _ in range(2)]
+        self.joined = within_blocks(spec.space.errors, scheme.blocks)
+
+    def begin_row(self):
+        for drift in self.drifts:
+            assign(drift, Entries(drift.shape, {}))
+
+    def settle(self, is_regular):
+        return self.record["opening"][0] if "opening" in self.record else None
+
+    def condition(self, index, e, H, R, z):
+        mixing, gains, precisions, normalisers = self.record_of(index)
+        x, size, seen = self.state.x, self.space.errors, np.zeros(H.shape, bool)
+        for place in entries_of(H):
+            seen[place] = True
+        correlated = len(R.shape) > 1
+        moved = (seen | (correlated & seen.any(axis=0))) @ self.joined
+        mixed = np.triu(moved @ moved.T | correlated) | np.eye(len(z), dtype=bool)
+        own = row_times(zero_in_gaps(e, z), mixing, mixed)
+        assign(x, self.space.retract(x, row_times(own, gains[:, :size], moved)))
+        self.add_drifts(own, gains, moved)
+        self.innovations = own
+        nis = each(lambda e, precision: e * precision * e, own, precisions)
+        return nis, each(lambda _, normaliser: normaliser, own, normalisers)
+
+    def add_drifts(self, row, links, pattern):
+        """Add row @ links, of which the first n columns are the state's."""
+        n = self.space.errors
+        for drift, at in zip(self.drifts, range(n, links.shape[1], n), strict=False):
+            for _ in only_if(at == n or self.record["opening"][1] > 0.0):
+                change = row_times(row, links[:, at : at + n], pattern)
+                assign(drift, combined(operator.add, drift, change))
+
+def row_times(row, matrix, pattern):
+    """row @ matrix. A row that lists its entries meets only those in the pattern."""
+    if not isinstance(row, Entries):
+        return times(matrix.T, row)
+    entries = {(j, i): matrix[i, j] for i, j in np.argwhere(pattern).tolist()}
+    return times(Entries(matrix.shape[::-1], entries), row)
+
+class RecordedSeries(Series):
+    def forward(self, track, k):
+        track.turn_to(self.data, k)
+        super().forward(track, k)
+
+class CovariancePass(RecordedSeries):
+    def new_track(self, scheme):
+        return CovarianceTrack(self.spec, scheme, covariance_only=True)
+
+    def forward(self, track, k):
+        super().forward(track, k)
+        if isinstance(track.state, ForwardPass):
+            self.data["links"][k] = track.state.factor()
+
+class MeanPass(RecordedSeries):
+    def new_track(self, scheme):
+        return MeanTrack(self.spec, scheme)
+
+def smooth_means(series, number):
+    """The means of `BackwardPass`. The tape holds each row's x, and then its drifts."""
+    track, data = series.begun(), series.data
+    x, space, n = track.state.x, track.space, track.space.errors
+    drifts = track.drifts[: 1 + ("opening" in data)]
+    taped, means = [x, *drifts], [new_vector(n, series.scheme.blocks) for _ in drifts]
+    for k in span(series.rows):
+        series.forward(track, k)
+        for i, array in enumerate(taped):
+            pack([array], series.tape[len(taped) * k + i])
+    for k in span(series.rows - 1, -1, -1):
+        machine().checkpoint()
+        track.turn_to(data, k)
+        for i, array in enumerate(taped):
+            unpack([array], series.tape[len(taped) * k + i])
+        for i, mean in enumerate(means):
+            for _ in only_if(i == 0 or track.record["opening"][1] > 0.0):
+                links = data["links"][k, i * n : (i + 1) * n]
+                loaded = track.joined if i else np.triu(track.joined)
+                assign(x, space.retract(x, row_times(mean, links[:, :n], loaded)))
+                track.add_drifts(mean, links, track.joined)
+        space.normalise(x)
+        put(data["x"][k], x)
+        for mean, drift in zip(means, drifts, strict=True):
+            assign(mean, drift)
+
+
+# --- Kernels: a filter that leaves a converged covariance alone, until a row differs.
+
+class SteadyTrack(MeanTrack):
+    """The means, under the record of one more row of a converged track."""
+
+    @compactly()
+    def take_over(self, track, row, z):
+        spec, form = self.spec, track.scheme.form
+        probe = CovarianceTrack(spec, looped(form if form.sequential else Joseph), True)
+        shapes = record_shapes(spec).items()
+        self.record = probe.record = {name: zeros(*shape) for name, shape in shapes}
+        self.motion = probe.motion = track.motion
+        probe.restore(track.saved())
+        probe.predict(row, z)
+        self.prior = copied(probe.covariance())
+        probe.update(z, row, lambda outcome: None)
+        self.P = self.posterior = copied(probe.covariance())
+        assign(self.state.x, track.state.x)
+
+    def covariance(self):
+        return self.P
+
+    def begin_row(self):
+        self.P = self.prior
+
+    def settle(self, is_regular):
+        self.P = self.posterior
+
+class ConvergingSeries(Series):
+    convergence = None
+
+    def differs(self, k):
+        """Whether row k has a gap, or another step than the row before."""
+        z = self.data["z"][k]
+        readings = vector(z[j] for j in range(len(z))) if len(z) <= 16 else z
+        differs = ~present(total_of(readings))
+        if not self.job.uniform:
+            (row, moves), (last, _) = self.row(k), self.row(larger(k - 1, 0))
+            differs = differs | ~moves
+            if "dt" in self.spec.uses.matrices:
+                differs = differs | (row.dt != last.dt)
+        return differs
+
+    def predicted(self, track, k):
+        super().predicted(track, k)
+        if self.convergence:
+            for _ in self.convergence.count(self.differs(k)):
+                self.convergence.compare(dense(track.covariance()), self.rows - k)
+
+    def steady_track(self, scheme):
+        return SteadyTrack(self.spec, scheme)
+
+    def forward_over(self, track, first, stop):
+        if not self.job.converges:
+            super().forward_over(track, first, stop)
+            return
+        k, convergence = machine().counter(first), Convergence(track.space.errors)
+
+        def is_steady():
+            return (k.value < stop) & ~self.differs(smaller(k.value, stop - 1))
+
+        for _ in repeat_while(lambda: k.value < stop):
+            convergence.restart()
+            self.convergence = convergence
+            for _ in repeat_while(lambda: (k.value < stop) & ~convergence.is_reached()):
+                self.forward(track, k.value)
+                k.value = k.value + 1
+            self.convergence = None
+            for _ in only_if(is_steady()):
+                is_looped = track.scheme.blocks is None
+                steady = self.steady_track(MEAN_ALONE if is_looped else self.spec.mean)
+                steady.take_over(track, self.row(k.value)[0], self.data["z"][k.value])
+                for _ in repeat_while(is_steady):
+                    self.forward(steady, k.value)
+                    k.value = k.value + 1
+                assign(track.state.x, steady.state.x)
+
+
 # --- Host: one call over whole series, from checking its options to its results.
 
 PLAIN_RUN = Extent()
@@ -5225,7 +5332,6 @@ class Batch:
         self.extra = {}
         # It is told the row at which each series failed, or -1.
         self.on_failure = warn_failed
-
     def checked_inputs(self, u):
         spec, names = self.spec, self.spec.inputs
         idle = self.covariance_only and "u" not in spec.uses.matrices
@@ -5242,7 +5348,6 @@ class Batch:
             fault = f"u must be finite where it is used, but {name!r} is not in {{row}}"
             refuse_rows(used & ~np.isfinite(array[..., i]), fault)
         return array
-
     def lanes(self, scheme, kept):
         if self.series <= 1:
             return 1
@@ -5251,13 +5356,11 @@ class Batch:
             and scheme.blocks is not None
             and not (self.diffuse or JOINT_RESULTS.intersection(kept))
             and (self.spec.space.errors <= 16 or {"P", "P_prior"}.isdisjoint(kept))
-            and alike(self.clock[..., MOVES])
-        )
-        return simd_width(self.spec.dtype) if side_by_side else 1
-
+            and alike(self.clock[..., MOVES]))
+        lanes = simd_width(self.spec.dtype) if side_by_side else 1
+        return lanes
     def run(
-        self, task, scheme, kept, extent=PLAIN_RUN, threads=1, kind=None, known=None,
-    ):
+        self, task, scheme, kept, extent=PLAIN_RUN, threads=1, kind=None, known=None,):
         spec, lanes = self.spec, self.lanes(scheme, kept)
         schemes = spec.smoother if spec.smoother and scheme.form.linked else spec.filter
         opens = self.diffuse and not scheme.form.diffuse
@@ -5270,17 +5373,19 @@ class Batch:
             "params": np.ascontiguousarray(self.params[:, None], spec.dtype),
             "x0": np.ascontiguousarray(self.x0[:, None], spec.dtype),
             "P0": np.ascontiguousarray(self.P0[:, None], spec.dtype),
-            "failed_at": failed_at, **self.extra, **results,
-        }
+            "failed_at": failed_at, **self.extra, **results}
+        converges = (
+            lanes == 1 and kind is not None and issubclass(kind, ConvergingSeries))
+        converges = converges and may_converge(spec, self.z)
         job = Job(
             spec, task, scheme, tuple(arrays), self.clock.shape[1] == 1,
             diffuse_scheme(schemes) if opens else None, self.covariance_only, lanes,
-            kind, self.common_arrays(arrays) if lanes > 1 else (),
-        )
+            kind, self.common_arrays(arrays) if lanes > 1 else (), converges,)
+        self.launched = job, arrays
         if scheme.blocks is None:  # else the kernel looks as it goes
             refuse_infinite(self.z)
         if self.series and self.rows:
-            launch(job, tuple(arrays.values()), self.series, self.rows, extent, most)
+            Launch(job, tuple(arrays.values()), self.series, self.rows, extent, most)()
             if (failed_at.max() if self.many else failed_at.item()) >= 0:
                 refuse_infinite(self.z)
                 if not self.many:
@@ -5298,17 +5403,14 @@ class Batch:
         if "rejected" in results:
             results["rejected"] = results["rejected"] > 0
         return results if self.many else {name: a[0] for name, a in results.items()}
-
     def common_arrays(self, arrays):
         return tuple(n for n in ("clock", *self.extra) if len(arrays[n]) == 1)
-
     def first_alone(self):
         alone = copy.copy(self)
         alone.many, alone.series = False, 1
         for name in ("z", "u", "clock", "params", "x0", "P0"):
             setattr(alone, name, getattr(self, name)[:1])
         return alone
-
     def failure(self, k, means):
         tick = self.clock[0, min(k, self.clock.shape[1] - 1)]
         row = Row(self.u[0, k], tick[STEP], tick[BEGINS], tick[ENDS], self.params[0])
@@ -5469,13 +5571,11 @@ def solve_steady_state(F, H, Q, R, S, *, continuous, states):
     n, noise = len(F), np.block([[Q, S], [S.T, R]])
     if not all(np.isfinite(matrix).all() for matrix in (F, H, noise)):
         raise NoSteadyStateError(
-            "no steady state: F, H, Q, R or S is not finite; check the params and dt"
-        )
+            "no steady state: F, H, Q, R or S is not finite; check the params and dt")
     if continuous and _is_singular_covariance(R):
         raise NoSteadyStateError(
             "no steady state: R is singular, so the gain of a continuous sensor is "
-            "infinite; give every component some noise of its own"
-        )
+            "infinite; give every component some noise of its own")
     _require_sound_modes(F, H, noise, continuous, states, STRUCTURE_TOLERANCE)
 
     x, z = _steady_units(F, H, Q, R, continuous)
@@ -5487,8 +5587,7 @@ def solve_steady_state(F, H, Q, R, S, *, continuous, states):
     for added in (0.0, 1.0):
         with (
             contextlib.suppress(np.linalg.LinAlgError, ValueError),
-            np.errstate(all="ignore"),
-        ):
+            np.errstate(all="ignore"),):
             start = noise + added * np.eye(len(noise))
             P = _scipy_riccati(F, H, start, continuous)
             _, K = riccati_residual(F, H, start, P, continuous)
@@ -5506,8 +5605,7 @@ def solve_steady_state(F, H, Q, R, S, *, continuous, states):
     raise NoSteadyStateError(
         "no steady state: no gain makes the filter both optimal and stable to working "
         "precision. Either some combination of readings has next to no noise, or a "
-        "state that does not decay has next to none; add noise to R or Q"
-    )
+        "state that does not decay has next to none; add noise to R or Q")
 
 def _in_own_units(covariance):
     """The correlations and standard deviations, with 1 for a deviation of 0."""
@@ -5539,19 +5637,15 @@ def _require_sound_modes(F, H, noise, continuous, states, tolerance):
 
     faults = []
     if names := unobservable_states(
-        F, H, states, lambda mode: growth(mode) >= -slack, tolerance
-    ):
+        F, H, states, lambda mode: growth(mode) >= -slack, tolerance):
         faults.append(
             f"unobservable and not decaying: {', '.join(names)} (add a sensor that "
-            "sees each, make it decay, or drop it)"
-        )
+            "sees each, make it decay, or drop it)")
     if names := undriven_states(
-        F - revealed @ H, fresh, states, lambda m: abs(growth(m)) <= slack, tolerance
-    ):
+        F - revealed @ H, fresh, states, lambda m: abs(growth(m)) <= slack, tolerance):
         faults.append(
             f"undriven, so that the gain never settles above zero: {', '.join(names)} "
-            "(give each some process noise of its own in Q, or make it a param)"
-        )
+            "(give each some process noise of its own in Q, or make it a param)")
     if faults:
         raise NoSteadyStateError(f"no steady state; {'; '.join(faults)}")
 
@@ -5605,8 +5699,7 @@ def _newton_riccati(F, H, noise, P, K, continuous):
     # The first step finds the covariance under K, which need not be the gain of P.
     A, mix = F - K @ H, np.hstack([np.eye(len(F)), -K])
     residual = mix @ noise @ mix.T + (
-        A @ P + P @ A.T if continuous else A @ P @ A.T - P
-    )
+        A @ P + P @ A.T if continuous else A @ P @ A.T - P)
     last = np.inf
     for count in range(_STEADY_NEWTON_STEPS):
         variances = np.abs(P.diagonal())
@@ -5629,8 +5722,7 @@ def require_linear(spec, what):
     if "x" in spec.uses.matrices:
         raise ValueError(
             f"{what} needs a linear model, but a Jacobian or a noise of {spec.name} "
-            "depends on the states, so its covariance depends on the data; use filter"
-        )
+            "depends on the states, so its covariance depends on the data; use filter")
 
 def require_constant(spec):
     require_linear(spec, "a steady state")
@@ -5639,8 +5731,7 @@ def require_constant(spec):
     if len({group.continuous for group in spec.groups}) > 1:
         raise ValueError(
             "a steady state needs sensors that are all continuous or all sampled; "
-            "run filter until P repeats"
-        )
+            "run filter until P repeats")
 
 def matrices_at(spec, x, row):
     """F, H, Q, R and G S: those of a step, or with continuous sensors of dx/dt."""
@@ -5659,8 +5750,7 @@ def steady_state_at(spec, params, dt, u):
         F, H, Q, R, S = matrices_at(spec, np.zeros(spec.space.size), row)
         continuous = bool(spec.flow)
         return solve_steady_state(
-            F, H, Q, R, S, continuous=continuous, states=spec.states
-        )
+            F, H, Q, R, S, continuous=continuous, states=spec.states)
     raise AssertionError("a model that changes was not refused")
 
 
@@ -5676,8 +5766,7 @@ def gain_schedule(batch, gain):
         gains = (
             gains.reshape(n, 1)
             if m == 1 and gains.size == n and gains.ndim < 2
-            else gains
-        )
+            else gains)
         gains = shaped(gains, "gain", (n, m), (batch.rows, n, m)).reshape(1, -1, n, m)
         refuse_rows(~np.isfinite(gains).all(axis=(2, 3)), "gain is not finite in {row}")
     elif gain == "steady":
@@ -5696,147 +5785,13 @@ def steady_gain(batch, params):
     u = (
         batch.u.reshape(batch.u.shape[0] * batch.rows, -1)
         if batch.u.size
-        else np.zeros((1, len(spec.inputs)))
-    )
+        else np.zeros((1, len(spec.inputs))))
     if "u" not in spec.uses.matrices:
         u = np.zeros_like(u[:1])
     elif (u != u[0]).any():
         raise ValueError("gain='steady' needs constant matrices, but u changes them")
     return steady_state_at(
-        spec, tuple(params.tolist()), step, tuple(u[0].tolist())
-    ).gain
-
-
-# --- Kernels: a covariance pass that many series share, and their passes of means
-# alone.
-#
-# The first records each update. For a group's innovation e, the independent innovations
-# are `e @ mixing`, and the mean moves by those times `gains`. A smoother's `links` are
-# U. With a diffuse start, `opening` holds a row's further deviance, and whether it was
-# open.
-
-UPDATE_RECORD = ("mixing", "gains", "precisions", "normalisers")
-
-class RecordedTrack(Track):
-    """A track with one row of the record at hand."""
-
-
-    def turn_to(self, data, k):
-        self.record = {n: data[n][k] for n in (*UPDATE_RECORD, "opening") if n in data}
-
-    def record_of(self, index):
-        """The arrays of `UPDATE_RECORD` for one group."""
-        first, stop = self.spec.groups[index].first, self.spec.groups[index].stop
-        mixing, *others = (self.record[name][first:stop] for name in UPDATE_RECORD)
-        return [mixing[:, : stop - first], *others]
-
-class CovarianceTrack(RecordedTrack):
-    def condition(self, index, e, H, R, z):
-        state, count = self.state, len(z)
-        mixing, gains, precisions, normalisers = self.record_of(index)
-        r, rows, unit = decorrelate(dense(R), dense(z), dense(H), identity(count))
-        K = zeros(count, state.width)
-        for j in span(count):
-            seen = present(z[j])
-            K[j], precisions[j], normaliser = state.update_scalar(rows[j], r[j], seen)
-            normalisers[j] = where(seen, normaliser, 1.0)
-        state.symmetrise()
-        gains[:] = K
-        mixing[:] = solve_transposed(K[:, : state.errors] @ rows.T, unit).T
-        return zeros(count), dense(normalisers)
-
-    def settle(self, is_regular):
-        if isinstance(self.state, Diffuse):
-            self.record["opening"][1] = where(self.state.is_open(), 1.0, 0.0)
-            self.record["opening"][0] = self.state.settle(is_regular)
-        return 0.0  # the series count it
-
-class MeanTrack(RecordedTrack):
-    def __init__(self, spec, scheme):
-        super().__init__(spec, scheme)
-        # Those of the decorrelated errors, and of a diffuse start's unknowns.
-        self.drifts = [new_vector(spec.space.errors, scheme.blocks) for _ in range(2)]
-        self.joined = within_blocks(spec.space.errors, scheme.blocks)
-
-    def begin_row(self):
-        for drift in self.drifts:
-            assign(drift, Entries(drift.shape, {}))
-
-    def settle(self, is_regular):
-        return self.record["opening"][0] if "opening" in self.record else None
-
-    def condition(self, index, e, H, R, z):
-        mixing, gains, precisions, normalisers = self.record_of(index)
-        x, size, seen = self.state.x, self.space.errors, np.zeros(H.shape, bool)
-        for place in entries_of(H):
-            seen[place] = True
-        correlated = len(R.shape) > 1
-        moved = (seen | (correlated & seen.any(axis=0))) @ self.joined
-        mixed = np.triu(moved @ moved.T | correlated) | np.eye(len(z), dtype=bool)
-        own = row_times(zero_in_gaps(e, z), mixing, mixed)
-        assign(x, self.space.retract(x, row_times(own, gains[:, :size], moved)))
-        self.add_drifts(own, gains, moved)
-        nis = each(lambda e, precision: e * precision * e, own, precisions)
-        return nis, each(lambda _, normaliser: normaliser, own, normalisers)
-
-    def add_drifts(self, row, links, pattern):
-        """Add row @ links, of which the first n columns are the state's."""
-        n = self.space.errors
-        for drift, at in zip(self.drifts, range(n, links.shape[1], n), strict=False):
-            for _ in only_if(at == n or self.record["opening"][1] > 0.0):
-                change = row_times(row, links[:, at : at + n], pattern)
-                assign(drift, combined(operator.add, drift, change))
-
-def row_times(row, matrix, pattern):
-    """row @ matrix. A row that lists its entries meets only those in the pattern."""
-    if not isinstance(row, Entries):
-        return times(matrix.T, row)
-    entries = {(j, i): matrix[i, j] for i, j in np.argwhere(pattern).tolist()}
-    return times(Entries(matrix.shape[::-1], entries), row)
-
-class RecordedSeries(Series):
-    def forward(self, track, k):
-        track.turn_to(self.data, k)
-        super().forward(track, k)
-
-class CovariancePass(RecordedSeries):
-    def new_track(self, scheme):
-        return CovarianceTrack(self.spec, scheme, covariance_only=True)
-
-    def forward(self, track, k):
-        super().forward(track, k)
-        if isinstance(track.state, ForwardPass):
-            self.data["links"][k] = track.state.factor()
-
-class MeanPass(RecordedSeries):
-    def new_track(self, scheme):
-        return MeanTrack(self.spec, scheme)
-
-def smooth_means(series, number):
-    """The means of `BackwardPass`. The tape holds each row's x, and then its drifts."""
-    track, data = series.begun(), series.data
-    x, space, n = track.state.x, track.space, track.space.errors
-    drifts = track.drifts[: 1 + ("opening" in data)]
-    taped, means = [x, *drifts], [new_vector(n, series.scheme.blocks) for _ in drifts]
-    for k in span(series.rows):
-        series.forward(track, k)
-        for i, array in enumerate(taped):
-            pack([array], series.tape[len(taped) * k + i])
-    for k in span(series.rows - 1, -1, -1):
-        machine().checkpoint()
-        track.turn_to(data, k)
-        for i, array in enumerate(taped):
-            unpack([array], series.tape[len(taped) * k + i])
-        for i, mean in enumerate(means):
-            for _ in only_if(i == 0 or track.record["opening"][1] > 0.0):
-                links = data["links"][k, i * n : (i + 1) * n]
-                loaded = track.joined if i else np.triu(track.joined)
-                assign(x, space.retract(x, row_times(mean, links[:, :n], loaded)))
-                track.add_drifts(mean, links, track.joined)
-        space.normalise(x)
-        put(data["x"][k], x)
-        for mean, drift in zip(means, drifts, strict=True):
-            assign(mean, drift)
+        spec, tuple(params.tolist()), step, tuple(u[0].tolist())).gain
 
 
 # --- Host: many series of a linear model that have one covariance, computed once.
@@ -5851,17 +5806,7 @@ def has_one_covariance(batch):
     return (
         all(map(alike, (batch.params, batch.P0, batch.clock)))
         and ("u" not in batch.spec.uses.matrices or alike(batch.u))
-        and alike(batch.z, np.isnan)
-    )
-
-def record_shapes(batch, linked):
-    n, m = batch.spec.space.errors, len(batch.spec.measurements)
-    widest = max(group.stop - group.first for group in batch.spec.groups)
-    link = n * linked * (1 + batch.diffuse)
-    shapes = {"mixing": (m, widest), "gains": (m, n + link)}
-    shapes |= {"precisions": (m,), "normalisers": (m,)}
-    shapes |= {"opening": (2,)} if batch.diffuse else {}
-    return shapes | ({"links": (link, n + link)} if linked else {})
+        and alike(batch.z, np.isnan))
 
 def repays(batch, lanes, record_size):
     enough = batch.series >= FEWEST_PASSES * lanes
@@ -5869,23 +5814,21 @@ def repays(batch, lanes, record_size):
 
 def run_sharing(batch, mean_pass, task, scheme, kept, extent, threads):
     spec, linked = batch.spec, scheme.form.linked
-    shapes = record_shapes(batch, linked)
+    shapes = record_shapes(spec, linked, batch.diffuse)
     size, lanes = sum(map(math.prod, shapes.values())), batch.lanes(scheme, kept)
     worthwhile = scheme.form.sequential and repays(batch, lanes, size)
     if not (worthwhile and has_one_covariance(batch)):
         return None
     record = {
         name: np.zeros((1, batch.rows, *shape), spec.dtype)
-        for name, shape in shapes.items()
-    }
+        for name, shape in shapes.items()}
     first, means = batch.first_alone(), copy.copy(batch)
     first.extra = means.extra = record
     first.covariance_only, means.diffuse = True, False
     wanted = COMMON_RESULTS.intersection(kept) | {"x"}
     try:
         common = first.run(
-            task, looped(scheme.form), wanted, extent, kind=CovariancePass
-        )
+            task, looped(scheme.form), wanted, extent, kind=CovariancePass)
     except (FilterError, ValueError):  # which the series will each report
         return None
     del common["x"]
@@ -5894,13 +5837,10 @@ def run_sharing(batch, mean_pass, task, scheme, kept, extent, threads):
         MEAN_ALONE if joins_blocks(mean_pass, batch.P0) else mean_pass,
         set(kept) - COMMON_RESULTS,
         Extent(tape_rows=(2 + batch.diffuse) * batch.rows * linked), threads, MeanPass,
-        common,
-    )
+        common,)
 
 
 # --- Host: choosing the kernel and the scheme that filter or smooth a batch.
-
-LONGEST_TAPE = 2**21  # numbers; beyond it, a second pass is worth the memory saved
 
 def filter_scheme(batch, kept):
     spec = batch.spec
@@ -5916,30 +5856,28 @@ def filtered(batch, gain, kept, threads=1):
     if gain is not None:
         batch.extra["schedule"] = gain_schedule(batch, gain)
     work = Series.filter, filter_scheme(batch, kept), kept, PLAIN_RUN, threads
-    if batch.spec.mean_pass and batch.many and gain is None:
-        return run_sharing(batch, batch.spec.mean_pass, *work) or batch.run(*work)
-    return batch.run(*work)
+    if gain is not None:
+        return batch.run(*work)
+    if batch.spec.mean_pass and batch.many:
+        shared = run_sharing(batch, batch.spec.mean_pass, *work)
+        return shared or batch.run(*work, ConvergingSeries)
+    return batch.run(*work, ConvergingSeries)
 
 def smoothing_schemes(batch):
     if batch.spec.smoother is None:
         raise ValueError(
             "smoothing with continuous sensors needs a linear model with constant "
-            "matrices; declare the sensors as sampled, with R / dt as their noise"
-        )
+            "matrices; declare the sensors as sampled, with R / dt as their noise")
     return batch.spec.smoother
 
 def smoothed(batch, lag, keep, threads):
     spec, schemes, kept = (
-        batch.spec, smoothing_schemes(batch), as_keep(batch.spec, keep),
-    )
+        batch.spec, smoothing_schemes(batch), as_keep(batch.spec, keep),)
     throughout = scheme_for(schemes, batch.P0)  # for a task that cannot hand over
     if lag is not None and (rows := as_count(lag, "lag")) < batch.rows - 1:
         extent = Extent(rows, rows + 1, rows + 3)
         return batch.run(lag_task, throughout, kept, extent, threads)
-    length, size = max(1, batch.rows), state_size(spec, throughout)
-    if length * size > LONGEST_TAPE:
-        length = math.isqrt(length)
-    extent = Extent(length, length + batch.rows // length, 5)
+    extent = in_pieces(batch.rows, size := state_size(spec, throughout))
     if spec.mean_pass and batch.many:
         work = interval_task, throughout, kept, extent, threads
         if shared := run_sharing(batch, spec.mean_pass, *work):
@@ -5998,26 +5936,22 @@ def drawn_reading(track, group, row, normals):
 class OfflineFunctions(ModelFunctions):
     def forecast(
         self, steps, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
-        start=None,
-    ):
+        start=None,):
         """The state and the readings expected at each step after x0 and P0."""
         if t is not None and t0 is None and start != "update":
             warn(
                 "without t0, x0 and P0 hold at t[0], so the forecast takes no step to "
-                "it; pass the time of x0 as t0"
-            )
+                "it; pass the time of x0 as t0")
         z = uniform_readings(self.spec, 0.0, steps)
         batch = Batch(self.spec, z, False, Options(u, dt, t, t0, x0, P0, params, start))
         batch.z.fill(np.nan)  # only now, so that the sensors' inputs were checked too
         results = filtered(batch, None, {"x", "P", "expected", "z_cov"})
         return Forecast(
-            results["x"], results["P"], results["expected"], results["z_cov"]
-        )
+            results["x"], results["P"], results["expected"], results["z_cov"])
 
     def gains(
         self, steps, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
-        start=None, gain=None,
-    ):
+        start=None, gain=None,):
         """The covariances and gains of a linear model, with all components measured."""
         spec = self.spec
         require_linear(spec, "gains")
@@ -6032,8 +5966,7 @@ class OfflineFunctions(ModelFunctions):
         spec = self.spec
         raise ValueError(
             f"riccati needs continuous sensors, but {spec.name} has sampled ones; "
-            "gains gives their Riccati recursion"
-        )
+            "gains gives their Riccati recursion")
 
     def steady_state(self, *, u=None, dt=None, params=None):
         """The limit of the covariances and gains, with the poles of the error.
@@ -6050,21 +5983,18 @@ class OfflineFunctions(ModelFunctions):
         if "u" in spec.uses.matrices:
             if u is None:
                 raise ValueError(
-                    f"u is missing; the matrices of {spec.name} depend on it"
-                )
+                    f"u is missing; the matrices of {spec.name} depend on it")
             inputs = as_rows(u, spec.inputs, "u", (), dtype=spec.dtype)
             if not np.isfinite(inputs).all():
                 raise ValueError(f"u must be finite, but is {inputs}")
         check_noises(spec, values, step)
         found = steady_state_at(
-            spec, tuple(values[0].tolist()), step, tuple(inputs.tolist())
-        )
+            spec, tuple(values[0].tolist()), step, tuple(inputs.tolist()))
         return SteadyState(*(array.copy() for array in found))
 
     def simulate(
         self, steps, *, runs=None, seed=None, u=None, dt=None, t=None, t0=None, x0=None,
-        P0=None, params=None, start=None,
-    ):
+        P0=None, params=None, start=None,):
         """Draw true states and their readings; with `runs`, that many series of them.
 
         The start is drawn from x0 and P0. `seed` is as for numpy's `default_rng`.
@@ -6079,18 +6009,77 @@ def simulated(batch, seed):
     spec = batch.spec
     if batch.diffuse:
         raise ValueError(
-            "a start cannot be drawn from an infinite P0; pass a finite P0"
-        )
+            "a start cannot be drawn from an infinite P0; pass a finite P0")
     count = spec.space.errors + 2 * len(spec.measurements)
     normals = np.random.default_rng(seed).standard_normal(
-        (batch.series, batch.rows + 1, count)
-    )
+        (batch.series, batch.rows + 1, count))
     batch.extra["normals"] = normals.astype(spec.dtype, copy=False)
     results = batch.run(simulate_task, MEAN_ALONE, {"x", "expected"}, threads=None)
     return Simulation(results["x"], results["expected"])
 
 
+# --- Host: the short path for a call whose options an earlier call has had checked.
+
+def is_plain(array, spec, *shape):
+    is_array = type(array) is np.ndarray and array.dtype == spec.dtype
+    return is_array and array.shape == shape and array.flags.carray
+
+def shortcut_key(spec, z, options, kept):
+    u, dt, t, t0, x0, P0, params, start = options
+    rows = len(z) if type(z) is np.ndarray and z.ndim else 0
+    z = z[:, None] if rows and z.ndim == 1 else z
+    if not (
+        0 < rows * spec.operations < OPERATIONS_UNWATCHED
+        and is_plain(z, spec, rows, len(spec.measurements))
+        and (u is None or is_plain(u, spec, rows, len(spec.inputs)))
+        and (x0 is None or is_plain(x0, spec, spec.space.size))
+        and (params is None or type(params) is dict)
+        and t is t0 is None):
+        return None
+    if type(P0) is np.ndarray and P0.dtype == float:
+        P0 = P0.shape, P0.tobytes()
+    elif not (P0 is None or type(P0) in (float, int, str)):
+        return None
+    values = (dt, *params.values()) if params else (dt,)
+    if not {*map(type, values)} <= {float, int, np.float64, type(None)}:
+        return None
+    given = u is None, x0 is None, tuple(params or ()), values
+    return given, P0, repr(start), kept, may_converge(spec, z[None])
+
+class Shortcut:
+    def __init__(self, batch, kept):
+        job, arrays = batch.launched
+        self.spec, self.kernel, self.kept = job.spec, KERNELS[job], kept
+        self.is_looped = job.scheme.blocks is None
+        self.given = [arrays[name].copy() for name in ("clock", "params", "x0", "P0")]
+        self.tape = np.empty((0, 0, 1), job.spec.dtype)
+    def __call__(self, z, u, x0):
+        spec, rows, (clock, params, x, P) = self.spec, len(z), self.given
+        z, tape = z.reshape(1, rows, -1), self.tape
+        if u is not None and not np.isfinite(u).all():
+            return None
+        if x0 is not None and not math.isfinite(sum(x0.tolist())):
+            return None
+        if self.is_looped:
+            refuse_infinite(z)
+        results, failed_at = new_results(spec, self.kept, 1, rows), np.empty((1, 1, 1))
+        u = np.empty((1, rows, 0), z.dtype) if u is None else u[None]
+        x = x if x0 is None else x0[None, None]
+        control = np.array((0, 0, 1, rows, 0), np.int64)
+        arrays = control, tape, z, u, clock, params, x, P, failed_at, *results.values()
+        if self.kernel(arrays) or failed_at.item() >= 0:
+            return None
+        return {n: a.item() if n == "loglik" else a[0] for n, a in results.items()}
+
+def has_shortcut(batch, kept):
+    spec = batch.spec
+    is_special = spec.substeps or spec.noise_inputs or spec.flow or "rejected" in kept
+    return batch.clock.size == 4 and "t" not in spec.uses.model and not is_special
+
+
 # --- API: the public functions that take readings.
+
+MOST_SHORTCUTS = 32
 
 class SeriesFunctions(ModelFunctions):
     def _batch(self, z, many, options):
@@ -6106,14 +6095,12 @@ class SeriesFunctions(ModelFunctions):
             index = getattr(z, "index", None) if t is None else t
             if index is not None and not callable(index):
                 estimate._index = (
-                    index.copy() if hasattr(index, "copy") else list(index)
-                )
+                    index.copy() if hasattr(index, "copy") else list(index))
         return estimate
 
     def filter(
         self, z, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
-        start=None, gain=None, keep=DEFAULT_KEEP,
-    ):
+        start=None, gain=None, keep=DEFAULT_KEEP,):
         """Filter one series. Row k predicts with u[k] and dt[k], and then takes z[k].
 
         Args:
@@ -6135,14 +6122,21 @@ class SeriesFunctions(ModelFunctions):
             ValueError: For a bad argument.
             FilterError: If the numbers break down.
         """
-        batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
-        results = filtered(batch, gain, as_keep(self.spec, keep))
+        options, spec = Options(u, dt, t, t0, x0, P0, params, start), self.spec
+        kept = as_keep(spec, keep)
+        key = gain is None and shortcut_key(spec, z, options, kept)
+        if (shortcut := self._shortcuts.get(key)) and (results := shortcut(z, u, x0)):
+            return self.Estimate(**results)
+        results = filtered(batch := self._batch(z, False, options), gain, kept)
+        if key and has_shortcut(batch, kept):
+            if len(self._shortcuts) >= MOST_SHORTCUTS:
+                self._shortcuts.clear()
+            self._shortcuts[key] = Shortcut(batch, kept)
         return self._estimate(batch, results, z, t)
 
     def filter_many(
         self, z, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
-        start=None, gain=None, keep=DEFAULT_KEEP, threads=None,
-    ):
+        start=None, gain=None, keep=DEFAULT_KEEP, threads=None,):
         """`filter` for N series (N, T, m), on SIMD lanes and threads.
 
         x0 (N, n), P0 (N, n, n), u (N, T, p), dt or t (N, T) and each param (N,) may be
@@ -6155,8 +6149,7 @@ class SeriesFunctions(ModelFunctions):
 
     def smooth(
         self, z, *, lag=None, u=None, dt=None, t=None, t0=None, x0=None, P0=None,
-        params=None, start=None, keep=DEFAULT_KEEP,
-    ):
+        params=None, start=None, keep=DEFAULT_KEEP,):
         """Estimate each row from all readings, or from those up to `lag` rows later.
 
         The options are those of `filter`. Results other than x and P are the filter's.
@@ -6166,28 +6159,24 @@ class SeriesFunctions(ModelFunctions):
 
     def smooth_many(
         self, z, *, lag=None, u=None, dt=None, t=None, t0=None, x0=None, P0=None,
-        params=None, start=None, keep=DEFAULT_KEEP, threads=None,
-    ):
+        params=None, start=None, keep=DEFAULT_KEEP, threads=None,):
         """`smooth` for N series, as for `filter_many`. A failed series is all NaN."""
         batch = self._batch(z, True, Options(u, dt, t, t0, x0, P0, params, start))
         return self._estimate(batch, smoothed(batch, lag, keep, threads), z, t)
 
     def smooth_point(
         self, z, k, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
-        start=None, keep=DEFAULT_KEEP,
-    ):
+        start=None, keep=DEFAULT_KEEP,):
         """Row j of the result estimates the state of row k from rows up to k + j."""
         batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
         if as_count(k, "k") >= batch.rows:
             raise ValueError(f"k must be a row of z, below {batch.rows}, but is {k}")
         scheme = looped(scheme_for(smoothing_schemes(batch), batch.P0).form)
         results = batch.run(
-            point_task, scheme, as_keep(self.spec, keep), Extent(int(k))
-        )
+            point_task, scheme, as_keep(self.spec, keep), Extent(int(k)))
         whole = vars(self._estimate(batch, results, z, t))
         return self.Estimate(
-            **{n: v if n == "loglik" else v[k:] for n, v in whole.items()}
-        )
+            **{n: v if n == "loglik" else v[k:] for n, v in whole.items()})
 
 
 # --- Live: what callers pass to a live filter, checked, and why a step failed.
@@ -6210,8 +6199,7 @@ class Compiled:
         warnings.warn(
             f"setting {self.name} has no effect on the filter; declare what changes "
             "from step to step as an input, and pass params when making the filter",
-            stacklevel=2,
-        )
+            stacklevel=2,)
 
 class Live:
     F, H, Q, R, B, params = (Compiled() for _ in range(6))
@@ -6280,8 +6268,7 @@ def check_live(spec, u, z, action):
         for i in sorted(used):
             if unknown[:, i].any():
                 raise ValueError(
-                    f"input {spec.inputs[i]!r} is needed; pass a finite one in u"
-                )
+                    f"input {spec.inputs[i]!r} is needed; pass a finite one in u")
 
 def without_doubts(spec, status, z):
     """Warns of those that the status holds."""
@@ -6300,8 +6287,7 @@ def live_failure(spec, status, memory, z, dt, action, of=""):
     place = f"row {max(int(memory[at.steps]) - (not moves), 0)}{of}"
     return failure(
         spec, place, memory[layout(spec).x], row, moves,
-        z if action & UPDATE else no_reading(spec),
-    )
+        z if action & UPDATE else no_reading(spec),)
 
 
 # --- Live: rows of memory as the host sees them, and calling the kernels on them.
@@ -6364,14 +6350,12 @@ def check_signature(spec, stored):
     if stored["format"] > PICKLE_FORMAT:
         raise ValueError(
             f"this pickle has format {stored['format']}, but {spec.name} reads up to "
-            f"{PICKLE_FORMAT}; rebuild the module with a newer kfgen"
-        )
+            f"{PICKLE_FORMAT}; rebuild the module with a newer kfgen")
     for name, value in signature(spec).items():
         if name != "format" and tuple(stored[name]) != value:
             raise ValueError(
                 f"this pickle is of a model with the {name} {stored[name]}, but "
-                f"{spec.name} now has {value}; load it with the module that made it"
-            )
+                f"{spec.name} now has {value}; load it with the module that made it")
 
 def exported(spec, scheme, memory):
     """One row of memory as named, whole matrices."""
@@ -6384,8 +6368,7 @@ def exported(spec, scheme, memory):
         "u": memory[at.u : at.dt].copy(),
         "counters": memory[at.dt : at.distance].tolist(),
         "coupling": arrays_of(track.coupling) if track.coupling else {},
-        "belief": state, "P": estimates_in(spec, scheme, memory[None])[1][0],
-    }
+        "belief": state, "P": estimates_in(spec, scheme, memory[None])[1][0]}
 
 def scheme_of(spec, rows):
     """A scheme that can hold all these exported rows."""
@@ -6477,19 +6460,16 @@ class BaseBank(Live):
             x0 = (
                 as_rows(x0, spec.states, "x0", (), ("K",), dtype=spec.dtype)
                 if np.ndim(x0) or column_names(x0)
-                else x0
-            )
+                else x0)
         many = np.ndim(x0) == 2
         count = len(x0) if many else 1
         x, P = make_start(
-            spec, x0, P0, self._params, spec.dt or 1.0, count if many else None
-        )
+            spec, x0, P0, self._params, spec.dt or 1.0, count if many else None)
         schemes = [scheme_for(spec.filter, P), *[self._scheme][: len(self)]]
         scheme = max(schemes, key=lambda s: (s.form.diffuse, s.blocks is None))
         rows = [
             with_states(
-                spec, scheme, blank_rows(spec, self._params.repeat(count, 0)), x, P
-            )
+                spec, scheme, blank_rows(spec, self._params.repeat(count, 0)), x, P)
         ]
         if len(self):
             rows.insert(0, self._held_as(scheme))
@@ -6507,15 +6487,13 @@ class BaseBank(Live):
         """End one track or several."""
         places = self._places(ids)
         self._ids, self._memory = (
-            np.delete(self._ids, places), np.delete(self._memory, places, 0),
-        )
+            np.delete(self._ids, places), np.delete(self._memory, places, 0),)
 
     def predict(self, u=None, dt=None):
         """Step every track. u (K, p) and dt (K,) may be for each or for all."""
         z = np.full((len(self), len(self._spec.measurements)), np.nan)
         self._act(
-            PREDICT, np.arange(len(self)), z, u, as_step(self._spec, dt, (len(self),))
-        )
+            PREDICT, np.arange(len(self)), z, u, as_step(self._spec, dt, (len(self),)))
 
     def update(self, ids, z, sensor=None, u=None):
         """Give each of these tracks its row of z. Returns whether each was used."""
@@ -6541,14 +6519,12 @@ class BaseBank(Live):
             held = memory[:, layout(spec).u : layout(spec).dt]
             check_live(spec, held if u is None else given, readings, UPDATE)
             run_live(
-                try_each_pair, spec, self._scheme, memory, readings, given, distances
-            )
+                try_each_pair, spec, self._scheme, memory, readings, given, distances)
         for i, j in np.argwhere(np.isnan(distances))[:1]:
             if u is not None:
                 memory[i, layout(spec).u : layout(spec).dt] = given[j]
             raise live_failure(
-                spec, FAILED, memory[i], readings[j], 0.0, UPDATE, self._of(i)
-            )
+                spec, FAILED, memory[i], readings[j], 0.0, UPDATE, self._of(i))
         return distances
 
     def _of(self, place):
@@ -6585,15 +6561,13 @@ class BaseBank(Live):
             memory, steps = self._memory[places], np.zeros(len(places)) + dt
             if u is not None:
                 memory[:, at.u : at.dt] = as_rows(
-                    u, spec.inputs, "u", (), (len(places),), dtype=spec.dtype
-                )
+                    u, spec.inputs, "u", (), (len(places),), dtype=spec.dtype)
             check_live(spec, memory[:, at.u : at.dt], z, action)
             run_live(act_on_each, spec, self._scheme, memory, z, steps, action, status)
             for i in np.flatnonzero(status % ROUGH > USED)[:1]:
                 raise live_failure(
                     spec, status[i], memory[i], z[i], steps[i], action,
-                    self._of(places[i]),
-                )
+                    self._of(places[i]),)
             self._memory[places] = memory
             for i in np.flatnonzero(status >= ROUGH):
                 status[i] = without_doubts(spec, status[i], z[i])
@@ -6604,8 +6578,7 @@ class BaseBank(Live):
         return signature(spec) | {
             "params": dict(zip(spec.params, self._params[0].tolist(), strict=True)),
             "ids": self._ids.tolist(), "next": self._next,
-            "rows": [exported(spec, self._scheme, row) for row in self._memory],
-        }
+            "rows": [exported(spec, self._scheme, row) for row in self._memory]}
 
     def __setstate__(self, stored):
         spec = self._spec
@@ -6660,12 +6633,10 @@ class History:
             raise ValueError(f"t must be finite, but is {t}")
         is_date = moment.dtype.kind == "M"
         origin = (
-            (moment[()] if is_date else 0.0) if self.origin is None else self.origin
-        )
+            (moment[()] if is_date else 0.0) if self.origin is None else self.origin)
         if is_date != isinstance(origin, np.datetime64):
             raise ValueError(
-                f"t must be of the same kind as the first one, but is {t!r}"
-            )
+                f"t must be of the same kind as the first one, but is {t!r}")
         return origin, float(as_seconds(moment - origin if is_date else moment, "t"))
 
     def insert(self, live, t, z, u):
@@ -6681,8 +6652,7 @@ class History:
         try:
             if later:
                 self.check_lateness(
-                    time, live._now(), time < live._now() - self.seconds
-                )
+                    time, live._now(), time < live._now() - self.seconds)
                 live._resume(later[-1].before)
             if not first and time < live._now():
                 live._resume(now)
@@ -6690,8 +6660,7 @@ class History:
             if len(self.entries) >= MOST_REMEMBERED:
                 raise ValueError(
                     f"history={self.seconds:g} s holds {MOST_REMEMBERED:,} readings, "
-                    "which is the limit; use a shorter one"
-                )
+                    "which is the limit; use a shorter one")
             replayed, outcomes = [], []
             for entry in (new, *reversed(later)):
                 before = live._state() if self.seconds else None
@@ -6714,8 +6683,7 @@ class History:
             raise ValueError(
                 f"t is {now - time:g} s before the filter's time, further back than it "
                 f"remembers (history={self.seconds:g}); make the Filter with a longer "
-                "history, and feed it through observe alone"
-            )
+                "history, and feed it through observe alone")
 
     def copy(self):
         twin = copy.copy(self)
@@ -6732,8 +6700,7 @@ class History:
         history.origin = stored["origin"]
         for entry in stored["entries"]:
             history.entries.append(
-                Observed(**entry | {"before": restore(entry["before"])})
-            )
+                Observed(**entry | {"before": restore(entry["before"])}))
         return history
 
 
@@ -6756,8 +6723,7 @@ class BaseFilter(Live):
         seconds = float(shaped(as_seconds(history, "history"), "history", ()))
         if not 0 <= seconds < np.inf:
             raise ValueError(
-                f"history must be finite and not negative, but is {history}"
-            )
+                f"history must be finite and not negative, but is {history}")
         self._lag, self._history = as_count(lag, "lag"), History(seconds)
         values = as_params(spec, params)
         x, P = make_start(spec, x0, P0, values, spec.dt or 1.0)
@@ -6777,13 +6743,11 @@ class BaseFilter(Live):
         if spec.may_be_exact and "_spec" not in vars(self):
             spec = self._spec = for_noise(spec, memory)
         self._kernel = live_kernel(
-            act_on_one, spec, scheme, (memory, no_reading(spec), 0.0, 0)
-        )
+            act_on_one, spec, scheme, (memory, no_reading(spec), 0.0, 0))
         self._scheme, self._memory = scheme, memory.copy()
         self._past, self._has_row = past, has_row
         simple = not (
-            self._lag or self._history.seconds or spec.inputs or scheme.form.diffuse
-        )
+            self._lag or self._history.seconds or spec.inputs or scheme.form.diffuse)
         timeless = "dt" not in spec.uses.model
         self._plain_step = (spec.dt or (1.0 if timeless else None)) if simple else None
 
@@ -6819,8 +6783,7 @@ class BaseFilter(Live):
         if len(self._past) < self._lag:
             return None
         rows, (x, P) = (
-            np.array([*self._past, self._memory]), empty_estimates(self._spec, 1),
-        )
+            np.array([*self._past, self._memory]), empty_estimates(self._spec, 1),)
         run_live(smooth_earliest, self._spec, self._scheme, rows, x, P)
         return self._estimate(x=x[0, 0], P=P[0, 0])
 
@@ -6913,13 +6876,11 @@ class BaseFilter(Live):
             scheme, memory, past, has_row = state
             return {
                 "rows": [exported(self._spec, scheme, m) for m in (*past, memory)],
-                "has_row": has_row,
-            }
+                "has_row": has_row}
 
         history = self._history.exported(export)
         return signature(self._spec) | {
-            "lag": self._lag, "now": export(self._state()), "history": history,
-        }
+            "lag": self._lag, "now": export(self._state()), "history": history}
 
     def __setstate__(self, stored):
         spec = self._spec
@@ -6931,8 +6892,7 @@ class BaseFilter(Live):
 
         check_signature(spec, stored)
         self._lag, self._history = (
-            stored["lag"], History.imported(stored["history"], restore),
-        )
+            stored["lag"], History.imported(stored["history"], restore),)
         self._resume(restore(stored["now"]))
 
     def __copy__(self):
@@ -6973,6 +6933,10 @@ class Api(SeriesFunctions, OfflineFunctions):
         for dt in steps:
             with contextlib.suppress(FilterError, ValueError):
                 self.filter(z[0], u=u, dt=dt)
+        if spec.converges:
+            with contextlib.suppress(FilterError, ValueError):
+                u_long = None if u is None else np.ones((256, len(spec.inputs)))
+                self.filter(np.zeros((256, z.shape[2])), u=u_long, dt=steps[0])
         with contextlib.suppress(ValueError):
             for some in (z[:2], z):  # the latter are enough to share a covariance
                 batch = self._batch(some, True, Options(u, steps[0]))
@@ -6983,7 +6947,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("19df10eb4c506cbb")
+MODEL = specification("8f4ab77e9af2421d")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

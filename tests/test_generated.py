@@ -127,6 +127,7 @@ def test_a_step_allocates_nothing_and_takes_no_logarithm(lowering, n, allocation
     logarithms = []
     module.log = lambda value: logarithms.append(value) or np.log(value)
     module.KERNELS.clear()
+    module.API._shortcuts.clear()
     module.compiled = interpreting(module)
     module.filter(z, u=u)
     assert 0 < len(logarithms) < np.isfinite(z).sum() / 10

@@ -12,14 +12,14 @@ SERIES = 300  # enough to share, with the widest registers
 
 def watch(module, monkeypatch):
     """The list to which each launch adds how many covariances it computes."""
-    counts, launch = [], module.launch
+    counts, launch = [], module.Launch
 
     def counting(job, arrays, series, *others):
         follows = job.kind is module.MeanPass
         counts.append(0 if follows else series)
-        launch(job, arrays, series, *others)
+        return launch(job, arrays, series, *others)
 
-    monkeypatch.setattr(module, "launch", counting)
+    monkeypatch.setattr(module, "Launch", counting)
     return counts
 
 

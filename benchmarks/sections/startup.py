@@ -24,6 +24,22 @@ import numpy
 from benchmarks.peers.numba_filter import {function}
 {function}(*numpy.load("arrays.npz").values())
 """
+FIRST_RESULT = """
+import kfgen, numpy
+from benchmarks import models, time_series
+model = {model}
+z = numpy.random.default_rng(0).normal(size=(144, len(model.sensors[0].measures)))
+{call}
+"""
+REAL_MODELS = {
+    "airline, fit": ("time_series.airline().model", "kfgen.fit(model, z)"),
+    "12 seasons, fit": ("time_series.trend(12).model", "kfgen.fit(model, z)"),
+    "49 seasons, smooth": (
+        "time_series.trend(49).model",
+        "kfgen.load(model).smooth(z)",
+    ),
+    "32 ranges, filter": ("models.ranges()", "kfgen.load(model).filter(z + 50)"),
+}
 TRIVIAL = """
 import numba
 
@@ -96,6 +112,28 @@ def _cold(folder: Path, projects: list[_Project], rounds: int) -> Iterator[Recor
         yield compared(f"{name}, cold", "compiling the numba filter", *times, goal)
 
 
+def _real_models(folder: Path, rounds: int) -> Iterator[Record]:
+    """From an empty cache to a first result, imports and the build included."""
+    own = folder / "generic"
+    own.mkdir()
+    function, arrays = with_numba.arguments(problems.one_series("cv4", ROWS))
+    np.savez(own / "arrays.npz", *arrays)
+
+    def cold(script: str) -> None:
+        cache = tempfile.mkdtemp(dir=folder)
+        _python(folder, "-c", script, KFGEN_CACHE_DIR=cache, PYTHONPATH=str(ROOT))
+
+    calls = {function: functools.partial(_compile_generic, own, function)}
+    for case, (model, call) in REAL_MODELS.items():
+        calls[case] = functools.partial(
+            cold, FIRST_RESULT.format(model=model, call=call)
+        )
+    seconds = take_turns(calls, rounds)
+    for case in REAL_MODELS:
+        times, goal = (seconds[case], seconds[function]), goals.cold_start(case)
+        yield compared(f"{case}, cold", "compiling the numba filter", *times, goal)
+
+
 def _warm(folder: Path, projects: list[_Project], rounds: int) -> Iterator[Record]:
     (folder / "trivial.py").write_text(TRIVIAL)
     script, rival = "import trivial; trivial.increment(1)", "a trivial cached function"
@@ -112,6 +150,9 @@ def startup(settings: Settings) -> Iterator[Record]:
     rounds = settings.size.cold_rounds
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        projects = [_Project(folder, name) for name in settings.models]
+        projects = [
+            _Project(folder, name) for name in settings.models if name != "dense100"
+        ]
         yield from _cold(folder, projects, rounds)
+        yield from _real_models(folder, rounds)
         yield from _warm(folder, projects, rounds + 1)

@@ -201,6 +201,9 @@ class Memory(Arrays[Own]):
     def split(self, lanes: Scalar, count: int) -> Sequence[Scalar]:
         return [lanes]
 
+    def prefetch(self, array: Own, start: Index, count: int) -> None:
+        """So many entries, counted from the array's first, will soon be used."""
+
     def watch(self, flag: Own) -> None:
         """From now on, stop at a checkpoint if the first entry is not zero."""
 

@@ -45,7 +45,13 @@ from kfgen.machines.llvm.values import (
     shaped_like,
     shifted,
 )
-from kfgen.machines.llvm.variables import LaneArray, LaneSlot, Slot, register_for
+from kfgen.machines.llvm.variables import (
+    LaneArray,
+    LaneSlot,
+    Slot,
+    prefetch,
+    register_for,
+)
 from kfgen.machines.protocols import Condition, Index, Scalar
 
 OUT_OF_MEMORY, OUT_OF_BOUNDS = -1, -2
@@ -72,6 +78,7 @@ class Tracer(Machine[Block]):
     components_at_once = 12
     product = staticmethod(multiply)
     transpose = staticmethod(transpose_into)
+    prefetch = staticmethod(prefetch)
 
     def __init__(
         self, function: ir.Function, dtype: DTypeLike, width: int, lanes: int

@@ -18,7 +18,7 @@ from kfgen.machines.llvm.values import (
     shuffled,
     tracer,
 )
-from kfgen.machines.ops import only_if
+from kfgen.machines.ops import only_if, span
 from kfgen.machines.protocols import Index, Scalar
 
 CACHE_LINE, MOST_PREFETCHED = 64, 2**17  # bytes
@@ -71,13 +71,7 @@ class LaneArray:
         first, itemsize = self.blocks[0], tracer().dtype.itemsize
         share = len(self.blocks) * first.strides[0]
         for _ in only_if(rows * share * itemsize <= MOST_PREFETCHED):
-            for offset in range(0, share, CACHE_LINE // itemsize):
-                place = converted((rows + k) * share + offset, INDEX)
-                address = tracer().builder.gep(
-                    first.pointer, [place], source_etype=first.element
-                )
-                hints = LANE(0), LANE(3), LANE(1)  # to read, to keep, data
-                external_call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
+            prefetch(first, (rows + k) * share, share)
 
     def runs(self, count: int) -> Iterator[tuple[int, int, list[Block]]]:
         """So many entries in runs of 2^k: the start, the size, each series' memory."""
@@ -104,6 +98,16 @@ class LaneArray:
                 line, start = lines[lane % size], lane - lane % size
                 part = shuffled(line, line, range(start, start + size))
                 block.store(first, Value(part))
+
+
+def prefetch(array: Block, start: Index, count: int) -> None:
+    """These entries, counted from the array's first. They need not exist."""
+    step = CACHE_LINE // tracer().dtype.itemsize
+    for offset in (range if count <= 16 * step else span)(0, count, step):
+        place = [converted(start + offset, INDEX)]
+        address = tracer().builder.gep(array.pointer, place, source_etype=array.element)
+        hints = LANE(0), LANE(3), LANE(1)  # to read, to keep, data
+        external_call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
 
 
 def end_to_end(parts: list[ir.Value]) -> ir.Value:

@@ -24,10 +24,11 @@ MOST_IN_HEAD = 2**24  # numbers
 
 def taped_extent(spec: Spec, rows: int, further: int) -> Extent:
     """For rows with so many further numbers, in pieces of whole anchors."""
-    width = max(tape_width(spec) + further, state_size(spec, ANY_GAIN))
+    width = tape_width(spec) + further
     length = max(1, min(rows, 8 * LONGEST_TAPE // width))
     length += -length % ANCHOR_EVERY
-    return Extent(length, length + rows // length, 3, width)
+    starts = rows // length * state_size(spec, ANY_GAIN)
+    return Extent(length, length + 1 + starts // width, 3, width)
 
 
 def refuse(failed_at: np.ndarray) -> None:

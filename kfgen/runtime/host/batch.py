@@ -111,7 +111,10 @@ class Batch:
             and (self.spec.space.errors <= 16 or {"P", "P_prior"}.isdisjoint(kept))
             and alike(self.clock[..., MOVES])
         )
-        return simd_width(self.spec.dtype) if side_by_side else 1
+        lanes = simd_width(self.spec.dtype) if side_by_side else 1
+        if self.spec.elementary and self.spec.operations < 150 and lanes > 1:
+            lanes *= 2  # a second register has work while the first waits on a series
+        return lanes
 
     def run(
         self,

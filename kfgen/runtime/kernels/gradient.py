@@ -27,8 +27,9 @@ from kfgen.machines.transcripts import Pullback, written_out
 from kfgen.runtime.kernels.converging import SteadyTrack
 from kfgen.runtime.kernels.smoothers import turns
 from kfgen.runtime.kernels.taping import Tape, TapedSeries, TapingTrack, tape_width
-from kfgen.runtime.spec import MEAN_ALONE, Row, Scheme, Spec
+from kfgen.runtime.spec import ANY_GAIN, MEAN_ALONE, Row, Scheme, Spec
 from kfgen.runtime.step.motions import stationary_start
+from kfgen.runtime.step.packing import state_size
 from kfgen.runtime.step.track import Outcome, Track
 
 
@@ -222,7 +223,8 @@ class ScoredSeries(TapedSeries):
             cast("Opening", track.state),
             self.tape.shape,
         )
-        taken = (length + cast("Number", self.rows) // length) * width
+        starts = cast("Number", self.rows) // length * state_size(spec, ANY_GAIN)
+        taken = length * width + starts
         own_width = tape_width(spec) + gradient_width(spec, True)
         self.taped = Tape(self.tape, taken, own_width)
         stop = smaller(self.rows, (rows * width - taken) // own_width)

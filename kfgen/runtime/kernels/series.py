@@ -175,6 +175,8 @@ class Series:
             z = vector(z.gathered())
             for name in (name for name in ("z", "x", "P") if name in self.data):
                 cast("Lanes", self.data[name]).prefetch_next(k, self.rows)
+        elif "P" in self.data and 64 < (size := self.spec.space.errors**2) <= 400:
+            machine().prefetch(self.data["P"], k * size, size)  # or its writes wait
         if self.scheme.blocks is not None:  # quicker here than in a pass beforehand
             track.health.check_readings(z)
         track.begin_row()

@@ -18,7 +18,7 @@ from kfgen.machines.protocols import Array, Condition, Index, Number, Scalar, St
 from kfgen.machines.storage import Place, dense, indexes
 from kfgen.runtime.kernels.series import Series
 from kfgen.runtime.spec import Scheme, Spec
-from kfgen.runtime.step.packing import pack, put, state_size, unpack
+from kfgen.runtime.step.packing import pack, packed_size, put, state_size, unpack
 from kfgen.runtime.step.stages import new_owner, run_stage
 from kfgen.runtime.step.track import Track
 
@@ -75,16 +75,17 @@ def turns(
     The tape holds `length` rows, and then the state at each such piece's start. On the
     way back each piece but the last is filtered again.
     """
-    tape, likelihood = series.tape, series.likelihood
+    tape, likelihood = machine().in_one_row(series.tape), series.likelihood
+    size, end = packed_size(carried), length * series.tape.shape[1]
     last_piece = larger(series.rows - begin - 1, 0) // length
     deviance, product = variable(0.0, wide=True), variable(1.0, wide=True)
     for turn in span(2 * last_piece + 1):
         piece = smaller(turn, 2 * last_piece - turn)
         first = begin + piece * length
         for _ in only_if(turn < last_piece):
-            pack(carried, tape[length + piece])
+            pack(carried, machine().window(tape, end + piece * size, size))
         for _ in only_if(turn > last_piece):
-            unpack(carried, tape[length + piece])
+            unpack(carried, machine().window(tape, end + piece * size, size))
         stop = smaller(first + length, series.rows)
         yield first, stop, turn == last_piece, turn >= last_piece
         for _ in only_if(turn == last_piece):

@@ -33,6 +33,11 @@ class Tape:
         start = self.offset + (k - self.first) * self.width + place
         return machine().window(self.memory, start, len(places))
 
+    def prefetch(self, k: Index) -> None:
+        """The CPU does not foresee rows that are read forwards, but taken backwards."""
+        start = self.offset + (k - self.first) * self.width
+        machine().prefetch(self.memory, start, self.used)
+
     def save(self, k: Index, name: object, array: Stored) -> None:
         """Constants take no room."""
         if name not in self.shelves:
@@ -139,7 +144,9 @@ class TapedSeries(ConvergingSeries):
         self.source.value = stop
         for k in span(stop - 1, first - 1, -1):
             machine().checkpoint()
-            if self.job.converges:
+            if not self.job.converges:
+                self.taped.prefetch(k - 1)
+            else:
                 for _ in only_if(self.source.value > k):
                     self.source.value = k
                     for _ in repeat_while(lambda: self.is_steady(self.source.value)):
