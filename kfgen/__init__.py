@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from kfgen.building import build, load
 from kfgen.errors import ModelError
-from kfgen.model import Model, Sensor, dt, t
+from kfgen.model import Model, Rotation, Sensor, Vector, dt, interp, t
 from kfgen.version import VERSION as __version__
 
 if TYPE_CHECKING:
@@ -15,12 +15,15 @@ if TYPE_CHECKING:
 __all__ = [
     "Model",
     "ModelError",
+    "Rotation",
     "Sensor",
+    "Vector",
     "__version__",
     "build",
     "derive",
     "dt",
     "fit",
+    "interp",
     "load",
     "t",
 ]

@@ -1,6 +1,7 @@
 """Algorithms: the spaces in which states and readings lie."""
 
 import operator
+from collections.abc import Sequence
 
 from kfgen.machines.functions import wrapped
 from kfgen.machines.protocols import Stored
@@ -15,6 +16,7 @@ class Space:
     """
 
     angles: tuple[int, ...] = ()
+    rotations: tuple[int, ...] = ()
 
     def __init__(self, size: int) -> None:
         self.size = self.errors = size
@@ -29,6 +31,13 @@ class Space:
 
     def normalise(self, x: Stored) -> None:
         """Of the ways to write this point, choose the usual one."""
+
+    def marks(self, z: Stored) -> Stored:
+        """For each error, NaN if this reading lacks it."""
+        return z
+
+    def error_names(self, names: Sequence[str]) -> tuple[str, ...]:
+        return tuple(names)
 
 
 class WithAngles(Space):

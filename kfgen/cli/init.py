@@ -8,16 +8,25 @@ import typer
 from kfgen.atomic import replacing
 from kfgen.emit.render import templates
 
+TEMPLATES = ("tracker", "attitude", "ins", "battery")
+
 
 def init(
     path: Annotated[Path, typer.Argument(help="Where to write it.")] = Path("model.py"),
+    template: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help=f"One of {', '.join(TEMPLATES)}."),
+    ] = None,
 ) -> None:
     """Write a commented starter model."""
+    if template not in (None, *TEMPLATES):
+        raise ValueError(f"--template takes {', '.join(TEMPLATES)}, not {template!r}")
+    name = f"{template or 'starter'}.py.jinja"
     if path.is_dir():
         path = path / "model.py"
     if path.exists():
         raise FileExistsError(f"{path} already exists; name another file")
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as draft:
-        draft.write_text(templates().get_template("starter.py.jinja").render(), "utf-8")
+        draft.write_text(templates().get_template(name).render(), "utf-8")
     print(f"wrote {path}; edit it, then run: kfgen build {path}")

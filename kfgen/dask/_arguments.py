@@ -32,6 +32,7 @@ def sorted_arguments(
     """
     z = _rows(module, z, module.MEASUREMENTS, "z", ("N", "T"))
     (series, rows), n = z.shape[:2], len(module.STATES)
+    e = len(module.ERRORS)
     given: dict[Key, Any] = {
         name: value for name, value in options.items() if value is not None
     }
@@ -44,7 +45,7 @@ def sorted_arguments(
         "dt": (as_seconds, (series, rows), (), (rows,)),
         "t": (as_times, (series, rows), (rows,)),
         "x0": (as_floats, (series, n), (n,), ()),
-        "P0": (as_floats, (series, n, n), (n, n), (n,), ()),
+        "P0": (as_floats, (series, e, e), (e, e), (e,), ()),
     }
     if np.ndim(given.get("t", 0)) == 2:
         forms["t0"] = (as_times, (series,), (), (1,))

@@ -32,14 +32,16 @@ def check_values(call: Call, each: Arrays, ends: Sequence[int]) -> None:
 def _check_known(call: Call, each: Arrays, known: Arrays) -> dict[str, np.ndarray]:
     """Rehearse the call with harmless values for those of `each` that are not known."""
     module, rows = call.module, each["z"].shape[1]
-    n, m = len(module.STATES), len(module.MEASUREMENTS)
+    n, m = len(module.ERRORS), len(module.MEASUREMENTS)
     series = len(next(iter(known.values()))) if known else 1
     options, unknown = keywords(call.shared, known), each.keys() - known.keys()
 
     if "z" in unknown:
         options["z"] = np.full((series, rows, m), np.nan, module.MODEL.dtype)
     if "u" in unknown:
-        options["u"] = np.zeros((rows, len(module.INPUTS)))
+        options["u"] = np.full(
+            (rows, len(module.INPUTS)), 0.5
+        )  # which suits a rotation
     if "dt" in unknown:
         options["dt"] = module.MODEL.dt or 1.0
     if "t" in unknown:
@@ -59,5 +61,5 @@ def _check_known(call: Call, each: Arrays, known: Arrays) -> dict[str, np.ndarra
         if stationary or (P0 is None and starts_stationary(module)):
             options["P0"] = 1.0
         if isinstance(gain, str) and gain == "steady":
-            options["gain"] = np.zeros((n, m))
+            options["gain"] = np.zeros((n, module.MODEL.reading_space.errors))
     return run_many(module, call.function, options, rehearse=True)

@@ -1,14 +1,14 @@
 """The `Spec` that tells the common runtime about one model."""
 
-from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from kfgen.algorithms.spaces import Space
 from kfgen.emit.layout import Call, Code
 from kfgen.lower.known import WRITTEN_OUT
 from kfgen.lower.program import Program
 from kfgen.lower.schemes import Unrolled
 from kfgen.machines.graph import reachable
-from kfgen.model import Model, Sensor
+from kfgen.model import Model
 from kfgen.runtime.spec import Spec
 from kfgen.symbolic.groups import SensorGroup
 from kfgen.symbolic.structure import Structure
@@ -30,27 +30,28 @@ def _gates(group: SensorGroup) -> tuple[float, ...]:
     from scipy.special import chdtri  # slow to import, and seldom needed
 
     # Rounded, so that every release of scipy gives the same file.
-    counts = range(1, group.h.rows + 1)
+    counts = range(1, group.R.rows + 1)
     return tuple(float(f"{chdtri(count, 1 - probability):.12g}") for count in counts)
 
 
-def _space(size: int, angles: Sequence[int]) -> Call:
-    return Call("WithAngles", size, tuple(angles)) if angles else Call("Space", size)
-
-
-def _reading_space(sensors: Iterable[Sensor]) -> Call:
-    on_circle = [name in s.angles for s in sensors for name in s.measures]
-    return _space(len(on_circle), [i for i, angle in enumerate(on_circle) if angle])
+def _space(space: Space) -> Call:
+    if space.rotations:
+        return Call("WithRotations", space.size, space.rotations, space.angles)
+    if space.angles:
+        return Call("WithAngles", space.size, space.angles)
+    return Call("Space", space.size)
 
 
 def _groups(structure: Structure, program: Program) -> tuple[Call, ...]:
-    calls, first, index = [], 0, 0
+    calls, first, index, skipped = [], 0, 0, 0
     for group, routine in zip(structure.groups, program.sensors, strict=True):
         sensor, stop = group.sensors[0], first + group.h.rows
         options: dict[str, object] = {
             "gates": _gates(group),
             "iterations": sensor.iterations > 1 and sensor.iterations,
             "continuous": sensor.continuous,
+            "patience": sensor.patience,
+            "skipped": skipped,
         }
         sensors = tuple(range(index, index + len(group.sensors)))
         given = {key: value for key, value in options.items() if value}
@@ -61,10 +62,13 @@ def _groups(structure: Structure, program: Program) -> tuple[Call, ...]:
                 first=first,
                 stop=stop,
                 sensors=sensors,
-                space=_reading_space(group.sensors),
+                space=_space(
+                    sensor._space if len(sensors) == 1 else Space(stop - first)
+                ),
                 **given,
             )
         )
+        skipped += len(sensor._rotations)
         first, index = stop, index + len(sensors)
     return tuple(calls)
 
@@ -128,29 +132,52 @@ def describe(
     # A series must reach every entry, and then converge at each.
     terms = 2 * structure.depth * (2 if program.flows else 1) + 16
     has_angles = any(part.angles for part in model.sensors) or bool(model.angles)
+    is_anchored = program.is_anchored
+    is_patient = any(sensor.patience for sensor in model.sensors)
     optional = {
         "smoother": program.motion != "ChangingFlow"
-        and _schemes("ForwardPass", program.smoother, "DiffuseForwardPass", program),
-        "mean_pass": _may_share(structure) and _mean_scheme(is_unrolled or is_small),
+        and _schemes(
+            "AnchoredPass" if is_anchored else "ForwardPass",
+            program.smoother,
+            "DiffuseForwardPass",
+            program,
+        ),
+        "mean_pass": _may_share(structure)
+        and not is_anchored
+        and _mean_scheme(is_unrolled or is_small),
         "flow": program.flows and Code(program.motion),
         "dt": model.dt,
         "positive": tuple(s.name for s in model.params if s.is_nonnegative),
         "motion_inputs": structure.motion_inputs,
         "component_inputs": structure.component_inputs,
-        "lanes": program.motion in WRITTEN_OUT and not structure.correlated,
+        "lanes": program.motion in WRITTEN_OUT
+        and not (structure.correlated or model._bounds),
+        "anchored": is_anchored,
+        "rotations": bool(model._rotations),
+        "turned_readings": bool(model._reading_space.rotations),
+        "input_space": bool(model._input_rotations) and _space(model._input_space),
+        "bounds": tuple(Call("Bound", *bound) for bound in model._bounds),
+        "patient": is_patient,
+        "held": program.input_noise and len(program.input_noise.results["V"]),
+        "input_noise": program.input_noise and Code(program.input_noise.name),
         "twins": bool(program.filter.twins or program.smoother.twins),
         "gated": any(sensor.gate is not None for sensor in model.sensors),
         "iterated": any(sensor.iterations > 1 for sensor in model.sensors),
-        "correlated": structure.correlated and model.Q.rows,
+        "correlated": structure.correlated and len(program.dynamics.results["G"].T),
         "varying_Q": bool(set(structure.uses.get("Q", ())) - {"dt"}),
         "time_invariant": not {"x", "t"} & set(structure.uses["matrices"]),
         "converges": _may_share(structure, 64)
+        and not is_anchored
         and set(structure.uses["matrices"]) <= {"dt"}
         and program.motion in ("Stepped", "Exponential"),
         "by_adjoint": not (program.smoother.routines or program.form.factored)
+        and not (is_anchored or is_patient)
         and not (program.flows or structure.correlated or structure.exact_readings),
         "elementary": is_unrolled and _elementary(program),
-        "nonlinear": "x" in structure.uses["matrices"] or structure.jumps or has_angles,
+        "nonlinear": "x" in structure.uses["matrices"]
+        or structure.jumps
+        or has_angles
+        or is_anchored,
         "exact_readings": structure.exact_readings,
         "substeps": structure.motion in ("Integrated", "ChangingFlow")
         and model._given_substeps,
@@ -172,8 +199,8 @@ def describe(
         inputs=Code("INPUTS"),
         sensors=ranges,
         params=Code("dict(PARAMS)"),
-        space=_space(size, [model.states.index(angle) for angle in model.angles]),
-        reading_space=_reading_space(model.sensors),
+        space=_space(model._space),
+        reading_space=_space(model._reading_space),
         start=Code(program.start.name),
         dynamics=Code(program.dynamics.name),
         changing_noises=Code(program.noises.name),

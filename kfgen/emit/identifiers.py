@@ -48,10 +48,14 @@ def distinct(names: Iterable[str], fallback: str, taken: set[str]) -> list[str]:
 def choose_names(model: Model, structure: Structure) -> Names:
     symbols: set[str] = set()
     components = [name for sensor in model.sensors for name in sensor.measures]
+    states = [s.name for s in model.states]
     return Names(
-        states=distinct((s.name for s in model.states), "state", symbols),
+        states=distinct(states, "state", symbols),
+        errors=distinct(model._space.error_names(states), "state", set()),
         inputs=distinct((s.name for s in model.inputs), "input", symbols),
         params=distinct((s.name for s in model.params), "param", symbols),
-        components=distinct(components, "component", set()),
+        components=distinct(
+            model._reading_space.error_names(components), "component", set()
+        ),
         groups=distinct((g.sensors[0].name for g in structure.groups), "sensor", set()),
     )

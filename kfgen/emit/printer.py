@@ -3,13 +3,24 @@
 import itertools
 import textwrap
 from collections import Counter
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from kfgen.emit.identifiers import RESERVED
-from kfgen.emit.layout import INDENT, WIDTH, bracketed, number, string, wrapped
+from kfgen.emit.layout import (
+    INDENT,
+    WIDTH,
+    Call,
+    block,
+    bracketed,
+    number,
+    string,
+    wrapped,
+)
 from kfgen.lower.routine import Affine, Routine
 from kfgen.machines.graph import OPERATORS, Node, reachable
+from kfgen.machines.lookups import Lookup
 
 ROOM = WIDTH - len(INDENT)
 LONGEST_INLINED = 160
@@ -22,6 +33,20 @@ _HELPERS = ("vector", "matrix", "Entries", "affine", "present")
 
 def print_routine(routine: Routine) -> str:
     return _Printer(routine).text()
+
+
+def tables_in(routines: Iterable[Routine]) -> dict[str, Lookup]:
+    """A column of each, by the table's name."""
+    kinds = (node.kind for r in routines for node in reachable(r.roots()))
+    return {kind.rpartition("_")[0]: kind for kind in kinds if isinstance(kind, Lookup)}
+
+
+def print_tables(routines: Iterable[Routine]) -> Iterator[str]:
+    for name, table in tables_in(routines).items():
+        points = (tuple(column.tolist()) for column in (table.xs, table.ys))
+        yield block(
+            f"{name}_x, {name}_y, {name}_slope = ", Call("lookups", name, *points)
+        )
 
 
 class _Printer:

@@ -8,8 +8,12 @@ from typing import Any
 
 import sympy as sp
 
+from kfgen.algorithms import rotations
 from kfgen.errors import ModelError
+from kfgen.machines.contract import running_on
 from kfgen.machines.graph import Graph, Node
+from kfgen.machines.recorder import Recorder
+from kfgen.model import special
 from kfgen.model.dag import Subexpression
 
 _RECIPROCALS = {"cot": "tan", "sec": "cos", "csc": "sin"}
@@ -24,8 +28,10 @@ def _folded(combine: Callable[[Node, Node], Node], nodes: Iterable[Node]) -> Nod
 class Translator:
     """Translates expressions whose symbols stand for the given nodes."""
 
-    def __init__(self, graph: Graph, symbols: Mapping[sp.Symbol, Node]) -> None:
-        self.graph, self.known = graph, dict(symbols)
+    def __init__(
+        self, graph: Graph, symbols: Mapping[sp.Symbol, Node], dtype: str = "float64"
+    ) -> None:
+        self.graph, self.known, self.dtype = graph, dict(symbols), dtype
 
     def __call__(self, expression: sp.Basic) -> Node:
         if expression not in self.known:
@@ -54,10 +60,24 @@ class Translator:
             for branch in reversed(branches):
                 result = self._where(self(branch.cond), self(branch.expr), result)
             return result
+        if isinstance(expression, special.Special):
+            return self._special(expression, self(expression.args[1]))
         arguments = [self(argument) for argument in expression.args]
         if expression.is_Relational:
             return self.graph.apply(expression.rel_op, *arguments)
         return self._function(type(expression).__name__, *arguments)
+
+    def _special(self, call: special.Special, x: Node) -> Node:
+        which = call.args[0]
+        with running_on(Recorder(self.graph, self.dtype, ())):
+            if not isinstance(which, special.Table):
+                return getattr(rotations, type(call).__name__)(int(which), x)
+            knot, value, slope = (column(x) for column in special.columns_of(which))
+        return (
+            slope
+            if isinstance(call, special.piece_slope)
+            else value + slope * (x - knot)
+        )
 
     def _number(self, number: sp.Expr) -> Node:
         if number.is_Rational and abs(number) < 2**1023:

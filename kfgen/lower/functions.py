@@ -8,7 +8,10 @@ import numpy as np
 import sympy as sp
 
 from kfgen.algorithms.discretise import Step, series_step
+from kfgen.algorithms.embedding import embedded_step
 from kfgen.algorithms.integration import runge_kutta
+from kfgen.algorithms.rotations import of_unit_length
+from kfgen.algorithms.spaces import Space
 from kfgen.lower.expressions import Translator
 from kfgen.lower.known import constants_of
 from kfgen.lower.routine import Affine, Routine
@@ -32,9 +35,11 @@ class Names:
     """Identifiers for the user's names."""
 
     states: Sequence[str]
+    errors: Sequence[str]
     inputs: Sequence[str]
     params: Sequence[str]
     components: Sequence[str]
+    """The rows of the innovation."""
     groups: Sequence[str]
 
 
@@ -45,24 +50,31 @@ class _Function:
         self, system: System, names: Names, dtype: str, budget: float = np.inf
     ) -> None:
         self.system, self.graph = system, Graph(budget)
-        self.machine = Recorder(self.graph, dtype, names.states)
+        held = (f"held{i}" for i in range(len(system.x) - len(names.states)))
+        self.machine = Recorder(self.graph, dtype, labels := [*names.states, *held])
         self.symbols = {
             DT: self.graph.input("dt", "dt"),
             TIME: self.graph.input("t", "t"),
         }
-        for source, symbols, labels in (
-            ("x", system.x, names.states),
+        for source, symbols, own in (
+            ("x", system.x, labels),
             ("u", system.u, names.inputs),
             ("params", system.params, names.params),
         ):
-            for i, (symbol, label) in enumerate(zip(symbols, labels, strict=True)):
+            for i, (symbol, label) in enumerate(zip(symbols, own, strict=True)):
                 self.symbols[symbol] = self.graph.input(f"{source}[{i}]", label)
-        self.translate = Translator(self.graph, self.symbols)
+        with running_on(self.machine):
+            for first in system.model._input_rotations:
+                q = system.u[first : first + 4]
+                self.symbols |= zip(
+                    q, of_unit_length([self.symbols[s] for s in q]), strict=True
+                )
+        self.dtype, self.translate = dtype, Translator(self.graph, self.symbols, dtype)
 
     def at(self, x: Sequence[Node], t: Node) -> None:
         """Translate from now on at this state and time."""
         moved = dict(zip(self.system.x, x, strict=True)) | {TIME: t}
-        self.translate = Translator(self.graph, self.symbols | moved)
+        self.translate = Translator(self.graph, self.symbols | moved, self.dtype)
 
     def number(self, symbol: sp.Symbol) -> Number:
         return cast("Number", self.symbols[symbol])
@@ -100,6 +112,7 @@ class _Function:
         if (
             looped
             and long
+            and jacobian.shape == (len(values), len(states))
             and not jacobian.free_symbols & states
             and not jumps_with(values, states)
         ):
@@ -111,11 +124,25 @@ def lower_dynamics(
     system: System, structure: Structure, names: Names, dtype: str, looped: bool
 ) -> tuple[Routine, str]:
     """The routine, and the name of the runtime's motion that uses it."""
+    if system.ode is None:
+        return _dynamics(system, structure, names, dtype, looped)
+    routine, motion = _dynamics(system.ode, structure, names, dtype, looped, system)
+    return routine, motion if motion == "Stepped" else f"Embedded{motion}"
+
+
+def _dynamics(
+    system: System,
+    structure: Structure,
+    names: Names,
+    dtype: str,
+    looped: bool,
+    outer: System | None = None,
+) -> tuple[Routine, str]:
     function, motion = _Function(system, names, dtype), structure.motion
     if motion in ("Exponential", "Integrated"):
         try:
             if step := _unrolled_step(
-                _Function(system, names, dtype, MOST_NODES_OF_A_STEP), structure
+                _Function(system, names, dtype, MOST_NODES_OF_A_STEP), structure, outer
             ):
                 return step, "IntegratedStep" if motion == "Integrated" else "Stepped"
         except TooLargeError:
@@ -141,7 +168,9 @@ def lower_dynamics(
     return Routine("dynamics", summary, PARAMETERS, results), motion
 
 
-def _unrolled_step(function: _Function, structure: Structure) -> Routine | None:
+def _unrolled_step(
+    function: _Function, structure: Structure, outer: System | None
+) -> Routine | None:
     """A continuous model's step, where that is a short straight line of operations."""
     system, machine = function.system, function.machine
     x, dt = machine.zeros(len(system.x)), function.number(DT)
@@ -168,7 +197,15 @@ def _unrolled_step(function: _Function, structure: Structure) -> Routine | None:
                 function.matrix(system.F), function.noise(), dt, 2 * structure.depth + 1
             )
             machine.mirror(cast("Nodes", Q))
-            results = {"f": F @ x + held @ c, "F": F, "Q": Q}
+            x[len(system.model.states) :] = machine.graph.zero
+            f = F @ x + held @ c
+            if outer:
+                V = function.matrix(_input_noise(outer))
+                f, F, Q = (
+                    a.view(Nodes)
+                    for a in embedded_step(Space(outer.F.rows), x, (f, F, Q), V)
+                )
+            results = {"f": f, "F": F, "Q": Q}
         else:
             return None
     summary = f"The next state, its Jacobian, and its noise, {how}."
@@ -213,6 +250,16 @@ def lower_start(system: System, names: Names, dtype: str) -> Routine:
                 P0[i, i] = function.graph.constant(np.inf)
     results = {"x0": function.vector(system.x0), "P0": P0}
     return Routine("default_start", "The default start.", ("params",), results)
+
+
+def _input_noise(system: System) -> sp.Matrix:
+    return system.Q[-system.input_noises :, -system.input_noises :]
+
+
+def lower_input_noise(system: System, names: Names, dtype: str) -> Routine:
+    results = {"V": _Function(system, names, dtype).matrix(_input_noise(system))}
+    summary = "The covariance of the inputs' errors, which hold over a step."
+    return Routine("input_noise", summary, PARAMETERS, results)
 
 
 def lower_noises(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kfgen.algorithms.spaces import Space
 from kfgen.lower.routine import Routine
 from kfgen.machines.storage import Blocks, within_blocks
 from kfgen.symbolic.structure import Structure
@@ -23,6 +24,7 @@ class Known:
     Q: np.ndarray
     sensors: Sequence[tuple[np.ndarray, np.ndarray]]
     blocks: Blocks
+    space: Space
 
 
 def constants_of(nodes: np.ndarray) -> np.ndarray:
@@ -32,7 +34,11 @@ def constants_of(nodes: np.ndarray) -> np.ndarray:
 
 
 def known_matrices(
-    structure: Structure, dynamics: Routine, motion: str, sensors: tuple[Routine, ...]
+    structure: Structure,
+    dynamics: Routine,
+    motion: str,
+    sensors: tuple[Routine, ...],
+    space: Space,
 ) -> Known:
     if motion in WRITTEN_OUT and not structure.correlated:
         F, Q = (constants_of(dynamics.results[name]) for name in "FQ")
@@ -42,4 +48,6 @@ def known_matrices(
     known = [
         (constants_of(s.results["H"]), constants_of(s.results["R"])) for s in sensors
     ]
-    return Known(F, Q, known, structure.blocks)
+    return Known(
+        F, Q, known, structure.blocks, space if space.rotations else Space(len(F))
+    )

@@ -10,6 +10,7 @@ from kfgen.algorithms.smoothing import ForwardPass
 from kfgen.lower.functions import (
     Names,
     lower_dynamics,
+    lower_input_noise,
     lower_noises,
     lower_sensor,
     lower_start,
@@ -37,6 +38,22 @@ class Program:
     filter: Unrolled
     smoother: Unrolled
     dense_operations: int
+    input_noise: Routine | None
+    """For a motion that is not written out with it."""
+    is_anchored: bool
+    """Whether the mean moves by more than the sum of its corrections."""
+
+    @property
+    def own(self) -> list[Routine]:
+        """The model's own functions."""
+        routines = (
+            self.dynamics,
+            self.input_noise,
+            *self.sensors,
+            self.start,
+            self.noises,
+        )
+        return [routine for routine in routines if routine]
 
     @property
     def flows(self) -> bool:
@@ -61,7 +78,9 @@ def lower(
     lowering: str | None = None,
 ) -> Program:
     """`lowering` is "unrolled" or "looped", or None for the faster."""
-    states, components = len(system.x), len(names.components)
+    states, components = len(names.errors), len(names.components)
+    space = system.model._space
+    is_anchored = bool(space.rotations or system.model._bounds)
 
     def functions(looped: bool) -> tuple[Routine, str, tuple[Routine, ...]]:
         sensors = tuple(
@@ -77,7 +96,7 @@ def lower(
         return unroll(kind, known, names, dtype, budget)
 
     dynamics, motion, sensors = functions(looped=True)
-    known = known_matrices(structure, dynamics, motion, sensors)
+    known = known_matrices(structure, dynamics, motion, sensors, space)
     filtering = unrolled(FORMS[form])
     if filtering.routines:
         dynamics, motion, sensors = functions(looped=False)
@@ -89,6 +108,12 @@ def lower(
         sensors=sensors,
         noises=lower_noises(system, structure.noises, names, dtype),
         filter=filtering,
-        smoother=unrolled(ForwardPass) if filtering.routines else Unrolled(),
+        smoother=unrolled(ForwardPass)
+        if filtering.routines and not is_anchored
+        else Unrolled(),
+        input_noise=lower_input_noise(system, names, dtype)
+        if system.input_noises and motion.startswith("Embedded")
+        else None,
+        is_anchored=is_anchored,
         dense_operations=dense_operations(states, components),
     )

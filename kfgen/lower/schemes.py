@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kfgen.algorithms.attitudes import WithRotations
 from kfgen.algorithms.forms.base import Form
 from kfgen.algorithms.smoothing import BackwardPass, ForwardPass
 from kfgen.lower.functions import Names
@@ -44,7 +45,7 @@ class _Unroller:
 
     def begin(self) -> Stage:
         # Half of what is recorded is the other triangle, or otherwise never used.
-        return Stage(self.known.blocks, self.names.states, self.dtype, 3 * self.budget)
+        return Stage(self.known, self.names, self.dtype, 3 * self.budget)
 
     def end(
         self, stage: Stage, key: str, name: str, summary: str, **results: object
@@ -57,7 +58,7 @@ class _Unroller:
             raise TooLargeError
 
     def predict(self) -> None:
-        stage, states = self.begin(), self.names.states
+        stage, states = self.begin(), self.names.errors
         state = stage.owner("state", self.form)
         F = stage.argument("F", self.known.F, states, states)
         Q = stage.argument("Q", self.known.Q, states, states)
@@ -67,13 +68,25 @@ class _Unroller:
             state.predict(F, Q)
         self.end(stage, "predict", "predict_covariance", "P = F P F' + Q.")
 
+    def reset(self, space: WithRotations) -> None:
+        stage, errors, known = self.begin(), self.names.errors, np.eye(space.errors)
+        for _, row in space.pairs:
+            known[row : row + 3, row : row + 3] = np.nan
+        state, J = (
+            stage.owner("state", self.form),
+            stage.argument("J", known, errors, errors),
+        )
+        with running_on(stage.machine):
+            state.reset(J)
+        self.end(stage, "reset", "reset_covariance", "P = J P J'.")
+
     def update(self, index: int, first: int) -> None:
         stage, (slopes, noise) = self.begin(), self.known.sensors[index]
         components = self.names.components[first : first + len(noise)]
         unknown = np.full(len(noise), np.nan)
         state = stage.owner("state", self.form)
         e = stage.argument("e", unknown, components)
-        H = stage.argument("H", slopes, components, self.names.states)
+        H = stage.argument("H", slopes, components, self.names.errors)
         R = stage.argument("R", noise, components, components)
         z = stage.argument("z", unknown, components)
         with running_on(stage.machine):
@@ -85,7 +98,7 @@ class _Unroller:
         )
 
     def conversions(self) -> None:
-        stage, states = self.begin(), self.names.states
+        stage, states = self.begin(), self.names.errors
         pattern = np.where(within_blocks(len(states), self.known.blocks), np.nan, 0.0)
         state = stage.owner("state", self.form)
         with running_on(stage.machine):
@@ -133,6 +146,8 @@ def unroll(
         for index, (slopes, _) in enumerate(known.sensors):
             unroller.update(index, first)
             first += len(slopes)
+        if isinstance(known.space, WithRotations):
+            unroller.reset(known.space)
         if form.factored:
             unroller.conversions()
         if form.linked:

@@ -5,14 +5,15 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from kfgen.algorithms.spaces import Space
+from kfgen.lower.functions import Names
+from kfgen.lower.known import Known
 from kfgen.lower.routine import Routine
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.graph import Graph, Node
 from kfgen.machines.protocols import Array
 from kfgen.machines.recorder import Nodes, Recorder
-from kfgen.machines.storage import Blocks, Cells, Place, arrays_of
+from kfgen.machines.storage import Cells, Place, arrays_of
 
 Owner = TypeVar("Owner")
 
@@ -20,17 +21,15 @@ Owner = TypeVar("Owner")
 class Stage:
     """One method being unrolled: make its arguments, call it, then `finish`."""
 
-    def __init__(
-        self, blocks: Blocks, states: Sequence[str], dtype: str, budget: float
-    ) -> None:
-        self.blocks, self.graph = blocks, Graph(budget)
-        self.machine = Recorder(self.graph, dtype, states)
+    def __init__(self, known: Known, names: Names, dtype: str, budget: float) -> None:
+        self.blocks, self.space, self.graph = known.blocks, known.space, Graph(budget)
+        self.machine = Recorder(self.graph, dtype, names.errors, names.states)
         self.parameters: list[str] = []
         self.carried: list[tuple[str, str, Nodes, Cells, Nodes]] = []
 
     def owner(self, parameter: str, kind: Callable[..., Owner]) -> Owner:
         """An object of the algorithm, whose arrays read what its cells hold."""
-        space = Space(len(self.machine.names))
+        space = self.space
         with running_on(NumpyMachine()):
             layouts = arrays_of(kind(space, self.blocks))
         with running_on(self.machine):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kfgen.algorithms.spaces import Space
 from kfgen.lower.functions import Names
 from kfgen.lower.known import Known
 
@@ -36,7 +37,11 @@ def _merged(matrix: np.ndarray, *axes: Sequence[Sequence[int]]) -> np.ndarray:
 def find_twins(known: Known, names: Names) -> Twins | None:
     blocks, sensors, components = known.blocks, [], []
     labels: list[str] = []
-    if len(blocks) < 2 or not all(H.any(axis=1).all() for H, _ in known.sensors):
+    if (
+        known.space.rotations
+        or len(blocks) < 2
+        or not all(H.any(axis=1).all() for H, _ in known.sensors)
+    ):
         return None
     remaining = list(names.components)
     try:
@@ -51,7 +56,7 @@ def find_twins(known: Known, names: Names) -> Twins | None:
         return None
     states = [names.states[i] for i in blocks[0]]
     return Twins(
-        Known(F, Q, sensors, [range(len(states))]),
-        replace(names, states=states, components=labels),
+        Known(F, Q, sensors, [range(len(states))], Space(len(states))),
+        replace(names, states=states, errors=states, components=labels),
         tuple(components),
     )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kfgen.machines.eager import NumpyMachine
+from kfgen.machines.lookups import Lookup
 
 OPERATORS: dict[str, Callable] = {
     "+": operator.add,
@@ -145,6 +146,8 @@ class Graph:
         if all(argument.is_constant for argument in arguments):
             values: list = [np.array(argument.value)[()] for argument in arguments]
             with np.errstate(all="ignore"):
+                if isinstance(kind, Lookup):
+                    return self.constant(kind.at(values[0], np.dtype(float)))
                 if kind in OPERATORS:
                     return self.constant(OPERATORS[kind](*values))
                 return self.constant(NumpyMachine().call(kind, *values))

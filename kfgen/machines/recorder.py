@@ -39,9 +39,12 @@ class Recorder(NumpyMachine):
 
     components_at_once = 1  # a graph has no branch to fall back by
 
-    def __init__(self, graph: Graph, dtype: str, names: Sequence[str]) -> None:
+    def __init__(
+        self, graph: Graph, dtype: str, names: Sequence[str], states: Sequence[str] = ()
+    ) -> None:
+        """`states` label x, if the `names` are those of its errors."""
         super().__init__(dtype)
-        self.graph, self.names = graph, names
+        self.graph, self.names, self.states = graph, names, states or names
 
     def zeros(self, *shape: int) -> Nodes:
         array = np.empty(shape, dtype=object).view(Nodes)
@@ -103,8 +106,8 @@ class Recorder(NumpyMachine):
 
     def label_at(self, name: str, place: tuple[int, ...]) -> str:
         """Past the states, an index stands for the same state a row earlier."""
-        count = len(self.names)
-        parts = (self.names[i % count] + "_old" * (i >= count) for i in place)
+        count = len(names := self.states if name == "x" else self.names)
+        parts = (names[i % count] + "_old" * (i >= count) for i in place)
         return "_".join([name, *parts]).removeprefix("x_")
 
     def named(self, name: str, value: Labelled) -> Labelled:

@@ -80,6 +80,8 @@ def applied(node: Node, *operands: Any) -> Any:
         return node.value
     if node.kind == "where":
         return machine().where(*operands)
+    if callable(node.kind):
+        return node.kind(*operands)
     if node.kind == "~":
         return ~operands[0]
     if node.kind in OPERATORS:
@@ -145,7 +147,8 @@ class Pullback(Transcript):
         inputs = [self.arguments[argument].entries for argument in varied]
         active = {node.index for entries in inputs for node in entries.values()}
         for node in order:
-            if node.kind not in FLAT and any(a.index in active for a in node.arguments):
+            is_flat = node.kind in FLAT or callable(node.kind)
+            if not is_flat and any(a.index in active for a in node.arguments):
                 active.add(node.index)
         totals: dict[int, Scalar] = {}
 

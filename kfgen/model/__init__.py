@@ -1,7 +1,9 @@
 """Declaring and checking a model."""
 
+from kfgen.model.curves import interp
+from kfgen.model.geometry import Rotation, Vector
 from kfgen.model.model import FORMS, Model
 from kfgen.model.sensor import Sensor
 from kfgen.model.symbols import dt, t
 
-__all__ = ["FORMS", "Model", "Sensor", "dt", "t"]
+__all__ = ["FORMS", "Model", "Rotation", "Sensor", "Vector", "dt", "interp", "t"]

@@ -12,6 +12,7 @@ from sympy.logic.boolalg import BooleanAtom
 from kfgen.errors import ModelError
 from kfgen.model.dag import exceeds, in_pieces, nodes
 from kfgen.model.limits import MAX_DEPTH, MAX_TERMS
+from kfgen.model.special import Special, Table
 from kfgen.model.time_functions import as_symbol, is_time_function
 
 FUNCTIONS = frozenset(
@@ -28,6 +29,7 @@ _NOT_FINITE = tuple(map(type, (sp.nan, sp.oo, -sp.oo, sp.zoo)))
 _STRUCTURE = (
     *(sp.Add, sp.Mul, sp.Pow, sp.Symbol, sp.Rational, sp.Float, sp.NumberSymbol),
     *(Relational, BooleanAtom, sp.And, sp.Or, sp.Not, sp.Xor, sp.ITE),
+    *(Special, Table),
     *(sp.re, sp.im, sp.conjugate, sp.functions.elementary.piecewise.ExprCondPair),
 )
 

@@ -21,6 +21,9 @@ def with_reading_inputs(model: Model) -> Model:
     sampled = [sensor for sensor in model.sensors if not sensor.continuous]
     parts = ((sp.Matrix([*s.measures.values()]), s.R, s.S) for s in sampled)
     used = symbols_in(*itertools.chain.from_iterable(parts))
+    turned = [model.inputs[first : first + 4] for first in model._input_rotations]
+    turned = [parts for parts in turned if used.intersection(parts)]
+    used.update(*turned)
     own = {
         symbol: sp.Symbol(symbol.name + AT_READING, **symbol.assumptions0)
         for symbol in model.inputs
@@ -41,9 +44,9 @@ def with_reading_inputs(model: Model) -> Model:
         )
         return changed
 
-    variant = copy.copy(model)
-    variant._set(
+    starts = (len(model.inputs) + list(own).index(parts[0]) for parts in turned)
+    return model._replace(
         inputs=(*model.inputs, *own.values()),
         sensors=tuple(s if s.continuous else renamed(s) for s in model.sensors),
+        _input_rotations=(*model._input_rotations, *starts),
     )
-    return variant

@@ -4,6 +4,7 @@ from kfgen.errors import ModelError
 
 MAX_STATES = 300
 MAX_COMPONENTS = 1000
+MAX_POINTS = 100_000
 MAX_DEPTH = 100
 MAX_TERMS = 200_000
 

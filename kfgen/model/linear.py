@@ -6,10 +6,11 @@ import sympy as sp
 
 from kfgen.errors import ModelError
 from kfgen.model.aliases import MatrixLike
+from kfgen.model.geometry import spread
 from kfgen.model.limits import check_states
 from kfgen.model.matrices import as_matrix
 from kfgen.model.sensor import Sensor
-from kfgen.model.symbols import as_symbols, variables_in
+from kfgen.model.symbols import as_symbols, as_tuple, variables_in
 from kfgen.model.time_functions import name_of
 
 TIMES = ("discrete", "continuous-discrete", "continuous")
@@ -48,11 +49,13 @@ def linear_options(
     n = dynamics.rows
     if not dynamics.is_square:
         raise ModelError(f"F must be square, but has shape {dynamics.shape}")
-    states = as_symbols(options.get("states", _numbered("x", n)), "states")
+    states = as_symbols(
+        spread(options.get("states", _numbered("x", n))).entries, "states"
+    )
     if len(states) != n:
         raise ModelError(f"F has shape {(n, n)}, but there are {len(states)} states")
     reading = as_matrix(H, None, n, "H")
-    inputs = as_symbols(options.get("inputs", ()), "inputs")
+    inputs = as_tuple(options.get("inputs", ()), "inputs")
     control = sp.zeros(n, 0) if B is None else as_matrix(B, n, None, "B")
     controls = _numbered("u", control.cols)
     own = {symbol.name for symbol in (*states, *controls)}

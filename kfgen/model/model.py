@@ -10,15 +10,26 @@ from typing import Any
 
 import sympy as sp
 
+from kfgen.algorithms.attitudes import (
+    NO_DIFFUSE_ROTATION,
+    UNIT_SLACK,
+    space_of,
+    unit_message,
+)
+from kfgen.algorithms.bounds import Bound
 from kfgen.algorithms.forms import table
+from kfgen.algorithms.spaces import Space
 from kfgen.errors import ModelError
 from kfgen.model import symbols
 from kfgen.model.aliases import MatrixLike, Names, Symbols
 from kfgen.model.dag import symbols_in
+from kfgen.model.extras import InputNoise, as_bounds, as_input_noise
 from kfgen.model.frozen import Frozen
+from kfgen.model.geometry import Rotation, spread
 from kfgen.model.limits import check_components, check_states
 from kfgen.model.linear import linear_options
 from kfgen.model.matrices import (
+    as_array,
     as_covariance,
     as_matrix,
     as_vector,
@@ -90,9 +101,9 @@ class Model(Frozen):
 
     Args:
         name: The name of the generated module.
-        states: Symbols or `dynamicsymbols`, all treated as real.
+        states: Symbols, `dynamicsymbols`, columns of them, and rotations.
         transition: The next state. Give this or `derivative`.
-        derivative: dx/dt.
+        derivative: dx/dt; for a rotation, its rate in the body.
         Q: Covariance of the noise w; with `derivative`, its spectral density.
         G: The noise enters as G w. By default the identity.
         sensors: One or more `Sensor`.
@@ -104,6 +115,8 @@ class Model(Frozen):
         angles: States that wrap to [-pi, pi).
         form: "joseph", "standard", "information", "sqrt" or "ud".
         substeps: Runge-Kutta steps a row; by default, as many as each row needs.
+        input_noise: Input to the variance of each of its values.
+        bounds: State to (low, high), with None for no limit.
     """
 
     name: str
@@ -122,18 +135,22 @@ class Model(Frozen):
     substeps: int
     _given_substeps: int | None
     _params: dict[sp.Symbol, float]
+    _rotations: tuple[int, ...] = ()  # the places at which they begin
+    _input_rotations: tuple[int, ...] = ()
+    _input_noise: tuple[InputNoise, ...] = ()
+    _bounds: tuple[Bound, ...] = ()
 
     def __init__(
         self,
         name: str,
         *,
-        states: Symbols,
-        transition: MatrixLike | None = None,
+        states: Symbols | Rotation,
+        transition: MatrixLike | Rotation | None = None,
         derivative: MatrixLike | None = None,
-        Q: MatrixLike,
+        Q: MatrixLike | None = None,
         G: MatrixLike | None = None,
         sensors: Sensor | Iterable[Sensor],
-        inputs: Symbols = (),
+        inputs: Symbols | Rotation = (),
         params: Mapping[sp.Symbol | str, float] | None = None,
         x0: MatrixLike = 0,
         P0: MatrixLike | str = 1,
@@ -141,11 +158,16 @@ class Model(Frozen):
         angles: Names = (),
         form: str = "joseph",
         substeps: int | None = None,
+        input_noise: Mapping[Any, MatrixLike] | None = None,
+        bounds: Mapping[Any, tuple[float | None, float | None]] | None = None,
     ) -> None:
+        (states, rotations), (inputs, turned) = spread(states), spread(inputs)
         self._set(
             name=_as_module_name(name),
             states=as_symbols(states, "states"),
             inputs=as_symbols(inputs, "inputs"),
+            _rotations=rotations,
+            _input_rotations=turned,
             _params=_as_params({} if params is None else params),
             dt=None if dt is None else _as_number(dt, "dt"),
             form=as_form(form),
@@ -156,11 +178,14 @@ class Model(Frozen):
         if self.dt is not None and self.dt <= 0:
             raise ModelError(f"dt must be greater than 0, not {dt!r}")
         scope = Scope(self.states, self.inputs, self.params)
+        self._set_angles(as_tuple(spread(angles).entries, "angles"))
         self._set_dynamics(scope, transition, derivative)
+        self._set_input_noise(scope, {} if input_noise is None else input_noise)
         self._set_noise(scope, Q, G)
         self._set_sensors(scope, as_tuple(sensors, "sensors"))
         self._set_start(scope, x0, P0)
-        self._set_angles(as_tuple(angles, "angles"))
+        if bounds is not None:
+            self._set(_bounds=as_bounds(bounds, self.states, self._space))
         self._check_time()
 
     @classmethod
@@ -170,7 +195,7 @@ class Model(Frozen):
         *,
         F: MatrixLike,
         H: MatrixLike,
-        Q: MatrixLike,
+        Q: MatrixLike | None = None,
         R: MatrixLike,
         B: MatrixLike | None = None,
         G: MatrixLike | None = None,
@@ -190,28 +215,82 @@ class Model(Frozen):
         """Symbol to default value."""
         return MappingProxyType(self._params)
 
+    @property
+    def _space(self) -> Space:
+        angles = [self.states.index(angle) for angle in self.angles]
+        return space_of(len(self.states), self._rotations, angles)
+
+    @property
+    def _input_space(self) -> Space:
+        return space_of(len(self.inputs), self._input_rotations)
+
+    @property
+    def _reading_space(self) -> Space:
+        first, rotations, angles = 0, list[int](), list[int]()
+        for sensor in self.sensors:
+            rotations += [first + i for i in sensor._rotations]
+            angles += [first + i for i in sensor._space.angles]
+            first += len(sensor.measures)
+        return space_of(first, rotations, angles)
+
+    def _replace(self, **attributes: object) -> "Model":
+        """A copy, which is not checked again."""
+        variant = copy.copy(self)
+        variant._set(**attributes)
+        return variant
+
     def _set_dynamics(
-        self, scope: Scope, transition: MatrixLike | None, derivative: MatrixLike | None
+        self, scope: Scope, transition: object, derivative: object
     ) -> None:
         if (transition is None) == (derivative is None):
             raise ModelError(
                 "give exactly one of transition (the next state) and derivative (dx/dt)"
             )
-        for where, value in (("transition", transition), ("derivative", derivative)):
-            if value is not None:
-                value = as_vector(value, len(self.states), where)
-                if where == "derivative":
-                    scope.set_derivative(value)
-                value = scope.resolve(value, where)
-            self._set(**{where: value})
+        is_step = derivative is None
+        where = "transition" if is_step else "derivative"
+        entries, rotations = spread(transition if is_step else derivative)
+        if rotations != self._rotations * is_step:
+            raise ModelError(
+                "transition must have a Rotation, such as q * Rotation.exp(rate * dt), "
+                "in the place of each rotation among the states, and nowhere else"
+                if is_step
+                else "derivative takes a rotation's rate in the body, a vector of 3, "
+                "and no Rotation"
+            )
+        space = self._space
+        value = as_vector(entries, space.size if is_step else space.errors, where)
+        if not (is_step or self._rotations):
+            scope.set_derivative(value)
+        self._set(transition=None, derivative=None)
+        self._set(**{where: scope.resolve(value, where)})
 
-    def _set_noise(self, scope: Scope, Q: MatrixLike, G: MatrixLike | None) -> None:
-        size, gain = len(self.states), None
+    def _set_input_noise(self, scope: Scope, given: object) -> None:
+        noises = []
+        for noise in as_input_noise(given, self.inputs, self._input_space):
+            where = f"input_noise of {noise.label}"
+            V = checked_covariance(scope.resolve(noise.V, where), self.params, where)
+            noises.append(noise._replace(V=V))
+        self._set(_input_noise=tuple(noises))
+
+    def _set_noise(
+        self, scope: Scope, Q: MatrixLike | None, G: MatrixLike | None
+    ) -> None:
+        if Q is None and not (self._input_noise and G is None):
+            raise ModelError("Q is missing; give the process noise, or input_noise")
+        size, gain = self._space.errors, None
         if G is not None:
             gain = scope.resolve(as_matrix(G, size, None, "G"), "G")
             size = gain.cols
-        Q = scope.resolve(as_covariance(Q, size, "Q"), "Q")
+        Q = scope.resolve(self._covariance(0 if Q is None else Q, size, "Q"), "Q")
         self._set(G=gain, Q=checked_covariance(Q, self.params, "Q"))
+
+    def _covariance(self, value: object, size: int, where: str) -> sp.ImmutableMatrix:
+        try:
+            return as_covariance(value, size, where, allow_inf=where == "P0")
+        except ModelError as error:
+            if not self._rotations or "has shape" not in str(error):
+                raise
+            raise ModelError(f"{error}; a rotation has three rows in it") from None
 
     def _set_sensors(self, scope: Scope, given: tuple[object, ...]) -> None:
         sensors = [s for s in given if isinstance(s, Sensor)]
@@ -247,10 +326,19 @@ class Model(Frozen):
         checked_covariance(joint, self.params, "the joint noise [[Q, S], [S', R]]")
 
     def _set_start(self, scope: Scope, x0: MatrixLike, P0: MatrixLike | str) -> None:
-        size = len(self.states)
-        start = {"x0": as_vector(x0, size, "x0", broadcast=True)}
+        size, entries = self._space.errors, spread(x0).entries
+        mean = sp.Matrix(as_vector(entries, len(self.states), "x0", broadcast=True))
+        for first in self._rotations:
+            q = mean[first : first + 4, 0]
+            if not as_array(entries, "x0").ndim:
+                mean[first : first + 4, 0] = sp.eye(4, 1)
+            elif not q.free_symbols and abs(q.norm() - 1) > UNIT_SLACK:
+                raise ModelError(
+                    unit_message("x0", self.states[first].name, float(q.norm()))
+                )
+        start = {"x0": sp.ImmutableMatrix(mean)}
         if not isinstance(P0, str):
-            start["P0"] = as_covariance(P0, size, "P0", allow_inf=True)
+            start["P0"] = self._covariance(P0, size, "P0")
         elif P0 != "stationary":
             raise ModelError(f"P0 must be a covariance or 'stationary', not {P0!r}")
         for where, matrix in start.items():
@@ -261,6 +349,9 @@ class Model(Frozen):
                 )
         if "P0" in start:
             P0 = checked_covariance(start["P0"], self.params, "P0")
+            for i, first in enumerate(self._rotations):
+                if P0[first - i : first - i + 3, :].has(sp.oo):
+                    raise ModelError(NO_DIFFUSE_ROTATION)
         self._set(x0=start["x0"], P0=P0)
 
     def _set_angles(self, angles: tuple[object, ...]) -> None:
@@ -272,6 +363,8 @@ class Model(Frozen):
                     f"angles names {name!r}, which is not one of the states: "
                     f"{', '.join(states)}"
                 )
+            if any(0 <= list(states).index(name) - i < 4 for i in self._rotations):
+                raise ModelError(f"angles names {name!r}, a part of a rotation")
         self._set(angles=tuple(states[name] for name in states if name in names))
 
     def _check_time(self) -> None:
@@ -291,6 +384,15 @@ class Model(Frozen):
                 raise ModelError(
                     f"sensor {sensor.name!r} is continuous, which needs a derivative "
                     "in place of the transition"
+                )
+            lacks: dict = {
+                "rotations": self._rotations or self._reading_space.rotations
+            }
+            lacks |= {"input_noise": self._input_noise, "bounds": self._bounds}
+            for option in filter(lacks.get, lacks) if sensor.continuous else ():
+                raise ModelError(
+                    f"sensor {sensor.name!r} is continuous, and cannot go with "
+                    f"{option}; declare it as sampled, with R / dt as its noise"
                 )
             if sensor.S is not None and continuous and not sensor.continuous:
                 raise ModelError(

@@ -6,11 +6,14 @@ from types import MappingProxyType
 
 import sympy as sp
 
+from kfgen.algorithms.attitudes import space_of
+from kfgen.algorithms.spaces import Space
 from kfgen.errors import ModelError
-from kfgen.model.aliases import Expression, MatrixLike, Names
+from kfgen.model.aliases import MatrixLike, Names
 from kfgen.model.dag import in_pieces
 from kfgen.model.expressions import as_expression
 from kfgen.model.frozen import Frozen
+from kfgen.model.geometry import Rotation, part_names
 from kfgen.model.limits import check_components
 from kfgen.model.matrices import as_covariance, as_matrix
 from kfgen.model.symbols import as_tuple, require_unique
@@ -30,18 +33,40 @@ def _as_name(name: object, where: str) -> str:
     return str(name)
 
 
+def _components(measures: Mapping, of: str) -> tuple[list[str], list, tuple[int, ...]]:
+    """Their names and expressions, and where each rotation begins."""
+    names, values, rotations = list[str](), list[object](), []
+    for key, value in measures.items():
+        name = _as_name(key, f"a component name {of}")
+        is_column = isinstance(value, sp.MatrixBase) and min(value.shape) == 1 < len(
+            value
+        )
+        if isinstance(value, Rotation):
+            rotations.append(len(names))
+            names += [f"{name}_{part}" for part in "wxyz"]
+            values += value._parts
+        elif is_column or (isinstance(value, list | tuple) and len(value) > 1):
+            names += part_names(name, len(value))
+            values += list(value)
+        else:
+            names.append(name)
+            values.append(value)
+    return names, values, tuple(rotations)
+
+
 class Sensor(Frozen):
     """Components that are read together, with their noise.
 
     Args:
         name: Unique among the model's sensors.
-        measures: Component name to expression.
+        measures: Component name to expression, column or `Rotation`.
         R: Noise covariance: a scalar, a diagonal or a matrix.
         S: E[w v'], for the noise w that drives the state out of the row of v.
         angles: Names of the components whose innovation wraps.
         gate: A probability. A reading beyond that chi-square quantile is skipped.
         iterations: Gauss-Newton passes of the iterated extended update.
         continuous: Whether it measures all the time. R is then a spectral density.
+        patience: After so many rejections in a row the gate opens, until one passes.
     """
 
     name: str
@@ -51,12 +76,14 @@ class Sensor(Frozen):
     gate: float | None
     iterations: int
     continuous: bool
+    patience: int | None = None
     _measures: dict[str, sp.Expr]
+    _rotations: tuple[int, ...] = ()
 
     def __init__(
         self,
         name: str,
-        measures: Mapping[str, Expression],
+        measures: Mapping[str, MatrixLike | Rotation],
         *,
         R: MatrixLike,
         S: MatrixLike | None = None,
@@ -64,6 +91,7 @@ class Sensor(Frozen):
         gate: float | None = None,
         iterations: int = 1,
         continuous: bool = False,
+        patience: int | None = None,
     ) -> None:
         name = _as_name(name, "a sensor's name")
         of = f"of sensor {name!r}"
@@ -73,20 +101,24 @@ class Sensor(Frozen):
                 f'as in {{"y": pos}}, but is {measures!r}'
             )
         check_components(len(measures), f"sensor {name!r} has")
-        names = [_as_name(key, f"a component name {of}") for key in measures]
+        names, values, rotations = _components(measures, of)
+        check_components(len(names), f"sensor {name!r} has")
+        rows = len(names) - len(rotations)
         require_unique(names, f"the components {of}")
         self._set(
             name=name,
             _measures={
                 key: as_expression(value, f"component {key!r} {of}")
-                for key, value in zip(names, measures.values(), strict=True)
+                for key, value in zip(names, values, strict=True)
             },
-            R=as_covariance(R, len(names), f"R {of}"),
-            S=None if S is None else as_matrix(S, None, len(names), f"S {of}"),
+            _rotations=rotations,
+            R=as_covariance(R, rows, f"R {of}"),
+            S=None if S is None else as_matrix(S, None, rows, f"S {of}"),
             angles=tuple(
                 _as_name(a, f"angles {of}") for a in as_tuple(angles, "angles")
             ),
             gate=gate,
+            patience=None if patience is None else as_count(patience, f"patience {of}"),
             iterations=as_count(iterations, f"iterations {of}"),
             continuous=bool(continuous),
         )
@@ -97,7 +129,17 @@ class Sensor(Frozen):
         """Component name to expression."""
         return MappingProxyType(self._measures)
 
+    @property
+    def _space(self) -> Space:
+        angles = [i for i, name in enumerate(self._measures) if name in self.angles]
+        return space_of(len(self._measures), self._rotations, angles)
+
     def _check_options(self, of: str) -> None:
+        if self.patience and self.gate is None:
+            raise ModelError(f"patience {of} needs a gate; give one, such as 0.999")
+        for first in self._rotations:
+            for name in set(self.angles) & set(list(self.measures)[first : first + 4]):
+                raise ModelError(f"angles {of} names {name!r}, a part of a rotation")
         for angle in self.angles:
             if angle not in self.measures:
                 raise ModelError(

@@ -55,7 +55,7 @@ def innovations(
     panels[0, 0].set_title(f"innovation{unit}", size=10)
     panels[0, 1].set_title("autocorrelation", size=10)
     for (axes, beside), name in zip(panels, chosen, strict=True):
-        at = inputs.component_names(model).index(name)
+        at = inputs.innovation_names(model).index(name)
         errors, bound = innovation[:, at], 0.0
         seen = ~np.isnan(errors)
         if covariances is not None:

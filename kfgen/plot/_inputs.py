@@ -8,6 +8,8 @@ import pandas as pd
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from kfgen.algorithms.attitudes import EULER, WithRotations
+from kfgen.algorithms.spaces import Space
 from kfgen.model import Model, Sensor
 
 MOST_PANELS = 12
@@ -35,20 +37,73 @@ def component_names(model: Model) -> list[str]:
     return [name for sensor in model.sensors for name in sensor.measures]
 
 
+def innovation_names(model: Model) -> list[str]:
+    return list(model._reading_space.error_names(component_names(model)))
+
+
+def _as_angles(space: Space, names: list[str]) -> list[str]:
+    """With roll, pitch and yaw in the place of each rotation."""
+    for first in reversed(space.rotations):
+        names[first : first + 4] = [names[first][:-1] + angle for angle in EULER]
+    return names
+
+
+def shown_states(model: Model) -> list[str]:
+    return _as_angles(model._space, state_names(model))
+
+
+def angle_names(model: Model) -> set[str]:
+    """Of the states and the readings that are shown, those that wrap."""
+    angles = {symbol.name for symbol in model.angles}
+    angles |= {name for sensor in model.sensors for name in sensor.angles}
+    shown = {
+        *shown_states(model),
+        *_as_angles(model._reading_space, component_names(model)),
+    }
+    return angles | (shown - {*state_names(model), *component_names(model)})
+
+
+def curves(
+    model: Model, estimate: Estimate
+) -> dict[str, tuple[np.ndarray, np.ndarray | None]]:
+    """Each shown state's mean, and its standard deviation if P was kept."""
+    x, P, names = (
+        means(model, estimate),
+        getattr(estimate, "P", None),
+        state_names(model),
+    )
+    space, found = model._space, {}
+    places = (i for i in range(space.size) if i not in space.rotations)
+    for row, i in enumerate(places):
+        found[names[i]] = (
+            x[:, i],
+            None if P is None else np.sqrt(P[:, row, row].clip(0)),
+        )
+    if isinstance(space, WithRotations):
+        angles = space.as_angles(names, x, P)
+        found |= {name: (a, angles.get(f"{name}_sd")) for name, a in angles.items()}
+    return found
+
+
 def direct_components(sensors: Sequence[Sensor], state: str) -> list[str]:
     """The components that measure just this state."""
-    return [
-        name
-        for sensor in sensors
-        for name, expression in sensor.measures.items()
-        if expression.is_Symbol and expression.name == state
-    ]
+    found = []
+    for sensor in sensors:
+        own = [h.name if h.is_Symbol else "" for h in sensor.measures.values()]
+        pairs = (
+            _as_angles(sensor._space, names) for names in ([*sensor.measures], own)
+        )
+        found += [name for name, seen in zip(*pairs, strict=True) if seen == state]
+    return found
 
 
 def drawable_names(model: Model, kind: str) -> list[str]:
-    states, components = state_names(model), component_names(model)
+    states = shown_states(model)
+    components = _as_angles(model._reading_space, component_names(model))
+    if kind == "track":
+        return [name for name in states if name in state_names(model)]
     if kind != "states":
-        return states if kind == "track" else components
+        return innovation_names(model)
     direct = {name for s in states for name in direct_components(model.sensors, s)}
     return states + [n for n in components if n not in direct and n not in states]
 
@@ -96,7 +151,11 @@ def readings(model: Model, z: Readings | None, rows: int) -> dict[str, np.ndarra
         raise ValueError(
             f"z must have shape {(rows, len(names))}, but has shape {table.shape}"
         )
-    return dict(zip(names, table.T, strict=True))
+    space = model._reading_space
+    angles = (
+        space.as_angles(names, table, None) if isinstance(space, WithRotations) else {}
+    )
+    return dict(zip(names, table.T, strict=True)) | angles
 
 
 def _columns(z: object) -> dict[object, object] | None:
@@ -123,5 +182,8 @@ def rejections(model: Model, estimate: Estimate) -> dict[str, np.ndarray]:
     return {
         name: rejected[:, at]
         for at, sensor in enumerate(model.sensors)
-        for name in sensor.measures
+        for name in (
+            *sensor._space.error_names([*sensor.measures]),
+            *_as_angles(sensor._space, [*sensor.measures]),
+        )
     }

@@ -23,7 +23,8 @@ def states(
 ) -> Figure:
     """Draw each state with its 95% band, over the readings that measure it.
 
-    Any other reading gets a panel of its own. Gaps are shaded.
+    A rotation is drawn as roll, pitch and yaw. Any other reading gets a
+    panel of its own. Gaps are shaded.
 
     Args:
         model: The model that was filtered.
@@ -34,7 +35,7 @@ def states(
         names: The states and readings to draw; by default the first twelve.
         path: A file to write, such as "states.png".
     """
-    x, known = inputs.means(model, estimate), inputs.state_names(model)
+    x, known = inputs.means(model, estimate), inputs.shown_states(model)
     chosen = inputs.chosen_names(model, "states", names)
     if z is None and names is None:
         chosen = [name for name in chosen if name in known]
@@ -42,8 +43,8 @@ def states(
         raise ValueError("names includes a reading, so z must be given")
     readings = inputs.readings(model, z, len(x))
     rejected, times = inputs.rejections(model, estimate), timeline(t, estimate)
-    angles = {symbol.name for symbol in model.angles}
-    angles |= {name for sensor in model.sensors for name in sensor.angles}
+    angles, curves = inputs.angle_names(model), inputs.curves(model, estimate)
+    rows_of = inputs.innovation_names(model)
 
     figure = canvas.new_figure(model.name, 9, max(4.2, 1.2 + 1.5 * len(chosen)))
     panels = figure.subplots(len(chosen), sharex=True, squeeze=False)[:, 0]
@@ -58,14 +59,12 @@ def states(
         }
         used = {key: np.where(rejected[key], np.nan, shown[key]) for key in shown}
         if name in known:
-            at = known.index(name)
-            P = getattr(estimate, "P", None)
-            sd = None if P is None else np.sqrt(P[:, at, at].clip(0))
-            _draw_state(axes, times.at, x[:, at], sd, name in angles, *used.values())
+            _draw_state(axes, times.at, *curves[name], name in angles, *used.values())
         else:
             axes.set_ylim(canvas.limits(used[name]))
-            if (innovation := getattr(estimate, "innovation", None)) is not None:
-                errors = innovation[:, inputs.component_names(model).index(name)]
+            innovation = getattr(estimate, "innovation", None)
+            if innovation is not None and name in rows_of:
+                errors = innovation[:, rows_of.index(name)]
                 _draw_predictions(axes, times.at, shown[name] - errors, name in angles)
         for order, key in enumerate(shown):
             place = order % len(canvas.READINGS)

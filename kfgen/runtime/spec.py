@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
+from kfgen.algorithms.bounds import Bound
 from kfgen.algorithms.forms.base import Form
 from kfgen.algorithms.forms.covariance import Joseph
 from kfgen.algorithms.moments import Method, Moments, linearised
@@ -55,6 +56,13 @@ class Group(NamedTuple):
     gates: tuple[float, ...] = ()  # the largest NIS, by the count of components seen
     iterations: int = 1
     continuous: bool = False
+    patience: int = 0
+    skipped: int = 0  # earlier rotations, which each have one row fewer than components
+
+    @property
+    def rows(self) -> slice:
+        """Of the innovation."""
+        return slice(first := self.first - self.skipped, first + self.space.errors)
 
     def at(self, x: Stored, row: Row) -> Moments:
         return Moments(*self.measure(x, row.u, row.dt, row.time, row.params))
@@ -129,6 +137,14 @@ class Spec:
     lanes: bool = False  # whether a step needs nothing but scalar operations
     twins: bool = False
     gated: bool = False
+    patient: bool = False
+    rotations: bool = False  # among the states
+    turned_readings: bool = False  # rotations among those
+    input_space: Space | None = None  # if there are rotations among the inputs
+    bounds: tuple[Bound, ...] = ()
+    anchored: bool = False  # whether it has rotations or bounds
+    held: int = 0  # errors of inputs that are integrated as further states
+    input_noise: Callable[..., Stored] | None = None  # their covariance
     iterated: bool = False
     correlated: int = 0  # how many process noises correlate with the readings'
     varying_Q: bool = False  # with more than dt and the params

@@ -32,6 +32,7 @@ def group_sensors(system: System, form: str) -> tuple[SensorGroup, ...]:
 
     Stacking linear sensors with independent noise changes no result.
     """
+    model = system.model
     merges = form == "information" or len(system.observations) > MOST_SEPARATE_SENSORS
 
     def is_plain(observation: Observation) -> bool:
@@ -40,6 +41,8 @@ def group_sensors(system: System, form: str) -> tuple[SensorGroup, ...]:
             sensor.gate or sensor.iterations > 1 or sensor.continuous or sensor.angles
         )
         nonlinear = symbols_in(observation.H, observation.R) & set(system.x)
+        # Each sensor's correction is folded into a rotation or a bound by itself.
+        special = special or sensor._rotations or model._rotations or model._bounds
         diagonal = is_diagonal(observation.R)
         return (
             merges and diagonal and not (special or nonlinear) and observation.S is None

@@ -8,10 +8,19 @@ import sympy as sp
 
 from kfgen.errors import ModelError
 from kfgen.model.dag import Rewriter, nodes, symbols_in
+from kfgen.model.special import piece_slope
 from kfgen.symbolic.groups import SensorGroup, group_sensors
 from kfgen.symbolic.system import DT, TIME, Matrix, System, is_diagonal
 
-_JUMPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod, sp.Piecewise)
+_JUMPS = (
+    sp.sign,
+    sp.Heaviside,
+    sp.floor,
+    sp.ceiling,
+    sp.Mod,
+    sp.Piecewise,
+    piece_slope,
+)
 
 
 @dataclass(frozen=True)
@@ -70,13 +79,15 @@ def _blocks(
     system: System, groups: Iterable[SensorGroup]
 ) -> tuple[tuple[int, ...], ...]:
     """The fixed point of the recursion's pattern."""
-    G = np.eye(len(system.x), dtype=bool) if system.G is None else pattern(system.G)
+    G = np.eye(system.F.rows, dtype=bool) if system.G is None else pattern(system.G)
     links = pattern(system.F) | _chained(G, pattern(system.Q), G.T)
     if system.P0 is not None:
         links |= pattern(system.P0)
     for group in groups:
         H = pattern(group.H)
         links |= _chained(H.T, _closure(pattern(group.R))[0], H) | (group.S is not None)
+    for i, first in enumerate(system.model._rotations):
+        links[first - i, first - i : first - i + 3] = True  # the reset mixes them
     reach = _closure(links | links.T)[0]
     return tuple(dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in reach))
 
@@ -101,7 +112,8 @@ def _motion(system: System, groups: Iterable[SensorGroup]) -> str:
     values = [system.f, *(group.h for group in flowing)]
     noises = [system.Q, system.G, *(part for g in flowing for part in (g.R, g.S))]
     changing = (
-        "x" in _dependencies(system, *slopes, *(noises if flowing else ()))
+        bool(system.model._rotations)
+        or "x" in _dependencies(system, *slopes, *(noises if flowing else ()))
         or "t" in _dependencies(system, *values, *noises)
         or any(jumps_with(part, system.x) for part in values)
     )
@@ -127,6 +139,9 @@ def _has_exact_readings(system: System, group: SensorGroup) -> bool:
 
 def _inputs_of(system: System, *matrices: Matrix | None) -> tuple[int, ...]:
     used = symbols_in(*matrices)
+    for first in system.model._input_rotations:  # which is normalised as a whole
+        if used.intersection(q := system.u[first : first + 4]):
+            used.update(q)
     return tuple(i for i, symbol in enumerate(system.u) if symbol in used)
 
 
@@ -163,25 +178,31 @@ def analyse(system: System, form: str) -> Structure:
     uses = {name: _dependencies(system, *matrices) for name, matrices in parts.items()}
     for name in ("model", "matrices") if system.continuous else ():
         uses[name] = tuple(dict.fromkeys((*uses[name], "dt")))
+    model, moving = system.model, system.ode or system
+    if model._rotations or model._reading_space.rotations:
+        for name in ("matrices", "dynamics")[: 1 + bool(model._rotations)]:
+            uses[name] = tuple(dict.fromkeys(("x", *uses[name])))
     if system.P0 is None and set(uses["dynamics"]) - {"dt"}:
         raise ModelError(
             "P0='stationary' needs linear dynamics whose matrices depend on neither "
             "inputs nor time; give P0 as a covariance"
         )
     components = [
-        _inputs_of(
+        _inputs_of(system, o.h, o.R, o.S)
+        if o.sensor._rotations
+        else _inputs_of(
             system, o.h[j, :], o.R[j, j : j + 1], None if o.S is None else o.S[:, j]
         )
         for o in (system.observations if system.u else ())
         for j in range(o.h.rows)
     ]
     in_noise = symbols_in(*(group.R for group in groups))
-    chain = _longest_chain(pattern(system.F))
+    chain = _longest_chain(pattern(moving.F))
     return Structure(
         groups=groups,
         blocks=_blocks(system, groups),
-        motion=_motion(system, groups),
-        depth=_closure(pattern(system.F))[1] if chain is None else chain,
+        motion=_motion(moving, groups),
+        depth=_closure(pattern(moving.F))[1] if chain is None else chain,
         nilpotent=chain is not None,
         correlated=bool(correlated) and not system.continuous,
         noises=noises,

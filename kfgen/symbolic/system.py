@@ -1,13 +1,15 @@
 """A model with its Jacobians, in symbols that are named by role."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import sympy as sp
 
+from kfgen.algorithms.spaces import Space
 from kfgen.model import Model, Sensor, dt, t
 from kfgen.model.dag import Rewriter, joined
+from kfgen.symbolic import tangents
 from kfgen.symbolic.calculus import jacobian
 from kfgen.symbolic.simplify import normalised
 from kfgen.symbolic.singular import regular, regular_with_jacobian
@@ -33,6 +35,8 @@ class Observation:
 class System:
     """x' = f(x) + G w, or dx/dt = f(x) + G w, with F = df/dx.
 
+    F, G and H are in the errors, of which a rotation has three.
+
     The symbols are real and numbered, so a user's choice of names can change neither
     sympy's order of terms nor a rounding. `declared` maps them back.
     """
@@ -51,6 +55,10 @@ class System:
     x0: Matrix
     P0: Matrix | None
     """None for the stationary covariance."""
+    input_noises: int = 0
+    """How many of the last noises of Q are those of inputs."""
+    ode: "System | None" = None
+    """What is integrated, if continuous time has rotations or input noise."""
 
     @property
     def noise(self) -> Matrix:
@@ -90,30 +98,94 @@ def linearise(model: Model, *, mend: bool = False) -> System:
         matrix = matrix.applyfunc(renamed)
         return matrix.applyfunc(lambda e: regular(e, DT)) if mend else joined(matrix)
 
-    def with_jacobian(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    space, inputs = model._space, tuple(u.values())
+    turning = [states[i : i + 4] for i in model._rotations]
+    turning += [inputs[i : i + 4] for i in model._input_rotations]
+
+    def with_jacobian(
+        matrix: Matrix, variables: Sequence[sp.Symbol]
+    ) -> tuple[Matrix, Matrix]:
         values = matrix.applyfunc(renamed)
         if mend:
-            return regular_with_jacobian(list(values), states)
-        return joined(values), joined(jacobian(list(values), states))
+            return regular_with_jacobian(list(values), variables)
+        return joined(values), joined(jacobian(list(values), variables))
+
+    def of_errors(
+        J: Matrix, image: Space, values: Matrix, by_inputs: bool = False
+    ) -> Matrix:
+        about = (model._input_space, inputs) if by_inputs else (space, states)
+        J = tangents.in_errors(J, image, list(values), *about)
+        J = tangents.without_idle_rotations(J, turning)
+        return J if mend or not turning else joined(J)
+
+    noisy = [row for noise in model._input_noise for row in noise.rows]
 
     def observation(sensor: Sensor) -> Observation:
-        h, H = with_jacobian(Matrix(list(sensor.measures.values())))
-        return Observation(sensor, h, H, internal(sensor.R), internal(sensor.S))
+        h, H = with_jacobian(Matrix(list(sensor.measures.values())), states)
+        S = internal(sensor.S)
+        S = S if S is None else S.col_join(Matrix.zeros(len(noisy), S.cols))
+        return Observation(
+            sensor, h, of_errors(H, sensor._space, h), internal(sensor.R), S
+        )
 
     continuous = model.derivative is not None
-    f, F = with_jacobian(model.derivative if continuous else model.transition)
-    return System(
+    motion = model.derivative if continuous else model.transition
+    image, (f, J) = (
+        Space(len(motion)) if continuous else space,
+        with_jacobian(motion, states),
+    )
+    G, Q = internal(model.G), internal(model.Q)
+    if noisy:
+        B = of_errors(with_jacobian(motion, inputs)[1], image, f, True)[:, noisy]
+        G = (Matrix.eye(space.errors) if G is None else G).row_join(B)
+        Q = Matrix(sp.diag(Q, *(internal(noise.V) for noise in model._input_noise)))
+    system = System(
         model=model,
         x=states,
-        u=tuple(u.values()),
+        u=inputs,
         params=tuple(params.values()),
         declared={role: symbol for symbol, role in roles.items()},
         continuous=continuous,
         f=f,
-        F=F,
-        G=internal(model.G),
-        Q=internal(model.Q),
+        F=of_errors(J, image, f),
+        G=G,
+        Q=Q,
         observations=tuple(observation(sensor) for sensor in model.sensors),
         x0=internal(model.x0),
         P0=None if isinstance(model.P0, str) else internal(model.P0),
+        input_noises=len(noisy),
     )
+    return (
+        _with_ode(system, J) if continuous and (noisy or model._rotations) else system
+    )
+
+
+def _with_ode(system: System, J: Matrix) -> System:
+    """It has dq/dt = q (0, rate) / 2, and each input's error as a constant state.
+
+    J is the Jacobian of the rates. An error e has de/dt = -rate x e + the rate's error.
+    """
+    space, held = system.model._space, system.input_noises
+    up, own = tangents.lift(space, system.x), system.Q.rows - held
+    G = up if system.G is None else up * system.G
+    rates = [sp.Dummy() for _ in system.f]
+    turning = jacobian(list(up * Matrix(rates)), system.x)
+    turning = turning.xreplace(dict(zip(rates, system.f, strict=True)))
+    F = sp.Matrix(system.F)
+    for i, first in enumerate(space.rotations):
+        rows = slice(first - i, first - i + 3)
+        x, y, z = system.f[rows, 0]
+        F[rows, rows] += sp.Matrix([[0, z, -y], [-z, 0, x], [y, -x, 0]])
+
+    def padded(matrix: Matrix) -> Matrix:
+        return matrix.col_join(Matrix.zeros(held, matrix.cols))
+
+    ode = replace(
+        system,
+        x=(*system.x, *(sp.Symbol(f"e{i:04}", real=True) for i in range(held))),
+        f=padded(up * system.f),
+        F=padded((turning + up * J).row_join(G[:, own:])),
+        G=padded(G[:, :own]),
+        Q=system.Q[:own, :own],
+    )
+    return replace(system, F=Matrix(F), ode=ode)

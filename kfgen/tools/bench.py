@@ -14,6 +14,7 @@ import numpy as np
 from kfgen.building import build
 from kfgen.model import Model
 from kfgen.tools.loaded import Loaded, default_start, uses_step
+from kfgen.tools.points import errors_between, normalised
 from kfgen.tools.reference import NumpyFilter
 from kfgen.tools.timing import Ratio, cpu_name, take_turns
 
@@ -86,9 +87,8 @@ def _difference(
     deviations = (
         deviations + 1e-3 * deviations.max(axis=0) + 1e-4 * deviations.max() + 1e-150
     )
-    apart = ours.x - x
-    for i in map(model.states.index, model.angles):
-        apart[:, i] = np.angle(np.exp(1j * apart[:, i]))
+    apart = errors_between(model._space, ours.x.astype(float), x)
+    x = np.delete(x, model._rotations, axis=1)
     differences = [
         np.abs(apart / (deviations + 1e-3 * np.abs(x))).max(),
         np.abs((ours.P - P) / deviations[:, None] / deviations[:, :, None]).max(),
@@ -116,6 +116,7 @@ def benchmark(
         if any(sensor.continuous for sensor in model.sensors):
             rows = min(rows, CHECKED_ROWS)  # numpy solves an ODE for each
         u = np.random.default_rng(0).uniform(0.5, 1.5, (rows, len(model.inputs)))
+        u = normalised(model._input_space, u)
 
         def ours(z: np.ndarray) -> Any:
             return module.filter(z, u=u[: len(z)] if u.size else None, **options)

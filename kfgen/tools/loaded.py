@@ -28,6 +28,7 @@ if TYPE_CHECKING:  # these would import numba
 
         MODEL: Spec
         STATES: tuple[str, ...]
+        ERRORS: tuple[str, ...]
         MEASUREMENTS: tuple[str, ...]
         INPUTS: tuple[str, ...]
         SENSORS: tuple[str, ...]
@@ -51,6 +52,7 @@ def checked_batch(
 
 
 def filtered(module: Loaded, batch: "Batch", kept: Collection[str]) -> "Results":
+    batch.on_lockout = lambda spec, counts: None
     return module.filtered(batch, None, kept)
 
 
@@ -111,7 +113,7 @@ def run_many(
     """
     z = as_readings(module.MODEL, options["z"], True)
     batch = checked_batch(module, z, True, options)
-    batch.on_failure = on_failure
+    batch.on_failure, batch.on_lockout = on_failure, lambda spec, counts: None
     keep, threads, gain = options["keep"], options.get("threads"), options.get("gain")
     if rehearse:
         refuse_infinite(batch.z)

@@ -1,6 +1,6 @@
 """The filter that one would write in numpy: the yardstick of `kfgen bench`.
 
-It is generic but not slowed down: constant matrices are evaluated once, `dot` spares
+It is generic but not slowed down: what is shared is evaluated once, `dot` spares
 the cost of `@`, and the likelihood is one vectorised pass at the end.
 """
 
@@ -14,102 +14,73 @@ from typing import cast
 import numpy as np
 import scipy.integrate
 import scipy.linalg
+import scipy.optimize
 import scipy.special
-import sympy as sp
 
+from kfgen.algorithms.embedding import embedded_step
 from kfgen.algorithms.integration import integrated, runge_kutta
+from kfgen.algorithms.spaces import Space
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
-from kfgen.model import Model
-from kfgen.symbolic.structure import analyse, jumps_with
-from kfgen.symbolic.system import DT, TIME, Matrix, at_origin, linearise
+from kfgen.model import Model, Sensor
+from kfgen.model.dag import symbols_in
+from kfgen.symbolic.structure import analyse
+from kfgen.symbolic.system import DT, Matrix, linearise
+from kfgen.tools.lambdified import arithmetic_of, functions_of, wrap
 
 Array = np.ndarray
 Step = tuple[Array, Array, Array]
-Function = Callable[[Array, Array, float], Array]
 
 
 @dataclass(frozen=True)
 class _Sensor:
     part: slice
-    h: Function
-    H: Function
-    R: Function
-    S: Function | None
-    angles: Array
-    gate: float | None
-    iterations: int
-    continuous: bool
-
-    def innovation(self, z: Array, x: Array, u: Array, t: float) -> Array:
-        return _wrap(z - self.h(x, u, t), self.angles)
-
-
-def _wrap(values: Array, angles: Array) -> Array:
-    if len(angles):
-        values[angles] = (values[angles] + math.pi) % math.tau - math.pi
-    return values
+    at: Callable[..., list[Array]]  # (x, u, t) -> h, H, R and S
+    local: Callable[[Array, Array], Array]
+    declared: Sensor
 
 
 class NumpyFilter:
     """The Joseph form, at the model's default params and one step `dt`."""
 
     def __init__(self, model: Model, dt: float) -> None:
+        self.model, self.dt = model, dt
         self.system = system = linearise(model, mend=True)
-        self.structure, self.dt = analyse(system, "joseph"), dt
-        self.f, self.F = self._vector(system.f, system.F), self._matrix(system.F)
-        self.Q = self._matrix(system.noise)
-        self.G = self._matrix(
-            Matrix.eye(len(system.x)) if system.G is None else system.G
+        self.structure, self.space = analyse(system, "joseph"), model._space
+        moving = system.ode or system
+        G = Matrix.eye(moving.F.rows) if moving.G is None else moving.G
+        is_constant = not symbols_in(G, moving.Q) - {*system.params, DT}
+        noise = [G, moving.Q, *[moving.noise] * is_constant]
+        self._motion = functions_of(moving, dt, moving.f, moving.F, *noise)
+        held = system.input_noises if system.ode else 0
+        self._V = functions_of(
+            system,
+            dt,
+            Matrix([]),
+            Matrix([]),
+            system.Q[system.Q.rows - held :, system.Q.rows - held :],
         )
-        self.angles = np.array([model.states.index(a) for a in model.angles], int)
+        self.angles = np.array(self.space.angles, int)
+        self.retract, self.reset, self.local = arithmetic_of(self.space)
         self.sensors, first = [], 0
         for group in self.structure.groups:
             sensor, stop = group.sensors[0], first + group.h.rows
+            S = (
+                Matrix.zeros(moving.Q.rows, group.R.rows)
+                if group.S is None
+                else group.S
+            )
+            at = functions_of(system, dt, group.h, group.H, group.R, S)
+            space = sensor._space if len(group.sensors) == 1 else Space(stop - first)
             self.sensors.append(
-                _Sensor(
-                    slice(first, stop),
-                    self._vector(group.h, group.H),
-                    self._matrix(group.H),
-                    self._matrix(group.R),
-                    None if group.S is None else self._matrix(group.S),
-                    np.flatnonzero([name in sensor.angles for name in sensor.measures]),
-                    sensor.gate,
-                    sensor.iterations,
-                    sensor.continuous,
-                )
+                _Sensor(slice(first, stop), at, arithmetic_of(space)[2], sensor)
             )
             first = stop
         self._exponential: Step | None = None
 
-    def _matrix(self, matrix: Matrix, flat: bool = False) -> Function:
-        system = self.system
-        values = dict(zip(system.params, system.model.params.values(), strict=True))
-        values[DT] = self.dt
-        shape = -1 if flat else matrix.shape
-        if not matrix.free_symbols:
-            constant = np.array(matrix.tolist(), float).reshape(shape)
-            return lambda x, u, t: constant
-        fixed = [np.float64(value) for value in values.values()]
-        arguments = [system.x, system.u, TIME, *values]
-        function = sp.lambdify(arguments, list(matrix), ["numpy", "scipy"], cse=True)
-        if matrix.free_symbols <= values.keys():
-            with np.errstate(all="ignore"):
-                constant = np.array(
-                    function(system.x, system.u, 0.0, *fixed), float
-                ).reshape(shape)
-            return lambda x, u, t: constant
-        return lambda x, u, t: np.array(function(x, u, t, *fixed), float).reshape(shape)
-
-    def _vector(self, values: Matrix, jacobian: Matrix) -> Function:
-        states = self.system.x
-        if jacobian.free_symbols & set(states) or jumps_with(values, states):
-            return self._matrix(values, flat=True)
-        offset = at_origin(values, states)
-        slopes, rest = self._matrix(jacobian), self._matrix(offset, flat=True)
-        if not offset.todok():
-            return lambda x, u, t: slopes(x, u, t).dot(x)
-        return lambda x, u, t: slopes(x, u, t).dot(x) + rest(x, u, t)
+    def motion(self, x: Array, u: Array, t: float) -> Step:
+        f, F, G, Q, *whole = self._motion(x, u, t)
+        return f, F, whole[0] if whole else G.dot(Q).dot(G.T)
 
     def filter(
         self, z: Array, u: Array, x: Array, P: Array
@@ -120,21 +91,24 @@ class NumpyFilter:
         sampled = [
             (sensor, seen[:, sensor.part].sum(axis=1).tolist())
             for sensor in self.sensors
-            if not sensor.continuous
+            if not sensor.declared.continuous
         ]
         self._pending: list[tuple[Array, ...]] = []
         self._used: dict[int, list[tuple[Array, Array]]] = collections.defaultdict(list)
+        self._rejections: dict[str, int] = collections.Counter()
         with np.errstate(all="ignore"):
             for k, (reading, inputs) in enumerate(zip(z, u, strict=False)):
                 x, P = self._predict(x, P, inputs, k * self.dt, reading)
+                x = self._bounded(x, P)
                 for sensor, counts in sampled:
                     if counts[k]:
                         own, t = reading[sensor.part], (k + 1) * self.dt
-                        present = (
-                            slice(None) if counts[k] == len(own) else ~np.isnan(own)
-                        )
+                        present: Array | slice = slice(None)
+                        if counts[k] < len(own):
+                            present = ~np.isnan(sensor.local(own, own))
                         x, P = self._update(sensor, x, P, inputs, t, own, present)
-                means[k], covariances[k] = _wrap(x, self.angles), P
+                        x = self._bounded(x, P)
+                means[k], covariances[k] = wrap(x, self.angles), P
         deviance = 0.0
         for pairs in self._used.values():
             e, inverses = map(np.array, zip(*pairs, strict=True))
@@ -151,18 +125,36 @@ class NumpyFilter:
             return self._flow(x, P, u, t, z)
         f, F, Q = self._step(x, u, t)
         for anchor, e, H, R, S in self._pending:
-            pull = self.G(x, u, t) @ S @ np.linalg.pinv(R)
-            f, F = f + pull @ (e - H @ (x - anchor)), F - pull @ H
+            pull = self._motion(x, u, t)[2] @ S @ np.linalg.pinv(R)
+            f, F = self.retract(f, pull @ (e - H @ self.local(x, anchor))), F - pull @ H
             Q = Q - pull @ R @ pull.T
         self._pending.clear()
         return f, F.dot(P).dot(F.T) + Q
 
+    def _bounded(self, x: Array, P: Array) -> Array:
+        """By scipy's bounded least squares, in the states that have bounds."""
+        bounds = self.model._bounds
+        if all(low <= x[i] <= high for i, _, low, high in bounds):
+            return x
+        places, rows, low, high = map(list, zip(*bounds, strict=True))
+        inverse = np.linalg.inv(P[np.ix_(rows, rows)])
+        root, box = np.linalg.cholesky(inverse).T, (low - x[places], high - x[places])
+        shift = scipy.optimize.lsq_linear(root, np.zeros(len(rows)), box, "bvls").x
+        return self.retract(x, P[:, rows] @ inverse @ shift)
+
     def _step(self, x: Array, u: Array, t: float) -> Step:
         if self.structure.motion == "Stepped":
-            return self.f(x, u, t), self.F(x, u, t), self.Q(x, u, t)
+            return self.motion(x, u, t)
+        if not self.system.ode:
+            return self._integrated(x, u, t)
+        V = self._V(x, u, t)[2]
+        step = self._integrated(np.append(x, np.zeros(len(V))), u, t)
+        with running_on(NumpyMachine()):
+            return embedded_step(self.space, x, step, V if len(V) else None)
 
+    def _integrated(self, x: Array, u: Array, t: float) -> Step:
         def slope(x: Array, t: float) -> Step:
-            return self.f(x, u, t), self.F(x, u, t), self.Q(x, u, t)
+            return self.motion(x, u, t)
 
         if self.structure.motion == "Integrated":
             model, timed = self.system.model, "t" in self.structure.uses["model"]
@@ -193,29 +185,41 @@ class NumpyFilter:
         z: Array,
         present: Array | slice,
     ) -> tuple[Array, Array]:
-        x, R, whole = prior, sensor.R(prior, u, t), isinstance(present, slice)
-        R = R if whole else R[present][:, present]
-        for iteration in range(sensor.iterations):
-            e, H = sensor.innovation(z, x, u, t), sensor.H(x, u, t)
+        x, declared, whole = prior, sensor.declared, isinstance(present, slice)
+        for iteration in range(declared.iterations):
+            h, H, noise, S = sensor.at(x, u, t)
+            e = sensor.local(z, h)
             e, H = (e, H) if whole else (e[present], H[present])
+            if not iteration:
+                R = noise if whole else noise[present][:, present]
             cross = H.dot(P)
             inverse = np.linalg.inv(cross.dot(H.T) + R)
             if iteration:
-                e = e + H.dot(x - prior)
-            elif sensor.gate and e @ inverse @ e > scipy.special.chdtri(
-                len(e), 1 - sensor.gate
+                e = e + H.dot(self.local(x, prior))
+            elif (
+                declared.gate
+                and len(e)
+                and self._rejects(declared, e @ inverse @ e, len(e))
             ):
                 return prior, P
             else:
                 self._used[len(e)].append((e, inverse))
             K = cross.T.dot(inverse)
-            x = prior + K.dot(e)
-        if sensor.S is not None:
-            left, H_now = sensor.innovation(z, x, u, t), sensor.H(x, u, t)
-            S = sensor.S(x, u, t)[:, present]
-            self._pending.append((x, left[present], H_now[present], R, S))
+            x = self.retract(prior, correction := K.dot(e))
+        if declared.S is not None:
+            h, H_now, _, S = sensor.at(x, u, t)
+            left = sensor.local(z, h)[present]
+            self._pending.append((x, left, H_now[present], R, S[:, present]))
         kept = P - K.dot(cross)
-        return x, kept - (kept.dot(H.T) - K.dot(R)).dot(K.T)
+        P = kept - (kept.dot(H.T) - K.dot(R)).dot(K.T)
+        if self.reset:
+            P = (J := self.reset(correction)).dot(P).dot(J.T)
+        return x, P
+
+    def _rejects(self, sensor: Sensor, nis: float, count: int) -> bool:
+        is_far = nis > scipy.special.chdtri(count, 1 - (sensor.gate or 1))
+        self._rejections[sensor.name] = is_far * (self._rejections[sensor.name] + 1)
+        return is_far and self._rejections[sensor.name] <= (sensor.patience or math.inf)
 
     def _flow(
         self, x: Array, P: Array, u: Array, t: float, z: Array
@@ -224,23 +228,20 @@ class NumpyFilter:
 
         def slope(t: float, both: Array) -> Array:
             x, P = both[:n], both[n:].reshape(n, n)
-            half = self.F(x, u, t) @ P
-            dx, dP = self.f(x, u, t), half + half.T + self.Q(x, u, t)
+            dx, F, Q = self.motion(x, u, t)
+            dP = (half := F @ P) + half.T + Q
             for sensor in self.sensors:
-                if sensor.continuous and not np.isnan(z[sensor.part]).any():
-                    cross = P @ sensor.H(x, u, t).T
-                    cross += (
-                        0 if sensor.S is None else self.G(x, u, t) @ sensor.S(x, u, t)
-                    )
-                    K = np.linalg.solve(sensor.R(x, u, t), cross.T).T
-                    dx, dP = (
-                        dx + K @ sensor.innovation(z[sensor.part], x, u, t),
-                        dP - K @ cross.T,
-                    )
+                if sensor.declared.continuous and not np.isnan(z[sensor.part]).any():
+                    h, H, R, S = sensor.at(x, u, t)
+                    cross = P @ H.T + self._motion(x, u, t)[2] @ S
+                    K = np.linalg.solve(R, cross.T).T
+                    dx, dP = dx + K @ sensor.local(z[sensor.part], h), dP - K @ cross.T
             return np.concatenate([dx, dP.ravel()])
 
         start = np.concatenate([x, P.ravel()])
-        floor = 1e-12 * (np.abs(P).max() + np.abs(self.Q(x, u, t)).max() * self.dt)
+        floor = 1e-12 * (
+            np.abs(P).max() + np.abs(self.motion(x, u, t)[2]).max() * self.dt
+        )
         solution = scipy.integrate.solve_ivp(
             slope, (t, t + self.dt), start, "LSODA", rtol=1e-10, atol=floor
         )

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from kfgen.algorithms.factors import decorrelate
 from kfgen.algorithms.spaces import Space
 from kfgen.machines.contract import machine
@@ -78,6 +80,10 @@ class Form:
 
     def predict(self, F: Array, Q: Array) -> None:
         """P = F P F' + Q."""
+
+    def reset(self, J: Array) -> None:
+        """The error has become J times what it was."""
+        self.predict(J, machine().table(np.zeros(J.shape)))
 
     def update(self, e: Array, H: Array, R: Array, z: Array) -> tuple[Array, Array]:
         """Condition on the innovation e of the components present in z.

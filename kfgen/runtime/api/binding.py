@@ -41,6 +41,9 @@ class Api(SeriesFunctions, OfflineFunctions):
         spec = self.spec
         z = np.full((1024, 2, len(spec.measurements)), np.nan)
         u = np.ones((2, len(spec.inputs))) if spec.inputs else None
+        if spec.input_space and u is not None:
+            for first in spec.input_space.rotations:
+                u[:, first : first + 4] = 0.5
         steps: list[object] = [None]
         if "dt" in spec.uses.model:
             steps = [spec.dt or 1.0, np.full(2, spec.dt or 1.0)]

@@ -57,7 +57,7 @@ def base_update_kernel(
 MISUSE = (
     "an argument is missing or wrong: x (n,), P (n, n), z (m,), u (p,) and params must "
     "be float arrays of the model's sizes, dt must not be negative, and a model with "
-    "correlated noise needs carry=np.zeros(CARRY_SIZE)"
+    "correlated noise or patience needs carry=np.zeros(CARRY_SIZE)"
 )
 BREAKDOWN = "the step failed and changed nothing; `filter` on the same data says why"
 

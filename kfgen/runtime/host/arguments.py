@@ -60,7 +60,35 @@ def in_order(value: Any, names: Sequence[str]) -> Any:
     return value[list(names)] if labelled and set(names) <= set(value.index) else value
 
 
+def spread_out(table: Mapping, names: Sequence[str], name: str) -> dict:
+    """By text. A vector or a rotation, or its name, stands for its parts."""
+    columns = {}
+    for key, value in table.items():
+        parts = getattr(
+            key,
+            "_parts",
+            key.flat() if hasattr(key, "is_Matrix") and key.is_Matrix else (),
+        )
+        key = getattr(key, "name", key)
+        own = [part.name for part in parts] or [
+            n for n in names if n.rpartition("_")[0] == key not in names
+        ]
+        if (
+            own
+            and np.shape(value)[-1:] == (len(own),)
+            and (parts or table.keys().isdisjoint(own))
+        ):
+            columns |= zip(own, np.moveaxis(as_floats(value, name), -1, 0), strict=True)
+        else:
+            columns[key] = value
+    return columns
+
+
 def by_name(table: Any, names: Sequence[str], name: str) -> np.ndarray:
+    if isinstance(table, Mapping) and not {getattr(k, "name", k) for k in table} >= {
+        *names
+    }:
+        table = spread_out(table, names, name)
     have = [getattr(key, "name", key) for key in column_names(table) or ()]
     keys = dict(zip(have, column_names(table) or (), strict=True))
     for wanted in names:

@@ -19,12 +19,14 @@ from kfgen.runtime.host.doubts import (
     substeps_message,
     warn,
     warn_of_degrees,
+    warn_of_lockout,
     warn_of_restart,
 )
 from kfgen.runtime.host.failures import failure
 from kfgen.runtime.host.jit import simd_width
 from kfgen.runtime.host.keeping import blank_failed, new_results, warn_failed
 from kfgen.runtime.host.launch import Extent, Launch
+from kfgen.runtime.host.quaternions import norms_in
 from kfgen.runtime.host.readings import may_converge, refuse_infinite
 from kfgen.runtime.host.start import diffuse_scheme, for_noise, make_start
 from kfgen.runtime.kernels.converging import ConvergingSeries
@@ -82,6 +84,8 @@ class Batch:
         self.extra: dict[str, np.ndarray] = {}
         # It is told the row at which each series failed, or -1.
         self.on_failure: Callable[[np.ndarray], object] = warn_failed
+        if spec.gated:
+            self.on_lockout: Callable[[Spec, np.ndarray], object] = warn_of_lockout
 
     def checked_inputs(self, u: object) -> np.ndarray:
         spec, names = self.spec, self.spec.inputs
@@ -91,6 +95,8 @@ class Batch:
         require_inputs(spec, u, True)
         array = as_rows(u, names, "u", *self.shapes, dtype=spec.dtype)
         array = array[None] if array.ndim == 2 else array
+        if spec.input_space:
+            norms_in(spec.input_space, array, names, "u")
         for i, name in () if np.isfinite(array).all() else enumerate(names):
             readers = [j for j, used in spec.component_inputs.items() if i in used]
             used = ~np.isnan(self.z[..., readers]).all(axis=2)
@@ -150,6 +156,10 @@ class Batch:
         }
         if spec.substeps:
             arrays["rough_at"] = failed_at.copy()
+        if (
+            spec.gated and "future" not in arrays
+        ):  # which would say that more rows follow
+            arrays["lockouts"] = np.zeros((self.series, 1, len(spec.groups)))
         converges = (
             lanes == 1 and kind is not None and issubclass(kind, ConvergingSeries)
         )
@@ -178,6 +188,8 @@ class Batch:
                 refuse_infinite(self.z)
                 if not self.many:
                     raise self.failure(int(failed_at.item()), results["x"][0])
+        if spec.gated and "lockouts" in arrays:
+            self.on_lockout(spec, arrays["lockouts"][:, 0])
         if "loglik" in results:
             results["loglik"] = results["loglik"][:, 0, 0]
         for name, values in known.items() if known else ():

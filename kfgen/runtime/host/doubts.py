@@ -10,6 +10,7 @@ import numpy as np
 
 from kfgen.runtime.host.times import as_times
 from kfgen.runtime.spec import WIDEST_RADIANS, Spec
+from kfgen.runtime.step.gates import LONG_LOCKOUT
 
 
 def warn(message: str, kind: type[Warning] = UserWarning) -> None:
@@ -69,6 +70,24 @@ def warn_of_degrees(spec: Spec, z: np.ndarray) -> None:
                 if not (is_gradual and (abs(angles[0]) < math.tau or largest > 400)):
                     warn(degrees_message(spec.measurements[j], largest))
                     break
+
+
+def lockout_message(sensor: str, count: float) -> str:
+    return (
+        f"the gate of sensor {sensor!r} rejected the last {count:,.0f} readings, so "
+        "the filter may have lost track; give the sensor patience=, or more noise"
+    )
+
+
+def warn_of_lockout(spec: Spec, counts: np.ndarray) -> None:
+    """From how many readings in a row each series' groups had past their gates."""
+    for group, own in zip(spec.groups, counts.T, strict=True):
+        if not group.patience and (locked := np.flatnonzero(own >= LONG_LOCKOUT)).size:
+            name = list(spec.sensors)[group.sensors[0]]
+            among = f"in {len(locked)} series, first series {locked[0]}, " * (
+                len(own) > 1
+            )
+            warn(among + lockout_message(name, own[locked[0]]), RuntimeWarning)
 
 
 def substeps_message(spec: Spec, place: str) -> str:

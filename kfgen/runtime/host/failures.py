@@ -64,7 +64,9 @@ def failure(
                     spec, place, f"R of sensor {name!r}", x, row, row.time
                 ):
                     return error
-                if not all_finite(h[seen], H[seen]):
+                if not all_finite(
+                    *((h, H) if group.space.rotations else (h[seen], H[seen]))
+                ):
                     return FilterError(
                         f"{failed}: sensor {name!r}, or its Jacobian, {NOT_FINITE}"
                     )

@@ -13,10 +13,10 @@ from kfgen.runtime.host.results import RESULTS
 from kfgen.runtime.spec import Spec
 
 DEFAULT_KEEP = ("P", "loglik")
-# Of one row, in states, errors, components and sensors. The likelihood has no rows.
+# Of one row, in states, errors, components, their errors and sensors.
 AXES = {"loglik": None, "step_loglik": "", "nis": "s", "rejected": "s"}
 AXES |= {"x": "x", "x_prior": "x", "P": "nn", "P_prior": "nn"}
-AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "m"}
+AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "z"}
 AXES |= {"innovation_cov": "mm", "z_cov": "mm"}
 
 
@@ -50,7 +50,11 @@ def checked_keep(spec: Spec, names: frozenset[str]) -> frozenset[str]:
 @functools.cache
 def row_shapes(spec: Spec, kept: frozenset[str]) -> dict[str, tuple[int, ...] | None]:
     sizes = {"x": spec.space.size, "n": spec.space.errors}
-    sizes |= {"m": len(spec.measurements), "s": len(spec.sensors)}
+    sizes |= {
+        "m": spec.reading_space.errors,
+        "z": len(spec.measurements),
+        "s": len(spec.sensors),
+    }
     return {
         name: None if axes is None else tuple(sizes[axis] for axis in axes)
         for name, axes in AXES.items()

@@ -32,8 +32,10 @@ def has_adjoint(batch: Batch) -> bool:
     is_plain = spec.motion.__name__ == "Stepped" and not (
         spec.correlated or spec.iterated
     )
-    is_open = batch.diffuse and spec.nonlinear
-    return is_plain and not (is_open or spec.filter.usual.form.factored)
+    is_curved = (
+        spec.anchored or spec.turned_readings or (batch.diffuse and spec.nonlinear)
+    )
+    return is_plain and not (is_curved or spec.filter.usual.form.factored)
 
 
 @functools.cache

@@ -21,7 +21,11 @@ def filter_scheme(batch: Batch, kept: Collection[str]) -> Scheme:
     spec = batch.spec
     if "schedule" in batch.extra:
         means = {"x", "x_prior", "innovation"}.issuperset(kept)
-        return spec.mean if means and not (spec.gated or spec.flow) else ANY_GAIN
+        return (
+            spec.mean
+            if means and not (spec.gated or spec.flow or spec.bounds)
+            else ANY_GAIN
+        )
     merged = len(spec.groups) < len(spec.sensors)
     if "nis" in kept and merged and not spec.filter.usual.form.sequential:
         return ANY_GAIN  # the form cannot tell merged sensors apart

@@ -4,6 +4,7 @@ import numpy as np
 
 from kfgen.runtime.host.allocation import allocated
 from kfgen.runtime.host.arguments import as_count, as_rows, refuse_rows
+from kfgen.runtime.host.quaternions import norms_in
 from kfgen.runtime.spec import Spec
 
 STRETCH = 64  # rows
@@ -19,7 +20,10 @@ def as_readings(spec: Spec, z: object, many: bool) -> np.ndarray:
         and z.shape[1 + many :] == (len(names),)
     ):
         z = as_rows(z, names, "z", ("N", "T") if many else ("T",), dtype=spec.dtype)
-    return z if many else z[None]
+    z = z if many else z[None]
+    if spec.turned_readings:
+        norms_in(spec.reading_space, z, names, "z")
+    return z
 
 
 def refuse_infinite(z: np.ndarray) -> None:

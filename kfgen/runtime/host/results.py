@@ -1,9 +1,10 @@
 """Host: what the functions return."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from kfgen.algorithms.attitudes import WithRotations
 from kfgen.runtime.spec import Spec
 
 RESULTS = (
@@ -49,17 +50,27 @@ class BaseEstimate:
         except ImportError:
             raise ImportError("to_pandas needs pandas: pip install pandas") from None
         spec = self._spec
+        errors = spec.space.error_names(spec.states)
         variances = None if self.P is None else np.diagonal(self.P, 0, -2, -1)
         step_loglik = None if self.step_loglik is None else self.step_loglik[..., None]
-        parts = [
+        parts: list = [
             (self.x, spec.states, ""),
-            (None if variances is None else np.sqrt(variances), spec.states, "_sd"),
+            (None if variances is None else np.sqrt(variances), errors, "_sd"),
             (self.x_prior, spec.states, "_prior"),
-            (self.innovation, spec.measurements, "_innovation"),
+            (
+                self.innovation,
+                spec.reading_space.error_names(spec.measurements),
+                "_innovation",
+            ),
             (self.nis, spec.sensors, "_nis"),
             (self.rejected, spec.sensors, "_rejected"),
             (step_loglik, ["step_loglik"], ""),
         ]
+        if spec.rotations:
+            angles = cast("WithRotations", spec.space).as_angles(
+                spec.states, self.x, self.P
+            )
+            parts[2:2] = [(a[..., None], [n], "") for n, a in angles.items()]
         columns = [
             pandas.Series(values[..., i].reshape(-1), name=name + suffix)
             for values, names, suffix in parts

@@ -11,7 +11,7 @@ from kfgen.runtime.riccati.steady import steady_state_at
 def gain_schedule(batch: Batch, gain: object) -> np.ndarray:
     """Transposed gains (N, T, m, n), with 1 for N or T where all are alike."""
     spec = batch.spec
-    n, m = spec.space.errors, len(spec.measurements)
+    n, m = spec.space.errors, spec.reading_space.errors
     if batch.diffuse:
         raise ValueError("a fixed gain never forgets an infinite P0; give a finite one")
     if not isinstance(gain, str):

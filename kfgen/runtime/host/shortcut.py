@@ -12,6 +12,7 @@ from kfgen.runtime.host.keeping import new_results
 from kfgen.runtime.host.launch import KERNELS, OPERATIONS_UNWATCHED
 from kfgen.runtime.host.readings import may_converge, refuse_infinite
 from kfgen.runtime.spec import Spec
+from kfgen.runtime.step.gates import LONG_LOCKOUT
 
 
 def is_plain(array: Any, spec: Spec, *shape: int) -> bool:
@@ -69,7 +70,11 @@ class Shortcut:
         x = x if x0 is None else x0[None, None]
         control = np.array((0, 0, 1, rows, 0), np.int64)
         arrays = control, tape, z, u, clock, params, x, P, failed_at, *results.values()
+        if spec.gated:
+            arrays = (*arrays, lockouts := np.zeros((1, 1, len(spec.groups))))
         if self.kernel(arrays) or failed_at.item() >= 0:
+            return None
+        if spec.gated and max(lockouts.flat) >= LONG_LOCKOUT:
             return None
         if spec.reads_angles:
             warn_of_degrees(spec, z)
@@ -80,4 +85,7 @@ def has_shortcut(batch: Batch, kept: frozenset[str]) -> bool:
     """Not if the checks or the results need more than a `Shortcut` does."""
     spec = batch.spec
     is_special = spec.substeps or spec.noise_inputs or spec.flow or "rejected" in kept
+    is_special = (
+        is_special or spec.rotations or spec.turned_readings or spec.input_space
+    )
     return batch.clock.size == 4 and "t" not in spec.uses.model and not is_special

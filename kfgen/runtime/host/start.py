@@ -19,6 +19,7 @@ from kfgen.runtime.host.arguments import (
     in_order,
     shaped,
 )
+from kfgen.runtime.host.quaternions import refuse_diffuse_rotations, with_unit_rotations
 from kfgen.runtime.spec import Row, Scheme, Schemes, Spec
 from kfgen.runtime.step.motions import stationary_start
 from kfgen.runtime.step.stages import outside_blocks
@@ -113,12 +114,15 @@ def as_mean(spec: Spec, x: object, name: str, series: int | None) -> np.ndarray:
     shaped(array, name, (n,), (), *([] if series is None else [(series, n)]))
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but is {array}")
-    return np.zeros((1, n)) + array
+    mean = np.zeros((1, n)) + array
+    if spec.rotations:
+        mean = with_unit_rotations(spec.space, mean, spec.states, name, not array.ndim)
+    return mean
 
 
 def in_state_order(spec: Spec, P: Any, name: str) -> object:
     """Variances or a covariance, matched to the states if it has their names."""
-    states = list(spec.states)
+    states = list(spec.space.error_names(spec.states))
     if isinstance(P, Mapping):
         return by_name(P, states, name)
     if hasattr(P, "columns") and set(states) <= set(P.columns) & set(P.index):
@@ -135,6 +139,8 @@ def as_covariance(spec: Spec, P: object, name: str, series: int | None) -> np.nd
     array = array.reshape(-1, n, n)
     if fault := covariance_fault(array, allow_inf=True):
         raise ValueError(f"{name} {fault}")
+    if spec.rotations:
+        refuse_diffuse_rotations(spec.space, array)
     return 0.5 * array + 0.5 * array.transpose(0, 2, 1)
 
 

@@ -123,7 +123,7 @@ class AdjointSeries(TapedSeries):
             variances = diagonal_of(self.P), diagonal_of(self.smoothed)
             doubt(self.doubts[1], k, *variances, BY_SMOOTHING)
         x = space.retract(dense(self.data["x"][k]), adjoint.r @ self.P)
-        write_smoothed(space, self.data, k, x, self.smoothed)
+        write_smoothed(self.spec, self.data, k, x, self.smoothed)
         for _, steps in self.updates(k, source):
             adjoint.undo_means(steps)
             if changes:
@@ -154,7 +154,7 @@ class AdjointSeries(TapedSeries):
                         shift[:] = shift @ F.T
                     shift -= self.taped.load(j, "variances")
                 x = space.retract(dense(self.data["x"][j]), shift)
-                write_smoothed(space, self.data, j, x, self.P)
+                write_smoothed(self.spec, self.data, j, x, self.P)
 
 
 def doubt(last: Variable, k: Index, large: Array, small: Array, power: float) -> None:

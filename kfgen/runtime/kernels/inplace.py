@@ -49,7 +49,7 @@ def step_in_place(
         has_shape(z, len(spec.measurements), needed=False),
         has_shape(u, len(spec.inputs), needed=bool(inputs)),
         has_shape(params, len(spec.params), needed=False),
-        has_shape(carry, carry_size(spec), needed=bool(spec.correlated)),
+        has_shape(carry, carry_size(spec), needed=bool(carry_size(spec))),
     ]
     status = machine().counter(REFUSED)
     if any(check is False for check in checks):
@@ -87,7 +87,7 @@ def step_track(
         status.value = where(outcome.used, USED, status.value)
 
     track.load(x, P)
-    unpack([track.coupling], carry)
+    unpack(track.carried, carry)
     if z is None:
         track.predict(row, vector([math.nan] * len(track.spec.measurements)))
     else:
@@ -97,5 +97,5 @@ def step_track(
     for _ in only_if(status.value != FAILED):
         put(x, track.state.x)
         put(P, track.covariance())
-        pack([track.coupling], carry)
+        pack(track.carried, carry)
     return status.value

@@ -48,6 +48,7 @@ class JointResults:
     ) -> None:
         """`used` holds the readings that no gate rejected."""
         data, k, space = self.data, self.k, self.spec.reading_space
+        used = dense(space.marks(used))
         if "innovation" in data:
             data["innovation"][k] = space.local(data["z"][k], self.h)
         if "expected" in data:

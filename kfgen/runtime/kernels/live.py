@@ -1,7 +1,8 @@
 """Kernels: acting on live filters, each a row of flat memory.
 
-A row holds the params, the last inputs, four counters, the coupling of correlated
-noise, what the motion keeps, and last the form's arrays, which begin with x.
+A row holds the params, the last inputs, six counters, `Track.carried`, what the motion
+keeps, and last the form's arrays, which begin with x. A `Filter` has after its row that
+before its last update, and then that update's action, step and readings.
 """
 
 import functools
@@ -14,9 +15,11 @@ from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.ops import only_if, span, variable, where
 from kfgen.machines.protocols import Array, Condition, Index, Scalar, Stored
 from kfgen.machines.storage import each, total_of, vector
+from kfgen.runtime.kernels.series import Series
 from kfgen.runtime.kernels.smoothers import BackwardSweep
 from kfgen.runtime.spec import MEAN_ALONE, WIDEST_RADIANS, Row, Scheme, Spec
-from kfgen.runtime.step.packing import pack, packed_size, put, unpack
+from kfgen.runtime.step.likelihood import Likelihood
+from kfgen.runtime.step.packing import pack, packed_size, put, state_size, unpack
 from kfgen.runtime.step.sensors import any_present, readings_of
 from kfgen.runtime.step.track import Outcome, Track
 
@@ -31,22 +34,24 @@ class Layout:
     def __init__(self, spec: Spec) -> None:
         self.u = len(spec.params)
         end = self.u + len(spec.inputs)
-        self.dt, self.time, self.steps, self.distance, self.kept = range(end, end + 5)
+        self.dt, self.time, self.steps, self.distance = range(end, end + 4)
+        self.deviance, self.product, self.kept = range(end + 4, end + 7)
         with running_on(NumpyMachine()):
             track = Track(spec, MEAN_ALONE)
-            kept = [track.coupling, track.motion]
+            kept = owners(track)[:-1]
             self.state = self.kept + packed_size(kept)
             self.blank = np.zeros(self.state)
             pack(kept, self.blank[self.kept :])
         self.x = slice(self.state, self.state + spec.space.size)
         self.blank[self.u : end], self.blank[self.dt] = np.nan, spec.dt or np.nan
+        self.blank[self.product] = 1.0
 
 
 layout = functools.cache(Layout)
 
 
 def owners(track: Track) -> list[object]:
-    return [track.coupling, track.motion, track.state]
+    return [*track.carried, track.motion, track.state]
 
 
 def recalled(spec: Spec, scheme: Scheme, memory: Stored) -> Track:
@@ -64,19 +69,32 @@ def row_in(spec: Spec, memory: Stored, dt: Scalar, moves: Condition) -> Row:
     return Row(u, step, start, where(moves, start + dt, start), params)
 
 
+def row_size(spec: Spec, scheme: Scheme) -> int:
+    return layout(spec).state + state_size(spec, scheme)
+
+
 def act(
-    spec: Spec, scheme: Scheme, memory: Array, z: Array, dt: Scalar, action: Index
+    spec: Spec,
+    scheme: Scheme,
+    memory: Array,
+    z: Array,
+    dt: Scalar,
+    action: Index,
+    recalls: bool = False,
 ) -> Index:
     """Predict and update as the action says. Memory changes only if all goes well."""
     at, status = layout(spec), machine().counter(UNUSED)
     z = machine().sized(z, len(spec.measurements))
     track, moves = recalled(spec, scheme, memory), (action & PREDICT) != 0
     row, distance = row_in(spec, memory, dt, moves), variable(0.0)
-    doubts = machine().counter(0)
+    doubts, likelihood = machine().counter(0), Likelihood()
+    likelihood.deviance.value = memory[at.deviance]
+    likelihood.product.value = memory[at.product]
 
     def report(outcome: Outcome) -> None:
         distance.value = distance.value + total_of(outcome.nis)
         status.value = where(outcome.used, USED, status.value)
+        likelihood.add(outcome, outcome.used if outcome.group.gates else None)
 
     for _ in only_if(moves):
         track.begin_row()
@@ -88,7 +106,8 @@ def act(
             read = any_present(readings_of(spec, z, continuous=True))
             status.value = where(read, USED, status.value)
         track.update(z, row, report)
-        track.settle(False)
+        if (deviance := track.settle(False)) is not None:
+            likelihood.deviance.value = likelihood.deviance.value + deviance
     for _ in track.health.faults():
         status.value = FAILED
     for group in spec.groups:
@@ -99,7 +118,14 @@ def act(
             status.value = REFUSED
     memory[at.distance] = distance.value
     for _ in only_if((status.value < FAILED) & ((action & TRY) == 0)):
+        for _ in only_if(recalls and (action & UPDATE) != 0):
+            size, window = row_size(spec, scheme), machine().window
+            window(memory, size, size)[:] = window(memory, 0, size)
+            memory[2 * size], memory[2 * size + 1] = machine().number(action), dt
+            window(memory, 2 * size + 2, len(z))[:] = z
         pack(owners(track), memory[at.kept :])
+        memory[at.deviance] = likelihood.deviance.value
+        memory[at.product] = likelihood.product.value
         for _ in only_if(moves):
             memory[at.dt], memory[at.time] = dt, row.time
             memory[at.steps] = memory[at.steps] + 1.0
@@ -118,7 +144,7 @@ def act_on_one(
 ) -> Index:
     status = machine().counter(REFUSED)
     for _ in only_if(z.shape[0] == len(spec.measurements)):
-        status.value = act(spec, scheme, memory, z, dt, action)
+        status.value = act(spec, scheme, memory, z, dt, action, True)
     return status.value
 
 
@@ -162,6 +188,11 @@ def exchange(
             unpack([track.state], packed)
             put(x[i, 0], track.state.mean())
             put(P[i, 0], track.covariance())
+
+
+def replay(series: Series, number: Index) -> None:
+    """One row again, for the results that a step does not work out."""
+    series.forward(recalled(series.spec, series.scheme, series.data["memory"][0]), 0)
 
 
 def smooth_earliest(

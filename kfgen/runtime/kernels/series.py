@@ -142,6 +142,8 @@ class Series:
             return self.begun(), None
         track, opening = self.new_track(self.scheme), self.new_track(self.job.opening)
         opening.coupling = track.coupling
+        if self.spec.gated:
+            opening.gating = track.gating
         opening.load(*self.start())
         return track, opening
 
@@ -190,6 +192,10 @@ class Series:
         used = self.update(track, k, row, z, gain)
         for lanes in track.health.faults():
             self.fail(k, lanes)
+        if self.spec.gated and "lockouts" in self.data:
+            for _ in only_if(k + 1 == self.rows, rare=True):
+                for i in range(len(self.spec.groups)):
+                    self.data["lockouts"][0, i] = track.gating.counts[i]
         if joint:
             joint.write(dense(used), gain, lambda: self.following(k))
         self.write(track, k, "x", "" if track.state.linked else "P")
@@ -230,6 +236,8 @@ class Series:
             if spec.gated or {"loglik", "step_loglik", "nis"} & set(data):
                 optimal = self.new_track(track.scheme)
                 optimal.coupling, optimal.health = None, track.health
+                if spec.gated:
+                    optimal.gating = track.gating
                 optimal.restore(arrays_of(track.state))
                 optimal.update(z, row, report)
             track.update_with_gain(gain, used, row)
@@ -255,6 +263,7 @@ class Series:
         ranges = list(self.spec.sensors.values())
         for sensor in group.sensors:
             first, stop = (end - group.first for end in ranges[sensor])
+            stop = min(stop, len(counts))  # a rotation has only three rows
             seen = total_of(counts, first, stop) > 0.0
             if "nis" in self.data:
                 nis = total_of(outcome.nis, first, stop)

@@ -2,6 +2,7 @@
 
 import math
 
+from kfgen.algorithms.bounds import clip
 from kfgen.algorithms.factors import factorise, square_root
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import sqrt
@@ -36,8 +37,10 @@ def simulate_task(series: Series, number: Index) -> None:
                 x[:] = space.retract(f, normals[:n] @ square_root(Q))
                 series.note_rough(track, k)
         space.normalise(x)
+        if spec.bounds:
+            clip(x, spec.bounds)
         for group in (g for g in spec.groups if not g.continuous):
-            own = normals[n + m + group.first : n + m + group.stop]
+            own = normals[n + m + group.rows.start : n + m + group.rows.stop]
             z[group.first : group.stop] = drawn_reading(track, group, row, own)
         spec.reading_space.normalise(z)
         data["x"][k], data["expected"][k] = x, z
@@ -55,7 +58,7 @@ def drawn_reading(track: Track, group: Group, row: Row, normals: Array) -> Store
         noise = (entrywise(sqrt, d) * normals) @ U
     if track.spec.correlated and track.coupling and measured.cross is not None:
         H, S = dense(measured.jacobian), dense(measured.cross)
-        track.coupling.observe(noise, H, R, S, zeros(len(h)))
+        track.coupling.observe(noise, H, R, S, zeros(len(R)))
     reading = group.space.retract(h, noise)
     track.health.total.value = track.health.total.value + total_of(reading)
     return reading

@@ -4,13 +4,14 @@ import functools
 from collections.abc import Iterator
 from typing import cast
 
+from kfgen.algorithms.anchoring import AnchoredBackwardPass, about_own_mean
+from kfgen.algorithms.bounds import project
 from kfgen.algorithms.diffuse.passes import (
     DiffuseBackwardPass,
     DiffuseFixedPoint,
     DiffuseForwardPass,
 )
 from kfgen.algorithms.smoothing import BackwardPass, FixedPoint, ForwardPass
-from kfgen.algorithms.spaces import Space
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import larger, smaller
 from kfgen.machines.ops import copied, only_if, span, variable, where
@@ -24,9 +25,11 @@ from kfgen.runtime.step.track import Track
 
 
 def write_smoothed(
-    space: Space, data: dict[str, Array], k: Index, x: Stored, P: Stored
+    spec: Spec, data: dict[str, Array], k: Index, x: Stored, P: Stored
 ) -> None:
-    space.normalise(x)
+    spec.space.normalise(x)
+    if spec.bounds:
+        project(spec.space, x, lambda: P, spec.bounds)
     put(data["x"][k], x)
     if "P" in data:
         for i in indexes(P):
@@ -40,7 +43,10 @@ class BackwardSweep:
     def __init__(self, spec: Spec, scheme: Scheme, data: dict[str, Array]) -> None:
         self.spec, self.space, self.data = spec, spec.space, data
         self.row = new_owner(spec, scheme, scheme.form)
+        backward: type[BackwardPass]
         backward = DiffuseBackwardPass if scheme.form.diffuse else BackwardPass
+        if spec.anchored and not scheme.form.diffuse:
+            backward = AnchoredBackwardPass
         self.backward = new_owner(spec, scheme, backward)
         self.run = functools.partial(run_stage, spec, scheme)
 
@@ -59,7 +65,9 @@ class BackwardSweep:
         unpack([self.row], packed)
         for _ in only_if(wanted):
             x, P = self.run(self.backward.estimate, self.row)
-            write_smoothed(self.space, self.data, k, x, P)
+            if self.spec.rotations:
+                P = about_own_mean(self.space, x, P, self.row.x)
+            write_smoothed(self.spec, self.data, k, x, P)
         self.run(self.backward.step_back, self.row)
 
 
@@ -97,7 +105,7 @@ def turns(
 def interval_task(series: Series, length: Number) -> None:
     (track, opening), tape = series.tracks(), series.tape
     sweep = BackwardSweep(series.spec, series.scheme, series.data)
-    carried = [track.state, track.coupling, opening and opening.state]
+    carried = [track.state, *track.carried, opening and opening.state]
     early = opening and OpeningSweep(series.spec, opening.scheme, series.data)
     for first, stop, is_last, goes_back in turns(series, carried, 0, length):
         begin = series.open_diffusely(opening, track, first, stop) if opening else first
@@ -189,12 +197,16 @@ def point_task(series: Series, first: Index) -> None:
     track, space = series.begun(), series.spec.space
     state = cast("ForwardPass", track.state)
     point = (DiffuseFixedPoint if state.diffuse else FixedPoint)(space)
+    origin = copied(state.x)
     for k in span(series.rows):
         series.forward(track, k)
         for _ in only_if(k == first):
             point.begin(state)
+            origin[:] = state.x
         for _ in only_if(k > first):
             point.step_forward(state)
         for _ in only_if(k >= first):
             x, P = point.estimate(state)
-            write_smoothed(space, series.data, k, copied(x), P)
+            if series.spec.rotations:
+                P = about_own_mean(space, x, P, origin)
+            write_smoothed(series.spec, series.data, k, copied(x), P)

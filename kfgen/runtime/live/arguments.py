@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,12 @@ from kfgen.runtime.host.arguments import (
     in_order,
     refuse_unknown,
     shaped,
+    spread_out,
 )
 from kfgen.runtime.host.clock import default_step
 from kfgen.runtime.host.doubts import degrees_message, substeps_message, warn
 from kfgen.runtime.host.failures import failure
+from kfgen.runtime.host.quaternions import norms_in
 from kfgen.runtime.host.times import as_seconds
 from kfgen.runtime.kernels.live import (
     IN_DEGREES,
@@ -94,6 +97,33 @@ def as_vector(value: Any, names: tuple[str, ...], name: str) -> np.ndarray:
     return as_rows(array, names, name, ())
 
 
+def named_inputs(spec: Spec, u: object) -> dict | None:
+    """By name, if u is a dict that has only some of the inputs."""
+    given = spread_out(u, spec.inputs, "u") if isinstance(u, Mapping) else None
+    if given is None or given.keys() >= set(spec.inputs):
+        return None
+    for name in given:
+        refuse_unknown(name, spec.inputs, "u")
+    return {
+        name: as_floats(value, f"u[{name!r}]").copy() for name, value in given.items()
+    }
+
+
+def as_inputs(spec: Spec, u: object) -> np.ndarray | dict:
+    named = named_inputs(spec, u)
+    return as_vector(u, spec.inputs, "u") if named is None else named
+
+
+def set_inputs(spec: Spec, memory: np.ndarray, u: np.ndarray | dict) -> None:
+    """In a row, or in several. Those that a dict leaves out hold their values."""
+    held = memory[..., layout(spec).u : layout(spec).dt]
+    for name, value in u.items() if isinstance(u, dict) else ():
+        shaped(value, f"u[{name!r}]", (), held.shape[:-1])
+        held[..., spec.inputs.index(name)] = value
+    if not isinstance(u, dict):
+        held[:] = u
+
+
 def as_reading(spec: Spec, z: object, sensor: str | None) -> np.ndarray:
     """All components, with NaN for those that were not given."""
     if sensor is None and z is not None:
@@ -133,6 +163,10 @@ def check_live(spec: Spec, u: np.ndarray, z: np.ndarray, action: int) -> None:
                 raise ValueError(
                     f"input {spec.inputs[i]!r} is needed; pass a finite one in u"
                 )
+    if spec.input_space:
+        norms_in(spec.input_space, u, spec.inputs, "u")
+    if spec.turned_readings:
+        norms_in(spec.reading_space, z, spec.measurements, "z")
     if spec.flow and not action & PREDICT:
         for group in (g for g in spec.groups if g.continuous):
             if not np.isnan(z[..., group.first : group.stop]).all():

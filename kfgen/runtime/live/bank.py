@@ -30,6 +30,8 @@ from kfgen.runtime.live.arguments import (
     check_live,
     components_of,
     live_failure,
+    named_inputs,
+    set_inputs,
     without_doubts,
 )
 from kfgen.runtime.live.rows import (
@@ -214,9 +216,11 @@ class BaseBank(Live):
         if len(places):
             memory, steps = self._memory[places], np.zeros(len(places)) + dt
             if u is not None:
-                memory[:, at.u : at.dt] = as_rows(
-                    u, spec.inputs, "u", (), (len(places),), dtype=spec.dtype
+                named, shapes = named_inputs(spec, u), ((), (len(places),))
+                given = (
+                    as_rows(u, spec.inputs, "u", *shapes) if named is None else named
                 )
+                set_inputs(spec, memory, given)
             check_live(spec, memory[:, at.u : at.dt], z, action)
             run_live(act_on_each, spec, self._scheme, memory, z, steps, action, status)
             for i in np.flatnonzero(status % ROUGH > USED)[:1]:

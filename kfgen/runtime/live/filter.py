@@ -23,20 +23,23 @@ from kfgen.runtime.kernels.live import (
     USED,
     act_on_one,
     layout,
+    row_size,
     smooth_earliest,
 )
 from kfgen.runtime.live.arguments import (
     Live,
+    as_inputs,
     as_reading,
     as_step,
-    as_vector,
     check_live,
     live_failure,
     live_schemes,
     no_reading,
+    set_inputs,
     without_doubts,
 )
 from kfgen.runtime.live.history import History, Snapshot
+from kfgen.runtime.live.last import Update, last_update, results_of
 from kfgen.runtime.live.rows import (
     blank_rows,
     empty_estimates,
@@ -61,6 +64,9 @@ ARRAY, FLOAT64, BOTH = np.ndarray, np.dtype(np.float64), PREDICT | UPDATE
 class BaseFilter(Live):
     """A filter that takes readings as they come. After an error it is as it was before.
 
+    `innovation`, `innovation_cov`, `gain` and `nis` are those of the last update, as in
+    a row of an `Estimate`, or None before the first.
+
     Args:
         x0, P0, params: As for `filter`.
         lag: Keep this many steps, so that `lagged` gives a smoothed estimate.
@@ -68,6 +74,7 @@ class BaseFilter(Live):
     """
 
     _estimate: type[BaseEstimate]
+    _earlier: Update | None = None  # the last update, if another scheme made it
 
     def __init__(
         self,
@@ -90,6 +97,7 @@ class BaseFilter(Live):
         self._restart(blank_rows(spec, values)[0], x, P)
 
     def _restart(self, memory: np.ndarray, x: np.ndarray, P: np.ndarray) -> None:
+        self._earlier = self._last() if "_memory" in vars(self) else None
         scheme = scheme_for(live_schemes(self._spec, self._lag > 0), P)
         memory = with_states(self._spec, scheme, memory[None], x, P)[0]
         self._resume(Snapshot(scheme, memory, (), False))
@@ -105,10 +113,16 @@ class BaseFilter(Live):
         self._kernel = live_kernel(
             act_on_one, spec, scheme, (memory, no_reading(spec), 0.0, 0)
         )
-        self._scheme, self._memory = scheme, memory.copy()
+        self._scheme, size = scheme, 2 * row_size(spec, scheme) + 2
+        self._memory = np.zeros(size + len(spec.measurements))
+        self._memory[: len(memory)] = memory
         self._past, self._has_row = past, has_row
         simple = not (
-            self._lag or self._history.seconds or spec.inputs or scheme.form.diffuse
+            self._lag
+            or self._history.seconds
+            or spec.inputs
+            or scheme.form.diffuse
+            or spec.turned_readings
         )
         timeless = "dt" not in spec.uses.model
         self._plain_step = (spec.dt or (1.0 if timeless else None)) if simple else None
@@ -145,11 +159,35 @@ class BaseFilter(Live):
         if len(self._past) < self._lag:
             return None
         rows, (x, P) = (
-            np.array([*self._past, self._memory]),
+            np.array(
+                [
+                    m[: row_size(self._spec, self._scheme)]
+                    for m in (*self._past, self._memory)
+                ]
+            ),
             empty_estimates(self._spec, 1),
         )
         run_live(smooth_earliest, self._spec, self._scheme, rows, x, P)
         return self._estimate(x=x[0, 0], P=P[0, 0])
+
+    def _last(self) -> Update | None:
+        return last_update(self._spec, self._scheme, self._memory) or self._earlier
+
+    def _result(self, name: str) -> np.ndarray | None:
+        last = None if self._spec.flow else self._last()
+        return last and read_only(results_of(self._spec, last)[name])
+
+    innovation = property(lambda self: self._result("innovation"))
+    innovation_cov = property(lambda self: self._result("innovation_cov"))
+    gain = property(lambda self: self._result("gain"))
+    nis = property(lambda self: self._result("nis"))
+
+    @property
+    def loglik(self) -> float | None:
+        """The log-likelihood of all the readings so far."""
+        at = layout(self._spec)
+        total = self._memory[at.deviance] + np.log(self._memory[at.product])
+        return None if self._spec.flow else 0.0 - 0.5 * float(total)
 
     def predict(self, u: object = None, dt: object = None) -> None:
         """Take one step with no reading."""
@@ -202,7 +240,7 @@ class BaseFilter(Live):
         """
         spec = self._spec
         require_inputs(spec, u, False)
-        inputs = None if u is None else as_vector(u, spec.inputs, "u").copy()
+        inputs = None if u is None else as_inputs(spec, u).copy()
         return self._history.insert(self, t, as_reading(spec, z, sensor).copy(), inputs)
 
     def _now(self) -> float:
@@ -230,7 +268,7 @@ class BaseFilter(Live):
         if u is not None or (self._lag and action & PREDICT):
             memory = memory.copy()
         if u is not None:
-            memory[at.u : at.dt] = as_vector(u, spec.inputs, "u")
+            set_inputs(spec, memory, as_inputs(spec, u))
         check_live(spec, memory[at.u : at.dt], z, action)
         status = self._kernel((memory, z, dt, action))
         if status < 0 or FAILED <= status < ROUGH:
@@ -239,23 +277,25 @@ class BaseFilter(Live):
             self._past = (*self._past, self._memory)[-self._lag :]
         self._memory, self._has_row = memory, self._has_row or not action & TRY
         opening = self._scheme is spec.filter.diffuse and not action & TRY
-        if opening and not memory[IS_OPEN - len(PROGRESS)]:  # the last array
+        if (
+            opening
+            and not memory[row_size(spec, self._scheme) - len(PROGRESS) + IS_OPEN]
+        ):
             self._restart(memory, self.x, self.P[None])
         return without_doubts(spec, status, z) == USED
 
     def __getstate__(self) -> dict:
         def export(state: Snapshot) -> dict:
             scheme, memory, past, has_row = state
-            return {
-                "rows": [exported(self._spec, scheme, m) for m in (*past, memory)],
-                "has_row": has_row,
-            }
+            rows = [exported(self._spec, scheme, m) for m in (*past, memory)]
+            return {"rows": rows, "has_row": has_row}
 
-        history = self._history.exported(export)
+        history, last = self._history.exported(export), self._last()
         return signature(self._spec) | {
             "lag": self._lag,
             "now": export(self._state()),
             "history": history,
+            "last": last and (exported(self._spec, last.scheme, last.row), last.call),
         }
 
     def __setstate__(self, stored: dict) -> None:
@@ -272,6 +312,10 @@ class BaseFilter(Live):
             History.imported(stored["history"], restore),
         )
         self._resume(restore(stored["now"]))
+        if stored.get("last"):
+            row, call = stored["last"]
+            scheme = scheme_of(spec, [row])
+            self._earlier = Update(scheme, imported(spec, scheme, row), call)
 
     def __copy__(self) -> "BaseFilter":
         twin = object.__new__(type(self))

@@ -35,7 +35,7 @@ class Observed(NamedTuple):
     time: float
     rank: int  # of the first component; equal times keep the sensors' declared order
     z: np.ndarray
-    u: np.ndarray | None
+    u: np.ndarray | dict | None
     first: bool = False  # whether the start holds at this reading
     before: Any = None  # the filter's `Snapshot`, or its stored form
 
@@ -68,7 +68,7 @@ class History:
         return origin, float(as_seconds(moment - origin if is_date else moment, "t"))
 
     def insert(
-        self, live: Replayed, t: object, z: np.ndarray, u: np.ndarray | None
+        self, live: Replayed, t: object, z: np.ndarray, u: np.ndarray | dict | None
     ) -> bool:
         origin, time = self.seconds_at(t)
         new = Observed(time, int(np.isnan(z).argmin()) if self.seconds else 0, z, u)

@@ -47,6 +47,8 @@ def exported(spec: Spec, scheme: Scheme, memory: np.ndarray) -> dict:
         "u": memory[at.u : at.dt].copy(),
         "counters": memory[at.dt : at.distance].tolist(),
         "coupling": arrays_of(track.coupling) if track.coupling else {},
+        "likelihood": memory[at.deviance : at.kept].tolist(),
+        "rejections": [*track.gating.counts.listed().values()] if spec.patient else [],
         "belief": state,
         "P": estimates_in(spec, scheme, memory[None])[1][0],
     }
@@ -81,11 +83,14 @@ def imported(spec: Spec, scheme: Scheme, row: dict) -> np.ndarray:
     memory = np.concatenate([at.blank, np.zeros(state_size(spec, scheme))])
     memory[: at.u] = [row["params"].get(name, v) for name, v in spec.params.items()]
     memory[at.u : at.dt], memory[at.dt : at.distance] = row["u"], row["counters"]
+    memory[at.deviance : at.kept] = row.get("likelihood", (0.0, 1.0))
     with running_on(NumpyMachine()):
         track = Track(spec, scheme)
+        if spec.patient and len(row.get("rejections", ())) == len(spec.groups):
+            assign(track.gating.counts, row["rejections"])
         if track.coupling and row["coupling"]:
             vars(track.coupling).update(row["coupling"])
-            pack([track.coupling], memory[at.kept :])
+        pack(track.carried, memory[at.kept :])
         arrays, belief = arrays_of(track.state), row["belief"]
         if "flat" in belief:
             belief = arrays | with_unknowns_apart(belief)

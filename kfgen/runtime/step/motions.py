@@ -65,7 +65,7 @@ class Exponential(Stepped):
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)
-        n = spec.space.errors
+        n = spec.space.errors + spec.held
         self.dt = zeros(1) + math.nan
         self.A, self.Q, self.F, self.held, self.noise = (zeros(n, n) for _ in range(5))
 

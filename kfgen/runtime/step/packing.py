@@ -38,8 +38,9 @@ def state_size(spec: Spec, scheme: Scheme) -> int:
 
 
 def carry_size(spec: Spec) -> int:
-    """How many numbers the coupling of correlated noise carries."""
-    return spec.correlated * (1 + spec.space.errors + spec.correlated)
+    """How many numbers `Track.carried` holds."""
+    coupling = spec.correlated * (1 + spec.space.errors + spec.correlated)
+    return coupling + spec.patient * len(spec.groups)
 
 
 def pieces(

@@ -39,12 +39,16 @@ def readings_of(spec: Spec, z: Stored, *, continuous: bool) -> Array:
 
 def stacked(spec: Spec, parts: Iterable[Moments]) -> list[Array]:
     """h, H, R and S of all sensors, from those of each group."""
-    n, m = spec.space.errors, len(spec.measurements)
-    h, H, R = Entries((m,), {}), Entries((m, n), {}), Entries((m, m), {})
+    n, m = spec.space.errors, spec.reading_space.errors
+    h, H, R = (
+        Entries((spec.reading_space.size,), {}),
+        Entries((m, n), {}),
+        Entries((m, m), {}),
+    )
     S = Entries((spec.correlated or n, m), {})
     for group, (mean, jacobian, noise, cross) in zip(spec.groups, parts, strict=True):
-        at = group.first
-        h.entries |= {at + j: mean[j] for j in range(len(mean))}
+        at = group.rows.start
+        h.entries |= {group.first + j: mean[j] for j in range(len(mean))}
         H.entries |= {(at + i, j): v for (i, j), v in entries_of(jacobian).items()}
         for place, value in entries_of(noise).items():
             i, j = place if isinstance(place, tuple) else (place, place)

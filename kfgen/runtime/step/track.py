@@ -5,6 +5,9 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, cast
 
+from kfgen.algorithms.anchoring import AnchoredPass
+from kfgen.algorithms.attitudes import WithRotations
+from kfgen.algorithms.bounds import project
 from kfgen.algorithms.coupling import Coupling
 from kfgen.algorithms.diffuse.augmented import Diffuse
 from kfgen.algorithms.forms.base import Form
@@ -14,7 +17,7 @@ from kfgen.algorithms.moments import Moments
 from kfgen.algorithms.smoothing import ForwardPass
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import present
-from kfgen.machines.ops import only_if, span, where
+from kfgen.machines.ops import only_if, span
 from kfgen.machines.protocols import Array, Condition, Scalar, Stored
 from kfgen.machines.storage import (
     Entries,
@@ -24,15 +27,14 @@ from kfgen.machines.storage import (
     dense,
     snapshot,
     times,
-    total_of,
     vector,
 )
 from kfgen.runtime.spec import Group, Row, Scheme, Spec
+from kfgen.runtime.step.gates import Gates
 from kfgen.runtime.step.health import Health
 from kfgen.runtime.step.redundancy import exact_update
 from kfgen.runtime.step.sensors import (
     any_present,
-    counted,
     readings_of,
     stacked,
     zero_in_gaps,
@@ -75,9 +77,18 @@ class Track:
         self.coupling: Coupling | None = None
         if spec.correlated:
             self.coupling = Coupling(spec.space.errors, spec.correlated)
+        if spec.gated:
+            self.gating = Gates(spec)
+
+    @property
+    def carried(self) -> list[object]:
+        """What goes from row to row beside the state and the motion."""
+        return [self.coupling, self.gating if self.spec.patient else None]
 
     def load(self, x: Stored, P: Stored) -> None:
         assign(self.state.x, x)
+        if self.spec.rotations:
+            self.space.normalise(self.state.x)
         self.run(self.state.load, P)
         self.begin_row()
 
@@ -119,6 +130,20 @@ class Track:
         if self.covariance_only:
             assign(state.x, Entries(state.x.shape, {}))
         self.space.normalise(state.x)
+        if self.spec.anchored:
+            self.keep_in_bounds()
+            if isinstance(state, AnchoredPass):
+                state.anchor()
+
+    def keep_in_bounds(self) -> None:
+        if self.spec.bounds and not self.covariance_only:
+            project(self.space, self.state.x, self.covariance, self.spec.bounds)
+
+    def reset(self, before: Stored) -> None:
+        """From now on the errors are about the x that an update has left."""
+        space = cast("WithRotations", self.space)
+        if type(self.state) is not Form:
+            self.run(self.state.reset, space.reset(space.local(self.state.x, before)))
 
     def part(self, z: Stored, group: Group) -> Stored:
         if self.scheme.blocks is None:
@@ -140,12 +165,14 @@ class Track:
                 else:
                     report(self.apply(index, readings, row))
                 self.space.normalise(self.state.x)
+                if self.spec.bounds:
+                    self.keep_in_bounds()
 
     def apply(self, index: int, z: Stored, row: Row) -> Outcome:
         if self.spec.gated and self.gates and self.spec.groups[index].gates:
             prior = self.saved()
             outcome = self.apply_ungated(index, z, row)
-            rejected = total_of(outcome.nis) > gate_for(outcome.group, z)
+            rejected = self.gating.rejects(index, outcome.group, outcome.z, outcome.nis)
             self.restore(prior, rejected)
             return outcome._replace(used=outcome.used & ~rejected)
         return self.apply_ungated(index, z, row)
@@ -154,9 +181,11 @@ class Track:
         group = self.spec.groups[index]
         if self.spec.iterated and group.iterations > 1:
             prior = self.saved()
+        if self.spec.rotations:
+            before = snapshot(self.state.x)
         e, H, R, _ = self.innovation(group, self.state.x, z, row)
-        is_whole = isinstance(z, AllPresent)
-        marks = vector([machine().number(1.0)] * len(z)) if is_whole else z
+        is_whole, seen = isinstance(z, AllPresent), group.space.marks(z)
+        marks = vector([machine().number(1.0)] * len(e)) if is_whole else seen
         update: Callable = functools.partial(self.condition, index, e, H, R, marks)
         if self.spec.may_be_exact and self.spec.exact_readings:
             update = self.wary(update, H, R, marks)
@@ -164,7 +193,9 @@ class Track:
         self.health.check_update(R, normalisers)
         if self.spec.iterated and group.iterations > 1:
             self.iterate(index, prior, R, z, row)
-        return Outcome(group, z, nis, normalisers, any_present(z))
+        if self.spec.rotations:
+            self.reset(before)
+        return Outcome(group, seen, nis, normalisers, any_present(seen))
 
     def wary(self, update: Callable, H: Stored, R: Stored, z: Stored) -> Callable:
         """The update, for readings that may be redundant. Other forms see to that."""
@@ -206,7 +237,8 @@ class Track:
             self.restore(prior)
             e, H, *_ = self.innovation(group, about, z, row)
             e = combined(operator.add, e, times(H, self.space.local(about, x)))
-            self.health.check_update(R, self.condition(index, e, H, R, z)[1])
+            terms = self.condition(index, e, H, R, group.space.marks(z))
+            self.health.check_update(R, terms[1])
 
     def update_with_gain(self, K: Array, z: Stored, row: Row) -> None:
         """x += K e, over the components present in z."""
@@ -214,22 +246,29 @@ class Track:
         for group in (g for g in spec.groups if not g.continuous):
             readings = self.part(z, group)
             e = self.innovation(group, state.x, readings, row).mean
-            e = zero_in_gaps(e, readings)
-            moves.append(times(K[:, group.first : group.stop], e))
+            e = zero_in_gaps(e, group.space.marks(readings))
+            moves.append(times(K[:, group.rows], e))
         if not moves:
             return
         correction = functools.reduce(functools.partial(combined, operator.add), moves)
         if isinstance(state, Standard):
             parts = (self.expected(group, state.x, row) for group in spec.groups)
             _, H, R, _ = stacked(spec, parts)
-            sampled = readings_of(spec, z, continuous=False)
+            sampled = dense(
+                spec.reading_space.marks(readings_of(spec, z, continuous=False))
+            )
             state.load(covariance_under_gain(state.P, dense(K), H, R, sampled))
+        before = snapshot(state.x)
         assign(state.x, self.space.retract(state.x, correction))
+        if spec.rotations:
+            self.reset(before)
         if spec.correlated and self.coupling:
             self.coupling.follow(dense(correction))
             for group in spec.groups:
                 self.couple(self.coupling, group, self.part(z, group), row)
         self.space.normalise(state.x)
+        if spec.bounds:
+            self.keep_in_bounds()
 
     def apply_coupled(
         self,
@@ -248,7 +287,7 @@ class Track:
     def couple(self, coupling: Coupling, group: Group, z: Stored, row: Row) -> None:
         e, H, R, S = self.innovation(group, self.state.x, z, row)
         if S is not None:
-            coupling.observe(*map(dense, (e, H, R, S, z)))
+            coupling.observe(*map(dense, (e, H, R, S, group.space.marks(z))))
 
     def saved(self) -> dict[str, Stored]:
         return {name: snapshot(a) for name, a in arrays_of(self.state).items()}
@@ -270,11 +309,3 @@ def cases(z: Stored) -> Iterator[Stored]:
         some = some & ~every
     for _ in only_if(some):
         yield z
-
-
-def gate_for(group: Group, z: Stored) -> Scalar:
-    """The chi-square quantile for as many components as are present."""
-    count, limit = total_of(counted(z)), cast("Scalar", group.gates[0])
-    for seen, quantile in enumerate(group.gates[1:], 1):
-        limit = where(count > seen, quantile, limit)
-    return limit

@@ -1,17 +1,23 @@
 """A model's equations, from the compiled algorithms run on the algebra machine."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import sympy as sp
+from sympy.matrices.expressions.matexpr import MatrixElement
+
+from kfgen.algorithms.attitudes import WithRotations
 from kfgen.algorithms.forms.covariance import Standard
 from kfgen.algorithms.joint import gain_for, innovation_covariance
 from kfgen.algorithms.kalman_bucy import covariance_rate, optimal_terms
 from kfgen.algorithms.spaces import Space
 from kfgen.machines.contract import running_on
-from kfgen.symbolic.derive.algebra import Algebra, Term, given
+from kfgen.symbolic import tangents
+from kfgen.symbolic.derive.algebra import Algebra, Formula, Term, given
 from kfgen.symbolic.derive.bounded import (
     Matrix,
+    is_explicit,
     mirrored,
     substituted,
     wrapped,
@@ -92,6 +98,8 @@ def _row(problem: Problem, step: Step) -> dict[str, Term]:
     state = _corrected(f.called("x_prior"), gain, prior, readings, expected)
     state.downdate_together(H_prior, R_prior, cross.T, gain.T)
     found |= {"x": _wrapped(state.x.term, angles), "P": state.P.term}
+    if model._rotations or model._reading_space.rotations:
+        found |= _with_rotations(problem, found, expected, state)
 
     # The next state's prior is its prediction, updated by the last row's reading.
     spread = innovation_covariance(previous, H, R)
@@ -100,6 +108,38 @@ def _row(problem: Problem, step: Step) -> dict[str, Term]:
     state = _state(f, found["P_prior"])
     state.downdate_together(H, R, cross.T, gain.called("Kp").T)
     return found | {"Re": spread, "Kp": gain, "riccati": state.P.term}
+
+
+def _with_rotations(
+    problem: Problem, found: dict[str, Term], expected: Term, state: Operand
+) -> dict[str, Term]:
+    """x and P, where sums are those of `WithRotations`."""
+    model, readings = problem.model, problem.readings
+    space, gain, prior = model._space, found["gain"].called("gain"), found["x_prior"]
+
+    def lazily(text: str, rows: int, columns: int, find: Callable) -> Operand:
+        return Term(Formula(text, f"{text}'"), (rows, columns), find)
+
+    def innovation() -> Matrix:
+        return tangents.difference(model._reading_space, readings.z, expected.value)
+
+    e = lazily("local(z, h(x_prior))", gain.shape[1], 1, innovation)
+    d = gain @ _wrapped(e, readings.angles)
+    if not isinstance(space, WithRotations):
+        x = prior.called("x_prior") + d
+        return {"x": _wrapped(x, space.angles)}
+
+    def entries() -> list[sp.Expr]:
+        pick = (lambda m, *at: m[at]) if is_explicit(d.value) else MatrixElement
+        return [pick(d.value, i, 0) for i in range(space.errors)]
+
+    def moved() -> Matrix:
+        return tangents.retracted(space, prior.value, entries())
+
+    n = space.errors
+    state.predict(lazily("J", n, n, lambda: tangents.reset(space, entries())), None)
+    x = lazily(f"retract(x_prior, {d.formula.text})", space.size, 1, moved)
+    return {"x": _wrapped(x, space.angles), "P": state.P.term}
 
 
 def _rate(problem: Problem, readings: Readings) -> Term:

@@ -49,6 +49,9 @@ def _notes(step: Step, problem: Problem) -> list[str]:
         "continuous ones.": problem.continuous is not None,
         "S enters riccati only: x_prior and P_prior follow a row with no "
         "reading.": not is_zero(readings.S),
+        "P, F and H are in the errors e of q Exp(e). J is the right Jacobian of each "
+        "rotation's correction.": model._rotations,
+        "The bounds are left out.": model._bounds,
         "The update is one pass, with every reading accepted.": any(
             sensor.gate or sensor.iterations > 1 for sensor in model.sensors
         ),

@@ -19,6 +19,7 @@ def one_step(problem: Problem) -> Step:
         return Step(f, F, Q)
     # A jump in a state leaves no trace in the Jacobian.
     varies = problem.varies(F, Q, *f.atoms(*_JUMPS)) or f.has(problem.t)
+    varies = varies or bool(model._rotations or model._input_noise)
     if not varies and problem.continuous is None and is_explicit(Q):
         drive = f.xreplace(dict.fromkeys(model.states, sp.S.Zero))
         states = Matrix(model.states)

@@ -26,6 +26,7 @@ class Readings:
     R: Matrix
     S: sp.MatrixExpr
     angles: tuple[int, ...]
+    """Among the rows of the innovation."""
 
 
 @dataclass(frozen=True)
@@ -89,17 +90,20 @@ def state_problem(model: Model) -> Problem:
     def declared(matrix: Matrix) -> Matrix:
         return Matrix(matrix).xreplace(system.declared)
 
-    G = None if system.G is None else declared(system.G)
+    G, Q = None if system.G is None else declared(system.G), declared(system.Q)
+    if system.ode and system.input_noises:  # which are not densities
+        own = slice(model.Q.rows)
+        G, Q = declared(system.G)[:, own], Q[own, own]
 
     def stacked(parts: list[Observation]) -> Readings | None:
         if not parts:
             return None
         components = [name for part in parts for name in part.sensor.measures]
         angles = {name for part in parts for name in part.sensor.angles}
-        crosses = [
-            zeros(model.Q.rows, len(p.sensor.measures)) if p.S is None else p.S
-            for p in parts
+        rows = [
+            n for p in parts for n in p.sensor._space.error_names([*p.sensor.measures])
         ]
+        crosses = [zeros(Q.rows, p.R.rows) if p.S is None else p.S for p in parts]
         S = declared(Matrix.hstack(*crosses))
         return Readings(
             z=Matrix([names.symbol(name, f"z_{name}") for name in components]),
@@ -107,14 +111,15 @@ def state_problem(model: Model) -> Problem:
             H=declared(Matrix.vstack(*(part.H for part in parts))),
             R=declared(sp.diag(*(part.R for part in parts))),
             S=S if G is None else product(G, S),
-            angles=tuple(i for i, name in enumerate(components) if name in angles),
+            angles=tuple(i for i, name in enumerate(rows) if name in angles),
         )
 
     sampled = stacked([o for o in system.observations if not o.sensor.continuous])
     continuous = stacked([o for o in system.observations if o.sensor.continuous])
-    f, Q, n = declared(system.f), declared(system.Q), len(model.states)
+    errors = model._space.error_names([state.name for state in model.states])
+    f, n = declared(system.f), len(errors)
     upper = {
-        (i, j): names.symbol(f"P_{model.states[i].name}_{model.states[j].name}")
+        (i, j): names.symbol(f"P_{errors[i]}_{errors[j]}")
         for i in range(n)
         for j in range(i, n)
     }

@@ -1,8 +1,9 @@
 """A filter's errors against the truth, summed over the rows of each run."""
 
-from collections.abc import Sequence
-
 import numpy as np
+
+from kfgen.algorithms.spaces import Space
+from kfgen.tools.points import errors_between
 
 # Below these a variance is a rounded zero: a share of the prior variance, of the
 # state's square, and of the correlation matrix's unit diagonal.
@@ -15,11 +16,11 @@ def error_sums(
     x: np.ndarray,
     P: np.ndarray,
     prior_variances: np.ndarray,
-    angles: Sequence[int],
+    space: Space,
 ) -> dict[str, np.ndarray]:
     """The arrays are (N, T, ...). What is known exactly or not at all is left out."""
-    error = x - truth
-    error[..., angles] = (error[..., angles] + np.pi) % (2 * np.pi) - np.pi
+    error = -errors_between(space, truth, x)
+    truth = np.delete(truth, space.rotations, axis=-1)
     variances = np.diagonal(P, axis1=-2, axis2=-1)
     priors = np.where(np.isfinite(prior_variances), prior_variances, 0.0)
     floor = _OF_PRIOR * priors + _OF_SQUARE * truth**2 + _TINY
@@ -32,7 +33,7 @@ def error_sums(
     correlations = (
         np.where(both, P, 0.0) / deviations[..., None] / deviations[..., None, :]
     )
-    diagonal = np.arange(x.shape[-1])
+    diagonal = np.arange(space.errors)
     correlations[..., diagonal, diagonal] = counted
     spreads, axes = np.linalg.eigh(correlations)
     along = np.einsum("...i,...ij->...j", scores, axes)

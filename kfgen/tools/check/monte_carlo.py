@@ -24,6 +24,7 @@ ALLOWANCE = 0.1
 def _approximations(model: Model, module: Any) -> list[str]:
     reasons = {
         "is nonlinear": "x" in module.MODEL.uses.matrices,
+        "has bounds": model._bounds,
         "has a gate": any(sensor.gate for sensor in model.sensors),
         "wraps angles": model.angles or any(sensor.angles for sensor in model.sensors),
         "holds continuous readings over a step": any(
@@ -31,6 +32,10 @@ def _approximations(model: Model, module: Any) -> list[str]:
         ),
     }
     return [reason for reason, holds in reasons.items() if holds]
+
+
+def _error_names(model: Model) -> tuple[str, ...]:
+    return model._space.error_names([state.name for state in model.states])
 
 
 def _statistics(
@@ -46,17 +51,15 @@ def _statistics(
     )
     for name, key, expected, slack in tests:
         for state, totals, rows in zip(
-            model.states, sums[key].T, sums["rows"].T, strict=True
+            _error_names(model), sums[key].T, sums["rows"].T, strict=True
         ):
             if rows.any():
                 found.append(
-                    statistics.mean_of_runs(
-                        name, state.name, totals, rows, expected, slack
-                    )
+                    statistics.mean_of_runs(name, state, totals, rows, expected, slack)
                 )
     if "NIS" in sums and (readings := sums["readings"].sum()):
         for sensor, total in zip(model.sensors, sums["NIS"].sum(axis=0), strict=True):
-            by_size = np.append(np.zeros(len(sensor.measures)), readings)
+            by_size = np.append(np.zeros(sensor.R.rows), readings)
             found.append(statistics.nis(sensor.name, total, by_size, None, allowance))
     return found
 
@@ -111,7 +114,9 @@ def check_simulated(model: Model, plan: Experiment, form: str | None = None) -> 
     if not trials.is_sampled:
         notes.append("NIS has no meaning with a continuous sensor, and is left out.")
     counted = sums["rows"].sum(axis=0)
-    if left_out := [s for s, has in zip(model.states, counted, strict=True) if not has]:
+    if left_out := [
+        s for s, has in zip(module.ERRORS, counted, strict=True) if not has
+    ]:
         notes.append(f"Left out, with a variance of 0 or inf: {listed(left_out)}.")
     findings = statistics.judged(
         _statistics(model, sums, ALLOWANCE if reasons else 0.0)

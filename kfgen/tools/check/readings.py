@@ -1,6 +1,7 @@
 """Checking a filter on real readings, by its innovations."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -37,7 +38,9 @@ class _Innovations:
 
 def _innovations(module: Any, arguments: Arguments) -> _Innovations:
     keep = ("innovation", "innovation_cov", "nis", "rejected")
-    found = module.filter(**arguments, keep=keep)
+    with warnings.catch_warnings():  # the share that is rejected is among the findings
+        warnings.filterwarnings("ignore", "the gate of sensor")
+        found = module.filter(**arguments, keep=keep)
     variances = found.innovation_cov.diagonal(0, 1, 2).copy()
     with np.errstate(all="ignore"):
         scores = found.innovation / np.sqrt(variances)
@@ -55,17 +58,18 @@ def _settled(
     if isinstance(model.P0, str):  # the stationary covariance is no guess
         return np.ones(variances.shape, bool)
     _, P0 = default_start(module, arguments.get("params"), arguments.get("dt"))
-    found = module.filter(**arguments, P0=P0 * (1 + _NUDGE), keep="innovation_cov")
-    nudged = found.innovation_cov.diagonal(0, 1, 2)
+    nudged = _innovations(module, {**arguments, "P0": P0 * (1 + _NUDGE)}).variances
     with np.errstate(all="ignore"):
         return (nudged / variances - 1) / _NUDGE < LARGEST_SHARE_OF_START
 
 
-def _parts(model: Model) -> Iterator[tuple[int, Sensor, slice]]:
+def _parts(model: Model, of_z: bool = False) -> Iterator[tuple[int, Sensor, slice]]:
+    """Each sensor's rows of the innovation, or its columns of z."""
     first = 0
     for index, sensor in enumerate(model.sensors):
-        yield index, sensor, slice(first, first + len(sensor.measures))
-        first += len(sensor.measures)
+        size = len(sensor.measures) if of_z else sensor.R.rows
+        yield index, sensor, slice(first, first + size)
+        first += size
 
 
 def _statistics(
@@ -97,7 +101,8 @@ def _statistics(
             continue
         total = nis[used, index].sum()
         found.append(statistics.nis(sensor.name, total, np.bincount(sizes[used]), gate))
-        for name, column in zip(sensor.measures, scores[:, part].T, strict=True):
+        names = sensor._space.error_names(list(sensor.measures))
+        for name, column in zip(names, scores[:, part].T, strict=True):
             # Gaps close up: a right model's innovations are independent at any spacing.
             pieces = [
                 e[~np.isnan(e)] for e in np.split(np.where(used, column, np.nan), ends)
@@ -118,9 +123,9 @@ def _without_outliers(
 ) -> Arguments:
     """Blanks what a gate would still reject if the noise were as large as it looks."""
     z = np.array(arguments["z"], float)
-    for index, sensor, part in _parts(model):
+    for index, sensor, part in _parts(model, of_z=True):
         if one.rejected[:, index].any():
-            nis, size = one.nis[:, index], len(sensor.measures)
+            nis, size = one.nis[:, index], sensor.R.rows
             excess = max(np.nanmedian(nis) / stats.chi2.median(size), 1.0)
             limit = excess * stats.chi2.ppf(max(sensor.gate or 0, 0.9999), size)
             z[one.rejected[:, index] & (nis > limit), part] = np.nan

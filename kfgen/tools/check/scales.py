@@ -4,6 +4,7 @@ A wrong R inflates the other sensors' NIS too, and so does a wrong Q, so the siz
 the NIS alone cannot tell them apart.
 """
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ import sympy as sp
 from scipy import optimize, stats
 
 from kfgen.model import Model, Sensor
+from kfgen.model.extras import InputNoise
 from kfgen.tools.check.statistics import FALSE_ALARM_RATE, Finding
 from kfgen.tools.loaded import loaded
 
@@ -29,6 +31,10 @@ def noise_of(sensor: str) -> str:
     return f"R of sensor {sensor!r}"
 
 
+def _of_input(noise: InputNoise) -> str:
+    return f"input_noise of {noise.label!r}"
+
+
 class Rescaled:
     """The model with a param that scales each suspect noise, and with no gates.
 
@@ -42,6 +48,7 @@ class Rescaled:
         by_sensor.sort(key=lambda f: (not f.flagged, -abs(np.log(f.value))))
         noises = [noise_of(f.subject) for f in by_sensor[:MOST_SUSPECTS]]
         noises += [PROCESS] if model.Q.todok() else []
+        noises += map(_of_input, model._input_noise[:MOST_SUSPECTS])
         taken = [s.name for s in (*model.states, *model.inputs, *model.params)]
         stem = "scale".ljust(max(map(len, taken)), "_")  # with a digit, longer than any
         self.roots = {noise: sp.Symbol(f"{stem}{i}") for i, noise in enumerate(noises)}
@@ -52,23 +59,19 @@ class Rescaled:
 
         def scaled(sensor: Sensor) -> Sensor:
             root = self.roots.get(noise_of(sensor.name), 1)
-            return Sensor(
-                sensor.name,
-                sensor.measures,
-                R=sensor.R * root**2,
-                S=None if sensor.S is None else sensor.S * root * process,
-                angles=sensor.angles,
-                iterations=sensor.iterations,
-            )
+            changed = copy.copy(sensor)
+            S = None if sensor.S is None else sensor.S * root * process
+            changed._set(R=sensor.R * root**2, S=S, gate=None, patience=None)
+            return changed
 
-        kept = "states inputs transition derivative G x0 P0 dt angles form"
-        return Model(
-            model.name,
+        def louder(noise: InputNoise) -> InputNoise:
+            return noise._replace(V=noise.V * self.roots.get(_of_input(noise), 1) ** 2)
+
+        return model._replace(
             Q=model.Q * process**2,
-            substeps=model._given_substeps,
-            sensors=list(map(scaled, model.sensors)),
-            params={**model.params, **dict.fromkeys(self.roots.values(), 1.0)},
-            **{option: getattr(model, option) for option in kept.split()},
+            sensors=tuple(map(scaled, model.sensors)),
+            _input_noise=tuple(map(louder, model._input_noise)),
+            _params={**model.params, **dict.fromkeys(self.roots.values(), 1.0)},
         )
 
     def params(self, scales: Mapping[str, float]) -> dict[str, float]:

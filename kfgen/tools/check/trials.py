@@ -10,6 +10,7 @@ import numpy as np
 from kfgen.model import Model
 from kfgen.tools.check.errors import error_sums
 from kfgen.tools.loaded import default_start, run_many, simulate_many, uses_step
+from kfgen.tools.points import normalised
 from kfgen.tools.wording import listed
 
 MOST_ROWS_SAMPLED = 50
@@ -55,7 +56,7 @@ class Trials:
                 f"Inputs were drawn between 0.5 and 1.5 in each row: {listed(drawn)}. "
                 "--input NAME=VALUE holds one."
             )
-        return u if names else None
+        return normalised(self.model._input_space, u) if names else None
 
     def _step(self) -> float | None:
         if uses_step(self.module) and not (self.plan.dt or self.model.dt):
@@ -104,8 +105,8 @@ class Trials:
         stride = math.ceil(plan.rows / MOST_ROWS_SAMPLED)
         at = np.ix_(good, np.arange(plan.rows)[::-stride])
         priors = np.diagonal(found.P_prior, axis1=2, axis2=3)
-        angles = list(module.MODEL.space.angles)
-        sums = error_sums(x[at], found.x[at], found.P[at], priors[at], angles)
+        space = self.model._space
+        sums = error_sums(x[at], found.x[at], found.P[at], priors[at], space)
         if self.is_sampled:
             # A reading that resolves a diffuse state has no NIS to speak of. A state
             # that is still diffuse after n rows is one that no sensor sees.

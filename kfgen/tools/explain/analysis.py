@@ -9,6 +9,7 @@ from kfgen.runtime.riccati.structure import undriven_states, unobservable_states
 from kfgen.symbolic.derive import Derivation, NoClosedFormError
 from kfgen.symbolic.derive.bounded import Matrix, is_zero
 from kfgen.symbolic.derive.problem import Problem
+from kfgen.tools.explain.declaration import component_names, state_names
 from kfgen.tools.explain.document import Block, Facts, Value
 from kfgen.tools.explain.point import Evaluator
 from kfgen.tools.explain.shorthand import abbreviated
@@ -23,8 +24,8 @@ Search = Callable[..., tuple[str, ...]]
 
 
 def _steady_values(problem: Problem, steady: tuple[Matrix, ...]) -> list[Value]:
-    x = [state.name for state in problem.model.states]
-    z = [name for sensor in problem.model.sensors for name in sensor.measures]
+    x = state_names(problem.model)
+    z = component_names(problem.model, problem.sampled is None)
     P_prior, P, gain, predictor_gain = steady[:4]
     values = [Value("P", P, x, x), Value("K", gain, x, z)]
     if problem.sampled:
@@ -182,7 +183,7 @@ def cost_section(compiled: Compiled) -> Iterator[Block]:
     if not program.filter.routines:
         yield "The filter runs as dense loops, which beat scalar code for this model."
     elif len(structure.blocks) > 1:
-        states = compiled.system.model.states
+        states = state_names(compiled.system.model)
         blocks = (f"({listed(states[i] for i in b)})" for b in structure.blocks)
         yield f"These blocks never mix, so P is zero between them: {listed(blocks)}."
     if compiled.system.continuous:

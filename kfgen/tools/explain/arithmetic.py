@@ -81,7 +81,11 @@ def arithmetic_section(compiled: Compiled) -> Iterator[Block]:
         for name, routine in unrolled.routines.items()
         if name.startswith(("predict", "update"))
     }
-    if not stages or sum(r.operations for r in stages.values()) > MOST_OPERATIONS:
+    if (
+        compiled.system.model._rotations
+        or not stages
+        or sum(r.operations for r in stages.values()) > MOST_OPERATIONS
+    ):
         return
     yield (
         "This is the compiled code, read back from its graph, for a row with every "

@@ -15,12 +15,18 @@ MOST_SENSORS_DESCRIBED = 12
 
 
 def state_names(model: Model) -> list[str]:
-    return [state.name for state in model.states]
+    """The rows of P."""
+    return list(model._space.error_names([state.name for state in model.states]))
 
 
 def component_names(model: Model, continuous: bool) -> list[str]:
+    """The rows of the innovation."""
     sensors = [sensor for sensor in model.sensors if sensor.continuous == continuous]
-    return [name for sensor in sensors for name in sensor.measures]
+    return [
+        name
+        for sensor in sensors
+        for name in sensor._space.error_names([*sensor.measures])
+    ]
 
 
 def _by_kind(problem: Problem) -> Iterator[tuple[str, Readings, list[str]]]:
@@ -38,6 +44,7 @@ def _described(sensor: Sensor) -> str:
         f"angles: {listed(sensor.angles)}": sensor.angles,
         f"gate {sensor.gate}": sensor.gate,
         f"{sensor.iterations} iterations": sensor.iterations > 1,
+        f"patience {sensor.patience}": sensor.patience,
     }
     return "; ".join([listed(sensor.measures), *filter(options.get, options)])
 
@@ -55,6 +62,11 @@ def _summary(problem: Problem, compiled: Compiled) -> Facts:
         "kind": " ".join(kind) + (changes and f"; its matrices change with {changes}"),
         "states": listed(model.states),
         "angles": listed(model.angles),
+        "rotations": listed(model.states[i].name[:-2] for i in model._rotations),
+        "bounds": listed(
+            f"{low:g} <= {model.states[i]} <= {high:g}"
+            for i, _, low, high in model._bounds
+        ),
         "inputs": listed(model.inputs),
         "params": assignments({s.name: value for s, value in model.params.items()}),
         "dt": step if "dt" in uses["model"] else "",
@@ -76,18 +88,35 @@ def model_section(problem: Problem, compiled: Compiled) -> Iterator[Block]:
         + f" f plus noise of {'covariance' if is_discrete else 'spectral density'} Q"
         + ("." if model.G is None else ", which here stands for the model's G Q G'.")
     )
-    yield Value("f", problem.f, x)
+    points = [state.name for state in model.states]
+    if model._rotations:
+        yield (
+            "A rotation is q Exp(e), and Q, P and the Jacobians are in its error e. "
+            "stumpff(k, s) is the sum of (-s)^j / (2j + k)!."
+        )
+    yield Value("f", problem.f, points if is_discrete else x)
     yield Value("Q", problem.Q, x, x)
+    for noise in model._input_noise:
+        where = "Q holds" if is_discrete else "Each step also gathers"
+        yield f"{where} B V B' for the noise of {noise.label}, B being its slope."
+        rows = [str(i + 1) for i in range(noise.V.rows)]
+        yield Value("V", noise.V, rows, rows)
     for kind, readings, z in _by_kind(problem):
         measure = "covariance" if kind == "sampled" else "spectral density"
         yield f"The {kind} sensors read h plus noise of {measure} R."
-        yield Value("h", readings.h, z)
+        own = [
+            n
+            for s in model.sensors
+            for n in s.measures
+            if s.continuous == (kind != "sampled")
+        ]
+        yield Value("h", readings.h, own)
         yield Value("R", readings.R, z, z)
         if not is_zero(readings.S):
             yield "S is its covariance with the noise that drives the state onward."
             yield Value("S", readings.S, x, z)
     yield "By default the filter starts from x0 with covariance P0."
-    yield Value("x0", model.x0, x)
+    yield Value("x0", model.x0, points)
     if not isinstance(model.P0, str):
         yield Value("P0", model.P0, x, x)
 
@@ -100,14 +129,15 @@ def jacobian_section(problem: Problem, found: Derivation) -> Iterator[Block]:
     yield f"{name} = df/dx{by_inputs} and H = dh/dx, with states in the order above."
     yield Value(name, problem.F, x, x)
     if by_inputs:
-        yield Value("B", B, x, [symbol.name for symbol in model.inputs])
+        rows = x if B.rows == len(x) else [state.name for state in model.states]
+        yield Value("B", B, rows, [symbol.name for symbol in model.inputs])
     for kind, readings, z in _by_kind(problem):
         if problem.sampled and problem.continuous:
             yield f"For the {kind} sensors:"
         yield Value("H", readings.H, z, x)
     if model.derivative is None or problem.continuous:
         return
-    if problem.varies(problem.F, problem.Q):
+    if problem.varies(problem.F, problem.Q) or model._rotations:
         yield "The transition F and noise Qd of a step are worked out at run time."
         return
     yield "A step of length dt has the transition F and gathers the noise Qd."

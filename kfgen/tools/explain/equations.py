@@ -95,6 +95,10 @@ def filter_section(problem: Problem, found: Derivation, form: str) -> Iterator[B
         or any(sensor.angles for sensor in model.sensors),
         "A gate skips a reading whose squared Mahalanobis distance is beyond its "
         "chi-square quantile.": any(sensor.gate for sensor in model.sensors),
+        "After each sensor, P becomes J P J' for the right Jacobian J of the "
+        "rotations' corrections.": model._rotations,
+        "An estimate outside the bounds moves to the nearest point inside, in the "
+        "metric of P.": model._bounds,
         "An iterated update repeats, with h and H linearised at the new x.": any(
             sensor.iterations > 1 for sensor in model.sensors
         ),

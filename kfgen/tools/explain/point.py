@@ -17,6 +17,9 @@ from kfgen.runtime.spec import Row
 from kfgen.symbolic.calculus import jacobian
 from kfgen.symbolic.derive.bounded import is_zero
 from kfgen.symbolic.system import DT, TIME
+from kfgen.symbolic.tangents import in_errors
+from kfgen.tools.explain.declaration import state_names
+from kfgen.tools.points import normalised
 from kfgen.tools.wording import assignments
 
 
@@ -46,13 +49,16 @@ class Evaluator:
     def __init__(self, compiled: Compiled) -> None:
         self.system, self.model = compiled.system, compiled.system.model
         self.uses = compiled.structure.uses["matrices"]
-        self.states = [state.name for state in self.model.states]
+        self.states = state_names(self.model)
         self.dt = self.model.dt or 1.0
         self._spec = compiled.spec
         self._params = np.array(list(self.model.params.values()), float)
         with running_on(NumpyMachine()):
             x0 = np.asarray(dense(self._spec.start(self._params)[0]))
-        self.start = Point(x0, np.ones(len(self.model.inputs)), 0.0)
+        u = normalised(self.model._input_space, np.ones(len(self.model.inputs)))
+        self.start = Point(
+            normalised(self.model._space, x0) if self.model._rotations else x0, u, 0.0
+        )
         self.at_start = self.at(self.start)
 
     def at(self, point: Point) -> Matrices:
@@ -64,6 +70,7 @@ class Evaluator:
         """Points that share one state near the start, with other inputs and times."""
         rng, x = np.random.default_rng(0), self.start.x
         x = x + rng.uniform(0.05, 0.15, len(x)) * np.where(x, np.abs(x), 1.0)
+        x = normalised(self.model._space, x) if self.model._rotations else x
         return [
             Point(x, rng.uniform(0.5, 1.5, len(self.start.u)), rng.uniform(0.1, 10))
             for _ in range(count)
@@ -93,6 +100,10 @@ class Evaluator:
         B = jacobian(list(system.f), system.u) if system.u else None
         if B is None or is_zero(B):
             return None
+        if not system.continuous:
+            B = in_errors(
+                B, self.model._space, system.f, self.model._input_space, system.u
+            )
         symbols = (*system.x, *system.u, *system.params, DT, TIME)
         values = (*self.start.x, *self.start.u, *self._params, self.dt, self.start.t)
         try:
@@ -104,7 +115,8 @@ class Evaluator:
 
     def place(self) -> str:
         """The values that the matrices at the start rest on, as a phrase."""
-        start = assignments(dict(zip(self.states, self.start.x, strict=True)))
+        names = (state.name for state in self.model.states)
+        start = assignments(dict(zip(names, self.start.x, strict=True)))
         stepless = self.in_rates or "dt" not in self.uses
         assumed = "" if self.model.dt else " (assumed, since the model has no default)"
         parts = {

@@ -77,12 +77,14 @@ def _covariances(model: Model) -> list[sp.Matrix]:
     crosses = [sensor.S for sensor in model.sensors if sensor.S is not None]
     crosses = crosses if model.G is None else [model.G * S for S in crosses]
     start = [] if isinstance(model.P0, str) else [model.P0]
+    start += [noise.V for noise in model._input_noise]
     return [process_noise(model), *start, *(s.R for s in model.sensors), *crosses]
 
 
 def _is_variance(param: sp.Symbol, model: Model) -> bool:
     """Whether it is a factor of a variance whose other factors are not negative."""
     matrices = [model.Q, model.P0, *(sensor.R for sensor in model.sensors)]
+    matrices += [noise.V for noise in model._input_noise]
     for matrix in (m for m in matrices if not isinstance(m, str)):
         for entry in (matrix[i, i] for i in range(matrix.rows)):
             rest, own = entry.as_independent(param, as_Add=False)

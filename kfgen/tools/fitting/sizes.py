@@ -15,6 +15,7 @@ import numpy as np
 import sympy as sp
 
 from kfgen.model import Model, symbols
+from kfgen.model.special import interpolated
 from kfgen.tools.fitting.roles import motion_of, process_noise
 
 
@@ -55,6 +56,10 @@ def _normal_matrix(model: Model) -> np.ndarray:
         if node.is_Pow and node.exp.is_Number:
             return float(node.exp) * size(node.base)
         parts = node.args
+        if isinstance(node, interpolated):
+            table, x = node.args
+            rows.append(size(x) - size(sp.Float(np.abs(table.xs).max() or 1)))
+            return size(sp.Float(np.ptp(table.ys) or 1))
         if node.is_Piecewise:
             parts = [pair.expr for pair in node.args]
         found = [size(part) for part in parts if part != 0]
@@ -75,12 +80,21 @@ def _normal_matrix(model: Model) -> np.ndarray:
         for (i, j), entry in matrix.todok().items():
             equate(entry, roots[i] + roots[j])
 
-    states = [unit[state] for state in model.states]
-    rate = one if model.derivative is None else time
-    for entry, start, state in zip(motion_of(model), model.x0, states, strict=True):
+    points = [unit[state] for state in model.states]
+    states = [p for i, p in enumerate(points) if i not in model._rotations]
+    rows += [p for first in model._rotations for p in points[first : first + 4]]
+    rate, moved = (one, points) if model.derivative is None else (time, states)
+    for entry, state in zip(motion_of(model), moved, strict=True):
         equate(entry, state - rate)
+    for start, state in zip(model.x0, points, strict=True):
         if start.free_symbols:
             equate(start, state)
+    inputs = [
+        unit[u] for i, u in enumerate(model.inputs) if i not in model._input_rotations
+    ]
+    for noise in model._input_noise:  # as if it were a tenth of the input
+        roots = [inputs[row] - math.log(10) * unit[sp.E] for row in noise.rows]
+        equate_covariance(noise.V, roots)
     Q = process_noise(model)
     if model.derivative is None and symbols.dt not in Q.free_symbols:
         rate = unit[lag]
@@ -90,7 +104,8 @@ def _normal_matrix(model: Model) -> np.ndarray:
     for entry, change in zip(measures, changes, strict=True):
         equate(entry, unit[change], 3.0)
     R = sp.diag(*(sensor.R for sensor in model.sensors))
-    equate_covariance(R, [unit[noise] for noise in noises])
+    firsts = model._reading_space.rotations
+    equate_covariance(R, [unit[v] for i, v in enumerate(noises) if i not in firsts])
     return np.transpose(rows) @ np.array(rows)
 
 

@@ -1,12 +1,16 @@
 """From a log to the table of estimates that `kfgen run` writes."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from kfgen.algorithms.attitudes import WithRotations
+from kfgen.runtime.host.doubts import lockout_message
+from kfgen.runtime.step.gates import LONG_LOCKOUT
 from kfgen.tools.loaded import Loaded, run_many
 from kfgen.tools.log_arguments import (
     SeriesBatch,
@@ -50,7 +54,9 @@ class Task:
         options |= {"lag": self.lag} if function == "smooth" else {}
         try:
             if arguments["z"].ndim == 2:
-                return getattr(module, function)(**options)
+                with warnings.catch_warnings():  # `_rejections` tells of it, by file
+                    warnings.filterwarnings("ignore", "the gate of sensor")
+                    return getattr(module, function)(**options)
             # With no warning, since failures are reported by file and line later.
             return module.Estimate(**run_many(module, f"{function}_many", options))
         except MemoryError as error:  # its advice, keep=, is for Python's callers
@@ -121,6 +127,9 @@ def estimate_log(
 
 def _columns(estimate: Any) -> Results:
     results = {"x": estimate.x, "sd": np.sqrt(np.diagonal(estimate.P, 0, -2, -1))}
+    if (spec := estimate._spec).rotations:
+        angles = spec.space.as_angles(spec.states, estimate.x, estimate.P)
+        results["angles"] = np.stack(list(angles.values()), axis=-1)
     for name in EXTRAS:
         if (values := getattr(estimate, name)) is not None:
             results[name] = values[..., None] if name == "step_loglik" else values
@@ -188,30 +197,49 @@ def _rejections(log: Log, module: Loaded, results: Results) -> list[str]:
     report = []
     for at, (sensor, (first, stop)) in enumerate(module.MODEL.sensors.items()):
         if (rejected := results["rejected"][:, at]).any():
-            readings = (~np.isnan(log.z[:, first:stop])).any(axis=1).sum()
+            seen = (~np.isnan(log.z[:, first:stop])).any(axis=1)
+            readings = seen.sum()
             report.append(
                 f"the gate of sensor {sensor!r} rejected {rejected.sum()} of "
                 f"{readings} readings, first in {log.where(int(rejected.argmax()))}"
             )
+            runs = (rejected[rows][seen[rows]][::-1] for rows in log.series_rows())
+            longest = max(np.logical_and.accumulate(run).sum() for run in runs)
+            is_patient = any(g.patience for g in module.MODEL.groups if at in g.sensors)
+            if longest >= LONG_LOCKOUT and not is_patient:
+                report.append(lockout_message(sensor, longest))
     return report
 
 
 def _table(
     log: Log, module: Loaded, results: Results, task: Task
 ) -> tuple[pd.DataFrame, list[str]]:
+    spec, angles = module.MODEL, {}
+    if spec.rotations:
+        n, space = len(module.ERRORS), cast("WithRotations", spec.space)
+        angles = space.as_angles(
+            spec.states, np.zeros((0, space.size)), np.zeros((0, n, n))
+        )
+    innovations = spec.reading_space.error_names(module.MEASUREMENTS)
     headers = {
+        "angles": list(angles),
         "x": module.STATES,
-        "sd": [f"{name}_sd" for name in module.STATES],
+        "sd": [f"{name}_sd" for name in module.ERRORS],
         "x_prior": [f"{name}_prior" for name in module.STATES],
-        "innovation": [f"{name}_innovation" for name in module.MEASUREMENTS],
+        "innovation": [f"{name}_innovation" for name in innovations],
         "nis": [f"{name}_nis" for name in module.SENSORS],
         "rejected": [f"{name}_rejected" for name in module.SENSORS],
         "step_loglik": ["step_loglik"],
     }
     estimates: list[tuple[str, np.ndarray]] = []
-    for kind in ("x", "sd", *(name for name in EXTRAS if name in task.extras)):
+    for kind in (
+        "x",
+        "sd",
+        "angles",
+        *(name for name in EXTRAS if name in task.extras),
+    ):
         values = results.get(kind)
-        if values is None:  # every series failed
+        if values is None:  # every series failed, or there is no rotation
             dtype = bool if kind == "rejected" else module.MODEL.dtype
             values = _blank(len(log), len(headers[kind]), dtype)
         estimates += zip(headers[kind], values.T, strict=True)

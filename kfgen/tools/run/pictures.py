@@ -9,7 +9,7 @@ import pandas as pd
 from kfgen import plot
 from kfgen.model import Model
 from kfgen.plot._canvas import check_path, literal, save
-from kfgen.plot._inputs import MOST_PANELS, chosen_names, drawable_names
+from kfgen.plot._inputs import MOST_PANELS, chosen_names, drawable_names, shown_states
 from kfgen.tools.loaded import Loaded
 from kfgen.tools.log_arguments import Settings, located, series_arguments
 from kfgen.tools.run.estimation import Task
@@ -83,7 +83,7 @@ class Picture:
         if self.kind == "innovations":
             continuous = any(sensor.continuous for sensor in model.sensors)
             return ("innovation",) if continuous else ("innovation", "innovation_cov")
-        states = {symbol.name for symbol in model.states}
+        states = set(shown_states(model))
         direct = states.issuperset(chosen_names(model, self.kind, self.names))
         return ("P",) if direct else ("P", "innovation")
 
