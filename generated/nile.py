@@ -51,13 +51,14 @@ from numba.extending import intrinsic
 
 # fmt: off
 __all__ = (
-    "CARRY_SIZE", "INPUTS", "MEASUREMENTS", "PARAMS", "SENSORS", "STATES", "Bank",
-    "Filter", "FilterError", "filter", "filter_many", "forecast", "gains",
+    "CARRY_SIZE", "ERRORS", "INPUTS", "MEASUREMENTS", "PARAMS", "SENSORS", "STATES",
+    "Bank", "Filter", "FilterError", "filter", "filter_many", "forecast", "gains",
     "predict_kernel", "riccati", "simulate", "smooth", "smooth_many", "smooth_point",
     "steady_state", "update_kernel", "warmup",
 )
 
 STATES = ("level",)
+ERRORS = STATES
 MEASUREMENTS = ("volume",)
 INPUTS = ()
 SENSORS = ("gauge",)
@@ -1703,6 +1704,7 @@ class Space:
     """
 
     angles = ()
+    rotations = ()
 
     def __init__(self, size):
         self.size = self.errors = size
@@ -1718,58 +1720,12 @@ class Space:
     def normalise(self, x):
         """Of the ways to write this point, choose the usual one."""
 
+    def marks(self, z):
+        """For each error, NaN if this reading lacks it."""
+        return z
 
-# --- Algorithms: telling when a covariance has stopped changing, for all rows to come.
-#
-# A small change in one row shows nothing, since a slow filter creeps. But under
-# constant matrices the changes die away, so with a change D over the last w rows,
-#
-#     what remains <= D (rows left) / w
-#
-# The window grows with the run, so that rounding does not hide a fixed point. One more
-# row must then pass the same test, in case the window was the period of a cycle.
-
-SHORTEST_WINDOW = 16
-
-class Convergence:
-    """Watches a run of rows that all do the same to a matrix."""
-
-    def __init__(self, size):
-        self.earlier, counter = zeros(size, size), machine().counter
-        self.age, self.passes, self.window = counter(0), counter(0), counter(0)
-        self.due = counter(SHORTEST_WINDOW)
-
-    def is_reached(self):
-        return self.passes.value >= 2
-
-    def count(self, differs):
-        """Count a row, or start again. One pass if it is time to `compare`."""
-        self.age.value = self.age.value + 1
-        for _ in only_if(differs):
-            self.restart()
-        yield from only_if(self.age.value >= self.due.value, rare=True)
-
-    def restart(self):
-        self.age.value = self.passes.value = self.window.value = 0
-        self.due.value = SHORTEST_WINDOW
-
-    @compactly()
-    def compare(self, matrix, rows_left):
-        """Each entry is judged in its own two standard deviations."""
-        number, size, age = machine().number, len(matrix), self.age.value
-        share = number(self.window.value) / number(larger(rows_left, 1))
-        roots = entrywise(lambda v: sqrt(abs(v)), diagonal_of(matrix))
-        room = roots * (machine().eps ** 0.75 * where(share < 1.0, share, 1.0))
-        excess = zeros(size)
-        for i in span(size):
-            change = entrywise(abs, matrix[i] - self.earlier[i]) - roots[i] * room
-            excess += entrywise(lambda v: where(v <= 0.0, 0.0, 1.0), change)
-        is_close = (excess @ excess == 0.0) & (self.window.value > 0)
-        self.passes.value = where(is_close, self.passes.value + 1, 0)
-        longer = larger(age // 4, SHORTEST_WINDOW)
-        self.window.value = where(is_close, self.window.value, longer)
-        self.due.value = age + where(is_close, 1, longer)
-        self.earlier[:] = matrix
+    def error_names(self, names):
+        return tuple(names)
 
 
 # --- Algorithms: triangular factors of covariances, which may be singular.
@@ -1865,64 +1821,6 @@ def weigh(R, z, left, *rights):
     return [scaled_rows(weights, left).T @ right for right in others]
 
 
-# --- Algorithms: telling a rounded zero from a number, which an infinity would magnify.
-#
-# Each value is judged by the terms that it came from, so units play no part.
-
-def rounding_share():
-    return machine().eps ** 0.8
-
-def flushed(value, magnitude):
-    """Zero if it is only the rounding of its terms. A true zero keeps its slopes."""
-    is_small = abs(value) < rounding_share() * magnitude
-    return where(is_small & (value != 0.0), 0.0, value)
-
-def magnitudes(array):
-    return entrywise(abs, array)
-
-def clean_product(left, right):
-    return entrywise(flushed, left @ right, magnitudes(left) @ magnitudes(right))
-
-def clean_subtract_outer(matrix, column, row):
-    for i in span(len(matrix)):
-        change = column[i] * row
-        matrix[i] = entrywise(lambda a, b: flushed(a - b, abs(a)), matrix[i], change)
-
-def peaks_of(left, right, peaks, carried):
-    """The terms of left @ right, or the earlier `peaks` while they are `carried` on."""
-    terms = magnitudes(left) @ magnitudes(right)
-    return entrywise(lambda a, b, c: larger(a, smaller(b, c)), terms, peaks, carried)
-
-def rescaling(row):
-    """The factor nearest to 1 that keeps this row far from overflow and underflow."""
-    least, largest = machine().tiny ** 0.25, variable(0.0)
-    for i in span(len(row)):
-        largest.value = larger(abs(row[i]), largest.value)
-    size = largest.value
-    return where(size > 0.0, smaller(larger(size, least), 1 / least) / size, 1.0)
-
-def saturate(*arrays):
-    """Stop short of overflow, for inf times 0 would spoil every other state."""
-    most = machine().tiny ** -0.9
-    for array in arrays:
-        array[:] = entrywise(lambda v: smaller(most, larger(-most, v)), array)
-
-def with_infinities(P, flat, weights):
-    """The limit of P + kappa flat' diag(weights) flat. What saturated is inf too."""
-    growth = clean_product(flat.T, scaled_rows(weights, flat))
-    reached = (zeros(len(flat)) + 1.0) @ magnitudes(flat)  # a square could underflow
-    for i in span(len(P)):
-        growth[i, i] = reached[i]
-
-    def limit(finite, growing):
-        kept = where(abs(finite) > machine().tiny ** -0.8, finite * math.inf, finite)
-        return where(growing == 0.0, kept, growing * math.inf)
-
-    result = entrywise(limit, P, growth)
-    machine().mirror(result)
-    return result
-
-
 # --- Algorithms: what every form provides, and the update that most of them share.
 
 class ScalarUpdate(NamedTuple):
@@ -1988,6 +1886,10 @@ class Form:
     def predict(self, F, Q):
         """P = F P F' + Q."""
 
+    def reset(self, J):
+        """The error has become J times what it was."""
+        self.predict(J, machine().table(np.zeros(J.shape)))
+
     def update(self, e, H, R, z):
         """Condition on the innovation e of the components present in z.
 
@@ -2028,6 +1930,298 @@ class Form:
 
     def correct(self, correction):
         self.x[:] = self.space.retract(self.x, correction)
+
+
+# --- Algorithms: the square-root form, which carries factors and never forms P.
+
+class SquareRoot(Form):
+    """The square-root form, which keeps P as U' diag(d) U, U unit upper triangular.
+
+    P_prior = U_prior' diag(d_prior) U_prior
+    a = diag(d_prior) U_prior H'
+    K = U_prior' a Re^-1
+    V' diag(d) V = diag(d_prior) - a Re^-1 a'
+    U = V U_prior
+
+    So the error is U' s, for decorrelated errors s of variances d. Columns of U past
+    the states, if any, follow further quantities through the same transformations.
+    """
+
+    factored, unrolling_factor = True, 2.5
+    link_width = 1  # of a smoother's link, in errors
+
+    def __init__(self, space, blocks=None):
+        super().__init__(space, blocks)
+        self.width = self.errors * (1 + self.linked * self.link_width)
+        self.U = new_factor(self.errors, self.width, blocks)
+        self.d = new_vector(self.errors, blocks)
+
+    def load(self, P):
+        self.U[:, : self.errors], self.d[:] = factorise(P)
+
+    def covariance(self):
+        return expand(self.U[:, : self.errors], self.d)
+
+    def variance(self, i):
+        return self.d[i]
+
+    def predict(self, F, Q):
+        self.orthogonalise(*self.propagated(F, Q))
+
+    def propagated(self, F, Q):
+        """With Q = V' diag(q) V and W = [U F'; V], the new P is W' diag(d, q) W."""
+        n = self.errors
+        W, weights = zeros(2 * n, self.width), zeros(2 * n)
+        W[:n], weights[:n] = self.U, self.d
+        W[:n, :n] = named("UF", self.product(self.U[:, :n], F.T))
+        W[n:, :n], weights[n:] = machine().folded(factorise, Q)
+        return W, weights
+
+    def orthogonalise(self, W, weights):
+        """Thornton's modified weighted Gram-Schmidt on the columns gives U and d."""
+        for j in span(self.errors):
+            column = copied(W[:, j])
+            weighted = weights * column
+            self.d[j] = weighted @ column
+            shares = weighted * reciprocal(self.d[j])
+            self.U[j] = machine().unit_from(self.product(shares, W), j)
+            self.eliminate(W, column, self.U[j])
+
+    def product(self, left, right):
+        return left @ right
+
+    def eliminate(self, W, column, row):
+        subtract_outer(W, column, row)
+
+    def update_scalar(self, h, r, seen):
+        """Bierman's update, in which variances are only ever multiplied.
+
+        With f = U h', the innovation variance grows from r by d[j] f[j]^2 for each j
+        from last to first, and d[j] shrinks by its ratio before and after.
+        """
+        f = named("UH", self.product(self.U[:, : self.errors], where(seen, h, 0.0)))
+        Ph, variance, inverse = zeros(self.width), variable(r), variable(reciprocal(r))
+        for j in span(self.errors - 1, -1, -1):
+            if machine().is_zero(f[j]):
+                continue
+            row, weighted = copied(self.U[j]), self.d[j] * f[j]
+            self.U[j] = row - (f[j] * inverse.value) * Ph
+            Ph += weighted * row
+            before = variance.value
+            variance.value = named("innovation_variance", before + weighted * f[j])
+            inverse.value = named("inverse", reciprocal(variance.value))
+            shrunk = self.d[j] * (before * inverse.value)
+            self.d[j] = where(inverse.value > 0.0, shrunk, self.d[j])
+        precision = named("precision", where(seen, inverse.value, 0.0))
+        gain = named("K", Ph * precision)
+        return ScalarUpdate(gain, precision, math.tau * variance.value)
+
+
+# --- Algorithms: the Rauch-Tung-Striebel smoother, in the square-root form's variables.
+#
+# At row k the filter's error is U' s[k], for decorrelated errors s[k]. The Gram-Schmidt
+# steps of the predict are a regression of s[k-1] on s[k], which the updates carry
+# along:
+#
+#     s[k-1] = drift + M' s[k] + noise of covariance N
+#
+# That noise is independent of all later readings. So if s[k] has the mean m and the
+# covariance C given all readings, which at the last row are 0 and diag(d), then
+#
+#     s[k-1] has the mean drift + M' m and the covariance M' C M + N,
+#     and the smoothed state at row k is x + U' m, with the covariance U' C U.
+#
+# This inverts no covariance and subtracts none, so neither a singular prior nor a huge
+# one harms it, and every backward step shrinks its errors.
+
+class ForwardPass(SquareRoot):
+    """The filter, with each row's link: drift, N, and M as the right half of U."""
+
+    linked, unrolling_factor = True, 4.0
+
+    def __init__(self, space, blocks=None):
+        super().__init__(space, blocks)
+        self.drift = new_vector(self.width - self.errors, blocks)
+        self.N = new_symmetric(self.width - self.errors, blocks)
+
+    def factor(self):
+        return self.U
+
+    def begin_row(self):
+        """Until the row predicts, s[k-1] = s[k]."""
+        self.U[:, self.errors :] = identity(self.errors)
+        self.drift[:] = zeros(self.errors)
+        self.N[:] = zeros(self.errors, self.errors)
+
+    def orthogonalise(self, W, weights):
+        super().orthogonalise(W, weights)
+        self.N += expand(W[:, self.errors :], weights)
+
+    def correct(self, correction):
+        super().correct(correction[: self.errors])
+        self.drift += correction[self.errors :]
+
+class BackwardPass:
+    """The mean and covariance C of one row's s, given the later readings."""
+
+    link_width = 1
+
+    def __init__(self, space, blocks=None):
+        self.space, self.errors = space, space.errors
+        self.mean = new_vector(self.link_width * self.errors, blocks)
+        self.C = new_symmetric(self.link_width * self.errors, blocks)
+
+    def begin(self, last):
+        """At the last row, the smoother's estimate is the filter's."""
+        self.mean[:] = zeros(self.errors)
+        self.C[:] = diagonal_matrix(last.d)
+
+    def step_back(self, row):
+        """To the row before: mean = drift + M' mean, C = M' C M + N."""
+        M = copied(row.factor()[:, self.errors :])
+        self.mean[:] = row.drift + self.mean @ M
+        self.C[:] = sandwich(M.T, self.C, row.N)
+
+    def estimate(self, row):
+        """The smoothed x + U' mean and U' C U."""
+        U = copied(row.factor()[:, : self.errors])
+        x = named("x", self.space.retract(row.x, self.mean @ U))
+        return x, named("P", sandwich(U.T, self.C))
+
+class FixedPoint:
+    """One row's state, as x + B' s + noise of covariance C in a later row's s.
+
+    Each later row's link gives x += B' drift, C += B' N B and B = M B.
+    """
+
+    link_width = 1
+
+    def __init__(self, space):
+        self.space, self.errors = space, space.errors
+        self.x, self.C = zeros(space.size), zeros(self.errors, self.errors)
+        self.B = zeros(self.link_width * self.errors, self.errors)
+
+    def begin(self, row):
+        self.x[:], self.B[:] = row.x, row.factor()[:, : self.errors]
+
+    def step_forward(self, row):
+        self.x[:] = self.space.retract(self.x, row.drift @ self.B)
+        self.C[:] = sandwich(self.B.T, row.N, self.C)
+        self.B[:] = row.factor()[:, self.errors :] @ self.B
+
+    def estimate(self, row):
+        return self.x, expand(self.B, row.d) + self.C
+
+
+# --- Algorithms: telling when a covariance has stopped changing, for all rows to come.
+#
+# A small change in one row shows nothing, since a slow filter creeps. But under
+# constant matrices the changes die away, so with a change D over the last w rows,
+#
+#     what remains <= D (rows left) / w
+#
+# The window grows with the run, so that rounding does not hide a fixed point. One more
+# row must then pass the same test, in case the window was the period of a cycle.
+
+SHORTEST_WINDOW = 16
+
+class Convergence:
+    """Watches a run of rows that all do the same to a matrix."""
+
+    def __init__(self, size):
+        self.earlier, counter = zeros(size, size), machine().counter
+        self.age, self.passes, self.window = counter(0), counter(0), counter(0)
+        self.due = counter(SHORTEST_WINDOW)
+
+    def is_reached(self):
+        return self.passes.value >= 2
+
+    def count(self, differs):
+        """Count a row, or start again. One pass if it is time to `compare`."""
+        self.age.value = self.age.value + 1
+        for _ in only_if(differs):
+            self.restart()
+        yield from only_if(self.age.value >= self.due.value, rare=True)
+
+    def restart(self):
+        self.age.value = self.passes.value = self.window.value = 0
+        self.due.value = SHORTEST_WINDOW
+
+    @compactly()
+    def compare(self, matrix, rows_left):
+        """Each entry is judged in its own two standard deviations."""
+        number, size, age = machine().number, len(matrix), self.age.value
+        share = number(self.window.value) / number(larger(rows_left, 1))
+        roots = entrywise(lambda v: sqrt(abs(v)), diagonal_of(matrix))
+        room = roots * (machine().eps ** 0.75 * where(share < 1.0, share, 1.0))
+        excess = zeros(size)
+        for i in span(size):
+            change = entrywise(abs, matrix[i] - self.earlier[i]) - roots[i] * room
+            excess += entrywise(lambda v: where(v <= 0.0, 0.0, 1.0), change)
+        is_close = (excess @ excess == 0.0) & (self.window.value > 0)
+        self.passes.value = where(is_close, self.passes.value + 1, 0)
+        longer = larger(age // 4, SHORTEST_WINDOW)
+        self.window.value = where(is_close, self.window.value, longer)
+        self.due.value = age + where(is_close, 1, longer)
+        self.earlier[:] = matrix
+
+
+# --- Algorithms: telling a rounded zero from a number, which an infinity would magnify.
+#
+# Each value is judged by the terms that it came from, so units play no part.
+
+def rounding_share():
+    return machine().eps ** 0.8
+
+def flushed(value, magnitude):
+    """Zero if it is only the rounding of its terms. A true zero keeps its slopes."""
+    is_small = abs(value) < rounding_share() * magnitude
+    return where(is_small & (value != 0.0), 0.0, value)
+
+def magnitudes(array):
+    return entrywise(abs, array)
+
+def clean_product(left, right):
+    return entrywise(flushed, left @ right, magnitudes(left) @ magnitudes(right))
+
+def clean_subtract_outer(matrix, column, row):
+    for i in span(len(matrix)):
+        change = column[i] * row
+        matrix[i] = entrywise(lambda a, b: flushed(a - b, abs(a)), matrix[i], change)
+
+def peaks_of(left, right, peaks, carried):
+    """The terms of left @ right, or the earlier `peaks` while they are `carried` on."""
+    terms = magnitudes(left) @ magnitudes(right)
+    return entrywise(lambda a, b, c: larger(a, smaller(b, c)), terms, peaks, carried)
+
+def rescaling(row):
+    """The factor nearest to 1 that keeps this row far from overflow and underflow."""
+    least, largest = machine().tiny ** 0.25, variable(0.0)
+    for i in span(len(row)):
+        largest.value = larger(abs(row[i]), largest.value)
+    size = largest.value
+    return where(size > 0.0, smaller(larger(size, least), 1 / least) / size, 1.0)
+
+def saturate(*arrays):
+    """Stop short of overflow, for inf times 0 would spoil every other state."""
+    most = machine().tiny ** -0.9
+    for array in arrays:
+        array[:] = entrywise(lambda v: smaller(most, larger(-most, v)), array)
+
+def with_infinities(P, flat, weights):
+    """The limit of P + kappa flat' diag(weights) flat. What saturated is inf too."""
+    growth = clean_product(flat.T, scaled_rows(weights, flat))
+    reached = (zeros(len(flat)) + 1.0) @ magnitudes(flat)  # a square could underflow
+    for i in span(len(P)):
+        growth[i, i] = reached[i]
+
+    def limit(finite, growing):
+        kept = where(abs(finite) > machine().tiny ** -0.8, finite * math.inf, finite)
+        return where(growing == 0.0, kept, growing * math.inf)
+
+    result = entrywise(limit, P, growth)
+    machine().mirror(result)
+    return result
 
 
 # --- Algorithms: what the readings tell of the unknowns b, whose prior is flat.
@@ -2139,91 +2333,6 @@ class Unknowns:
             flat[:] = scaled_rows(unknown, result)
         total = volume.value + 2.0 * (counted @ self.log_pivots)
         return Solution(result - flat, flat, weights, total)
-
-
-# --- Algorithms: the square-root form, which carries factors and never forms P.
-
-class SquareRoot(Form):
-    """The square-root form, which keeps P as U' diag(d) U, U unit upper triangular.
-
-    P_prior = U_prior' diag(d_prior) U_prior
-    a = diag(d_prior) U_prior H'
-    K = U_prior' a Re^-1
-    V' diag(d) V = diag(d_prior) - a Re^-1 a'
-    U = V U_prior
-
-    So the error is U' s, for decorrelated errors s of variances d. Columns of U past
-    the states, if any, follow further quantities through the same transformations.
-    """
-
-    factored, unrolling_factor = True, 2.5
-    link_width = 1  # of a smoother's link, in errors
-
-    def __init__(self, space, blocks=None):
-        super().__init__(space, blocks)
-        self.width = self.errors * (1 + self.linked * self.link_width)
-        self.U = new_factor(self.errors, self.width, blocks)
-        self.d = new_vector(self.errors, blocks)
-
-    def load(self, P):
-        self.U[:, : self.errors], self.d[:] = factorise(P)
-
-    def covariance(self):
-        return expand(self.U[:, : self.errors], self.d)
-
-    def variance(self, i):
-        return self.d[i]
-
-    def predict(self, F, Q):
-        self.orthogonalise(*self.propagated(F, Q))
-
-    def propagated(self, F, Q):
-        """With Q = V' diag(q) V and W = [U F'; V], the new P is W' diag(d, q) W."""
-        n = self.errors
-        W, weights = zeros(2 * n, self.width), zeros(2 * n)
-        W[:n], weights[:n] = self.U, self.d
-        W[:n, :n] = named("UF", self.product(self.U[:, :n], F.T))
-        W[n:, :n], weights[n:] = machine().folded(factorise, Q)
-        return W, weights
-
-    def orthogonalise(self, W, weights):
-        """Thornton's modified weighted Gram-Schmidt on the columns gives U and d."""
-        for j in span(self.errors):
-            column = copied(W[:, j])
-            weighted = weights * column
-            self.d[j] = weighted @ column
-            shares = weighted * reciprocal(self.d[j])
-            self.U[j] = machine().unit_from(self.product(shares, W), j)
-            self.eliminate(W, column, self.U[j])
-
-    def product(self, left, right):
-        return left @ right
-
-    def eliminate(self, W, column, row):
-        subtract_outer(W, column, row)
-
-    def update_scalar(self, h, r, seen):
-        """Bierman's update, in which variances are only ever multiplied.
-
-        With f = U h', the innovation variance grows from r by d[j] f[j]^2 for each j
-        from last to first, and d[j] shrinks by its ratio before and after.
-        """
-        f = named("UH", self.product(self.U[:, : self.errors], where(seen, h, 0.0)))
-        Ph, variance, inverse = zeros(self.width), variable(r), variable(reciprocal(r))
-        for j in span(self.errors - 1, -1, -1):
-            if machine().is_zero(f[j]):
-                continue
-            row, weighted = copied(self.U[j]), self.d[j] * f[j]
-            self.U[j] = row - (f[j] * inverse.value) * Ph
-            Ph += weighted * row
-            before = variance.value
-            variance.value = named("innovation_variance", before + weighted * f[j])
-            inverse.value = named("inverse", reciprocal(variance.value))
-            shrunk = self.d[j] * (before * inverse.value)
-            self.d[j] = where(inverse.value > 0.0, shrunk, self.d[j])
-        precision = named("precision", where(seen, inverse.value, 0.0))
-        gain = named("K", Ph * precision)
-        return ScalarUpdate(gain, precision, math.tau * variance.value)
 
 
 # --- Algorithms: de Jong's augmented filter, for a start with infinite variances.
@@ -2368,6 +2477,8 @@ class Diffuse(SquareRoot, Unknowns):
                 innovation, (gain, *terms) = self.take(H[j], r[j], at_x)
                 correction += gain * at_x
                 components.record(j, True, innovation, *terms)
+        if self.space.rotations:  # turns do not add, so the mean must move in one go
+            correction += self.recentred()
 
     @compactly()
     def update_scalar(self, h, r, seen):
@@ -2600,102 +2711,6 @@ def stationary_covariance(F, Q):
     return P + where(left.value == 0.0, 0.0, math.nan)
 
 
-# --- Algorithms: the Rauch-Tung-Striebel smoother, in the square-root form's variables.
-#
-# At row k the filter's error is U' s[k], for decorrelated errors s[k]. The Gram-Schmidt
-# steps of the predict are a regression of s[k-1] on s[k], which the updates carry
-# along:
-#
-#     s[k-1] = drift + M' s[k] + noise of covariance N
-#
-# That noise is independent of all later readings. So if s[k] has the mean m and the
-# covariance C given all readings, which at the last row are 0 and diag(d), then
-#
-#     s[k-1] has the mean drift + M' m and the covariance M' C M + N,
-#     and the smoothed state at row k is x + U' m, with the covariance U' C U.
-#
-# This inverts no covariance and subtracts none, so neither a singular prior nor a huge
-# one harms it, and every backward step shrinks its errors.
-
-class ForwardPass(SquareRoot):
-    """The filter, with each row's link: drift, N, and M as the right half of U."""
-
-    linked, unrolling_factor = True, 4.0
-
-    def __init__(self, space, blocks=None):
-        super().__init__(space, blocks)
-        self.drift = new_vector(self.width - self.errors, blocks)
-        self.N = new_symmetric(self.width - self.errors, blocks)
-
-    def factor(self):
-        return self.U
-
-    def begin_row(self):
-        """Until the row predicts, s[k-1] = s[k]."""
-        self.U[:, self.errors :] = identity(self.errors)
-        self.drift[:] = zeros(self.errors)
-        self.N[:] = zeros(self.errors, self.errors)
-
-    def orthogonalise(self, W, weights):
-        super().orthogonalise(W, weights)
-        self.N += expand(W[:, self.errors :], weights)
-
-    def correct(self, correction):
-        super().correct(correction[: self.errors])
-        self.drift += correction[self.errors :]
-
-class BackwardPass:
-    """The mean and covariance C of one row's s, given the later readings."""
-
-    link_width = 1
-
-    def __init__(self, space, blocks=None):
-        self.space, self.errors = space, space.errors
-        self.mean = new_vector(self.link_width * self.errors, blocks)
-        self.C = new_symmetric(self.link_width * self.errors, blocks)
-
-    def begin(self, last):
-        """At the last row, the smoother's estimate is the filter's."""
-        self.mean[:] = zeros(self.errors)
-        self.C[:] = diagonal_matrix(last.d)
-
-    def step_back(self, row):
-        """To the row before: mean = drift + M' mean, C = M' C M + N."""
-        M = copied(row.factor()[:, self.errors :])
-        self.mean[:] = row.drift + self.mean @ M
-        self.C[:] = sandwich(M.T, self.C, row.N)
-
-    def estimate(self, row):
-        """The smoothed x + U' mean and U' C U."""
-        U = copied(row.factor()[:, : self.errors])
-        x = named("x", self.space.retract(row.x, self.mean @ U))
-        return x, named("P", sandwich(U.T, self.C))
-
-class FixedPoint:
-    """One row's state, as x + B' s + noise of covariance C in a later row's s.
-
-    Each later row's link gives x += B' drift, C += B' N B and B = M B.
-    """
-
-    link_width = 1
-
-    def __init__(self, space):
-        self.space, self.errors = space, space.errors
-        self.x, self.C = zeros(space.size), zeros(self.errors, self.errors)
-        self.B = zeros(self.link_width * self.errors, self.errors)
-
-    def begin(self, row):
-        self.x[:], self.B[:] = row.x, row.factor()[:, : self.errors]
-
-    def step_forward(self, row):
-        self.x[:] = self.space.retract(self.x, row.drift @ self.B)
-        self.C[:] = sandwich(self.B.T, row.N, self.C)
-        self.B[:] = row.factor()[:, self.errors :] @ self.B
-
-    def estimate(self, row):
-        return self.x, expand(self.B, row.d) + self.C
-
-
 # --- Algorithms: the smoother's passes, with the unknowns b beside the errors s.
 #
 # Each row links the last row's (s, b) to its own. The parts of b that no reading ever
@@ -2880,6 +2895,13 @@ class Group(NamedTuple):
     gates: object = ()  # the largest NIS, by the count of components seen
     iterations: object = 1
     continuous: object = False
+    patience: object = 0
+    skipped: object = 0  # earlier rotations, which have four components in three rows
+
+    @property
+    def rows(self):
+        """Of the innovation."""
+        return slice(first := self.first - self.skipped, first + self.space.errors)
 
     def at(self, x, row):
         return Moments(*self.measure(x, row.u, row.dt, row.time, row.params))
@@ -2949,6 +2971,14 @@ class Spec:
     lanes: object = False  # whether a step needs nothing but scalar operations
     twins: object = False
     gated: object = False
+    patient: object = False
+    rotations: object = False  # among the states
+    turned_readings: object = False  # rotations among those
+    input_space: object = None  # if there are rotations among the inputs
+    bounds: object = ()
+    anchored: object = False  # whether it has rotations or bounds
+    held: object = 0  # errors of inputs that are integrated as further states
+    input_noise: object = None  # their covariance
     iterated: object = False
     correlated: object = 0  # how many process noises correlate with the readings'
     varying_Q: object = False  # with more than dt and the params
@@ -3015,13 +3045,16 @@ class BaseEstimate:
         except ImportError:
             raise ImportError("to_pandas needs pandas: pip install pandas") from None
         spec = self._spec
+        errors = spec.space.error_names(spec.states)
         variances = None if self.P is None else np.diagonal(self.P, 0, -2, -1)
         step_loglik = None if self.step_loglik is None else self.step_loglik[..., None]
         parts = [
             (self.x, spec.states, ""),
-            (None if variances is None else np.sqrt(variances), spec.states, "_sd"),
+            (None if variances is None else np.sqrt(variances), errors, "_sd"),
             (self.x_prior, spec.states, "_prior"),
-            (self.innovation, spec.measurements, "_innovation"),
+            (
+                self.innovation, spec.reading_space.error_names(spec.measurements),
+                "_innovation",),
             (self.nis, spec.sensors, "_nis"),
             (self.rejected, spec.sensors, "_rejected"),
             (step_loglik, ["step_loglik"], "")]
@@ -3286,12 +3319,14 @@ def readings_of(spec, z, *, continuous):
 
 def stacked(spec, parts):
     """h, H, R and S of all sensors, from those of each group."""
-    n, m = spec.space.errors, len(spec.measurements)
-    h, H, R = Entries((m,), {}), Entries((m, n), {}), Entries((m, m), {})
+    n, m = spec.space.errors, spec.reading_space.errors
+    h, H, R = (
+        Entries((spec.reading_space.size,), {}), Entries((m, n), {}),
+        Entries((m, m), {}),)
     S = Entries((spec.correlated or n, m), {})
     for group, (mean, jacobian, noise, cross) in zip(spec.groups, parts, strict=True):
-        at = group.first
-        h.entries |= {at + j: mean[j] for j in range(len(mean))}
+        at = group.rows.start
+        h.entries |= {group.first + j: mean[j] for j in range(len(mean))}
         H.entries |= {(at + i, j): v for (i, j), v in entries_of(jacobian).items()}
         for place, value in entries_of(noise).items():
             i, j = place if isinstance(place, tuple) else (place, place)
@@ -3423,6 +3458,11 @@ class Track:
         self.run = functools.partial(run_stage, spec, scheme)
         self.coupling = None
 
+    @property
+    def carried(self):
+        """What goes from row to row beside the state and the motion."""
+        return [self.coupling, self.gating if self.spec.patient else None]
+
     def load(self, x, P):
         assign(self.state.x, x)
         self.run(self.state.load, P)
@@ -3457,6 +3497,12 @@ class Track:
             assign(state.x, Entries(state.x.shape, {}))
         self.space.normalise(state.x)
 
+    def reset(self, before):
+        """From now on the errors are about the x that an update has left."""
+        space = self.space
+        if type(self.state) is not Form:
+            self.run(self.state.reset, space.reset(space.local(self.state.x, before)))
+
     def part(self, z, group):
         if self.scheme.blocks is None:
             return dense(z[group.first : group.stop])
@@ -3481,14 +3527,14 @@ class Track:
     def apply_ungated(self, index, z, row):
         group = self.spec.groups[index]
         e, H, R, _ = self.innovation(group, self.state.x, z, row)
-        is_whole = isinstance(z, AllPresent)
-        marks = vector([machine().number(1.0)] * len(z)) if is_whole else z
+        is_whole, seen = isinstance(z, AllPresent), group.space.marks(z)
+        marks = vector([machine().number(1.0)] * len(e)) if is_whole else seen
         update = functools.partial(self.condition, index, e, H, R, marks)
         if self.spec.may_be_exact and self.spec.exact_readings:
             update = self.wary(update, H, R, marks)
         nis, normalisers = update()
         self.health.check_update(R, normalisers)
-        return Outcome(group, z, nis, normalisers, any_present(z))
+        return Outcome(group, seen, nis, normalisers, any_present(seen))
 
     def wary(self, update, H, R, z):
         """The update, for readings that may be redundant. Other forms see to that."""
@@ -3517,15 +3563,16 @@ class Track:
         for group in (g for g in spec.groups if not g.continuous):
             readings = self.part(z, group)
             e = self.innovation(group, state.x, readings, row).mean
-            e = zero_in_gaps(e, readings)
-            moves.append(times(K[:, group.first : group.stop], e))
+            e = zero_in_gaps(e, group.space.marks(readings))
+            moves.append(times(K[:, group.rows], e))
         if not moves:
             return
         correction = functools.reduce(functools.partial(combined, operator.add), moves)
         if isinstance(state, Standard):
             parts = (self.expected(group, state.x, row) for group in spec.groups)
             _, H, R, _ = stacked(spec, parts)
-            sampled = readings_of(spec, z, continuous=False)
+            sampled = dense(
+                spec.reading_space.marks(readings_of(spec, z, continuous=False)))
             state.load(covariance_under_gain(state.P, dense(K), H, R, sampled))
         assign(state.x, self.space.retract(state.x, correction))
         self.space.normalise(state.x)
@@ -3555,8 +3602,6 @@ JOINT_RESULTS = frozenset(
     ["innovation", "innovation_cov", "gain", "predictor_gain", "expected", "z_cov"])
 
 class JointResults:
-    """Made at a row's prediction, and written after its update."""
-
     def __init__(self, track, row, data, k):
         self.track, self.spec, self.data, self.k = track, track.spec, data, k
         spec, state = track.spec, track.state
@@ -3569,10 +3614,9 @@ class JointResults:
         elif set(data) & JOINT_RESULTS - {"innovation"}:
             self.P = copied(dense(track.covariance()))
             self.innovation_cov = innovation_covariance(self.P, self.H, self.R)
-
     def write(self, used, fixed_gain, following):
-        """`used` holds the readings that no gate rejected."""
         data, k, space = self.data, self.k, self.spec.reading_space
+        used = dense(space.marks(used))
         if "innovation" in data:
             data["innovation"][k] = space.local(data["z"][k], self.h)
         if "expected" in data:
@@ -3588,16 +3632,12 @@ class JointResults:
                 data["gain"][k] = K
             if "predictor_gain" in data:
                 data["predictor_gain"][k] = self.predictor_gain(K, used, *following())
-
     def gain(self, used):
-        """P H' inv(H P H' + R), or (P H' + S) inv(R) for continuous sensors."""
         if self.track.state.diffuse:
             return self.diffuse_gain(used)
         cross = self.P @ self.H.T
         return gain_for(cross, self.innovation_cov, used)
-
     def diffuse_gain(self, used):
-        """Column j is the update's answer to an innovation of 1 in component j."""
         size, count = self.spec.space.errors, len(used)
         K, probe = zeros(size, count), type(self.track.state)(Space(size))
         for j in span(count):
@@ -3607,9 +3647,7 @@ class JointResults:
             probe.update(identity(count)[j], self.H, self.R, used)
             K[:, j] = probe.mean()
         return K
-
     def predictor_gain(self, K, used, row, moves):
-        """F K + G S inv(R) (I - H K), for the step that leads out of this row."""
         result = copied(K)
         for _ in only_if(moves):
             step = self.track.next_state(row)
@@ -3675,8 +3713,9 @@ def state_size(spec, scheme):
         return packed_size([scheme.form(spec.space, scheme.blocks)])
 
 def carry_size(spec):
-    """How many numbers the coupling of correlated noise carries."""
-    return spec.correlated * (1 + spec.space.errors + spec.correlated)
+    """How many numbers `Track.carried` holds."""
+    coupling = spec.correlated * (1 + spec.space.errors + spec.correlated)
+    return coupling + spec.patient * len(spec.groups)
 
 def pieces(owners, flat):
     """Pairs of places, each an array and a key: one in an owner, one in `flat`."""
@@ -3725,8 +3764,6 @@ def put(target, source):
 STEP, BEGINS, ENDS, MOVES = range(4)  # the columns of a clock
 
 class Control(NamedTuple):
-    """The whole numbers that a kernel is called with."""
-
     cancelled: object  # which another thread may set
     first: object  # series
     stop: object
@@ -3734,8 +3771,6 @@ class Control(NamedTuple):
     number: object  # for the task: a lag, a row or a length
 
 class Job(NamedTuple):
-    """All that a kernel is compiled for."""
-
     spec: object
     task: object  # of a `Series` and a number, such as `Series.filter`
     scheme: object
@@ -3747,10 +3782,8 @@ class Job(NamedTuple):
     kind: object = None  # a subclass to take the place of `Series`
     common: object = ()  # arrays that all lanes read as one
     converges: object = False  # whether it looks out for a converged covariance
-
     @property
     def label(self):
-        """What tells it from the model's other jobs, in any process."""
         kind = self.kind or Series
         code = self.task.__name__, kind.__name__, scheme_label(self.scheme)
         options = self.uniform, bool(self.opening), self.covariance_only, self.lanes
@@ -3760,7 +3793,6 @@ def scheme_label(scheme):
     return f"{scheme.form.__name__} {scheme.blocks is not None}"
 
 def series_kernel(job, numbers, tape, *arrays):
-    """`numbers` is a `Control`, and the tape is room for a smoother's forward pass."""
     machine().watch(numbers)
     control = Control(*(numbers[i] for i in range(len(Control._fields))))
     for first in span(control.first, control.stop, job.lanes):
@@ -3774,8 +3806,6 @@ def series_kernel(job, numbers, tape, *arrays):
         series.finish()
 
 class Series:
-    """One series, or one in each SIMD lane. Each array has its rows first."""
-
     def __init__(self, job, data, rows, tape):
         self.job, self.data, self.rows, self.tape = job, data, rows, tape
         self.spec, self.scheme = job.spec, job.scheme
@@ -3783,64 +3813,47 @@ class Series:
         self.first_tick = self.tick(0)
         self.failed_at, self.likelihood = variable(-1.0, wide=True), Likelihood()
         self.schedule = data.get("schedule")  # of transposed gains
-
     def finish(self):
         self.data["failed_at"][0, 0] = self.failed_at.value
         if "loglik" in self.data:
             self.data["loglik"][0, 0] = self.likelihood.total()
-
     def tick(self, k):
         return [self.data["clock"][k, i] for i in (STEP, BEGINS, ENDS, MOVES)]
-
     def row(self, k):
-        """Row k, and whether it predicts."""
         dt, start, time, moves = self.first_tick if self.job.uniform else self.tick(k)
         row = Row(self.data["u"][k], machine().number(dt), start, time, self.params)
         return row, (k > 0) | (moves > 0.0) if self.job.uniform else moves > 0.0
-
     def fail(self, k, lanes):
         first = lanes & (self.failed_at.value < 0.0)
         row = machine().number(k, wide=True)
         self.failed_at.value = where(first, row, self.failed_at.value)
-
     def note_rough(self, track, k):
         pass
-
     def new_track(self, scheme):
         return Track(self.spec, scheme, self.job.covariance_only)
-
     def start(self):
         return self.data["x0"][0], self.data["P0"][0]
-
     def begun(self):
         track = self.new_track(self.scheme)
         track.load(*self.start())
         return track
-
     def is_sound(self):
-        """Whether a lane has not failed. If none, the means stay to show the cause."""
         return self.failed_at.value < 0.0
-
     def filter(self, _=0):
         track, opening = self.tracks()
         begin = self.open_diffusely(opening, track, 0, self.rows) if opening else 0
         self.forward_over(track, begin, self.rows)
-
     def forward_over(self, track, first, stop):
         for k in span(first, stop):
             self.forward(track, k)
-
     def tracks(self):
-        """The one for most rows, and the one that opens if the start is diffuse."""
         if not self.job.opening:
             return self.begun(), None
         track, opening = self.new_track(self.scheme), self.new_track(self.job.opening)
         opening.coupling = track.coupling
         opening.load(*self.start())
         return track, opening
-
     def open_diffusely(self, opening, track, first, stop):
-        """Filter until the start has collapsed, and hand over. Returns the next row."""
         k, state = machine().counter(first), opening.state
         for _ in repeat_while(lambda: (k.value < stop) & state.is_open()):
             self.forward(opening, k.value)
@@ -3854,9 +3867,7 @@ class Series:
             else:
                 track.load(state.x, SquareRoot.covariance(state))
         return k.value
-
     def forward(self, track, k):
-        """One row: predict, update, check, and write what is kept."""
         machine().checkpoint()
         (row, moves), z = self.row(k), self.data["z"][k]
         gain = None
@@ -3885,17 +3896,12 @@ class Series:
         if joint:
             joint.write(dense(used), gain, lambda: self.following(k))
         self.write(track, k, "x", "" if track.state.linked else "P")
-
     def predicted(self, track, k):
         self.write(track, k, "x_prior", "P_prior")
-
     def following(self, k):
-        """The step that leads out of row k. The last row repeats its own."""
         row, moves = self.row(smaller(k + 1, self.rows - 1))
         return row, moves | (k + 1 == self.rows)
-
     def update(self, track, k, row, z, gain):
-        """Returns the readings, less those that a gate rejected if that matters."""
         data, spec, step = self.data, self.spec, Likelihood()
         tracks_use = spec.gated and (gain is not None or JOINT_RESULTS & set(data))
         used = copied(dense(z)) if tracks_use else z
@@ -3923,18 +3929,14 @@ class Series:
         if "step_loglik" in data:
             data["step_loglik"][k] = step.total()
         return used
-
     def is_regular(self, z):
-        """Whether the row has every reading, and the same matrices as all others."""
         is_constant = self.job.uniform and set(self.spec.uses.matrices) <= {"dt"}
         return is_constant and total_of(counted(dense(z))) == len(z)
-
     def write(self, track, k, mean, covariance):
         if mean in self.data:
             put(self.data[mean][k], track.state.mean())
         if covariance in self.data:
             put(self.data[covariance][k], track.covariance())
-
     def write_sensors(self, k, outcome):
         if not {"nis", "rejected"} & set(self.data):
             return
@@ -3942,6 +3944,7 @@ class Series:
         ranges = list(self.spec.sensors.values())
         for sensor in group.sensors:
             first, stop = (end - group.first for end in ranges[sensor])
+            stop = min(stop, len(counts))  # a rotation has only three rows
             seen = total_of(counts, first, stop) > 0.0
             if "nis" in self.data:
                 nis = total_of(outcome.nis, first, stop)
@@ -3952,8 +3955,8 @@ class Series:
 
 # --- Kernels: the smoothers, which go back over states that the filter left on a tape.
 
-def write_smoothed(space, data, k, x, P):
-    space.normalise(x)
+def write_smoothed(spec, data, k, x, P):
+    spec.space.normalise(x)
     put(data["x"][k], x)
     if "P" in data:
         for i in indexes(P):
@@ -3961,36 +3964,27 @@ def write_smoothed(space, data, k, x, P):
         put(data["P"][k], P)
 
 class BackwardSweep:
-    """Goes back from the last row that is known, one packed state at a time."""
-
     def __init__(self, spec, scheme, data):
         self.spec, self.space, self.data = spec, spec.space, data
         self.row = new_owner(spec, scheme, scheme.form)
         backward = DiffuseBackwardPass if scheme.form.diffuse else BackwardPass
         self.backward = new_owner(spec, scheme, backward)
         self.run = functools.partial(run_stage, spec, scheme)
-
     def begin(self, packed, is_last=True):
         unpack([self.row], packed)
         self.run(self.backward.begin, self.row)
-
     def pass_over(self, packed, k, wanted=True):
         machine().checkpoint()
         unpack([self.row], packed)
         for _ in only_if(wanted):
             x, P = self.run(self.backward.estimate, self.row)
-            write_smoothed(self.space, self.data, k, x, P)
+            write_smoothed(self.spec, self.data, k, x, P)
         self.run(self.backward.step_back, self.row)
 
 def begun(series):
     return series.begun(), BackwardSweep(series.spec, series.scheme, series.data)
 
 def turns(series, carried, begin, length):
-    """A loop over pieces: first row, stop, whether it is last, and whether to go back.
-
-    The tape holds `length` rows, and then the state at each such piece's start. On the
-    way back each piece but the last is filtered again.
-    """
     tape, likelihood = machine().in_one_row(series.tape), series.likelihood
     size, end = packed_size(carried), length * series.tape.shape[1]
     last_piece = larger(series.rows - begin - 1, 0) // length
@@ -4012,7 +4006,7 @@ def turns(series, carried, begin, length):
 def interval_task(series, length):
     (track, opening), tape = series.tracks(), series.tape
     sweep = BackwardSweep(series.spec, series.scheme, series.data)
-    carried = [track.state, track.coupling, opening and opening.state]
+    carried = [track.state, *track.carried, opening and opening.state]
     early = opening and OpeningSweep(series.spec, opening.scheme, series.data)
     for first, stop, is_last, goes_back in turns(series, carried, 0, length):
         begin = series.open_diffusely(opening, track, first, stop) if opening else first
@@ -4029,8 +4023,6 @@ def interval_task(series, length):
                     early.follow(sweep, tape[k - first], k, k + 1 == series.rows)
 
 class OpeningSweep(BackwardSweep):
-    """Over the rows of a diffuse start, up to the one at which it collapsed."""
-
     def follow(self, later, packed, k, is_last):
         unpack([row := self.row], packed)
         for _ in only_if(is_last | ~row.is_open()):
@@ -4040,16 +4032,12 @@ class OpeningSweep(BackwardSweep):
         self.pass_over(packed, k)
 
 class RowInResults:
-    """Room for a row's state: its results x and P, and then its row of the tape."""
-
     def __init__(self, series, k):
         self.x, self.P = series.data["x"][k], series.data["P"][k]
         self.rest, self.shape = (
             series.tape[k], (state_size(series.spec, series.scheme),),)
-
     def __len__(self):
         return self.shape[0]
-
     def place(self, offset):
         size, errors = len(self.x), len(self.P)
         if offset < size:
@@ -4057,17 +4045,14 @@ class RowInResults:
         if offset < size + errors * errors:
             return self.P, divmod(offset - size, errors)
         return self.rest, offset - size - errors * errors
-
     def __getitem__(self, offset):
         array, key = self.place(offset)
         return array[key]
-
     def __setitem__(self, offset, value):
         array, key = self.place(offset)
         array[key] = value
 
 def in_place_task(series, number):
-    """One piece, with the states waiting where their rows' results will be."""
     track, sweep = begun(series)
     for k in span(series.rows):
         series.forward(track, k)
@@ -4078,7 +4063,6 @@ def in_place_task(series, number):
             sweep.pass_over(RowInResults(series, k), k)
 
 def lag_task(series, lag):
-    """The tape is a ring. A sweep gives its earliest row, and the last all its rows."""
     track, sweep, tape = *begun(series), series.tape
     for last in span(series.rows):
         series.forward(track, last)
@@ -4095,46 +4079,49 @@ def point_task(series, first):
     track, space = series.begun(), series.spec.space
     state = track.state
     point = (DiffuseFixedPoint if state.diffuse else FixedPoint)(space)
+    origin = copied(state.x)
     for k in span(series.rows):
         series.forward(track, k)
         for _ in only_if(k == first):
             point.begin(state)
+            origin[:] = state.x
         for _ in only_if(k > first):
             point.step_forward(state)
         for _ in only_if(k >= first):
             x, P = point.estimate(state)
-            write_smoothed(space, series.data, k, copied(x), P)
+            write_smoothed(series.spec, series.data, k, copied(x), P)
 
 
 # --- Kernels: acting on live filters, each a row of flat memory.
 #
-# A row holds the params, the last inputs, four counters, the coupling of correlated
-# noise, what the motion keeps, and last the form's arrays, which begin with x.
+# A row holds the params, the last inputs, six counters, `Track.carried`, what the
+# motion keeps, and last the form's arrays, which begin with x. A `Filter` has after its
+# row that before its last update, and then that update's action, step and readings.
 
 PREDICT, UPDATE, TRY = 1, 2, 4  # what to do; TRY commits nothing
 UNUSED, USED, FAILED, REFUSED = range(4)  # what came of it
 ROUGH, IN_DEGREES = 4, 8  # doubts that are added to UNUSED or USED
 
 class Layout:
-    """Offsets in a row. None depends on the scheme."""
-
     def __init__(self, spec):
         self.u = len(spec.params)
         end = self.u + len(spec.inputs)
-        self.dt, self.time, self.steps, self.distance, self.kept = range(end, end + 5)
+        self.dt, self.time, self.steps, self.distance = range(end, end + 4)
+        self.deviance, self.product, self.kept = range(end + 4, end + 7)
         with running_on(NumpyMachine()):
             track = Track(spec, MEAN_ALONE)
-            kept = [track.coupling, track.motion]
+            kept = owners(track)[:-1]
             self.state = self.kept + packed_size(kept)
             self.blank = np.zeros(self.state)
             pack(kept, self.blank[self.kept :])
         self.x = slice(self.state, self.state + spec.space.size)
         self.blank[self.u : end], self.blank[self.dt] = np.nan, spec.dt or np.nan
+        self.blank[self.product] = 1.0
 
 layout = functools.cache(Layout)
 
 def owners(track):
-    return [track.coupling, track.motion, track.state]
+    return [*track.carried, track.motion, track.state]
 
 def recalled(spec, scheme, memory):
     track = Track(spec, scheme)
@@ -4149,24 +4136,29 @@ def row_in(spec, memory, dt, moves):
     step = number(where(moves, dt, memory[at.dt]))
     return Row(u, step, start, where(moves, start + dt, start), params)
 
-def act(spec, scheme, memory, z, dt, action):
-    """Predict and update as the action says. Memory changes only if all goes well."""
+def row_size(spec, scheme):
+    return layout(spec).state + state_size(spec, scheme)
+
+def act(spec, scheme, memory, z, dt, action, recalls=False):
     at, status = layout(spec), machine().counter(UNUSED)
     z = machine().sized(z, len(spec.measurements))
     track, moves = recalled(spec, scheme, memory), (action & PREDICT) != 0
     row, distance = row_in(spec, memory, dt, moves), variable(0.0)
-    doubts = machine().counter(0)
-
+    doubts, likelihood = machine().counter(0), Likelihood()
+    likelihood.deviance.value = memory[at.deviance]
+    likelihood.product.value = memory[at.product]
     def report(outcome):
         distance.value = distance.value + total_of(outcome.nis)
         status.value = where(outcome.used, USED, status.value)
+        likelihood.add(outcome, outcome.used if outcome.group.gates else None)
 
     for _ in only_if(moves):
         track.begin_row()
         track.predict(row, z)
     for _ in only_if((action & UPDATE) != 0):
         track.update(z, row, report)
-        track.settle(False)
+        if (deviance := track.settle(False)) is not None:
+            likelihood.deviance.value = likelihood.deviance.value + deviance
     for _ in track.health.faults():
         status.value = FAILED
     for group in spec.groups:
@@ -4176,7 +4168,14 @@ def act(spec, scheme, memory, z, dt, action):
             status.value = REFUSED
     memory[at.distance] = distance.value
     for _ in only_if((status.value < FAILED) & ((action & TRY) == 0)):
+        for _ in only_if(recalls and (action & UPDATE) != 0):
+            size, window = row_size(spec, scheme), machine().window
+            window(memory, size, size)[:] = window(memory, 0, size)
+            memory[2 * size], memory[2 * size + 1] = machine().number(action), dt
+            window(memory, 2 * size + 2, len(z))[:] = z
         pack(owners(track), memory[at.kept :])
+        memory[at.deviance] = likelihood.deviance.value
+        memory[at.product] = likelihood.product.value
         for _ in only_if(moves):
             memory[at.dt], memory[at.time] = dt, row.time
             memory[at.steps] = memory[at.steps] + 1.0
@@ -4186,7 +4185,7 @@ def act(spec, scheme, memory, z, dt, action):
 def act_on_one(spec, scheme, memory, z, dt, action):
     status = machine().counter(REFUSED)
     for _ in only_if(z.shape[0] == len(spec.measurements)):
-        status.value = act(spec, scheme, memory, z, dt, action)
+        status.value = act(spec, scheme, memory, z, dt, action, True)
     return status.value
 
 def act_on_each(spec, scheme, memory, z, dt, action, status):
@@ -4194,7 +4193,6 @@ def act_on_each(spec, scheme, memory, z, dt, action, status):
         status[i] = act(spec, scheme, memory[i], z[i], dt[i], action)
 
 def try_each_pair(spec, scheme, memory, z, u, distances):
-    """`u` has a row for each reading, or none."""
     at = layout(spec)
     for i in span(memory.shape[0]):
         for j in span(z.shape[0]):
@@ -4205,7 +4203,6 @@ def try_each_pair(spec, scheme, memory, z, u, distances):
             distances[i, j] = where(status < FAILED, memory[i, at.distance], math.nan)
 
 def exchange(spec, scheme, memory, x, P, loads):
-    """Set each row's state from x and P, or the other way round."""
     for i in span(memory.shape[0]):
         track, packed = Track(spec, scheme), memory[i, layout(spec).state :]
         for _ in only_if(loads != 0):
@@ -4216,8 +4213,10 @@ def exchange(spec, scheme, memory, x, P, loads):
             put(x[i, 0], track.state.mean())
             put(P[i, 0], track.covariance())
 
+def replay(series, number):
+    series.forward(recalled(series.spec, series.scheme, series.data["memory"][0]), 0)
+
 def smooth_earliest(spec, scheme, memory, x, P):
-    """The first of these rows, given them all."""
     tape, last = memory[:, layout(spec).state :], memory.shape[0] - 1
     sweep = BackwardSweep(spec, scheme, {"x": x[0], "P": P[0]})
     sweep.begin(tape[last])
@@ -4236,7 +4235,6 @@ def has_shape(array, *shape, needed=True):
         lambda a, b: a & b, (a == b for a, b in zip(array.shape, shape, strict=True)))
 
 def step_in_place(spec, x, P, z, u, dt, t, params, carry):
-    """Predict, or with a z update."""
     size, n = spec.space.size, spec.space.errors
     number, predicts = machine().number, z is None
     inputs = spec.motion_inputs if predicts else spec.component_inputs
@@ -4247,7 +4245,7 @@ def step_in_place(spec, x, P, z, u, dt, t, params, carry):
         has_shape(z, len(spec.measurements), needed=False),
         has_shape(u, len(spec.inputs), needed=bool(inputs)),
         has_shape(params, len(spec.params), needed=False),
-        has_shape(carry, carry_size(spec), needed=bool(spec.correlated))]
+        has_shape(carry, carry_size(spec), needed=bool(carry_size(spec)))]
     status = machine().counter(REFUSED)
     if any(check is False for check in checks):
         return status.value
@@ -4274,12 +4272,11 @@ def step_in_place(spec, x, P, z, u, dt, t, params, carry):
 
 def step_track(track, x, P, z, row, carry):
     status = machine().counter(UNUSED)
-
     def report(outcome):
         status.value = where(outcome.used, USED, status.value)
 
     track.load(x, P)
-    unpack([track.coupling], carry)
+    unpack(track.carried, carry)
     if z is None:
         track.predict(row, vector([math.nan] * len(track.spec.measurements)))
     else:
@@ -4289,7 +4286,7 @@ def step_track(track, x, P, z, row, carry):
     for _ in only_if(status.value != FAILED):
         put(x, track.state.x)
         put(P, track.covariance())
-        pack([track.coupling], carry)
+        pack(track.carried, carry)
     return status.value
 
 
@@ -4321,7 +4318,7 @@ def base_update_kernel(x, P, z, u=None, dt=None, t=0.0, params=None, carry=None)
 MISUSE = (
     "an argument is missing or wrong: x (n,), P (n, n), z (m,), u (p,) and params must "
     "be float arrays of the model's sizes, dt must not be negative, and a model with "
-    "correlated noise needs carry=np.zeros(CARRY_SIZE)")
+    "correlated noise or patience needs carry=np.zeros(CARRY_SIZE)")
 BREAKDOWN = "the step failed and changed nothing; `filter` on the same data says why"
 
 def public_kernel(spec, function):
@@ -4371,7 +4368,28 @@ def in_order(value, names):
     labelled = hasattr(value, "isna") and value.ndim == 1 and hasattr(value, "index")
     return value[list(names)] if labelled and set(names) <= set(value.index) else value
 
+def spread_out(table, names, name):
+    columns = {}
+    for key, value in table.items():
+        parts = getattr(
+            key, "_parts",
+            key.flat() if hasattr(key, "is_Matrix") and key.is_Matrix else (),)
+        key = getattr(key, "name", key)
+        own = [part.name for part in parts] or [
+            n for n in names if n.rpartition("_")[0] == key not in names]
+        if (
+            own
+            and np.shape(value)[-1:] == (len(own),)
+            and (parts or table.keys().isdisjoint(own))):
+            columns |= zip(own, np.moveaxis(as_floats(value, name), -1, 0), strict=True)
+        else:
+            columns[key] = value
+    return columns
+
 def by_name(table, names, name):
+    if isinstance(table, Mapping) and not {getattr(k, "name", k) for k in table} >= {
+        *names}:
+        table = spread_out(table, names, name)
     have = [getattr(key, "name", key) for key in column_names(table) or ()]
     keys = dict(zip(have, column_names(table) or (), strict=True))
     for wanted in names:
@@ -4664,7 +4682,8 @@ def failure(spec, place, x, row, moves, z):
                 if error := noise_failure(
                     spec, place, f"R of sensor {name!r}", x, row, row.time):
                     return error
-                if not all_finite(h[seen], H[seen]):
+                if not all_finite(
+                    *((h, H) if group.space.rotations else (h[seen], H[seen]))):
                     return FilterError(
                         f"{failed}: sensor {name!r}, or its Jacobian, {NOT_FINITE}")
     remedy = (
@@ -4728,10 +4747,10 @@ def allocated(name, shape, dtype):
 # --- Host: which results a call keeps, and the arrays that hold them.
 
 DEFAULT_KEEP = ("P", "loglik")
-# Of one row, in states, errors, components and sensors. The likelihood has no rows.
+# Of one row, in states, errors, components, their errors and sensors.
 AXES = {"loglik": None, "step_loglik": "", "nis": "s", "rejected": "s"}
 AXES |= {"x": "x", "x_prior": "x", "P": "nn", "P_prior": "nn"}
-AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "m"}
+AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "z"}
 AXES |= {"innovation_cov": "mm", "z_cov": "mm"}
 
 def as_keep(spec, keep):
@@ -4752,7 +4771,9 @@ def checked_keep(spec, names):
 @functools.cache
 def row_shapes(spec, kept):
     sizes = {"x": spec.space.size, "n": spec.space.errors}
-    sizes |= {"m": len(spec.measurements), "s": len(spec.sensors)}
+    sizes |= {
+        "m": spec.reading_space.errors, "z": len(spec.measurements),
+        "s": len(spec.sensors)}
     return {
         name: None if axes is None else tuple(sizes[axis] for axis in axes)
         for name, axes in AXES.items()
@@ -4889,7 +4910,8 @@ def as_readings(spec, z, many):
         and z.flags.carray
         and z.shape[1 + many :] == (len(names),)):
         z = as_rows(z, names, "z", ("N", "T") if many else ("T",), dtype=spec.dtype)
-    return z if many else z[None]
+    z = z if many else z[None]
+    return z
 
 def refuse_infinite(z):
     # In pieces, so that the check needs next to no memory.
@@ -5010,10 +5032,11 @@ def as_mean(spec, x, name, series):
     shaped(array, name, (n,), (), *([] if series is None else [(series, n)]))
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but is {array}")
-    return np.zeros((1, n)) + array
+    mean = np.zeros((1, n)) + array
+    return mean
 
 def in_state_order(spec, P, name):
-    states = list(spec.states)
+    states = list(spec.space.error_names(spec.states))
     if isinstance(P, Mapping):
         return by_name(P, states, name)
     if hasattr(P, "columns") and set(states) <= set(P.columns) & set(P.index):
@@ -5096,14 +5119,9 @@ def record_shapes(spec, linked=False, diffuse=False):
     return shapes | ({"links": (link, n + link)} if linked else {})
 
 class RecordedTrack(Track):
-    """A track with one row of the record at hand."""
-
-
     def turn_to(self, data, k):
         self.record = {n: data[n][k] for n in (*UPDATE_RECORD, "opening") if n in data}
-
     def record_of(self, index):
-        """The arrays of `UPDATE_RECORD` for one group."""
         first, stop = self.spec.groups[index].first, self.spec.groups[index].stop
         mixing, *others = (self.record[name][first:stop] for name in UPDATE_RECORD)
         return [mixing[:, : stop - first], *others]
@@ -5122,7 +5140,6 @@ class CovarianceTrack(RecordedTrack):
         gains[:] = K
         mixing[:] = solve_transposed(K[:, : state.errors] @ rows.T, unit).T
         return zeros(count), dense(normalisers)
-
     def settle(self, is_regular):
         if isinstance(self.state, Diffuse):
             self.record["opening"][1] = where(self.state.is_open(), 1.0, 0.0)
@@ -5135,14 +5152,11 @@ class MeanTrack(RecordedTrack):
         # Those of the decorrelated errors, and of a diffuse start's unknowns.
         self.drifts = [new_vector(spec.space.errors, scheme.blocks) for _ in range(2)]
         self.joined = within_blocks(spec.space.errors, scheme.blocks)
-
     def begin_row(self):
         for drift in self.drifts:
             assign(drift, Entries(drift.shape, {}))
-
     def settle(self, is_regular):
         return self.record["opening"][0] if "opening" in self.record else None
-
     def condition(self, index, e, H, R, z):
         mixing, gains, precisions, normalisers = self.record_of(index)
         x, size, seen = self.state.x, self.space.errors, np.zeros(H.shape, bool)
@@ -5157,9 +5171,7 @@ class MeanTrack(RecordedTrack):
         self.innovations = own
         nis = each(lambda e, precision: e * precision * e, own, precisions)
         return nis, each(lambda _, normaliser: normaliser, own, normalisers)
-
     def add_drifts(self, row, links, pattern):
-        """Add row @ links, of which the first n columns are the state's."""
         n = self.space.errors
         for drift, at in zip(self.drifts, range(n, links.shape[1], n), strict=False):
             for _ in only_if(at == n or self.record["opening"][1] > 0.0):
@@ -5167,7 +5179,6 @@ class MeanTrack(RecordedTrack):
                 assign(drift, combined(operator.add, drift, change))
 
 def row_times(row, matrix, pattern):
-    """row @ matrix. A row that lists its entries meets only those in the pattern."""
     if not isinstance(row, Entries):
         return times(matrix.T, row)
     entries = {(j, i): matrix[i, j] for i, j in np.argwhere(pattern).tolist()}
@@ -5181,7 +5192,6 @@ class RecordedSeries(Series):
 class CovariancePass(RecordedSeries):
     def new_track(self, scheme):
         return CovarianceTrack(self.spec, scheme, covariance_only=True)
-
     def forward(self, track, k):
         super().forward(track, k)
         if isinstance(track.state, ForwardPass):
@@ -5192,7 +5202,6 @@ class MeanPass(RecordedSeries):
         return MeanTrack(self.spec, scheme)
 
 def smooth_means(series, number):
-    """The means of `BackwardPass`. The tape holds each row's x, and then its drifts."""
     track, data = series.begun(), series.data
     x, space, n = track.state.x, track.space, track.space.errors
     drifts = track.drifts[: 1 + ("opening" in data)]
@@ -5221,8 +5230,6 @@ def smooth_means(series, number):
 # --- Kernels: a filter that leaves a converged covariance alone, until a row differs.
 
 class SteadyTrack(MeanTrack):
-    """The means, under the record of one more row of a converged track."""
-
     @compactly()
     def take_over(self, track, row, z):
         spec, form = self.spec, track.scheme.form
@@ -5236,21 +5243,16 @@ class SteadyTrack(MeanTrack):
         probe.update(z, row, lambda outcome: None)
         self.P = self.posterior = copied(probe.covariance())
         assign(self.state.x, track.state.x)
-
     def covariance(self):
         return self.P
-
     def begin_row(self):
         self.P = self.prior
-
     def settle(self, is_regular):
         self.P = self.posterior
 
 class ConvergingSeries(Series):
     convergence = None
-
     def differs(self, k):
-        """Whether row k has a gap, or another step than the row before."""
         z = self.data["z"][k]
         readings = vector(z[j] for j in range(len(z))) if len(z) <= 16 else z
         differs = ~present(total_of(readings))
@@ -5260,16 +5262,13 @@ class ConvergingSeries(Series):
             if "dt" in self.spec.uses.matrices:
                 differs = differs | (row.dt != last.dt)
         return differs
-
     def predicted(self, track, k):
         super().predicted(track, k)
         if self.convergence:
             for _ in self.convergence.count(self.differs(k)):
                 self.convergence.compare(dense(track.covariance()), self.rows - k)
-
     def steady_track(self, scheme):
         return SteadyTrack(self.spec, scheme)
-
     def forward_over(self, track, first, stop):
         if not self.job.converges:
             super().forward_over(track, first, stop)
@@ -5758,7 +5757,7 @@ def steady_state_at(spec, params, dt, u):
 
 def gain_schedule(batch, gain):
     spec = batch.spec
-    n, m = spec.space.errors, len(spec.measurements)
+    n, m = spec.space.errors, spec.reading_space.errors
     if batch.diffuse:
         raise ValueError("a fixed gain never forgets an infinite P0; give a finite one")
     if not isinstance(gain, str):
@@ -5846,7 +5845,10 @@ def filter_scheme(batch, kept):
     spec = batch.spec
     if "schedule" in batch.extra:
         means = {"x", "x_prior", "innovation"}.issuperset(kept)
-        return spec.mean if means and not (spec.gated or spec.flow) else ANY_GAIN
+        return (
+            spec.mean
+            if means and not (spec.gated or spec.flow or spec.bounds)
+            else ANY_GAIN)
     merged = len(spec.groups) < len(spec.sensors)
     if "nis" in kept and merged and not spec.filter.usual.form.sequential:
         return ANY_GAIN  # the form cannot tell merged sensors apart
@@ -5894,7 +5896,6 @@ def smoothed(batch, lag, keep, threads):
 # --- Kernels: drawing true states and readings from standard normal numbers.
 
 def simulate_task(series, number):
-    """Row k of `normals` drives row k, and one more row draws the start."""
     spec, data, track = series.spec, series.data, Track(series.spec, series.scheme)
     x, space = track.state.x, spec.space
     n, m = space.errors, len(spec.measurements)
@@ -5911,7 +5912,7 @@ def simulate_task(series, number):
             series.note_rough(track, k)
         space.normalise(x)
         for group in (g for g in spec.groups if not g.continuous):
-            own = normals[n + m + group.first : n + m + group.stop]
+            own = normals[n + m + group.rows.start : n + m + group.rows.stop]
             z[group.first : group.stop] = drawn_reading(track, group, row, own)
         spec.reading_space.normalise(z)
         data["x"][k], data["expected"][k] = x, z
@@ -6074,7 +6075,9 @@ class Shortcut:
 def has_shortcut(batch, kept):
     spec = batch.spec
     is_special = spec.substeps or spec.noise_inputs or spec.flow or "rejected" in kept
-    return batch.clock.size == 4 and "t" not in spec.uses.model and not is_special
+    turns = spec.rotations or spec.turned_readings or spec.input_space
+    is_timed = batch.clock.size != 4 or "t" in spec.uses.model
+    return not (is_special or turns or is_timed)
 
 
 # --- API: the public functions that take readings.
@@ -6184,16 +6187,12 @@ class SeriesFunctions(ModelFunctions):
 PLAIN = frozenset([float, np.float64])
 
 class Compiled:
-    """An attribute that other libraries let one change, and that is fixed here."""
-
     def __set_name__(self, _, name):
         self.name = name
-
     def __get__(self, live, _=None):
         if live is None or self.name not in vars(live):
             raise AttributeError(f"{self.name} is compiled into the filter")
         return vars(live)[self.name]
-
     def __set__(self, live, value):
         vars(live)[self.name] = value
         warnings.warn(
@@ -6218,7 +6217,6 @@ def components_of(spec, sensor):
     return slice(*spec.sensors[sensor])
 
 def as_vector(value, names, name):
-    """One row: a vector, a column, a lone number, or values by name."""
     numbers = (value,) if type(value) in PLAIN else value
     listed = type(numbers) in (list, tuple) and len(numbers) == len(names)
     if listed and PLAIN.issuperset(map(type, numbers)):
@@ -6234,8 +6232,28 @@ def as_vector(value, names, name):
         return array.reshape(-1)
     return as_rows(array, names, name, ())
 
+def named_inputs(spec, u):
+    given = spread_out(u, spec.inputs, "u") if isinstance(u, Mapping) else None
+    if given is None or given.keys() >= set(spec.inputs):
+        return None
+    for name in given:
+        refuse_unknown(name, spec.inputs, "u")
+    return {
+        name: as_floats(value, f"u[{name!r}]").copy() for name, value in given.items()}
+
+def as_inputs(spec, u):
+    named = named_inputs(spec, u)
+    return as_vector(u, spec.inputs, "u") if named is None else named
+
+def set_inputs(spec, memory, u):
+    held = memory[..., layout(spec).u : layout(spec).dt]
+    for name, value in u.items() if isinstance(u, dict) else ():
+        shaped(value, f"u[{name!r}]", (), held.shape[:-1])
+        held[..., spec.inputs.index(name)] = value
+    if not isinstance(u, dict):
+        held[:] = u
+
 def as_reading(spec, z, sensor):
-    """All components, with NaN for those that were not given."""
     if sensor is None and z is not None:
         return as_vector(z, spec.measurements, "z")
     part, reading = components_of(spec, sensor), no_reading(spec).copy()
@@ -6257,7 +6275,6 @@ def as_step(spec, dt, *shapes):
     return steps if steps.ndim else float(steps)
 
 def check_live(spec, u, z, action):
-    """Refuse inputs that are used but unknown, and lone continuous readings."""
     if spec.inputs and not math.isfinite(sum(u.ravel().tolist())):
         used = set(spec.motion_inputs if action & PREDICT else ())
         unknown = ~np.isfinite(u).reshape(-1, u.shape[-1])
@@ -6271,7 +6288,6 @@ def check_live(spec, u, z, action):
                     f"input {spec.inputs[i]!r} is needed; pass a finite one in u")
 
 def without_doubts(spec, status, z):
-    """Warns of those that the status holds."""
     return status % ROUGH
 
 def live_failure(spec, status, memory, z, dt, action, of=""):
@@ -6309,7 +6325,6 @@ def empty_estimates(spec, count):
     return x, np.empty((count, 1, errors, errors), spec.dtype)
 
 def with_states(spec, scheme, rows, x, P):
-    """New rows, with this x and P after what the given rows hold before theirs."""
     head = layout(spec).state
     memory = np.zeros((len(rows), head + state_size(spec, scheme)))
     memory[:, :head] = rows[:, :head]
@@ -6358,7 +6373,6 @@ def check_signature(spec, stored):
                 f"{spec.name} now has {value}; load it with the module that made it")
 
 def exported(spec, scheme, memory):
-    """One row of memory as named, whole matrices."""
     at = layout(spec)
     with running_on(NumpyMachine()):
         track = recalled(spec, scheme, memory)
@@ -6368,10 +6382,11 @@ def exported(spec, scheme, memory):
         "u": memory[at.u : at.dt].copy(),
         "counters": memory[at.dt : at.distance].tolist(),
         "coupling": arrays_of(track.coupling) if track.coupling else {},
+        "likelihood": memory[at.deviance : at.kept].tolist(),
+        "rejections": [*track.gating.counts.listed().values()] if spec.patient else [],
         "belief": state, "P": estimates_in(spec, scheme, memory[None])[1][0]}
 
 def scheme_of(spec, rows):
-    """A scheme that can hold all these exported rows."""
     schemes = live_schemes(spec, any("drift" in row["belief"] for row in rows))
     if any({"flat", "A"} & row["belief"].keys() for row in rows):
         return diffuse_scheme(schemes)
@@ -6381,7 +6396,6 @@ def scheme_of(spec, rows):
     return finite_scheme(schemes, np.reshape(spans, (-1, n, n)))
 
 def with_unknowns_apart(old):
-    """A diffuse state as release 0.1.0 stored it: U' diag(d + kappa flat) U."""
     n, flat = len(old["d"]), (old["flat"] > 0) * 1.0
     U = np.hstack([old["U"], old["U"][:, n:]])  # a link leads to both s and b
     new = {"x": old["x"], "d": old["d"], "unknown": flat, "unseen": flat}
@@ -6397,11 +6411,12 @@ def imported(spec, scheme, row):
     memory = np.concatenate([at.blank, np.zeros(state_size(spec, scheme))])
     memory[: at.u] = [row["params"].get(name, v) for name, v in spec.params.items()]
     memory[at.u : at.dt], memory[at.dt : at.distance] = row["u"], row["counters"]
+    memory[at.deviance : at.kept] = row.get("likelihood", (0.0, 1.0))
     with running_on(NumpyMachine()):
         track = Track(spec, scheme)
         if track.coupling and row["coupling"]:
             vars(track.coupling).update(row["coupling"])
-            pack([track.coupling], memory[at.kept :])
+        pack(track.carried, memory[at.kept :])
         arrays, belief = arrays_of(track.state), row["belief"]
         if "flat" in belief:
             belief = arrays | with_unknowns_apart(belief)
@@ -6560,8 +6575,10 @@ class BaseBank(Live):
         if len(places):
             memory, steps = self._memory[places], np.zeros(len(places)) + dt
             if u is not None:
-                memory[:, at.u : at.dt] = as_rows(
-                    u, spec.inputs, "u", (), (len(places),), dtype=spec.dtype)
+                named, shapes = named_inputs(spec, u), ((), (len(places),))
+                given = (
+                    as_rows(u, spec.inputs, "u", *shapes) if named is None else named)
+                set_inputs(spec, memory, given)
             check_live(spec, memory[:, at.u : at.dt], z, action)
             run_live(act_on_each, spec, self._scheme, memory, z, steps, action, status)
             for i in np.flatnonzero(status % ROUGH > USED)[:1]:
@@ -6599,8 +6616,6 @@ class BaseBank(Live):
 MOST_REMEMBERED = 1_000_000
 
 class Snapshot(NamedTuple):
-    """All of a `Filter` that a step changes."""
-
     scheme: object
     memory: object
     past: object  # the rows that a lag keeps
@@ -6619,13 +6634,9 @@ class History:
         self.seconds = seconds
         self.entries = collections.deque()
         self.origin = None  # 0.0, or the first datetime64; None before any reading
-
     def forget(self):
-        """The filter was changed in some way that a replay would undo."""
         self.entries.clear()
-
     def seconds_at(self, t):
-        """The origin, and the time since then."""
         if type(t) is float and type(self.origin) is float and math.isfinite(t):
             return 0.0, t
         moment = shaped(as_times(t, "t"), "t", ())
@@ -6638,7 +6649,6 @@ class History:
             raise ValueError(
                 f"t must be of the same kind as the first one, but is {t!r}")
         return origin, float(as_seconds(moment - origin if is_date else moment, "t"))
-
     def insert(self, live, t, z, u):
         origin, time = self.seconds_at(t)
         new = Observed(time, int(np.isnan(z).argmin()) if self.seconds else 0, z, u)
@@ -6677,23 +6687,19 @@ class History:
         while self.entries and self.entries[0].time < live._now() - self.seconds:
             self.entries.popleft()
         return outcomes[0]
-
     def check_lateness(self, time, now, refused):
         if refused:
             raise ValueError(
                 f"t is {now - time:g} s before the filter's time, further back than it "
                 f"remembers (history={self.seconds:g}); make the Filter with a longer "
                 "history, and feed it through observe alone")
-
     def copy(self):
         twin = copy.copy(self)
         twin.entries = self.entries.copy()
         return twin
-
     def exported(self, export):
         entries = [e._replace(before=export(e.before))._asdict() for e in self.entries]
         return {"seconds": self.seconds, "origin": self.origin, "entries": entries}
-
     @classmethod
     def imported(cls, stored, restore):
         history = cls(stored["seconds"])
@@ -6704,6 +6710,35 @@ class History:
         return history
 
 
+# --- Live: a filter's last update, which is run again when its results are asked for.
+
+class Update(NamedTuple):
+    scheme: object
+    row: object  # as it was before
+    call: object  # the action, the step and the readings
+
+def last_update(spec, scheme, memory):
+    size = row_size(spec, scheme)
+    own = Update(scheme, memory[size : 2 * size].copy(), memory[2 * size :].copy())
+    return own if own.call[0] else None
+
+def results_of(spec, update):
+    (scheme, memory, call), at = update, layout(spec)
+    if not scheme.form.sequential:  # it cannot tell merged sensors apart
+        x, P = estimates_in(spec, scheme, memory[None])
+        scheme, memory = ANY_GAIN, with_states(spec, ANY_GAIN, memory[None], x, P)[0]
+    with running_on(NumpyMachine()):
+        row = row_in(spec, memory, call[1], moves := int(call[0]) & PREDICT)
+    given = {"z": call[2:], "u": memory[at.u : at.dt], "params": memory[: at.u]}
+    arrays = {name: a.astype(spec.dtype)[None, None] for name, a in given.items()}
+    arrays["clock"] = np.array([[[row.dt, row.start, row.time, moves]]], float)
+    arrays |= {"memory": memory[None, None], "failed_at": np.zeros((1, 1, 1))}
+    results = new_results(spec, ("innovation", "innovation_cov", "gain", "nis"), 1, 1)
+    job = Job(spec, replay, scheme, (*arrays, *results), True)
+    Launch(job, (*arrays.values(), *results.values()), 1, 1, Extent(), 1)()
+    return {name: array[0, 0] for name, array in results.items()}
+
+
 # --- Live: the filter that takes readings as they come.
 
 ARRAY, FLOAT64, BOTH = np.ndarray, np.dtype(np.float64), PREDICT | UPDATE
@@ -6711,12 +6746,16 @@ ARRAY, FLOAT64, BOTH = np.ndarray, np.dtype(np.float64), PREDICT | UPDATE
 class BaseFilter(Live):
     """A filter that takes readings as they come. After an error it is as it was before.
 
+    `innovation`, `innovation_cov`, `gain` and `nis` are those of the last update, as in
+    a row of an `Estimate`, or None before the first.
+
     Args:
         x0, P0, params: As for `filter`.
         lag: Keep this many steps, so that `lagged` gives a smoothed estimate.
         history: How many seconds late a reading may come to `observe`.
     """
 
+    _earlier = None  # the last update, if another scheme made it
 
     def __init__(self, x0=None, P0=None, params=None, *, lag=0, history=0.0):
         spec = self._spec
@@ -6730,6 +6769,7 @@ class BaseFilter(Live):
         self._restart(blank_rows(spec, values)[0], x, P)
 
     def _restart(self, memory, x, P):
+        self._earlier = self._last() if "_memory" in vars(self) else None
         scheme = scheme_for(live_schemes(self._spec, self._lag > 0), P)
         memory = with_states(self._spec, scheme, memory[None], x, P)[0]
         self._resume(Snapshot(scheme, memory, (), False))
@@ -6744,10 +6784,16 @@ class BaseFilter(Live):
             spec = self._spec = for_noise(spec, memory)
         self._kernel = live_kernel(
             act_on_one, spec, scheme, (memory, no_reading(spec), 0.0, 0))
-        self._scheme, self._memory = scheme, memory.copy()
+        self._scheme, size = scheme, 2 * row_size(spec, scheme) + 2
+        self._memory = np.zeros(size + len(spec.measurements))
+        self._memory[: len(memory)] = memory
         self._past, self._has_row = past, has_row
         simple = not (
-            self._lag or self._history.seconds or spec.inputs or scheme.form.diffuse)
+            self._lag
+            or self._history.seconds
+            or spec.inputs
+            or scheme.form.diffuse
+            or spec.turned_readings)
         timeless = "dt" not in spec.uses.model
         self._plain_step = (spec.dt or (1.0 if timeless else None)) if simple else None
 
@@ -6783,9 +6829,33 @@ class BaseFilter(Live):
         if len(self._past) < self._lag:
             return None
         rows, (x, P) = (
-            np.array([*self._past, self._memory]), empty_estimates(self._spec, 1),)
+            np.array(
+                [
+                    m[: row_size(self._spec, self._scheme)]
+                    for m in (*self._past, self._memory)]
+            ),
+            empty_estimates(self._spec, 1),)
         run_live(smooth_earliest, self._spec, self._scheme, rows, x, P)
         return self._estimate(x=x[0, 0], P=P[0, 0])
+
+    def _last(self):
+        return last_update(self._spec, self._scheme, self._memory) or self._earlier
+
+    def _result(self, name):
+        last = None if self._spec.flow else self._last()
+        return last and read_only(results_of(self._spec, last)[name])
+
+    innovation = property(lambda self: self._result("innovation"))
+    innovation_cov = property(lambda self: self._result("innovation_cov"))
+    gain = property(lambda self: self._result("gain"))
+    nis = property(lambda self: self._result("nis"))
+
+    @property
+    def loglik(self):
+        """The log-likelihood of all the readings so far."""
+        at = layout(self._spec)
+        total = self._memory[at.deviance] + np.log(self._memory[at.product])
+        return None if self._spec.flow else 0.0 - 0.5 * float(total)
 
     def predict(self, u=None, dt=None):
         """Take one step with no reading."""
@@ -6836,7 +6906,7 @@ class BaseFilter(Live):
         """
         spec = self._spec
         require_inputs(spec, u, False)
-        inputs = None if u is None else as_vector(u, spec.inputs, "u").copy()
+        inputs = None if u is None else as_inputs(spec, u).copy()
         return self._history.insert(self, t, as_reading(spec, z, sensor).copy(), inputs)
 
     def _now(self):
@@ -6858,7 +6928,7 @@ class BaseFilter(Live):
         if u is not None or (self._lag and action & PREDICT):
             memory = memory.copy()
         if u is not None:
-            memory[at.u : at.dt] = as_vector(u, spec.inputs, "u")
+            set_inputs(spec, memory, as_inputs(spec, u))
         check_live(spec, memory[at.u : at.dt], z, action)
         status = self._kernel((memory, z, dt, action))
         if status < 0 or FAILED <= status < ROUGH:
@@ -6867,20 +6937,22 @@ class BaseFilter(Live):
             self._past = (*self._past, self._memory)[-self._lag :]
         self._memory, self._has_row = memory, self._has_row or not action & TRY
         opening = self._scheme is spec.filter.diffuse and not action & TRY
-        if opening and not memory[IS_OPEN - len(PROGRESS)]:  # the last array
+        if (
+            opening
+            and not memory[row_size(spec, self._scheme) - len(PROGRESS) + IS_OPEN]):
             self._restart(memory, self.x, self.P[None])
         return without_doubts(spec, status, z) == USED
 
     def __getstate__(self):
         def export(state):
             scheme, memory, past, has_row = state
-            return {
-                "rows": [exported(self._spec, scheme, m) for m in (*past, memory)],
-                "has_row": has_row}
+            rows = [exported(self._spec, scheme, m) for m in (*past, memory)]
+            return {"rows": rows, "has_row": has_row}
 
-        history = self._history.exported(export)
+        history, last = self._history.exported(export), self._last()
         return signature(self._spec) | {
-            "lag": self._lag, "now": export(self._state()), "history": history}
+            "lag": self._lag, "now": export(self._state()), "history": history,
+            "last": last and (exported(self._spec, last.scheme, last.row), last.call)}
 
     def __setstate__(self, stored):
         spec = self._spec
@@ -6894,6 +6966,10 @@ class BaseFilter(Live):
         self._lag, self._history = (
             stored["lag"], History.imported(stored["history"], restore),)
         self._resume(restore(stored["now"]))
+        if stored.get("last"):
+            row, call = stored["last"]
+            scheme = scheme_of(spec, [row])
+            self._earlier = Update(scheme, imported(spec, scheme, row), call)
 
     def __copy__(self):
         twin = object.__new__(type(self))
@@ -6947,7 +7023,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("8f4ab77e9af2421d")
+MODEL = specification("160f8fcacc934fb9")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

@@ -61,7 +61,7 @@ class Manifold:
 
 
 def filtered(space, step, noise, sensors, x, P, z):
-    """`step(x, k)` and each `h(x, k)` take rows of points; sensors are (h, image, R)."""
+    """`step(x, k)` and `h(x, k)` take rows of points; a sensor is (h, image, R)."""
     rows, loglik = [], 0.0
     for k, readings in enumerate(z):
         F = space.slope(lambda x, k=k: step(x, k), x, space)

@@ -82,7 +82,10 @@ def test_check_passes_the_ins_and_flags_a_gyro_that_is_ten_times_noisier(tmp_pat
     assert not command("init", tmp_path, "--template", "ins").error
     model = tmp_path / "model.py"
     assert not command("check", model, "--runs", 200).error
-    wrong = command("check", model, "--runs", 200, "--true", "gyro_var=1e-3", "--json")
+    assert command("check", model, "--true", "gyro_var=1e-3").error == 1
+    # The readings can tell which noise it is once gravity has had time to show a tilt.
+    options = "--runs", 100, "--rows", 400, "--input", "acc_z=-9.81", "--json"
+    wrong = command("check", model, "--true", "gyro_var=1e-3", *options)
     report = json.loads(wrong.out)
     assert wrong.error == 1 and list(report["scales"]) == ["input_noise of 'gyro'"]
     assert 5 < report["scales"]["input_noise of 'gyro'"] < 20

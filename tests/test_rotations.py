@@ -371,8 +371,15 @@ def test_derive_gives_the_filters_numbers():
     values |= dict(zip(found.P_previous, sp.eye(3), strict=True))
     values = {symbol: sp.Float(value) for symbol, value in values.items()}
     expected = load(model).filter([0.2], u=[[1, 2, -1]], x0=x0)
+
+    @functools.cache
+    def at_values(term):
+        """`xreplace` would visit a shared part each time that it is used."""
+        parts = [at_values(part) for part in term.args]
+        return term.func(*parts).doit(deep=False) if parts else values.get(term, term)
+
     for name in "xP":
-        numbers = np.array(getattr(found, name).xreplace(values).doit().tolist(), float)
+        numbers = np.array(at_values(getattr(found, name)).doit().tolist(), float)
         np.testing.assert_allclose(
             numbers.squeeze(), getattr(expected, name)[0], atol=1e-12
         )

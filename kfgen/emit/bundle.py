@@ -17,7 +17,9 @@ from kfgen.emit.trimming import without_branches, without_docstrings, without_ty
 PACKAGE = Path(__file__).parent.parent
 FOLDERS = ("machines", "algorithms", "runtime")
 # These say nothing of filters, so they are copied tightly, with no docstrings.
-PLUMBING = re.compile(r"kfgen\.(machines|runtime\.host\.(?!results))")
+PLUMBING = re.compile(
+    r"kfgen\.(machines|runtime\.(host\.(?!results)|kernels|live\.(?!bank|filter)))"
+)
 # Users call the methods of these, so all that are public must stay.
 PUBLIC_CLASSES = ("BaseBank", "BaseEstimate", "BaseFilter")
 

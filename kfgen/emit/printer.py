@@ -35,18 +35,15 @@ def print_routine(routine: Routine) -> str:
     return _Printer(routine).text()
 
 
-def tables_in(routines: Iterable[Routine]) -> dict[str, Lookup]:
-    """A column of each, by the table's name."""
-    kinds = (node.kind for r in routines for node in reachable(r.roots()))
-    return {kind.rpartition("_")[0]: kind for kind in kinds if isinstance(kind, Lookup)}
-
-
 def print_tables(routines: Iterable[Routine]) -> Iterator[str]:
-    for name, table in tables_in(routines).items():
+    """Statements for a function that runs once the runtime has been defined."""
+    kinds = (node.kind for r in routines for node in reachable(r.roots()))
+    tables = {k.rpartition("_")[0]: k for k in kinds if isinstance(k, Lookup)}
+    for name, table in tables.items():
         points = (tuple(column.tolist()) for column in (table.xs, table.ys))
-        yield block(
-            f"{name}_x, {name}_y, {name}_slope = ", Call("lookups", name, *points)
-        )
+        columns = f"{name}_x, {name}_y, {name}_slope"
+        yield f"global {columns}"
+        yield block(f"{columns} = ", Call("lookups", name, *points), ROOM)
 
 
 class _Printer:

@@ -98,7 +98,8 @@ def model_part(
 ) -> ModelPart:
     unrolled = (*program.filter.routines.values(), *program.smoother.routines.values())
     functions = map(print_routine, (*program.own, *unrolled))
-    equations = "\n\n\n".join([*print_tables(program.own), *functions])
+    equations = "\n\n\n".join(functions)
+    tables = "\n".join(print_tables(program.own))
     call, lacks = describe(model, structure, program, form, dtype)
     constants = {
         "STATES": tuple(symbol.name for symbol in model.states),
@@ -117,11 +118,12 @@ def model_part(
         .render(
             constants=[block(f"{key} = ", value) for key, value in constants.items()],
             equations=equations,
+            tables=tables,
             description=block("return ", call, WIDTH - len(INDENT)),
         )
     )
     overview = _overview(model, structure, program, names)
-    needs = frozenset(names_in(equations) | names_used(call))
+    needs = frozenset(names_in(equations + tables) | names_used(call))
     return ModelPart(overview, text.rstrip(), needs, lacks)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from kfgen.machines.contract import machine
 from kfgen.machines.eager import NumpyMachine
+from kfgen.machines.llvm.values import from_lanes
 
 
 class Lookup(str):
@@ -47,9 +48,8 @@ class Lookup(str):
                 else self.at(x, running.dtype)
             )
         lanes = running.split(running.number(x), running.lanes)
-        return machine().number(
-            running.joined([self.searched(running, v) for v in lanes])
-        )
+        found = [self.searched(running, lane) for lane in lanes]
+        return machine().number(from_lanes(found) if found[1:] else found[0])
 
     def searched(self, running: Any, x: Any) -> Any:
         """By halves, with no branch. Plain loads let LLVM share the search."""

@@ -57,7 +57,7 @@ class Group(NamedTuple):
     iterations: int = 1
     continuous: bool = False
     patience: int = 0
-    skipped: int = 0  # earlier rotations, which each have one row fewer than components
+    skipped: int = 0  # earlier rotations, which have four components in three rows
 
     @property
     def rows(self) -> slice:

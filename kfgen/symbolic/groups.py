@@ -42,10 +42,13 @@ def group_sensors(system: System, form: str) -> tuple[SensorGroup, ...]:
         )
         nonlinear = symbols_in(observation.H, observation.R) & set(system.x)
         # Each sensor's correction is folded into a rotation or a bound by itself.
-        special = special or sensor._rotations or model._rotations or model._bounds
+        folded = sensor._rotations or model._rotations or model._bounds
         diagonal = is_diagonal(observation.R)
         return (
-            merges and diagonal and not (special or nonlinear) and observation.S is None
+            merges
+            and diagonal
+            and not (special or folded or nonlinear)
+            and observation.S is None
         )
 
     groups = []

@@ -130,10 +130,8 @@ def linearise(model: Model, *, mend: bool = False) -> System:
 
     continuous = model.derivative is not None
     motion = model.derivative if continuous else model.transition
-    image, (f, J) = (
-        Space(len(motion)) if continuous else space,
-        with_jacobian(motion, states),
-    )
+    f, J = with_jacobian(motion, states)
+    image = Space(len(f)) if continuous else space
     G, Q = internal(model.G), internal(model.Q)
     if noisy:
         B = of_errors(with_jacobian(motion, inputs)[1], image, f, True)[:, noisy]

@@ -173,6 +173,8 @@ class Diffuse(SquareRoot, Unknowns):
                 innovation, (gain, *terms) = self.take(H[j], r[j], at_x)
                 correction += gain * at_x
                 components.record(j, True, innovation, *terms)
+        if self.space.rotations:  # turns do not add, so the mean must move in one go
+            correction += self.recentred()
 
     @compactly()
     def update_scalar(self, h: Array, r: Scalar, seen: Condition) -> ScalarUpdate:

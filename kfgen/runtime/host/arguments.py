@@ -62,7 +62,7 @@ def in_order(value: Any, names: Sequence[str]) -> Any:
 
 def spread_out(table: Mapping, names: Sequence[str], name: str) -> dict:
     """By text. A vector or a rotation, or its name, stands for its parts."""
-    columns = {}
+    columns: dict = {}
     for key, value in table.items():
         parts = getattr(
             key,

@@ -85,7 +85,6 @@ def has_shortcut(batch: Batch, kept: frozenset[str]) -> bool:
     """Not if the checks or the results need more than a `Shortcut` does."""
     spec = batch.spec
     is_special = spec.substeps or spec.noise_inputs or spec.flow or "rejected" in kept
-    is_special = (
-        is_special or spec.rotations or spec.turned_readings or spec.input_space
-    )
-    return batch.clock.size == 4 and "t" not in spec.uses.model and not is_special
+    turns = spec.rotations or spec.turned_readings or spec.input_space
+    is_timed = batch.clock.size != 4 or "t" in spec.uses.model
+    return not (is_special or turns or is_timed)

@@ -258,7 +258,8 @@ class Track:
                 spec.reading_space.marks(readings_of(spec, z, continuous=False))
             )
             state.load(covariance_under_gain(state.P, dense(K), H, R, sampled))
-        before = snapshot(state.x)
+        if spec.rotations:
+            before = snapshot(state.x)
         assign(state.x, self.space.retract(state.x, correction))
         if spec.rotations:
             self.reset(before)

@@ -92,8 +92,8 @@ def state_problem(model: Model) -> Problem:
 
     G, Q = None if system.G is None else declared(system.G), declared(system.Q)
     if system.ode and system.input_noises:  # which are not densities
-        own = slice(model.Q.rows)
-        G, Q = declared(system.G)[:, own], Q[own, own]
+        size = model.Q.rows
+        G, Q = declared(system.G)[:, :size], Q[:size, :size]
 
     def stacked(parts: list[Observation]) -> Readings | None:
         if not parts:
