@@ -2618,6 +2618,18 @@ class Standard(Form):
         half = named("PF", machine().symmetric_times(self.P, F.T))
         machine().symmetric_product(F, half, Q, into=self.P)
 
+    def reset(self, J):
+        """J is the identity but for a block of three at each rotation."""
+        for earlier, place in enumerate(self.space.rotations):
+            own = range(place - earlier, place - earlier + 3)
+            rows = {i: summed(J[i, k] * self.P[k] for k in own) for i in own}
+            pairs = [(i, j) for i in own for j in own if i <= j]
+            corner = [summed(rows[i][k] * J[j, k] for k in own) for i, j in pairs]
+            for i in own:
+                self.P[i] = self.P[:, i] = rows[i]
+            for (i, j), value in zip(pairs, corner, strict=True):
+                self.P[i, j] = self.P[j, i] = value
+
     def update_sequentially(self, components, correction):
         """Several components at once, where the machine and the numbers allow."""
         count = len(components.z)
@@ -7023,7 +7035,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("160f8fcacc934fb9")
+MODEL = specification("d2c3c44b7c9f8501")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

@@ -16,7 +16,7 @@ from benchmarks.settings import Size
 Array = np.ndarray
 
 
-class _Sensor:
+class Sensor:
     def __init__(self, R: Array) -> None:
         self.R = R
         self.innovations: list[Array] = []
@@ -40,7 +40,7 @@ class _Sensor:
 
 def _linear(problem: Problem, readings: list[Array | None]) -> Answer:
     F, H, Q, R = problem.linear()
-    x, P, sensor, transposed = problem.x0, problem.P0, _Sensor(R), F.T.copy()
+    x, P, sensor, transposed = problem.x0, problem.P0, Sensor(R), F.T.copy()
     means, covariances = (np.empty((len(readings), *a.shape)) for a in (x, P))
     for k, z in enumerate(readings):
         x, P = F.dot(x), F.dot(P).dot(transposed) + Q
@@ -52,7 +52,7 @@ def _linear(problem: Problem, readings: list[Array | None]) -> Answer:
 
 def _extended(problem: Problem, readings: list[Array | None]) -> Answer:
     x, P = problem.x0, problem.P0
-    lidar, radar = _Sensor(turning.LIDAR_R), _Sensor(turning.RADAR_R)
+    lidar, radar = Sensor(turning.LIDAR_R), Sensor(turning.RADAR_R)
     means, covariances = (np.empty((len(readings), *a.shape)) for a in (x, P))
     for k, z in enumerate(readings):
         x, F, root = turning.move(x)

@@ -25,7 +25,7 @@ from benchmarks.peers.numba_filter import {function}
 {function}(*numpy.load("arrays.npz").values())
 """
 FIRST_RESULT = """
-import kfgen, numpy
+import importlib, kfgen, numpy
 from benchmarks import models, time_series
 model = {model}
 z = numpy.random.default_rng(0).normal(size=(144, len(model.sensors[0].measures)))
@@ -37,6 +37,10 @@ REAL_MODELS = {
     "49 seasons, smooth": (
         "time_series.trend(49).model",
         "kfgen.load(model).smooth(z)",
+    ),
+    "ins16, filter": (
+        "importlib.import_module('examples.ins').ins",
+        "kfgen.load(model).filter(z, u=numpy.ones((144, 6)))",
     ),
     "32 ranges, filter": ("models.ranges()", "kfgen.load(model).filter(z + 50)"),
 }

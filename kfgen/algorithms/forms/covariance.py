@@ -6,6 +6,7 @@ from kfgen.algorithms.forms.base import Components, Form, ScalarUpdate
 from kfgen.algorithms.innovations import Innovations
 from kfgen.algorithms.spaces import Space
 from kfgen.machines.contract import machine
+from kfgen.machines.functions import summed
 from kfgen.machines.ops import (
     in_groups,
     named,
@@ -41,6 +42,18 @@ class Standard(Form):
     def predict(self, F: Array, Q: Array) -> None:
         half = named("PF", machine().symmetric_times(self.P, F.T))
         machine().symmetric_product(F, half, Q, into=self.P)
+
+    def reset(self, J: Array) -> None:
+        """J is the identity but for a block of three at each rotation."""
+        for earlier, place in enumerate(self.space.rotations):
+            own = range(place - earlier, place - earlier + 3)
+            rows: dict = {i: summed(J[i, k] * self.P[k] for k in own) for i in own}
+            pairs = [(i, j) for i in own for j in own if i <= j]
+            corner = [summed(rows[i][k] * J[j, k] for k in own) for i, j in pairs]
+            for i in own:
+                self.P[i] = self.P[:, i] = rows[i]
+            for (i, j), value in zip(pairs, corner, strict=True):
+                self.P[i, j] = self.P[j, i] = value
 
     def update_sequentially(self, components: Components, correction: Array) -> None:
         """Several components at once, where the machine and the numbers allow."""
