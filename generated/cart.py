@@ -506,6 +506,8 @@ def running_on(chosen):
 
 # --- Machines: the one that computes at once, with numpy.
 
+below_diagonal = functools.cache(functools.partial(np.tri, k=-1, dtype=bool))
+
 class Box:
     def __init__(self, value):
         self.value = value
@@ -540,8 +542,7 @@ class NumpyMachine(Machine):
         while condition():
             yield
     def mirror(self, matrix):
-        lower = np.tril_indices(len(matrix), -1)
-        matrix[lower] = matrix.T[lower]
+        np.copyto(matrix, matrix.T, where=below_diagonal(len(matrix)))
 
 
 # --- Machines: the operations that algorithms are written in, on the running machine.
@@ -1966,10 +1967,6 @@ class Form:
     def predict(self, F, Q):
         """P = F P F' + Q."""
 
-    def reset(self, J):
-        """The error has become J times what it was."""
-        self.predict(J, machine().table(np.zeros(J.shape)))
-
     def update(self, e, H, R, z):
         """Condition on the innovation e of the components present in z.
 
@@ -2697,18 +2694,6 @@ class Standard(Form):
     def predict(self, F, Q):
         half = named("PF", machine().symmetric_times(self.P, F.T))
         machine().symmetric_product(F, half, Q, into=self.P)
-
-    def reset(self, J):
-        """J is the identity but for a block of three at each rotation."""
-        for earlier, place in enumerate(self.space.rotations):
-            own = range(place - earlier, place - earlier + 3)
-            rows = {i: summed(J[i, k] * self.P[k] for k in own) for i in own}
-            pairs = [(i, j) for i in own for j in own if i <= j]
-            corner = [summed(rows[i][k] * J[j, k] for k in own) for i, j in pairs]
-            for i in own:
-                self.P[i] = self.P[:, i] = rows[i]
-            for (i, j), value in zip(pairs, corner, strict=True):
-                self.P[i, j] = self.P[j, i] = value
 
     def update_sequentially(self, components, correction):
         """Several components at once, where the machine and the numbers allow."""
@@ -3588,12 +3573,6 @@ class Track:
         if self.covariance_only:
             assign(state.x, Entries(state.x.shape, {}))
         self.space.normalise(state.x)
-
-    def reset(self, before):
-        """From now on the errors are about the x that an update has left."""
-        space = self.space
-        if type(self.state) is not Form:
-            self.run(self.state.reset, space.reset(space.local(self.state.x, before)))
 
     def part(self, z, group):
         if self.scheme.blocks is None:
@@ -6861,7 +6840,7 @@ class BaseFilter(Live):
         self._restart(blank_rows(spec, values)[0], x, P)
 
     def _restart(self, memory, x, P):
-        self._earlier = self._last() if "_memory" in vars(self) else None
+        self._earlier = self._last() if hasattr(self, "_memory") else None
         scheme = scheme_for(live_schemes(self._spec, self._lag > 0), P)
         memory = with_states(self._spec, scheme, memory[None], x, P)[0]
         self._resume(Snapshot(scheme, memory, (), False))
@@ -6872,7 +6851,8 @@ class BaseFilter(Live):
     def _resume(self, state):
         spec = self._spec
         scheme, memory, past, has_row = state
-        if spec.may_be_exact and "_spec" not in vars(self):
+        # Not by `vars(self)`, after which Python is slower to find every attribute.
+        if spec.may_be_exact and spec is type(self)._spec:
             spec = self._spec = for_noise(spec, memory)
         self._kernel = live_kernel(
             act_on_one, spec, scheme, (memory, no_reading(spec), 0.0, 0))
@@ -6965,20 +6945,20 @@ class BaseFilter(Live):
 
     def step(self, z, u=None, dt=None):
         """Predict and update. Returns whether any reading was used."""
-        spec = self._spec
         step = self._plain_step
         if step and u is None and dt is None:
             # The kernel checks the length and the values. On a fault it changes
             # nothing, and the long way round says what is wrong.
             if not (type(z) is ARRAY and z.dtype is FLOAT64 and z.strides == (8,)):
-                z = as_reading(spec, z, None)
+                z = as_reading(self._spec, z, None)
             status = self._kernel((self._memory, z, step, BOTH))
             if status == USED:
                 return True
             if status == UNUSED:
                 return False
             if status >= ROUGH:
-                return without_doubts(spec, status, z) == USED
+                return without_doubts(self._spec, status, z) == USED
+        spec = self._spec
         used = self._act(BOTH, as_reading(spec, z, None), u, float(as_step(spec, dt)))
         self._history.forget()
         return used
@@ -7115,7 +7095,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("44eaae96d15e0773")
+MODEL = specification("87a7898575bfd989")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

@@ -56,9 +56,10 @@ def test_no_stage_imports_a_later_one():
     pairs = [(m, other) for m in MODULES for other in imported_by(m)]
     assert ("kfgen.building", "kfgen.compiler") in pairs
     assert [pair for pair in pairs if rank(pair[0]) < rank(pair[1])] == []
-    # A model needs only the names of the forms, and the test of a covariance.
+    # A model needs the names of the forms and where its states lie, but no filter.
     borrowed = {b for a, b in pairs if within(a, "model") and within(b, "algorithms")}
-    assert borrowed == {"kfgen.algorithms.validity", "kfgen.algorithms.forms.table"}
+    needed = "validity", "forms.table", "spaces", "attitudes", "rotations", "bounds"
+    assert borrowed == {f"kfgen.algorithms.{name}" for name in needed}
     copied = {b for a, b in pairs if within(a, *FOLDERS)}
     assert [module for module in copied if not within(module, *FOLDERS)] == []
 

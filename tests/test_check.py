@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 
 import kfgen
 from kfgen import Model, Sensor
+from kfgen.algorithms.spaces import Space
 from kfgen.cli import app
 from kfgen.tools.check import Experiment, check_readings, check_simulated, statistics
 from kfgen.tools.check.errors import error_sums
@@ -101,11 +102,13 @@ def test_nis_of_accepted_readings_allows_for_the_gate():
 def test_nees_uses_the_rank_of_a_singular_covariance():
     P = np.array([[[[4.0, 2, 0], [2, 1, 0], [0, 0, 0]]]])
     truth, priors = np.ones((1, 1, 3)), np.ones((1, 1, 3))
-    sums = error_sums(truth, truth + [3, 1.5, 0], P, priors, [])
+    sums = error_sums(truth, truth + [3, 1.5, 0], P, priors, Space(3))
     assert (sums["rank"][0], sums["NEES"][0]) == (1, pytest.approx(2.25))
     assert sums["rows"].tolist() == [[1, 1, 0]]
     for impossible in [3, -1.5, 0], [0, 0, 0.01]:
-        assert error_sums(truth, truth + impossible, P, priors, [])["NEES"][0] > 1e6
+        assert (
+            error_sums(truth, truth + impossible, P, priors, Space(3))["NEES"][0] > 1e6
+        )
 
 
 def one_state(name, R=0.01, angles=(), **options):

@@ -37,8 +37,8 @@ class AnchoredPass(ForwardPass):
         super().correct(correction)
         self.moved += correction[: self.errors]
 
-    def reset(self, J: Array) -> None:
-        super().reset(J)
+    def reset_errors(self, J: Array) -> None:
+        super().reset_errors(J)
         self.moved[:], self.J[:] = J @ self.moved, J @ self.J
 
 

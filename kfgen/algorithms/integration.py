@@ -48,11 +48,13 @@ def runge_kutta(
     dt: Scalar,
     steps: int = 1,
     timed: bool = False,
+    judged: bool = True,
 ) -> Attempt:
     """The classical Runge-Kutta step of the mean, and the exact Jacobian of that step.
 
     The noise is Simpson's rule over its integral, so it is always a covariance. If f is
-    `timed`, it is also tried off the beat, where a forcing cannot hide.
+    `timed`, it is also tried off the beat, where a forcing cannot hide. A step that is
+    known to be short need not be `judged`.
     """
     size, h = len(x), named("h", dt * (1.0 / steps))
     x, F, noise = copied(dense(x)), copied(identity(size)), zeros(size, size)
@@ -75,6 +77,9 @@ def runge_kutta(
         recent = sandwich(late, 2.0 * sixth * (Q2 + Q3), sixth * Q4)
         noise[:] = sandwich(whole, noise + sixth * Q1, recent)
         F[:] = whole @ F
+        if not judged:
+            x += sixth * (k1 + 2.0 * (k2 + k3) + k4)
+            continue
         turns = [k3 - k2, k1 + k4 - 2.0 * k3]
         if timed:
             early = slope(x + (0.382 * h) * k2, start + 0.382 * h)[0]

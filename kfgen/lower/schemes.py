@@ -68,7 +68,7 @@ class _Unroller:
             state.predict(F, Q)
         self.end(stage, "predict", "predict_covariance", "P = F P F' + Q.")
 
-    def reset(self, space: WithRotations) -> None:
+    def reset_errors(self, space: WithRotations) -> None:
         stage, errors, known = self.begin(), self.names.errors, np.eye(space.errors)
         for _, row in space.pairs:
             known[row : row + 3, row : row + 3] = np.nan
@@ -77,8 +77,8 @@ class _Unroller:
             stage.argument("J", known, errors, errors),
         )
         with running_on(stage.machine):
-            state.reset(J)
-        self.end(stage, "reset", "reset_covariance", "P = J P J'.")
+            state.reset_errors(J)
+        self.end(stage, "reset_errors", "reset_covariance", "P = J P J'.")
 
     def update(self, index: int, first: int) -> None:
         stage, (slopes, noise) = self.begin(), self.known.sensors[index]
@@ -147,7 +147,7 @@ def unroll(
             unroller.update(index, first)
             first += len(slopes)
         if isinstance(known.space, WithRotations):
-            unroller.reset(known.space)
+            unroller.reset_errors(known.space)
         if form.factored:
             unroller.conversions()
         if form.linked:

@@ -1,5 +1,6 @@
 """Machines: the one that computes at once, with numpy."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, cast
@@ -8,6 +9,8 @@ import numpy as np
 
 from kfgen.machines.contract import Machine
 from kfgen.machines.protocols import Condition, Index, Number, Scalar, Variable
+
+below_diagonal = functools.cache(functools.partial(np.tri, k=-1, dtype=bool))
 
 
 class Box:
@@ -59,5 +62,4 @@ class NumpyMachine(Machine):
             yield
 
     def mirror(self, matrix: np.ndarray) -> None:
-        lower = np.tril_indices(len(matrix), -1)
-        matrix[lower] = matrix.T[lower]
+        np.copyto(matrix, matrix.T, where=below_diagonal(len(matrix)))

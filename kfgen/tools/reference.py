@@ -18,7 +18,7 @@ import scipy.optimize
 import scipy.special
 
 from kfgen.algorithms.embedding import embedded_step
-from kfgen.algorithms.integration import integrated, runge_kutta
+from kfgen.algorithms.integration import SHORT, integrated, runge_kutta
 from kfgen.algorithms.spaces import Space
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
@@ -77,6 +77,7 @@ class NumpyFilter:
             )
             first = stop
         self._exponential: Step | None = None
+        self._short_steps: set[tuple[float, bytes, bytes]] = set()
 
     def motion(self, x: Array, u: Array, t: float) -> Step:
         f, F, G, Q, *whole = self._motion(x, u, t)
@@ -96,7 +97,7 @@ class NumpyFilter:
         self._pending: list[tuple[Array, ...]] = []
         self._used: dict[int, list[tuple[Array, Array]]] = collections.defaultdict(list)
         self._rejections: dict[str, int] = collections.Counter()
-        with np.errstate(all="ignore"):
+        with running_on(NumpyMachine()):
             for k, (reading, inputs) in enumerate(zip(z, u, strict=False)):
                 x, P = self._predict(x, P, inputs, k * self.dt, reading)
                 x = self._bounded(x, P)
@@ -149,8 +150,7 @@ class NumpyFilter:
             return self._integrated(x, u, t)
         V = self._V(x, u, t)[2]
         step = self._integrated(np.append(x, np.zeros(len(V))), u, t)
-        with running_on(NumpyMachine()):
-            return embedded_step(self.space, x, step, V if len(V) else None)
+        return embedded_step(self.space, x, step, V if len(V) else None)
 
     def _integrated(self, x: Array, u: Array, t: float) -> Step:
         def slope(x: Array, t: float) -> Step:
@@ -162,10 +162,14 @@ class NumpyFilter:
                 runge_kutta, cast("Callable", slope), steps=model.substeps, timed=timed
             )
             integrate: Callable = integrated
-            with running_on(NumpyMachine()):
-                if model._given_substeps:
-                    return attempt(x, t, self.dt)[:3]
-                return integrate(attempt, x, t, self.dt)
+            # A hand-written loop has no error control, so only the first pass has.
+            key = t, x.tobytes(), u.tobytes()
+            if model._given_substeps or key in self._short_steps:
+                return attempt(x, t, self.dt, judged=False)[:3]
+            if (first := attempt(x, t, self.dt)).is_within(SHORT):
+                self._short_steps.add(key)
+                return first[:3]
+            return integrate(attempt, x, t, self.dt)
         f, A, Q = slope(x, t)
         if self._exponential is None or set(self.structure.uses["dynamics"]) & {
             "x",

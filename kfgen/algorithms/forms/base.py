@@ -81,7 +81,7 @@ class Form:
     def predict(self, F: Array, Q: Array) -> None:
         """P = F P F' + Q."""
 
-    def reset(self, J: Array) -> None:
+    def reset_errors(self, J: Array) -> None:
         """The error has become J times what it was."""
         self.predict(J, machine().table(np.zeros(J.shape)))
 

@@ -43,7 +43,7 @@ class Standard(Form):
         half = named("PF", machine().symmetric_times(self.P, F.T))
         machine().symmetric_product(F, half, Q, into=self.P)
 
-    def reset(self, J: Array) -> None:
+    def reset_errors(self, J: Array) -> None:
         """J is the identity but for a block of three at each rotation."""
         for earlier, place in enumerate(self.space.rotations):
             own = range(place - earlier, place - earlier + 3)

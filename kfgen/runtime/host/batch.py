@@ -26,12 +26,12 @@ from kfgen.runtime.host.failures import failure
 from kfgen.runtime.host.jit import simd_width
 from kfgen.runtime.host.keeping import blank_failed, new_results, warn_failed
 from kfgen.runtime.host.launch import Extent, Launch
-from kfgen.runtime.host.quaternions import norms_in
 from kfgen.runtime.host.readings import may_converge, refuse_infinite
 from kfgen.runtime.host.start import diffuse_scheme, for_noise, make_start
 from kfgen.runtime.kernels.converging import ConvergingSeries
 from kfgen.runtime.kernels.joint_results import JOINT_RESULTS
 from kfgen.runtime.kernels.series import BEGINS, ENDS, MOVES, STEP, Job, Series
+from kfgen.runtime.quaternions import norms_in
 from kfgen.runtime.spec import Row, Scheme, Spec
 
 PLAIN_RUN = Extent()

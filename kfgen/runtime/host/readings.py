@@ -4,7 +4,7 @@ import numpy as np
 
 from kfgen.runtime.host.allocation import allocated
 from kfgen.runtime.host.arguments import as_count, as_rows, refuse_rows
-from kfgen.runtime.host.quaternions import norms_in
+from kfgen.runtime.quaternions import norms_in
 from kfgen.runtime.spec import Spec
 
 STRETCH = 64  # rows

@@ -19,7 +19,7 @@ from kfgen.runtime.host.arguments import (
     in_order,
     shaped,
 )
-from kfgen.runtime.host.quaternions import refuse_diffuse_rotations, with_unit_rotations
+from kfgen.runtime.quaternions import refuse_diffuse_rotations, with_unit_rotations
 from kfgen.runtime.spec import Row, Scheme, Schemes, Spec
 from kfgen.runtime.step.motions import stationary_start
 from kfgen.runtime.step.stages import outside_blocks

@@ -23,7 +23,6 @@ from kfgen.runtime.host.arguments import (
 from kfgen.runtime.host.clock import default_step
 from kfgen.runtime.host.doubts import degrees_message, substeps_message, warn
 from kfgen.runtime.host.failures import failure
-from kfgen.runtime.host.quaternions import norms_in
 from kfgen.runtime.host.times import as_seconds
 from kfgen.runtime.kernels.live import (
     IN_DEGREES,
@@ -34,6 +33,7 @@ from kfgen.runtime.kernels.live import (
     layout,
     row_in,
 )
+from kfgen.runtime.quaternions import norms_in
 from kfgen.runtime.spec import Schemes, Spec
 
 PLAIN = frozenset([float, np.float64])

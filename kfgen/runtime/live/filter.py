@@ -97,7 +97,7 @@ class BaseFilter(Live):
         self._restart(blank_rows(spec, values)[0], x, P)
 
     def _restart(self, memory: np.ndarray, x: np.ndarray, P: np.ndarray) -> None:
-        self._earlier = self._last() if "_memory" in vars(self) else None
+        self._earlier = self._last() if hasattr(self, "_memory") else None
         scheme = scheme_for(live_schemes(self._spec, self._lag > 0), P)
         memory = with_states(self._spec, scheme, memory[None], x, P)[0]
         self._resume(Snapshot(scheme, memory, (), False))
@@ -108,7 +108,8 @@ class BaseFilter(Live):
     def _resume(self, state: Snapshot) -> None:
         spec = self._spec
         scheme, memory, past, has_row = state
-        if spec.may_be_exact and "_spec" not in vars(self):
+        # Not by `vars(self)`, after which Python is slower to find every attribute.
+        if spec.may_be_exact and spec is type(self)._spec:
             spec = self._spec = for_noise(spec, memory)
         self._kernel = live_kernel(
             act_on_one, spec, scheme, (memory, no_reading(spec), 0.0, 0)
@@ -205,20 +206,20 @@ class BaseFilter(Live):
 
     def step(self, z: object, u: object = None, dt: object = None) -> bool:
         """Predict and update. Returns whether any reading was used."""
-        spec = self._spec
         step = self._plain_step
         if step and u is None and dt is None:
             # The kernel checks the length and the values. On a fault it changes
             # nothing, and the long way round says what is wrong.
             if not (type(z) is ARRAY and z.dtype is FLOAT64 and z.strides == (8,)):
-                z = as_reading(spec, z, None)
+                z = as_reading(self._spec, z, None)
             status = self._kernel((self._memory, z, step, BOTH))
             if status == USED:
                 return True
             if status == UNUSED:
                 return False
             if status >= ROUGH:
-                return without_doubts(spec, status, z) == USED
+                return without_doubts(self._spec, status, z) == USED
+        spec = self._spec
         used = self._act(BOTH, as_reading(spec, z, None), u, float(as_step(spec, dt)))
         self._history.forget()
         return used

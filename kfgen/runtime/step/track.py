@@ -139,11 +139,13 @@ class Track:
         if self.spec.bounds and not self.covariance_only:
             project(self.space, self.state.x, self.covariance, self.spec.bounds)
 
-    def reset(self, before: Stored) -> None:
+    def reset_errors(self, before: Stored) -> None:
         """From now on the errors are about the x that an update has left."""
         space = cast("WithRotations", self.space)
         if type(self.state) is not Form:
-            self.run(self.state.reset, space.reset(space.local(self.state.x, before)))
+            self.run(
+                self.state.reset_errors, space.reset(space.local(self.state.x, before))
+            )
 
     def part(self, z: Stored, group: Group) -> Stored:
         if self.scheme.blocks is None:
@@ -194,7 +196,7 @@ class Track:
         if self.spec.iterated and group.iterations > 1:
             self.iterate(index, prior, R, z, row)
         if self.spec.rotations:
-            self.reset(before)
+            self.reset_errors(before)
         return Outcome(group, seen, nis, normalisers, any_present(seen))
 
     def wary(self, update: Callable, H: Stored, R: Stored, z: Stored) -> Callable:
@@ -262,7 +264,7 @@ class Track:
             before = snapshot(state.x)
         assign(state.x, self.space.retract(state.x, correction))
         if spec.rotations:
-            self.reset(before)
+            self.reset_errors(before)
         if spec.correlated and self.coupling:
             self.coupling.follow(dense(correction))
             for group in spec.groups:

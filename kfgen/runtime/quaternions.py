@@ -1,4 +1,4 @@
-"""Host: checking that what should be rotations are unit quaternions."""
+"""Runtime: checking that what should be rotations are unit quaternions."""
 
 from collections.abc import Sequence
 
