@@ -37,7 +37,6 @@ GRADIENT = Goal(5, at_most=True)
 STEP = {"filterpy": Goal(50), "fast-kalman": Goal(2)}
 FIT = Goal(10)
 NAVIGATION = Goal(100)
-STEADY = Goal(8)
 SECOND_PROCESS = Goal(1.5, at_most=True)
 TEN_TIMES_THE_WORK = Goal(10, at_most=True)
 

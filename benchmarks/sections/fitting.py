@@ -34,20 +34,22 @@ def _race(name: str, tsa: Any, settings: Settings) -> Record:
     def ours() -> float:
         return kfgen.fit(case.model, z, params=guess, start="update").loglik
 
-    def theirs() -> float:
+    def theirs() -> Any:
         with warnings.catch_warnings(action="ignore"):
-            found = peer.fit(disp=False, maxiter=1000, cov_type="opg")
-        # It counts 2 pi for the diffuse readings too.
-        return found.llf + diffuse * peer.k_states * math.log(math.tau) / 2
+            return peer.fit(disp=False, maxiter=1000, cov_type="opg")
 
-    ahead = ours() - theirs()
-    if not -1e-5 < ahead < 1:
+    found = theirs()
+    # It counts 2 pi for the diffuse readings too.
+    ahead = ours() - found.llf - diffuse * peer.k_states * math.log(math.tau) / 2
+    gave_up = ahead >= 1 and not found.mle_retvals["converged"]
+    if not (gave_up or -1e-5 < ahead < 1):
         raise DisagreementError(f"{name}: the log-likelihoods differ by {ahead:.1e}")
     rounds = settings.size.rounds if len(guess) < 50 else 1
     seconds = take_turns({"kfgen": ours, "statsmodels": theirs}, rounds)
     case_name = f"{name}, {len(guess)} params, {len(z):,} rows"
     record = compared(case_name, "statsmodels", *seconds.values(), goals.FIT)
-    return record | {"loglik_ahead": ahead}
+    setting = f"gives up {ahead:.0f} below the maximum" if gave_up else ""
+    return record | {"loglik_ahead": ahead, "setting": setting}
 
 
 def fit(settings: Settings) -> Iterator[Record]:

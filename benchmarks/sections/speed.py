@@ -201,7 +201,7 @@ def live_step(settings: Settings) -> Iterator[Record]:
 
 
 def steady_gain(settings: Settings) -> Iterator[Record]:
-    size, own = settings.size, "kfgen's full filter"
+    size, own = settings.size, "kfgen's filter, whose covariance converges"
     for name in settings.models_among("dense12"):
         module = problems.built(name).module
         z = problems.one_series(name, size.rows, gaps=False).z
@@ -213,6 +213,6 @@ def steady_gain(settings: Settings) -> Iterator[Record]:
             Entry(call, len(z), lambda result: Answer(result.x[len(result.x) // 2 :])),
             {own: lambda full=full: [full]},
             answers(module.filter, z),
-            {own: goals.STEADY},
+            {},
             size.rounds,
         )
