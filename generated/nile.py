@@ -1298,7 +1298,7 @@ class Tracer(Machine):
     components_at_once = 12
     product = staticmethod(multiply)
     transpose = staticmethod(transpose_into)
-    prefetch = staticmethod(prefetch)
+    prefetch, from_lanes = staticmethod(prefetch), staticmethod(from_lanes)
     def __init__(self, function, dtype, width, lanes):
         super().__init__(dtype)
         self.width, self.lanes, self.checks_bounds = width, lanes, False
@@ -6567,9 +6567,9 @@ class BaseBank(Live):
             memory, steps = self._memory[places], np.zeros(len(places)) + dt
             if u is not None:
                 named, shapes = named_inputs(spec, u), ((), (len(places),))
-                given = (
-                    as_rows(u, spec.inputs, "u", *shapes) if named is None else named)
-                set_inputs(spec, memory, given)
+                if named is None:
+                    rows = as_rows(u, spec.inputs, "u", *shapes, dtype=spec.dtype)
+                set_inputs(spec, memory, rows if named is None else named)
             check_live(spec, memory[:, at.u : at.dt], z, action)
             run_live(act_on_each, spec, self._scheme, memory, z, steps, action, status)
             for i in np.flatnonzero(status % ROUGH > USED)[:1]:
@@ -7015,7 +7015,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("e164d43e7cc8fd6e")
+MODEL = specification("ca13e0049b830c01")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

@@ -11,7 +11,8 @@ from kfgen.emit.identifiers import choose_names
 from kfgen.emit.render import ModelPart, model_part, render
 from kfgen.errors import ModelError
 from kfgen.lower.program import Program, lower
-from kfgen.model.model import Model, as_form
+from kfgen.model.model import Model
+from kfgen.model.settings import as_form
 from kfgen.runtime.spec import Spec
 from kfgen.symbolic.structure import Structure, analyse
 from kfgen.symbolic.system import System, linearise

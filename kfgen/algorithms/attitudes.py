@@ -68,7 +68,7 @@ class WithRotations(Space):
         self.rotations, self.angles = tuple(rotations), angles
         # For each error, its entry of a point. A rotation's are its x, y and z.
         self.places = [i for i in range(size) if i not in rotations]
-        self.pairs = [(first, first - i) for i, first in enumerate(rotations)]
+        self.pairs = [(first, self.row_of(first)) for first in rotations]
 
     def each_error(
         self, plain: Callable[[int], Any], turned: Callable[[int], Parts]

@@ -77,21 +77,22 @@ def runge_kutta(
         recent = sandwich(late, 2.0 * sixth * (Q2 + Q3), sixth * Q4)
         noise[:] = sandwich(whole, noise + sixth * Q1, recent)
         F[:] = whole @ F
-        if not judged:
-            x += sixth * (k1 + 2.0 * (k2 + k3) + k4)
-            continue
-        turns = [k3 - k2, k1 + k4 - 2.0 * k3]
-        if timed:
-            early = slope(x + (0.382 * h) * k2, start + 0.382 * h)[0]
-            turns.append(early - 0.236 * k1 - 0.764 * k2)
-        rounding, own = machine().eps ** 0.75 * x, zeros(2)
-        for i in span(size):
-            moved = 0.5 * h * h * (k1[i] * k1[i] + k4[i] * k4[i])
-            scale = moved + noise[i, i] + rounding[i] * rounding[i] + machine().tiny
-            own[0] = own[0] + summed(turn[i] * turn[i] for turn in turns) / scale
-            third, fourth = J3[i, i] - J2[i, i], A1[i, i] + J4[i, i] - 2.0 * J3[i, i]
-            own[1] = own[1] + third * third + 16.0 * fourth * fourth
-        bends += own * (h * h / steps)
+        if judged:
+            turns = [k3 - k2, k1 + k4 - 2.0 * k3]
+            if timed:
+                early = slope(x + (0.382 * h) * k2, start + 0.382 * h)[0]
+                turns.append(early - 0.236 * k1 - 0.764 * k2)
+            rounding, own = machine().eps ** 0.75 * x, zeros(2)
+            for i in span(size):
+                moved = 0.5 * h * h * (k1[i] * k1[i] + k4[i] * k4[i])
+                scale = moved + noise[i, i] + rounding[i] * rounding[i] + machine().tiny
+                own[0] = own[0] + summed(turn[i] * turn[i] for turn in turns) / scale
+                third, fourth = (
+                    J3[i, i] - J2[i, i],
+                    A1[i, i] + J4[i, i] - 2.0 * J3[i, i],
+                )
+                own[1] = own[1] + third * third + 16.0 * fourth * fourth
+            bends += own * (h * h / steps)
         x += sixth * (k1 + 2.0 * (k2 + k3) + k4)
     return Attempt(x, F, noise, bends)
 

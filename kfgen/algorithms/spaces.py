@@ -36,6 +36,10 @@ class Space:
         """For each error, NaN if this reading lacks it."""
         return z
 
+    def row_of(self, place: int) -> int:
+        """In a covariance, of this entry of a point; for a rotation, its first row."""
+        return place - sum(first < place for first in self.rotations)
+
     def error_names(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(names)
 

@@ -62,9 +62,7 @@ def _groups(structure: Structure, program: Program) -> tuple[Call, ...]:
                 first=first,
                 stop=stop,
                 sensors=sensors,
-                space=_space(
-                    sensor._space if len(sensors) == 1 else Space(stop - first)
-                ),
+                space=_space(group.space),
                 **given,
             )
         )

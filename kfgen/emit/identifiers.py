@@ -51,7 +51,7 @@ def choose_names(model: Model, structure: Structure) -> Names:
     states = [s.name for s in model.states]
     return Names(
         states=distinct(states, "state", symbols),
-        errors=distinct(model._space.error_names(states), "state", set()),
+        errors=distinct(model._error_names, "state", set()),
         inputs=distinct((s.name for s in model.inputs), "input", symbols),
         params=distinct((s.name for s in model.params), "param", symbols),
         components=distinct(

@@ -103,9 +103,7 @@ def model_part(
     call, lacks = describe(model, structure, program, form, dtype)
     constants = {
         "STATES": tuple(symbol.name for symbol in model.states),
-        "ERRORS": model._space.error_names([s.name for s in model.states])
-        if model._rotations
-        else Code("STATES"),
+        "ERRORS": model._error_names if model._rotations else Code("STATES"),
         "MEASUREMENTS": tuple(name for s in model.sensors for name in s.measures),
         "INPUTS": tuple(symbol.name for symbol in model.inputs),
         "SENSORS": tuple(sensor.name for sensor in model.sensors),

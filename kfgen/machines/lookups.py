@@ -7,7 +7,6 @@ import numpy as np
 
 from kfgen.machines.contract import machine
 from kfgen.machines.eager import NumpyMachine
-from kfgen.machines.llvm.values import from_lanes
 
 
 class Lookup(str):
@@ -49,7 +48,7 @@ class Lookup(str):
             )
         lanes = running.split(running.number(x), running.lanes)
         found = [self.searched(running, lane) for lane in lanes]
-        return machine().number(from_lanes(found) if found[1:] else found[0])
+        return machine().number(running.from_lanes(found))
 
     def searched(self, running: Any, x: Any) -> Any:
         """By halves, with no branch. Plain loads let LLVM share the search."""

@@ -2,8 +2,9 @@
 
 from kfgen.model.curves import interp
 from kfgen.model.geometry import Rotation, Vector
-from kfgen.model.model import FORMS, Model
+from kfgen.model.model import Model
 from kfgen.model.sensor import Sensor
+from kfgen.model.settings import FORMS
 from kfgen.model.symbols import dt, t
 
 __all__ = ["FORMS", "Model", "Rotation", "Sensor", "Vector", "dt", "interp", "t"]

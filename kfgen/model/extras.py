@@ -52,10 +52,6 @@ def _chosen(
         yield label, list(map(names.index, own)), value
 
 
-def _error_row(space: Space, place: int) -> int:
-    return place - sum(first < place for first in space.rotations)
-
-
 def as_input_noise(
     given: object, inputs: Sequence[sp.Symbol], space: Space
 ) -> list[InputNoise]:
@@ -66,7 +62,7 @@ def as_input_noise(
         for first in space.rotations:
             if len(set(places) & set(range(first, first + 4))) % 4:
                 raise ModelError(f"input_noise names {label!r}, a part of a rotation")
-        rows = tuple(_error_row(space, i) for i in places if i not in space.rotations)
+        rows = tuple(space.row_of(i) for i in places if i not in space.rotations)
         V = as_covariance(value, len(rows), f"input_noise of {label}")
         noises.append(InputNoise(label, rows, V))
     return noises
@@ -100,5 +96,5 @@ def as_bounds(
                 f"below high and None for no limit, not {pair!r}"
             )
         if (low, high) != (-math.inf, math.inf):
-            bounds += [Bound(i, _error_row(space, i), low, high) for i in places]
+            bounds += [Bound(i, space.row_of(i), low, high) for i in places]
     return tuple(sorted(bounds))

@@ -1,6 +1,5 @@
 """Telling an input's value at a reading from its value over the step before it."""
 
-import copy
 import itertools
 
 import sympy as sp
@@ -36,13 +35,12 @@ def with_reading_inputs(model: Model) -> Model:
         return joined(matrix.applyfunc(Rewriter(own)))
 
     def renamed(sensor: Sensor) -> Sensor:
-        changed, h = copy.copy(sensor), sp.ImmutableMatrix([*sensor.measures.values()])
-        changed._set(
+        h = sp.ImmutableMatrix([*sensor.measures.values()])
+        return sensor._replace(
             _measures=dict(zip(sensor.measures, rewritten(h), strict=True)),
             R=rewritten(sensor.R),
             S=None if sensor.S is None else rewritten(sensor.S),
         )
-        return changed
 
     starts = (len(model.inputs) + list(own).index(parts[0]) for parts in turned)
     return model._replace(

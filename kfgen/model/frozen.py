@@ -1,6 +1,7 @@
 """Immutability for objects that check and convert their arguments."""
 
-from typing import NoReturn
+import copy
+from typing import NoReturn, Self
 
 
 class Frozen:
@@ -8,6 +9,12 @@ class Frozen:
 
     def _set(self, **values: object) -> None:
         self.__dict__.update(values)
+
+    def _replace(self, **values: object) -> Self:
+        """A copy, which is not checked again."""
+        variant = copy.copy(self)
+        variant._set(**values)
+        return variant
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         kind = type(self).__name__

@@ -1,9 +1,5 @@
 """A state-space model, checked when made."""
 
-import copy
-import keyword
-import math
-import re
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -17,7 +13,6 @@ from kfgen.algorithms.attitudes import (
     unit_message,
 )
 from kfgen.algorithms.bounds import Bound
-from kfgen.algorithms.forms import table
 from kfgen.algorithms.spaces import Space
 from kfgen.errors import ModelError
 from kfgen.model import symbols
@@ -36,64 +31,9 @@ from kfgen.model.matrices import (
     checked_covariance,
 )
 from kfgen.model.sensor import Sensor, as_count
+from kfgen.model.settings import as_form, as_module_name, as_number, as_params
 from kfgen.model.symbols import Scope, as_symbols, as_tuple, require_unique
-from kfgen.model.time_functions import is_time_function, name_of
-
-FORMS = tuple(table.FORMS)
-
-
-def as_form(form: object) -> str:
-    if not isinstance(form, str) or form not in FORMS:
-        raise ModelError(f"form must be one of {', '.join(FORMS)}, not {form!r}")
-    return form
-
-
-def _as_number(value: Any, where: str) -> float:
-    try:
-        number = math.nan if isinstance(value, str | bytes) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        number = math.nan
-    if not math.isfinite(number):
-        raise ModelError(f"{where} must be a finite number, not {value!r}")
-    return number
-
-
-def _as_module_name(name: object) -> str:
-    if (
-        not isinstance(name, str)
-        or not re.fullmatch(r"[A-Za-z_]\w{0,63}", name, re.ASCII)
-        or keyword.iskeyword(name)
-        or name.startswith("__")
-    ):
-        raise ModelError(
-            f"the model's name {name!r} must serve as a module name: up to 64 ASCII "
-            "letters, digits and underscores, no keyword, and no digit first"
-        )
-    return name
-
-
-def _as_params(params: object) -> dict[sp.Symbol, float]:
-    if not isinstance(params, Mapping):
-        raise ModelError(
-            f"params must map symbols to default values, as in {{q: 0.01}}, "
-            f"but is {params!r}"
-        )
-    keys = [sp.Symbol(key) if isinstance(key, str) else key for key in params]
-    for key in filter(is_time_function, keys):
-        raise ModelError(
-            f"params are constant, but {key} is a function of time; "
-            "move it to inputs, or make it with sympy.symbols"
-        )
-    require_unique(map(str, keys), "the params")
-    defaults = {}
-    for symbol, value in zip(as_symbols(keys, "params"), params.values(), strict=True):
-        defaults[symbol] = _as_number(value, f"the default of param {symbol.name!r}")
-        if symbol.is_positive and defaults[symbol] <= 0:
-            raise ModelError(
-                f"param {symbol.name!r} is declared positive, but its default is "
-                f"{value}; change one of the two"
-            )
-    return defaults
+from kfgen.model.time_functions import name_of
 
 
 class Model(Frozen):
@@ -163,13 +103,13 @@ class Model(Frozen):
     ) -> None:
         (states, rotations), (inputs, turned) = spread(states), spread(inputs)
         self._set(
-            name=_as_module_name(name),
+            name=as_module_name(name),
             states=as_symbols(states, "states"),
             inputs=as_symbols(inputs, "inputs"),
             _rotations=rotations,
             _input_rotations=turned,
-            _params=_as_params({} if params is None else params),
-            dt=None if dt is None else _as_number(dt, "dt"),
+            _params=as_params({} if params is None else params),
+            dt=None if dt is None else as_number(dt, "dt"),
             form=as_form(form),
             substeps=1 if substeps is None else as_count(substeps, "substeps"),
             _given_substeps=substeps and as_count(substeps, "substeps"),
@@ -221,6 +161,10 @@ class Model(Frozen):
         return space_of(len(self.states), self._rotations, angles)
 
     @property
+    def _error_names(self) -> tuple[str, ...]:
+        return self._space.error_names([state.name for state in self.states])
+
+    @property
     def _input_space(self) -> Space:
         return space_of(len(self.inputs), self._input_rotations)
 
@@ -232,12 +176,6 @@ class Model(Frozen):
             angles += [first + i for i in sensor._space.angles]
             first += len(sensor.measures)
         return space_of(first, rotations, angles)
-
-    def _replace(self, **attributes: object) -> "Model":
-        """A copy, which is not checked again."""
-        variant = copy.copy(self)
-        variant._set(**attributes)
-        return variant
 
     def _set_dynamics(
         self, scope: Scope, transition: object, derivative: object
@@ -311,13 +249,11 @@ class Model(Frozen):
         R, S = scope.resolve(sensor.R, f"R {of}"), sensor.S
         if S is not None:
             S = scope.resolve(as_matrix(S, self.Q.rows, R.rows, f"S {of}"), f"S {of}")
-        resolved = copy.copy(sensor)
-        resolved._set(
+        return sensor._replace(
             _measures=dict(zip(sensor.measures, h, strict=True)),
             R=checked_covariance(R, self.params, f"R {of}"),
             S=S,
         )
-        return resolved
 
     def _check_joint_noise(self) -> None:
         sensors = [sensor for sensor in self.sensors if sensor.S is not None]
@@ -349,8 +285,8 @@ class Model(Frozen):
                 )
         if "P0" in start:
             P0 = checked_covariance(start["P0"], self.params, "P0")
-            for i, first in enumerate(self._rotations):
-                if P0[first - i : first - i + 3, :].has(sp.oo):
+            for row in map(self._space.row_of, self._rotations):
+                if P0[row : row + 3, :].has(sp.oo):
                     raise ModelError(NO_DIFFUSE_ROTATION)
         self._set(x0=start["x0"], P0=P0)
 

@@ -134,6 +134,10 @@ class Sensor(Frozen):
         angles = [i for i, name in enumerate(self._measures) if name in self.angles]
         return space_of(len(self._measures), self._rotations, angles)
 
+    @property
+    def _error_names(self) -> tuple[str, ...]:
+        return self._space.error_names(list(self._measures))
+
     def _check_options(self, of: str) -> None:
         if self.patience and self.gate is None:
             raise ModelError(f"patience {of} needs a gate; give one, such as 0.999")

@@ -183,7 +183,7 @@ def rejections(model: Model, estimate: Estimate) -> dict[str, np.ndarray]:
         name: rejected[:, at]
         for at, sensor in enumerate(model.sensors)
         for name in (
-            *sensor._space.error_names([*sensor.measures]),
+            *sensor._error_names,
             *_as_angles(sensor._space, [*sensor.measures]),
         )
     }

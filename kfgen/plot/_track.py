@@ -38,7 +38,7 @@ def track(
     readings = inputs.readings(model, z, len(x))
     rejected = inputs.rejections(model, estimate)
     points = x[:, places].astype(float)
-    places = [i - sum(first < i for first in model._rotations) for i in places]  # in P
+    places = list(map(model._space.row_of, places))
 
     figure = canvas.new_figure(model.name, 8, 7)
     axes = figure.subplots()

@@ -38,6 +38,6 @@ def with_unit_rotations(
 
 
 def refuse_diffuse_rotations(space: Space, P: np.ndarray) -> None:
-    for i, first in enumerate(space.rotations):
-        if np.isinf(P[:, first - i : first - i + 3]).any():
+    for row in map(space.row_of, space.rotations):
+        if np.isinf(P[:, row : row + 3]).any():
             raise ValueError(NO_DIFFUSE_ROTATION)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from kfgen.algorithms.spaces import Space
 from kfgen.model import Sensor
 from kfgen.model.dag import symbols_in
 from kfgen.symbolic.system import Matrix, Observation, System, is_diagonal
@@ -25,6 +26,10 @@ class SensorGroup:
     @property
     def continuous(self) -> bool:
         return self.sensors[0].continuous
+
+    @property
+    def space(self) -> Space:
+        return Space(self.h.rows) if self.sensors[1:] else self.sensors[0]._space
 
 
 def group_sensors(system: System, form: str) -> tuple[SensorGroup, ...]:

@@ -12,7 +12,7 @@ from kfgen.model.special import piece_slope
 from kfgen.symbolic.groups import SensorGroup, group_sensors
 from kfgen.symbolic.system import DT, TIME, Matrix, System, is_diagonal
 
-_JUMPS = (
+JUMPS = (
     sp.sign,
     sp.Heaviside,
     sp.floor,
@@ -86,8 +86,8 @@ def _blocks(
     for group in groups:
         H = pattern(group.H)
         links |= _chained(H.T, _closure(pattern(group.R))[0], H) | (group.S is not None)
-    for i, first in enumerate(system.model._rotations):
-        links[first - i, first - i : first - i + 3] = True  # the reset mixes them
+    for row in map(system.model._space.row_of, system.model._rotations):
+        links[row, row : row + 3] = True  # the reset mixes them
     reach = _closure(links | links.T)[0]
     return tuple(dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in reach))
 
@@ -100,7 +100,7 @@ def _dependencies(system: System, *matrices: Matrix | None) -> tuple[str, ...]:
 
 def jumps_with(values: Matrix, symbols: Iterable[sp.Symbol]) -> bool:
     """Whether a step in these symbols, which no Jacobian shows, is among the values."""
-    jumps = [node for node in nodes(*values) if isinstance(node, _JUMPS)]
+    jumps = [node for node in nodes(*values) if isinstance(node, JUMPS)]
     return not set(symbols).isdisjoint(nodes(*jumps))
 
 

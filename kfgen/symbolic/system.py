@@ -170,8 +170,8 @@ def _with_ode(system: System, J: Matrix) -> System:
     turning = jacobian(list(up * Matrix(rates)), system.x)
     turning = turning.xreplace(dict(zip(rates, system.f, strict=True)))
     F = sp.Matrix(system.F)
-    for i, first in enumerate(space.rotations):
-        rows = slice(first - i, first - i + 3)
+    for row in map(space.row_of, space.rotations):
+        rows = slice(row, row + 3)
         x, y, z = system.f[rows, 0]
         F[rows, rows] += sp.Matrix([[0, z, -y], [-z, 0, x], [y, -x, 0]])
 

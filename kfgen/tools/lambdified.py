@@ -18,6 +18,7 @@ Array = np.ndarray
 
 
 def _stumpff(k: int, s: float) -> float:
+    """For one float. On the numpy machine it would slow the yardstick down."""
     if s < 1e-3:
         tail = 1 - s / ((k + 3) * (k + 4)) * (1 - s / ((k + 5) * (k + 6)))
         return (1 - s / ((k + 1) * (k + 2)) * tail) / math.factorial(k)
@@ -106,9 +107,7 @@ def wrap(values: Array, angles: Array) -> Array:
 
 def arithmetic_of(space: Space) -> tuple[Callable, Callable | None, Callable]:
     """Its `retract`, its `reset` if it has one, and its `local`."""
-    angles = np.array(
-        [i - sum(j < i for j in space.rotations) for i in space.angles], int
-    )
+    angles = np.array(list(map(space.row_of, space.angles)), int)
     if not isinstance(space, WithRotations):
         return (
             operator.add,

@@ -22,6 +22,7 @@ if TYPE_CHECKING:  # these would import numba
     from kfgen.runtime.api.binding import Api
     from kfgen.runtime.host.batch import Batch, Results
     from kfgen.runtime.host.objective import Objective
+    from kfgen.runtime.host.results import BaseEstimate
 
     class Loaded(ModuleType, Api):
         """A generated module has the attributes of its `Api`, and these."""
@@ -48,11 +49,12 @@ def checked_batch(
 ) -> "Batch":
     """A call's checked arrays. `z` is from `as_readings`; other options are ignored."""
     given = module.Options(*map(options.get, module.Options._fields))
-    return module.Batch(module.MODEL, z, many, given)
+    batch = module.Batch(module.MODEL, z, many, given)
+    batch.on_lockout = lambda spec, counts: None  # the tools report rejections
+    return batch
 
 
 def filtered(module: Loaded, batch: "Batch", kept: Collection[str]) -> "Results":
-    batch.on_lockout = lambda spec, counts: None
     return module.filtered(batch, None, kept)
 
 
@@ -113,13 +115,30 @@ def run_many(
     """
     z = as_readings(module.MODEL, options["z"], True)
     batch = checked_batch(module, z, True, options)
-    batch.on_failure, batch.on_lockout = on_failure, lambda spec, counts: None
-    keep, threads, gain = options["keep"], options.get("threads"), options.get("gain")
+    batch.on_failure = on_failure
+    gain = options.get("gain")
     if rehearse:
         refuse_infinite(batch.z)
         if gain is not None:
             batch.extra["schedule"] = module.gain_schedule(batch, gain)
         batch.series, gain = 0, None
-    if function == "smooth_many":
+    return _run(module, batch, function, {**options, "gain": gain})
+
+
+def run_one(
+    module: Loaded, function: str, options: Mapping[str, object]
+) -> "BaseEstimate":
+    """The estimate of `filter` or `smooth`, with no warning of a lock-out."""
+    z = options["z"]
+    batch = checked_batch(module, as_readings(module.MODEL, z, False), False, options)
+    results = _run(module, batch, function, {**options, "threads": 1})
+    return module.API._estimate(batch, results, z, options.get("t"))
+
+
+def _run(
+    module: Loaded, batch: "Batch", function: str, options: Mapping[str, object]
+) -> "Results":
+    keep, threads, gain = options["keep"], options.get("threads"), options.get("gain")
+    if function.startswith("smooth"):
         return module.smoothed(batch, options.get("lag"), keep, threads)
     return module.filtered(batch, gain, as_keep(module.MODEL, keep), threads)

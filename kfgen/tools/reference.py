@@ -19,7 +19,6 @@ import scipy.special
 
 from kfgen.algorithms.embedding import embedded_step
 from kfgen.algorithms.integration import SHORT, integrated, runge_kutta
-from kfgen.algorithms.spaces import Space
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
 from kfgen.model import Model, Sensor
@@ -71,9 +70,8 @@ class NumpyFilter:
                 else group.S
             )
             at = functions_of(system, dt, group.h, group.H, group.R, S)
-            space = sensor._space if len(group.sensors) == 1 else Space(stop - first)
             self.sensors.append(
-                _Sensor(slice(first, stop), at, arithmetic_of(space)[2], sensor)
+                _Sensor(slice(first, stop), at, arithmetic_of(group.space)[2], sensor)
             )
             first = stop
         self._exponential: Step | None = None

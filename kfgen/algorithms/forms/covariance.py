@@ -45,8 +45,8 @@ class Standard(Form):
 
     def reset_errors(self, J: Array) -> None:
         """J is the identity but for a block of three at each rotation."""
-        for earlier, place in enumerate(self.space.rotations):
-            own = range(place - earlier, place - earlier + 3)
+        for first in map(self.space.row_of, self.space.rotations):
+            own = range(first, first + 3)
             rows: dict = {i: summed(J[i, k] * self.P[k] for k in own) for i in own}
             pairs = [(i, j) for i in own for j in own if i <= j]
             corner = [summed(rows[i][k] * J[j, k] for k in own) for i, j in pairs]

@@ -78,7 +78,7 @@ class Tracer(Machine[Block]):
     components_at_once = 12
     product = staticmethod(multiply)
     transpose = staticmethod(transpose_into)
-    prefetch = staticmethod(prefetch)
+    prefetch, from_lanes = staticmethod(prefetch), staticmethod(from_lanes)
 
     def __init__(
         self, function: ir.Function, dtype: DTypeLike, width: int, lanes: int

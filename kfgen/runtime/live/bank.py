@@ -217,10 +217,9 @@ class BaseBank(Live):
             memory, steps = self._memory[places], np.zeros(len(places)) + dt
             if u is not None:
                 named, shapes = named_inputs(spec, u), ((), (len(places),))
-                given = (
-                    as_rows(u, spec.inputs, "u", *shapes) if named is None else named
-                )
-                set_inputs(spec, memory, given)
+                if named is None:
+                    rows = as_rows(u, spec.inputs, "u", *shapes, dtype=spec.dtype)
+                set_inputs(spec, memory, rows if named is None else named)
             check_live(spec, memory[:, at.u : at.dt], z, action)
             run_live(act_on_each, spec, self._scheme, memory, z, steps, action, status)
             for i in np.flatnonzero(status % ROUGH > USED)[:1]:

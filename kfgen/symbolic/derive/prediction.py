@@ -5,8 +5,7 @@ import sympy as sp
 from kfgen.symbolic.derive.bounded import Matrix, is_explicit
 from kfgen.symbolic.derive.exponential import Step, exact_step
 from kfgen.symbolic.derive.problem import Problem
-
-_JUMPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod, sp.Piecewise)
+from kfgen.symbolic.structure import JUMPS
 
 
 def one_step(problem: Problem) -> Step:
@@ -18,7 +17,7 @@ def one_step(problem: Problem) -> Step:
     if model.derivative is None or problem.sampled is None:
         return Step(f, F, Q)
     # A jump in a state leaves no trace in the Jacobian.
-    varies = problem.varies(F, Q, *f.atoms(*_JUMPS)) or f.has(problem.t)
+    varies = problem.varies(F, Q, *f.atoms(*JUMPS)) or f.has(problem.t)
     varies = varies or bool(model._rotations or model._input_noise)
     if not varies and problem.continuous is None and is_explicit(Q):
         drive = f.xreplace(dict.fromkeys(model.states, sp.S.Zero))

@@ -100,9 +100,7 @@ def state_problem(model: Model) -> Problem:
             return None
         components = [name for part in parts for name in part.sensor.measures]
         angles = {name for part in parts for name in part.sensor.angles}
-        rows = [
-            n for p in parts for n in p.sensor._space.error_names([*p.sensor.measures])
-        ]
+        rows = [n for p in parts for n in p.sensor._error_names]
         crosses = [zeros(Q.rows, p.R.rows) if p.S is None else p.S for p in parts]
         S = declared(Matrix.hstack(*crosses))
         return Readings(
@@ -116,7 +114,7 @@ def state_problem(model: Model) -> Problem:
 
     sampled = stacked([o for o in system.observations if not o.sensor.continuous])
     continuous = stacked([o for o in system.observations if o.sensor.continuous])
-    errors = model._space.error_names([state.name for state in model.states])
+    errors = model._error_names
     f, n = declared(system.f), len(errors)
     upper = {
         (i, j): names.symbol(f"P_{errors[i]}_{errors[j]}")

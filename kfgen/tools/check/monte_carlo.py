@@ -34,10 +34,6 @@ def _approximations(model: Model, module: Any) -> list[str]:
     return [reason for reason, holds in reasons.items() if holds]
 
 
-def _error_names(model: Model) -> tuple[str, ...]:
-    return model._space.error_names([state.name for state in model.states])
-
-
 def _statistics(
     model: Model, sums: Mapping[str, np.ndarray], allowance: float
 ) -> list[Statistic]:
@@ -51,7 +47,7 @@ def _statistics(
     )
     for name, key, expected, slack in tests:
         for state, totals, rows in zip(
-            _error_names(model), sums[key].T, sums["rows"].T, strict=True
+            model._error_names, sums[key].T, sums["rows"].T, strict=True
         ):
             if rows.any():
                 found.append(

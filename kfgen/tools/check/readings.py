@@ -1,7 +1,6 @@
 """Checking a filter on real readings, by its innovations."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from kfgen.tools.check import statistics
 from kfgen.tools.check.report import Report
 from kfgen.tools.check.scales import Rescaled, blame
 from kfgen.tools.check.statistics import Finding, Statistic
-from kfgen.tools.loaded import default_start, loaded
+from kfgen.tools.loaded import default_start, loaded, run_one
 from kfgen.tools.wording import listed
 
 FEWEST_READINGS = 10
@@ -38,9 +37,7 @@ class _Innovations:
 
 def _innovations(module: Any, arguments: Arguments) -> _Innovations:
     keep = ("innovation", "innovation_cov", "nis", "rejected")
-    with warnings.catch_warnings():  # the share that is rejected is among the findings
-        warnings.filterwarnings("ignore", "the gate of sensor")
-        found = module.filter(**arguments, keep=keep)
+    found = run_one(module, "filter", {**arguments, "keep": keep})
     variances = found.innovation_cov.diagonal(0, 1, 2).copy()
     with np.errstate(all="ignore"):
         scores = found.innovation / np.sqrt(variances)
@@ -101,7 +98,7 @@ def _statistics(
             continue
         total = nis[used, index].sum()
         found.append(statistics.nis(sensor.name, total, np.bincount(sizes[used]), gate))
-        names = sensor._space.error_names(list(sensor.measures))
+        names = sensor._error_names
         for name, column in zip(names, scores[:, part].T, strict=True):
             # Gaps close up: a right model's innovations are independent at any spacing.
             pieces = [

@@ -4,7 +4,6 @@ A wrong R inflates the other sensors' NIS too, and so does a wrong Q, so the siz
 the NIS alone cannot tell them apart.
 """
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -59,10 +58,8 @@ class Rescaled:
 
         def scaled(sensor: Sensor) -> Sensor:
             root = self.roots.get(noise_of(sensor.name), 1)
-            changed = copy.copy(sensor)
             S = None if sensor.S is None else sensor.S * root * process
-            changed._set(R=sensor.R * root**2, S=S, gate=None, patience=None)
-            return changed
+            return sensor._replace(R=sensor.R * root**2, S=S, gate=None, patience=None)
 
         def louder(noise: InputNoise) -> InputNoise:
             return noise._replace(V=noise.V * self.roots.get(_of_input(noise), 1) ** 2)

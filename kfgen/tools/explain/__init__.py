@@ -2,7 +2,7 @@
 
 from kfgen.compiler import compile_model
 from kfgen.model import Model
-from kfgen.model.model import as_form
+from kfgen.model.settings import as_form
 from kfgen.symbolic.derive import Derivation
 from kfgen.symbolic.derive.problem import state_problem
 from kfgen.tools.explain import analysis, arithmetic, declaration, equations

@@ -16,17 +16,13 @@ MOST_SENSORS_DESCRIBED = 12
 
 def state_names(model: Model) -> list[str]:
     """The rows of P."""
-    return list(model._space.error_names([state.name for state in model.states]))
+    return list(model._error_names)
 
 
 def component_names(model: Model, continuous: bool) -> list[str]:
     """The rows of the innovation."""
     sensors = [sensor for sensor in model.sensors if sensor.continuous == continuous]
-    return [
-        name
-        for sensor in sensors
-        for name in sensor._space.error_names([*sensor.measures])
-    ]
+    return [name for sensor in sensors for name in sensor._error_names]
 
 
 def _by_kind(problem: Problem) -> Iterator[tuple[str, Readings, list[str]]]:

@@ -1,6 +1,5 @@
 """From a log to the table of estimates that `kfgen run` writes."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
@@ -11,7 +10,7 @@ import pandas as pd
 from kfgen.algorithms.attitudes import WithRotations
 from kfgen.runtime.host.doubts import lockout_message
 from kfgen.runtime.step.gates import LONG_LOCKOUT
-from kfgen.tools.loaded import Loaded, run_many
+from kfgen.tools.loaded import Loaded, run_many, run_one
 from kfgen.tools.log_arguments import (
     SeriesBatch,
     Settings,
@@ -54,9 +53,7 @@ class Task:
         options |= {"lag": self.lag} if function == "smooth" else {}
         try:
             if arguments["z"].ndim == 2:
-                with warnings.catch_warnings():  # `_rejections` tells of it, by file
-                    warnings.filterwarnings("ignore", "the gate of sensor")
-                    return getattr(module, function)(**options)
+                return run_one(module, function, options)
             # With no warning, since failures are reported by file and line later.
             return module.Estimate(**run_many(module, f"{function}_many", options))
         except MemoryError as error:  # its advice, keep=, is for Python's callers
