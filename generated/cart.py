@@ -43,6 +43,7 @@ import types
 import warnings
 import weakref
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import llvmlite
@@ -123,16 +124,16 @@ def apply_gps(state, e, H, R, z):
     z_y = z[0]
     seen = present(z_y)
     innovation = where(seen, e_y, 0.0)
-    s1 = where(seen, where(R_y >= 0.0, R_y, math.nan), 0.0)
-    innovation_variance = P_pos_pos + s1
+    noise = where(seen, where(R_y >= 0.0, R_y, math.nan), 0.0)
+    innovation_variance = P_pos_pos + noise
     precision = where(seen, 1.0 / innovation_variance, 0.0)
     K_pos = P_pos_pos * precision
     K_vel = P_pos_vel * precision
     A_pos_pos = P_pos_pos - P_pos_pos * K_pos
     A_pos_vel = P_pos_vel - P_pos_pos * K_vel
     A_vel_vel = P_vel_vel - P_pos_vel * K_vel
-    residue_pos = A_pos_pos - s1 * K_pos
-    residue_vel = A_pos_vel - s1 * K_vel
+    residue_pos = A_pos_pos - noise * K_pos
+    residue_vel = A_pos_vel - noise * K_vel
     P_pos_pos = A_pos_pos - K_pos * residue_pos
     P_pos_vel = A_pos_vel - K_pos * residue_vel
     P_vel_vel = A_vel_vel - K_vel * residue_vel
@@ -206,20 +207,20 @@ def smoother_apply_gps(state, e, H, R, z):
     z_y = z[0]
     seen = present(z_y)
     innovation = where(seen, e_y, 0.0)
-    s1 = where(seen, where(R_y >= 0.0, R_y, math.nan), 0.0)
+    noise = where(seen, where(R_y >= 0.0, R_y, math.nan), 0.0)
     UH_pos = where(seen, 1.0, 0.0)
-    s2 = d_pos * UH_pos
-    innovation_variance = s1 + s2 * UH_pos
+    s1 = d_pos * UH_pos
+    innovation_variance = noise + s1 * UH_pos
     inverse = (
         where(innovation_variance > 2.2250738585072014e-308, 1.0 / innovation_variance,
         0.0)
     )
-    d_pos = where(inverse > 0.0, d_pos * (s1 * inverse), d_pos)
+    d_pos = where(inverse > 0.0, d_pos * (noise * inverse), d_pos)
     precision = where(seen, inverse, 0.0)
-    K_pos = s2 * precision
-    K_vel = s2 * U_pos_vel * precision
-    K_pos_old = s2 * U_pos_pos_old * precision
-    K_vel_old = s2 * U_pos_vel_old * precision
+    K_pos = s1 * precision
+    K_vel = s1 * U_pos_vel * precision
+    K_pos_old = s1 * U_pos_pos_old * precision
+    K_vel_old = s1 * U_pos_vel_old * precision
     pos = pos + K_pos * innovation
     vel = vel + K_vel * innovation
     drift_pos = drift_pos + K_pos_old * innovation
@@ -1639,6 +1640,46 @@ class Tracer(Machine):
         return unit_row(self.packed(row), column)
 
 
+# --- Source machine: the statements of a function, in no language yet.
+#
+# A block is a list of them. A `Node` among them stands where its value is worked out.
+
+@dataclass(eq=False)
+class Storage:
+    shape: object
+    name: object = ""
+    symmetric: object = False
+    outside: object = False  # whether it is the caller's
+    read_only: object = False
+    values: object = None  # of a table
+    spellings: object = ()  # of its entries, if they are not name[i]
+    @property
+    def size(self):
+        if self.symmetric:
+            return self.shape[0] * (self.shape[0] + 1) // 2
+        return math.prod(self.shape)
+
+@dataclass(frozen=True)
+class Entry:
+    storage: object
+    place: object = ()
+
+
+# --- Source machine: dropping what nothing reads, and counting what is left.
+
+Live = dict[Storage, int]  # a bit for each address that is yet to be read
+
+
+# --- Source machine: its arrays and variables, which are views of storages.
+
+def in_place(operation):
+    def apply(self, other):
+        self.writer.fill(self, operation, self, other)
+        return self
+
+    return apply
+
+
 # --- Machines: arrays held entry by entry for unrolled code, beside whole ones.
 
 class Entries:
@@ -1773,6 +1814,23 @@ def assign(target, source, when=None):
 
 def arrays_of(owner):
     return {name: v for name, v in vars(owner).items() if hasattr(v, "shape")}
+
+
+# --- Source machine: matrix products, for a processor that takes one number at a time.
+#
+# Where they are not written out, they loop over one axis and name the entries of the
+# other, zeros left out. Operations on a packed covariance become subroutines.
+
+def passed(array):
+    storage = array.storage
+    if array.is_whole:
+        return Entry(storage)
+    if (
+        array.axes == (1,)
+        and array.shape == storage.shape[1:]
+        and not storage.symmetric):
+        return Entry(storage, array.origin[:1])
+    return None
 
 
 # --- Algorithms: the spaces in which states and readings lie.
@@ -1992,7 +2050,8 @@ class Form:
         for j in span(len(z)):
             seen = named("seen", present(z[j]))
             innovation = named("innovation", e[j] - H[j] @ correction[: self.errors])
-            gain, precision, normaliser = self.update_scalar(H[j], r[j], seen)
+            noise = named("noise", r[j])
+            gain, precision, normaliser = self.update_scalar(H[j], noise, seen)
             correction += gain * innovation
             components.record(j, seen, innovation, precision, normaliser)
             if components.steps:
@@ -3463,7 +3522,7 @@ class Health:
         state, most = self.state, variable(0.0)
         if isinstance(state, Standard):
             for i in indexes(state.P):
-                most.value = larger(state.P[i, i], most.value)
+                most.value = named("most", larger(state.P[i, i], most.value))
                 state.P[i, i] = where(state.P[i, i] < 0.0, 0.0, state.P[i, i])
         return (self.exact.value > 0.0) | (least >= -64 * machine().eps * most.value)
 
@@ -3589,8 +3648,11 @@ class Track:
         """Apply each sensor that has a reading, at the estimate the last one left."""
         for index, group in enumerate(self.spec.groups):
             for readings in () if group.continuous else cases(self.part(z, group)):
-                report(self.apply(index, readings, row))
-                self.space.normalise(self.state.x)
+                self.update_group(index, readings, row, report)
+
+    def update_group(self, index, z, row, report):
+        report(self.apply(index, z, row))
+        self.space.normalise(self.state.x)
 
     def apply(self, index, z, row):
         return self.apply_ungated(index, z, row)
@@ -7095,7 +7157,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("6a045ddb2421911c")
+MODEL = specification("58431e8453be45fc")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

@@ -41,6 +41,7 @@ import types
 import warnings
 import weakref
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import llvmlite
@@ -116,12 +117,12 @@ def apply_gauge(state, e, H, R, z):
     z_volume = z[0]
     seen = present(z_volume)
     innovation = where(seen, e_volume, 0.0)
-    s1 = where(seen, where(R_volume >= 0.0, R_volume, math.nan), 0.0)
-    innovation_variance = P_level_level + s1
+    noise = where(seen, where(R_volume >= 0.0, R_volume, math.nan), 0.0)
+    innovation_variance = P_level_level + noise
     precision = where(seen, 1.0 / innovation_variance, 0.0)
     K_level = P_level_level * precision
     A_level_level = P_level_level - P_level_level * K_level
-    residue_level = A_level_level - s1 * K_level
+    residue_level = A_level_level - noise * K_level
     P_level_level = A_level_level - K_level * residue_level
     level = level + K_level * innovation
     state.x[0] = level
@@ -161,18 +162,18 @@ def smoother_apply_gauge(state, e, H, R, z):
     z_volume = z[0]
     seen = present(z_volume)
     innovation = where(seen, e_volume, 0.0)
-    s1 = where(seen, where(R_volume >= 0.0, R_volume, math.nan), 0.0)
+    noise = where(seen, where(R_volume >= 0.0, R_volume, math.nan), 0.0)
     UH_level = where(seen, 1.0, 0.0)
-    s2 = d_level * UH_level
-    innovation_variance = s1 + s2 * UH_level
+    s1 = d_level * UH_level
+    innovation_variance = noise + s1 * UH_level
     inverse = (
         where(innovation_variance > 2.2250738585072014e-308, 1.0 / innovation_variance,
         0.0)
     )
-    d_level = where(inverse > 0.0, d_level * (s1 * inverse), d_level)
+    d_level = where(inverse > 0.0, d_level * (noise * inverse), d_level)
     precision = where(seen, inverse, 0.0)
-    K_level = s2 * precision
-    K_level_old = s2 * U_level_level_old * precision
+    K_level = s1 * precision
+    K_level_old = s1 * U_level_level_old * precision
     level = level + K_level * innovation
     drift_level = drift_level + K_level_old * innovation
     state.x[0] = level
@@ -1559,6 +1560,46 @@ class Tracer(Machine):
         return unit_row(self.packed(row), column)
 
 
+# --- Source machine: the statements of a function, in no language yet.
+#
+# A block is a list of them. A `Node` among them stands where its value is worked out.
+
+@dataclass(eq=False)
+class Storage:
+    shape: object
+    name: object = ""
+    symmetric: object = False
+    outside: object = False  # whether it is the caller's
+    read_only: object = False
+    values: object = None  # of a table
+    spellings: object = ()  # of its entries, if they are not name[i]
+    @property
+    def size(self):
+        if self.symmetric:
+            return self.shape[0] * (self.shape[0] + 1) // 2
+        return math.prod(self.shape)
+
+@dataclass(frozen=True)
+class Entry:
+    storage: object
+    place: object = ()
+
+
+# --- Source machine: dropping what nothing reads, and counting what is left.
+
+Live = dict[Storage, int]  # a bit for each address that is yet to be read
+
+
+# --- Source machine: its arrays and variables, which are views of storages.
+
+def in_place(operation):
+    def apply(self, other):
+        self.writer.fill(self, operation, self, other)
+        return self
+
+    return apply
+
+
 # --- Machines: arrays held entry by entry for unrolled code, beside whole ones.
 
 class Entries:
@@ -1693,6 +1734,23 @@ def assign(target, source, when=None):
 
 def arrays_of(owner):
     return {name: v for name, v in vars(owner).items() if hasattr(v, "shape")}
+
+
+# --- Source machine: matrix products, for a processor that takes one number at a time.
+#
+# Where they are not written out, they loop over one axis and name the entries of the
+# other, zeros left out. Operations on a packed covariance become subroutines.
+
+def passed(array):
+    storage = array.storage
+    if array.is_whole:
+        return Entry(storage)
+    if (
+        array.axes == (1,)
+        and array.shape == storage.shape[1:]
+        and not storage.symmetric):
+        return Entry(storage, array.origin[:1])
+    return None
 
 
 # --- Algorithms: the spaces in which states and readings lie.
@@ -1912,7 +1970,8 @@ class Form:
         for j in span(len(z)):
             seen = named("seen", present(z[j]))
             innovation = named("innovation", e[j] - H[j] @ correction[: self.errors])
-            gain, precision, normaliser = self.update_scalar(H[j], r[j], seen)
+            noise = named("noise", r[j])
+            gain, precision, normaliser = self.update_scalar(H[j], noise, seen)
             correction += gain * innovation
             components.record(j, seen, innovation, precision, normaliser)
             if components.steps:
@@ -3383,7 +3442,7 @@ class Health:
         state, most = self.state, variable(0.0)
         if isinstance(state, Standard):
             for i in indexes(state.P):
-                most.value = larger(state.P[i, i], most.value)
+                most.value = named("most", larger(state.P[i, i], most.value))
                 state.P[i, i] = where(state.P[i, i] < 0.0, 0.0, state.P[i, i])
         return (self.exact.value > 0.0) | (least >= -64 * machine().eps * most.value)
 
@@ -3509,8 +3568,11 @@ class Track:
         """Apply each sensor that has a reading, at the estimate the last one left."""
         for index, group in enumerate(self.spec.groups):
             for readings in () if group.continuous else cases(self.part(z, group)):
-                report(self.apply(index, readings, row))
-                self.space.normalise(self.state.x)
+                self.update_group(index, readings, row, report)
+
+    def update_group(self, index, z, row, report):
+        report(self.apply(index, z, row))
+        self.space.normalise(self.state.x)
 
     def apply(self, index, z, row):
         return self.apply_ungated(index, z, row)
@@ -7015,7 +7077,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("ca13e0049b830c01")
+MODEL = specification("bbd512e342a8877b")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

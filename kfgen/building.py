@@ -5,8 +5,10 @@ import functools
 import hashlib
 import importlib
 import os
+import re
 import tempfile
 import threading
+from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -19,6 +21,7 @@ from kfgen.atomic import replacing
 from kfgen.compiler import compile_model
 from kfgen.emit.render import SIGNATURE
 from kfgen.model import Model
+from kfgen.targets.table import as_target
 
 _IMPORTING = threading.Lock()  # threads may ask for the same module at once
 
@@ -31,9 +34,8 @@ def is_current(path: Path, text: str) -> bool:
 
 
 def check_replaceable(path: Path) -> None:
-    if path.exists() and f"\n\n{SIGNATURE} ".encode() not in path.read_bytes()[
-        :300
-    ].replace(b"\r", b""):
+    signed = re.compile(rf"\n(\r?\n|// |# ){SIGNATURE} ".encode())
+    if path.exists() and not signed.search(path.read_bytes()[:400]):
         raise FileExistsError(
             f"{path} exists and was not written by kfgen; "
             "choose another folder, or rename the model"
@@ -46,7 +48,8 @@ def write_module(path: Path, text: str) -> bool:
         return False
     check_replaceable(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    earlier = int(path.stat().st_mtime) if path.exists() else None
+    is_imported = path.exists() and path.suffix == ".py"
+    earlier = int(path.stat().st_mtime) if is_imported else None
     with replacing(path) as draft:
         draft.write_bytes(text.encode())
         # Python tells whether bytecode is stale by the size and whole seconds alone.
@@ -59,21 +62,32 @@ def write_module(path: Path, text: str) -> bool:
     return True
 
 
+def write_files(texts: Mapping[Path, str]) -> list[Path]:
+    """All of them, or none if one is not ours. Returns those that changed."""
+    for path, text in texts.items():
+        if not is_current(path, text):
+            check_replaceable(path)
+    return [path for path, text in texts.items() if write_module(path, text)]
+
+
 def build(
     model: Model,
     out_dir: str | os.PathLike[str],
     *,
     form: str | None = None,
     dtype: DTypeLike = "float64",
+    target: str = "numba",
 ) -> Path:
     """Write the model's filter to `out_dir/<name>.py`, and return that path.
 
-    `form` overrides the model's own. A failed build leaves an earlier file as it was.
+    `form` overrides the model's own. `target` is "numba", "minimal" or "c"; the last
+    writes `<name>.h` and `<name>.c`, and gives the path of the second. A failed build
+    leaves earlier files as they were.
     """
-    text = compile_model(model, form, dtype).text
-    path = Path(out_dir) / f"{model.name}.py"
-    write_module(path, text)
-    return path
+    files = as_target(target)(model, form, dtype)
+    texts = {Path(out_dir) / name: text for name, text in files.items()}
+    write_files(texts)
+    return list(texts)[-1]
 
 
 def load(

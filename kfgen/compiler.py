@@ -10,6 +10,7 @@ from kfgen.emit.bundle import imported
 from kfgen.emit.identifiers import choose_names
 from kfgen.emit.render import ModelPart, model_part, render
 from kfgen.errors import ModelError
+from kfgen.lower.functions import Names
 from kfgen.lower.program import Program, lower
 from kfgen.model.model import Model
 from kfgen.model.settings import as_form
@@ -26,6 +27,7 @@ class Compiled:
 
     system: System
     structure: Structure
+    names: Names
     program: Program
     part: ModelPart
     form: str
@@ -62,14 +64,18 @@ def compile_model(
     dtype: DTypeLike = "float64",
     lowering: str | None = None,
     extras: tuple[str, ...] = (),
+    apart: bool = False,
 ) -> Compiled:
-    """`lowering` forces "unrolled" or "looped"; `extras` name more runtime to copy."""
+    """`lowering` forces "unrolled" or "looped"; `extras` name more runtime to copy.
+
+    With `apart`, each sensor has an update of its own.
+    """
     if not isinstance(model, Model):
         raise ModelError(f"expected a kfgen.Model, not {model!r}")
     form, dtype = as_form(model.form if form is None else form), _as_dtype(dtype)
     system = linearise(model, mend=True)
-    structure = analyse(system, form)
+    structure = analyse(system, form, apart)
     names = choose_names(model, structure)
     program = lower(system, structure, names, form, dtype, lowering)
     part = model_part(model, structure, program, names, form, dtype)
-    return Compiled(system, structure, program, part, form, dtype, extras)
+    return Compiled(system, structure, names, program, part, form, dtype, extras)

@@ -17,7 +17,7 @@ STAGES = (
     *("machines", "algorithms", "model", "symbolic", "runtime", "runtime.step"),
     *("runtime.kernels", "runtime.riccati", "runtime.host", "runtime.live"),
     *("runtime.api", "lower", "emit"),
-    *("compiler", "building", "plot", "tools", "dask", "cli", "__main__"),
+    *("compiler", "targets", "building", "plot", "tools", "dask", "cli", "__main__"),
 )
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(
@@ -94,6 +94,7 @@ def test_what_is_copied_needs_no_sympy():
 
 def test_each_copied_file_opens_with_its_layer():
     layers = {"machines": "Machines", "llvm": "LLVM machine", "api": "API"}
+    layers |= {"source": "Source machine"}
     layers |= {"forms": "Algorithms", "diffuse": "Algorithms"}
     for module, path in MODULES.items():
         if within(module, *FOLDERS):

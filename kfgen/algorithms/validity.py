@@ -1,6 +1,13 @@
 """Algorithms: whether a matrix is a covariance, whatever the scale of its rows."""
 
+from collections.abc import Iterator
+
 import numpy as np
+
+from kfgen.machines.contract import machine
+from kfgen.machines.functions import is_finite
+from kfgen.machines.ops import span, variable
+from kfgen.machines.protocols import Array, Condition
 
 # As a share of the standard deviations: wide enough for a float32 matrix.
 COVARIANCE_SLACK = 2e-6
@@ -36,3 +43,22 @@ def covariance_fault(matrices: np.ndarray, *, allow_inf: bool = False) -> str | 
             "its covariances are too large for its variances"
         )
     return None
+
+
+def covariance_flaws(P: Array) -> Iterator[Condition]:
+    """The same test on a machine: conditions, of which none holds for a covariance.
+
+    With its diagonal raised by the slack, P must have an LDL' with no negative pivot.
+    """
+    size, tiny = len(P), machine().tiny
+    rest = machine().empty(size, size)
+    for i in span(size):
+        for j in span(i + 1):
+            skew, left = P[i, j] - P[j, i], variable(P[j, i])
+            spread = skew / (P[i, i] + tiny) * (skew / (P[j, j] + tiny))
+            yield ~(is_finite(skew) & (spread <= COVARIANCE_SLACK**2))
+            for k in span(j):
+                left.value = left.value - rest[i, k] / rest[k, k] * rest[j, k]
+            rest[i, j] = left.value
+        rest[i, i] = rest[i, i] + (P[i, i] * (COVARIANCE_SLACK * size) + tiny)
+        yield ~(rest[i, i] > 0.0)

@@ -6,11 +6,12 @@ from typing import Annotated
 
 import typer
 
-from kfgen.building import check_replaceable, is_current, write_module
-from kfgen.cli.common import Dtype, Form, ModelFile
+from kfgen.building import is_current, write_files
+from kfgen.cli.common import Dtype, Form, ModelFile, Target
 from kfgen.cli.terminal import spinner
-from kfgen.compiler import compile_model
 from kfgen.model.files import read_models
+from kfgen.targets.c.files import arduino_files
+from kfgen.targets.table import as_target, written_by
 
 
 def build(
@@ -20,26 +21,32 @@ def build(
     ] = Path("generated"),
     form: Form = None,
     dtype: Dtype = "float64",
+    target: Target = None,
+    arduino: Annotated[
+        bool,
+        typer.Option("--arduino", help="Write the C code as an Arduino library."),
+    ] = False,
     check: Annotated[
         bool,
-        typer.Option(
-            "--check", help="Write nothing; exit 1 if a module is out of date."
-        ),
+        typer.Option("--check", help="Write nothing; exit 1 if a file is out of date."),
     ] = False,
 ) -> None:
-    """Write a filter module for each model in the file."""
-    texts = {}
+    """Write a filter for each model in the file."""
+    if arduino and target not in (None, "c"):
+        raise ValueError(
+            f"--arduino is a layout of the c target; drop --target {target}"
+        )
+    files_of = written_by(arduino_files) if arduino else as_target(target or "numba")
+    texts: dict[Path, str] = {}
     with spinner("building") as say:  # all of them first, so that a fault writes none
         for model in read_models(model_file):
             say(model.name)
-            texts[out / f"{model.name}.py"] = compile_model(model, form, dtype).text
+            texts |= {out / k: text for k, text in files_of(model, form, dtype).items()}
     stale = [path for path, text in texts.items() if not is_current(path, text)]
     if check and stale:
         for path in stale:
             print(f"{path} is out of date; build it without --check", file=sys.stderr)
         raise typer.Exit(1)
-    for path in stale:
-        check_replaceable(path)
-    for path, text in texts.items():
-        changed = not check and write_module(path, text)
-        print(f"wrote {path}" if changed else f"{path} is up to date")
+    changed = write_files(texts)
+    for path in texts:
+        print(f"wrote {path}" if path in changed else f"{path} is up to date")

@@ -41,6 +41,10 @@ Form = Annotated[
     ),
 ]
 Dtype = Annotated[str, typer.Option(metavar="TYPE", help="float64 or float32.")]
+Target = Annotated[
+    str | None,
+    typer.Option(metavar="T", help="numba, the default; minimal; or c."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
 
 

@@ -1,9 +1,10 @@
 """Safe identifiers for the user's names, which may be any text at all."""
 
+import itertools
 import keyword
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from kfgen.lower.functions import Names
 from kfgen.model import Model
@@ -26,9 +27,9 @@ def _ascii(character: str) -> str:
     return "" if unicodedata.combining(character) else "_"
 
 
-def identifier(name: str, fallback: str) -> str:
+def identifier(name: str, fallback: str, longest: int = LONGEST) -> str:
     text = "".join(map(_ascii, unicodedata.normalize("NFKD", name)))
-    text = "_".join(re.findall(r"[A-Za-z0-9]+", text))[:LONGEST].rstrip("_")
+    text = "_".join(re.findall(r"[A-Za-z0-9]+", text))[:longest].rstrip("_")
     return text if text[:1].isalpha() else fallback + text
 
 
@@ -43,6 +44,21 @@ def distinct(names: Iterable[str], fallback: str, taken: set[str]) -> list[str]:
         taken.add(candidate)
         chosen.append(candidate)
     return chosen
+
+
+def public_names(
+    names: Iterable[str], fallback: str, spelt: Callable[[str], str] = str
+) -> list[str]:
+    """For users to type, so a name that is an identifier keeps its own spelling."""
+    given = list(names)
+    plain = {n for n in given if re.fullmatch(r"[A-Za-z]\w*", n, re.ASCII)}
+    chosen: dict[str, str] = {}
+    for name in sorted(given, key=lambda n: (n not in plain, spelt(n) != n)):
+        base = spelt(name if name in plain else identifier(name, fallback, 60))
+        numbered = (f"{base.rstrip('_')}_{count}" for count in itertools.count(2))
+        candidates = itertools.chain([base], numbered)
+        chosen[name] = next(c for c in candidates if c not in chosen.values())
+    return [chosen[name] for name in given]
 
 
 def choose_names(model: Model, structure: Structure) -> Names:

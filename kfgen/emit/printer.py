@@ -159,12 +159,12 @@ class _Printer:
                 self.names[node.index] = node.value
             else:
                 reads.append((self._name(node, -1), node.value))
-        lines = _side_by_side(reads)
+        lines = side_by_side(reads)
         for node in self.nodes:
             if node.arguments and node.index in self.stands_alone:
                 value = self.expression(node)
                 lines.append(_assignment(self._name(node, node.index), value))
-        lines += _side_by_side(
+        lines += side_by_side(
             [(to, self.expression(node)) for to, node in routine.writes.items()]
         )
         count = routine.operations
@@ -252,7 +252,7 @@ def _assignment(target: str, value: str) -> str:
     return f"{target} = (\n{textwrap.indent(lines, INDENT)}\n)"
 
 
-def _side_by_side(pairs: list[tuple[str, str]]) -> list[str]:
+def side_by_side(pairs: list[tuple[str, str]]) -> list[str]:
     """Assignments, joined on one line where they concern the same array."""
 
     def array_of(pair: tuple[str, str]) -> str:

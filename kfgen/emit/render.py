@@ -88,6 +88,17 @@ class ModelPart:
     """The fields of its `Spec` that are false."""
 
 
+def constants_of_model(model: Model) -> dict[str, object]:
+    return {
+        "STATES": tuple(symbol.name for symbol in model.states),
+        "ERRORS": model._error_names if model._rotations else Code("STATES"),
+        "MEASUREMENTS": tuple(name for s in model.sensors for name in s.measures),
+        "INPUTS": tuple(symbol.name for symbol in model.inputs),
+        "SENSORS": tuple(sensor.name for sensor in model.sensors),
+        "PARAMS": {symbol.name: value for symbol, value in model.params.items()},
+    }
+
+
 def model_part(
     model: Model,
     structure: Structure,
@@ -101,15 +112,7 @@ def model_part(
     equations = "\n\n\n".join(functions)
     tables = "\n".join(print_tables(program.own))
     call, lacks = describe(model, structure, program, form, dtype)
-    constants = {
-        "STATES": tuple(symbol.name for symbol in model.states),
-        "ERRORS": model._error_names if model._rotations else Code("STATES"),
-        "MEASUREMENTS": tuple(name for s in model.sensors for name in s.measures),
-        "INPUTS": tuple(symbol.name for symbol in model.inputs),
-        "SENSORS": tuple(sensor.name for sensor in model.sensors),
-        "PARAMS": {symbol.name: value for symbol, value in model.params.items()},
-        "BLOCKS": structure.blocks,
-    }
+    constants = constants_of_model(model) | {"BLOCKS": structure.blocks}
     text = (
         templates()
         .get_template("model.py.jinja")

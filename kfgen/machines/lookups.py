@@ -36,8 +36,8 @@ class Lookup(str):
 
     def __call__(self, x: Any) -> Any:
         running: Any = machine().beneath
-        if hasattr(running, "graph"):
-            return running.graph.apply(self, x)
+        if hasattr(running, "look_up"):  # a machine that writes its numbers down
+            return running.look_up(self, x)
         if machine() is not running:  # its slope is zero
             x = cast("Any", machine().number(x)).value
         if isinstance(running, NumpyMachine):

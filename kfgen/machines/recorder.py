@@ -68,6 +68,9 @@ class Recorder(NumpyMachine):
     def call(self, name: str, *arguments: Scalar) -> Number:
         return cast("Number", self.graph.apply(name, *arguments))
 
+    def look_up(self, column: str, x: Scalar) -> Number:
+        return self.call(column, x)
+
     def entrywise(self, function: Callable, *arrays: object) -> Any:
         shapes = [a.shape for a in arrays if isinstance(a, np.ndarray)]
         if not shapes:

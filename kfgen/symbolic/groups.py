@@ -32,7 +32,7 @@ class SensorGroup:
         return Space(self.h.rows) if self.sensors[1:] else self.sensors[0]._space
 
 
-def group_sensors(system: System, form: str) -> tuple[SensorGroup, ...]:
+def group_sensors(system: System, form: str, apart: bool) -> tuple[SensorGroup, ...]:
     """Each sensor alone, unless there are many or the form takes them all at once.
 
     Stacking linear sensors with independent noise changes no result.
@@ -52,7 +52,7 @@ def group_sensors(system: System, form: str) -> tuple[SensorGroup, ...]:
         return (
             merges
             and diagonal
-            and not (special or folded or nonlinear)
+            and not (apart or special or folded or nonlinear)
             and observation.S is None
         )
 

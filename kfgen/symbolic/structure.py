@@ -145,8 +145,9 @@ def _inputs_of(system: System, *matrices: Matrix | None) -> tuple[int, ...]:
     return tuple(i for i, symbol in enumerate(system.u) if symbol in used)
 
 
-def analyse(system: System, form: str) -> Structure:
-    groups = group_sensors(system, form)
+def analyse(system: System, form: str, apart: bool = False) -> Structure:
+    """With `apart`, no sensors are stacked."""
+    groups = group_sensors(system, form, apart)
     exact = [g for g in groups if _has_exact_readings(system, g)]
     for group in exact:
         if group.continuous or form == "information":

@@ -120,7 +120,8 @@ class Form:
         for j in span(len(z)):
             seen = named("seen", present(z[j]))
             innovation = named("innovation", e[j] - H[j] @ correction[: self.errors])
-            gain, precision, normaliser = self.update_scalar(H[j], r[j], seen)
+            noise = named("noise", r[j])
+            gain, precision, normaliser = self.update_scalar(H[j], noise, seen)
             correction += gain * innovation
             components.record(j, seen, innovation, precision, normaliser)
             if components.steps:

@@ -8,7 +8,7 @@ from kfgen.algorithms.forms.covariance import Standard
 from kfgen.algorithms.validity import COVARIANCE_SLACK
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import is_finite, larger, smaller
-from kfgen.machines.ops import only_if, variable, where
+from kfgen.machines.ops import named, only_if, variable, where
 from kfgen.machines.protocols import Condition, Number, Stored
 from kfgen.machines.storage import Entries, indexes
 from kfgen.runtime.spec import Row, Spec
@@ -69,6 +69,6 @@ class Health:
         state, most = self.state, variable(0.0)
         if isinstance(state, Standard):
             for i in indexes(state.P):
-                most.value = larger(state.P[i, i], most.value)
+                most.value = named("most", larger(state.P[i, i], most.value))
                 state.P[i, i] = where(state.P[i, i] < 0.0, 0.0, state.P[i, i])
         return (self.exact.value > 0.0) | (least >= -64 * machine().eps * most.value)

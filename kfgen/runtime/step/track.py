@@ -162,13 +162,18 @@ class Track:
         """Apply each sensor that has a reading, at the estimate the last one left."""
         for index, group in enumerate(self.spec.groups):
             for readings in () if group.continuous else cases(self.part(z, group)):
-                if self.spec.correlated and self.coupling:
-                    self.apply_coupled(self.coupling, index, readings, row, report)
-                else:
-                    report(self.apply(index, readings, row))
-                self.space.normalise(self.state.x)
-                if self.spec.bounds:
-                    self.keep_in_bounds()
+                self.update_group(index, readings, row, report)
+
+    def update_group(
+        self, index: int, z: Stored, row: Row, report: Callable[[Outcome], None]
+    ) -> None:
+        if self.spec.correlated and self.coupling:
+            self.apply_coupled(self.coupling, index, z, row, report)
+        else:
+            report(self.apply(index, z, row))
+        self.space.normalise(self.state.x)
+        if self.spec.bounds:
+            self.keep_in_bounds()
 
     def apply(self, index: int, z: Stored, row: Row) -> Outcome:
         if self.spec.gated and self.gates and self.spec.groups[index].gates:

@@ -1,0 +1,1 @@
+"""Running a filter's C code on an emulated Cortex-M4F."""

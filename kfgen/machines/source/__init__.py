@@ -1,0 +1,1 @@
+"""Source machine: the one that writes an algorithm down, for another compiler."""

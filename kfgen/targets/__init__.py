@@ -1,0 +1,1 @@
+"""Other languages and layouts for the same filter. `table.py` lists them."""

@@ -1,0 +1,151 @@
+"""Statements as C99."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from kfgen.emit.layout import INDENT, WIDTH, bracketed
+from kfgen.machines import functions
+from kfgen.machines.graph import Node
+from kfgen.machines.source.statements import (
+    Clear,
+    Compound,
+    Copy,
+    Declare,
+    For,
+    If,
+    Leave,
+    Storage,
+)
+from kfgen.machines.source.writer import Library
+from kfgen.targets.c.words import free_in_c
+from kfgen.targets.printing import ATOM, CHOICE, EITHER, NEGATION, SIGN, Printer, Text
+
+_CALLED = {"pow", "fabs", "memcpy", "memset", *vars(functions)} - {
+    "present",
+    "larger",
+    "smaller",
+}
+
+
+class CPrinter(Printer):
+    end, comment, divided, both, either, negation = ";", "//", "/", "&&", "||", "!"
+
+    def __init__(self, library: Library, name: str, remarks: Mapping[str, str]) -> None:
+        super().__init__(library, f"{name}_", remarks)
+        self.real, self.suffix = f"{name}_real", "f" * (library.dtype == "float32")
+        self.by_rows: set[Storage] = set()  # matrices that come as plain pointers
+
+    def harmless(self, name: str) -> str:
+        is_called = name in _CALLED or name.removesuffix("f") in _CALLED
+        is_ours = name.startswith((self.prefix, self.prefix.upper()))
+        return f"{name}_" if is_called or is_ours else free_in_c(name)
+
+    def number(self, value: float) -> Text:
+        if isinstance(value, bool):
+            return str(int(value)), ATOM
+        with np.errstate(over="ignore"):
+            rounded = np.dtype(self.library.dtype).type(value)
+        if math.isnan(rounded):
+            return self.helper("not_a_number")
+        if math.isinf(rounded):
+            return f"{'-' * (value < 0)}({self.real})INFINITY", SIGN
+        return f"{rounded!s}{self.suffix}", SIGN
+
+    def call(self, node: Node) -> Text:
+        if node.kind == "counter":
+            index = self.index(node.value)
+            return f"({self.real})" + (
+                f"({index})" if node.value.shift else index
+            ), SIGN
+        if node.kind == "where":
+            condition, yes, no = node.arguments
+            choices = f"{self.expression(yes, EITHER)} : {self.expression(no)}"
+            return f"{self.expression(condition, EITHER)} ? {choices}", CHOICE
+        arguments = [self.expression(argument) for argument in node.arguments]
+        if node.kind == "search":
+            knots = node.value.storage
+            return self.helper(
+                "piece", self.name_of(knots), str(knots.size), *arguments
+            )
+        name = "fabs" if node.kind == "abs" else node.kind
+        return f"{name}{self.suffix}({', '.join(arguments)})", ATOM
+
+    def test(self, what: str, node: Node, holds: bool) -> Text:
+        text, _ = self.helper(f"is_{what}", self.expression(node))
+        return (text, ATOM) if holds else (f"!{text}", NEGATION)
+
+    def subscripted(self, storage: Storage, indexes: Sequence[str]) -> str:
+        if storage in self.by_rows:
+            (row, column), size = indexes, storage.shape[1]
+            if row.isdigit() and column.isdigit():
+                indexes = [str(int(row) * size + int(column))]
+            else:
+                indexes = [f"{f'({row})' if ' ' in row else row} * {size} + {column}"]
+        return self.name_of(storage) + "".join(f"[{index}]" for index in indexes)
+
+    def declared(self, kind: str, name: str) -> str:
+        return f"{self.real if kind == 'real' else 'int'} {name}"
+
+    def array(self, storage: Storage, name: str) -> str:
+        sizes = [storage.size] if storage.symmetric else storage.shape
+        return f"{self.real} {name}" + "".join(f"[{size}]" for size in sizes)
+
+    def simple(self, statement: Declare | Clear | Copy | Leave) -> Iterator[str]:
+        match statement:
+            case Declare(storage=storage):
+                yield f"{self.array(storage, self.name_of(storage))};"
+            case Clear(storage=storage):
+                yield f"memset({self.name_of(storage)}, 0, {self.bytes_in(storage)});"
+            case Copy(target=target, source=source):
+                names = ", ".join(self.first_of(s) for s in (target, source))
+                yield self.helper("copy", names, str(target.size))[0] + ";"
+            case Leave(status=status):
+                yield f"return {self.prefix.upper()}{status};"
+
+    def first_of(self, storage: Storage) -> str:
+        """A pointer to its first number."""
+        is_nested = len(storage.shape) > 1 and not (
+            storage.symmetric or storage in self.by_rows
+        )
+        return (
+            f"({'const ' * storage.read_only * storage.outside}{self.real} *)"
+            * is_nested
+            + self.name_of(storage)
+        )
+
+    def bytes_in(self, storage: Storage) -> str:
+        return f"{storage.size} * sizeof({self.real})"
+
+    def compound(
+        self, statement: Compound, condition: str, body: list[str]
+    ) -> list[str]:
+        head = f"while ({condition})" if condition else "for (;;)"
+        if isinstance(statement, If):
+            head = f"if ({condition})"
+        elif isinstance(statement, For):
+            i, start, stop = condition, self.index(statement.start), statement.stop
+            test, step = (
+                (f"< {self.index(stop)}", "++")
+                if statement.step > 0
+                else (f">= {self.index(stop, 1)}", "--")
+            )
+            if not isinstance(stop, int) and stop.shift == statement.step == 1:
+                test = f"<= {self.index(stop, -1)}"
+            step = f" += {statement.step}" if statement.step > 1 else step
+            head = f"for (int {i} = {start}; {i} {test}; {i}{step})"
+        return [*self.filled(f"{head} {{"), *body, "}"]
+
+    def table(self, storage: Storage) -> str:
+        def listed(opening: str, values: np.ndarray, closing: str, width: int) -> str:
+            if values.ndim == 1:
+                items = [self.number(value)[0] for value in values.tolist()]
+            else:
+                items = [
+                    listed("{", row, "}", width - len(INDENT) - 1) for row in values
+                ]
+            return bracketed(opening, items, closing, width, fill=values.ndim == 1)
+
+        opening = f"static const {self.array(storage, self.tables[storage])} = {{"
+        return listed(opening, np.asarray(storage.values), "};", WIDTH)

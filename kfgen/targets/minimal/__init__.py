@@ -1,0 +1,1 @@
+"""The minimal target: plain numba functions, to be read in a sitting."""

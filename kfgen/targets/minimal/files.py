@@ -1,0 +1,128 @@
+"""The minimal module of a model."""
+
+import functools
+import operator
+from typing import NamedTuple, cast
+
+from kfgen.algorithms.attitudes import UNIT_SLACK
+from kfgen.compiler import Compiled
+from kfgen.emit.identifiers import public_names
+from kfgen.emit.layout import block
+from kfgen.emit.render import SIGNATURE, constants_of_model, templates
+from kfgen.machines.functions import log
+from kfgen.machines.ops import in_groups, named, variable
+from kfgen.machines.protocols import Array
+from kfgen.machines.source.statements import Storage
+from kfgen.machines.storage import total_of
+from kfgen.runtime.spec import Spec
+from kfgen.runtime.step.motions import stationary_start
+from kfgen.targets.minimal.syntax import PythonPrinter
+from kfgen.targets.planning import Planner, Written
+from kfgen.targets.remarks import operations_in, remarks_for
+from kfgen.targets.steps import Moment, Step, argument, spec_for
+from kfgen.version import VERSION
+
+
+class Function(NamedTuple):
+    name: str
+    body: str
+    operations: str
+
+
+class Bodies:
+    """What each function does around a `Step`."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec, size = spec, spec.space.errors
+        u, params = (
+            argument("u", len(spec.inputs)),
+            argument("params", len(spec.params)),
+        )
+        self.moment = Moment(u, argument("dt"), argument("t"), params)
+        self.x = Storage((spec.space.size,), "x", outside=True)
+        self.P = Storage((size, size), "P", outside=True)
+
+    def predict(self, step: Step) -> None:
+        step.predict_from(self.moment)
+
+    def update(self, index: int, step: Step) -> None:
+        group = self.spec.groups[index]
+        z = argument("z", group.stop - group.first)
+        outcome = step.update_by(index, z, self.moment)
+        deviance = variable(total_of(outcome.nis))
+        for first, count in in_groups(len(outcome.normalisers), 2):  # fewer logarithms
+            factors = (outcome.normalisers[first + k] for k in range(count))
+            deviance.value = deviance.value + log(
+                functools.reduce(operator.mul, factors)
+            )
+        step.leave("OK", -0.5 * named("deviance", deviance.value))
+
+    def default_start(self, step: Step) -> None:
+        row = step.row(self.moment)
+        x, P = self.spec.start(row.params)
+        step.writer.view(self.x)[:] = x
+        step.writer.view(self.P)[:] = (
+            stationary_start(self.spec, row)[1] if P is None else P
+        )
+
+    def factor_covariance(self, step: Step) -> None:
+        step.load_covariance(cast("Array", step.writer.view(self.P)))
+
+    def expand_covariance(self, step: Step) -> None:
+        step.recall()
+        step.writer.view(self.P)[:] = step.covariance()
+
+
+def minimal_files(compiled: Compiled) -> dict[str, str]:
+    spec, model = spec_for(compiled, "minimal"), compiled.system.model
+    bodies, planner = Bodies(spec), Planner(compiled, spec, packs=False, prefix="")
+    updates = [functools.partial(bodies.update, i) for i in range(len(spec.groups))]
+    # One block, so that any P will do.
+    layout, steps = planner.steps(
+        [bodies.predict, *updates], [range(spec.space.errors)]
+    )
+    printer = PythonPrinter(planner.library, remarks_for(compiled))
+    shapes = {name: field.storage.shape for name, field in layout.fields.items()}
+    carry = [name for name in layout.fields if "_" in name or name == "rejections"]
+    form = [name for name in layout.fields if name not in ("x", *carry)]
+    taken = [*layout.fields, "z", "u", "dt", "t", "params", "carry"]
+
+    def printed(name: str, written: Written, *others: str) -> Function:
+        body = printer.body(written.body, written.hints, [*taken, *others])
+        return Function(name, body, operations_in(written.body))
+
+    others = [bodies.default_start]
+    if compiled.program.form.factored:
+        others += [bodies.factor_covariance, bodies.expand_covariance]
+    names = public_names(spec.sensors, "sensor")
+    text = (
+        templates()
+        .get_template("minimal.py.jinja")
+        .render(
+            spec=spec,
+            signature=f"{SIGNATURE} {VERSION}",
+            constants=[
+                block(f"{k} = ", v) for k, v in constants_of_model(model).items()
+            ],
+            form=", ".join(form),
+            shapes={name: shapes[name] for name in form},
+            carry={name: (shapes[name], name == "step_dt") for name in carry},
+            stationary=compiled.system.P0 is None,
+            unit_slack=UNIT_SLACK,
+            predict=printed("predict", steps[0]),
+            sensors=[
+                (printed(name, written), group)
+                for name, written, group in zip(
+                    names, steps[1:], spec.groups, strict=True
+                )
+            ],
+            others={
+                body.__name__: printed("", planner.shortest(body, layout), "P").body
+                for body in others
+            },
+            subroutines=list(printer.subroutine_bodies()),
+            tables=[printer.table(storage) for storage in printer.tables],
+            helpers=printer.helpers,
+        )
+    )
+    return {f"{spec.name}.py": text}

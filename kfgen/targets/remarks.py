@@ -1,0 +1,109 @@
+"""The comments of a function: the model's equations, and those of its form."""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Iterable, Iterator
+
+import sympy as sp
+from sympy.printing.str import StrPrinter
+
+from kfgen.compiler import Compiled
+from kfgen.emit.identifiers import distinct
+from kfgen.machines.source.pruning import work_of
+from kfgen.machines.source.statements import Statement
+from kfgen.model.dag import exceeds
+
+MOST_EQUATIONS, LARGEST_EQUATION, ROOM = 24, 90, 76
+FIXED = {
+    "recall": "The filter as it stands.",
+    "noise": "The process noise must be a covariance.",
+    "gap": "A component that is NaN has not been measured.",
+    "gate": "The gate: a chi-square quantile, for the components that are present.",
+    "reset": "A rotation has turned, so P = J P J' with the turn's right Jacobian.",
+    "bounds": "Out of bounds, x moves to the nearest point inside, in P's metric.",
+    "check": "All must be finite, and no variance negative.",
+    "keep": "Only now does the filter change.",
+    "valid": "P must be finite, symmetric and positive semidefinite.",
+    "blocks": "It must not join states that the filter keeps apart.",
+    "start": "The default start.",
+}
+
+
+class _Notation(StrPrinter):
+    """In identifiers alone, so that no text of the user's reaches a comment."""
+
+    def __init__(self, names: dict[sp.Symbol, str]) -> None:
+        super().__init__({"full_prec": False})
+        self.names = names
+
+    def _print_Symbol(self, symbol: sp.Symbol) -> str:
+        return self.names.get(symbol) or symbol.name  # dt and t
+
+    _print_Dummy = _print_Symbol
+
+    def _print_Float(self, number: sp.Float) -> str:
+        return f"{float(number):.6g}"
+
+    def equations(self, pairs: Iterable[tuple[str, sp.Expr]]) -> Iterator[str]:
+        for count, (left, right) in enumerate(pairs):
+            if count == MOST_EQUATIONS:
+                yield "    and so on, as the model has it"
+                return
+            if exceeds(right, LARGEST_EQUATION):
+                used = sorted(
+                    {self.names[s] for s in right.free_symbols & self.names.keys()}
+                )
+                text = f"a function of {', '.join(used[:12])}" + ", ..." * (
+                    len(used) > 12
+                )
+            else:
+                text = re.sub(r"[^ -~]|[\\?]", " ", self.doprint(right)).replace(
+                    "**", "^"
+                )
+            yield textwrap.fill(
+                f"{left} = {text}",
+                ROOM,
+                initial_indent=" " * 4,
+                subsequent_indent=" " * 8,
+                break_long_words=False,
+            )
+
+
+def remarks_for(compiled: Compiled) -> dict[str, str]:
+    model, names, form = compiled.system.model, compiled.names, compiled.program.form
+    symbols = *model.states, *model.inputs, *model.params
+    own = *names.states, *names.inputs, *names.params
+    notation = _Notation(dict(zip(symbols, own, strict=True)))
+    if model.derivative is None:
+        title = "The next state, with its Jacobian F and its noise Q:"
+        motion = zip(
+            (f"next {s}" for s in names.states), model.transition or (), strict=True
+        )
+    else:
+        how = (
+            "by Runge-Kutta" if compiled.structure.motion == "Integrated" else "exactly"
+        )
+        title = f"The next state, with its Jacobian F and its noise Q, {how} from:"
+        motion = zip(
+            (f"d {s} / dt" for s in names.errors), model.derivative, strict=True
+        )
+    summary, equations = (inspect.getdoc(form) or "").split("\n\n")[:2]
+    factors = ", on the factors by Thornton's Gram-Schmidt" * form.factored
+    order = "One component at a time, with" if form.sequential else "With"
+    remarks = {
+        "motion": "\n".join([title, *notation.equations(motion)]),
+        "predict": f"P = F P F' + Q{factors}.",
+        "update": f"{summary}\n{order} Re = H P_prior H' + R and x += K e:\n"
+        + textwrap.indent(equations, " " * 4),
+    }
+    for index, sensor in enumerate(model.sensors):
+        components = distinct(sensor.measures, "component", set())
+        measured = zip(components, sensor.measures.values(), strict=True)
+        title = "The innovation e, with its Jacobian H and its noise R, for:"
+        remarks[f"sensor {index}"] = "\n".join([title, *notation.equations(measured)])
+    return FIXED | remarks
+
+
+def operations_in(body: list[Statement]) -> str:
+    return f"{round(work_of(body)[0]):,} operations"
