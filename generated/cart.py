@@ -43,7 +43,6 @@ import types
 import warnings
 import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import llvmlite
@@ -137,12 +136,13 @@ def apply_gps(state, e, H, R, z):
     P_pos_pos = A_pos_pos - K_pos * residue_pos
     P_pos_vel = A_pos_vel - K_pos * residue_vel
     P_vel_vel = A_vel_vel - K_vel * residue_vel
+    normaliser = where(seen, math.tau * innovation_variance, 1.0)
     pos = pos + K_pos * innovation
     vel = vel + K_vel * innovation
     state.x[0], state.x[1] = pos, vel
     state.P[0, 0], state.P[0, 1], state.P[1, 1] = P_pos_pos, P_pos_vel, P_vel_vel
     nis = vector([innovation * precision * innovation])
-    normalisers = vector([where(seen, math.tau * innovation_variance, 1.0)])
+    normalisers = vector([normaliser])
     return nis, normalisers
 
 
@@ -221,6 +221,7 @@ def smoother_apply_gps(state, e, H, R, z):
     K_vel = s1 * U_pos_vel * precision
     K_pos_old = s1 * U_pos_pos_old * precision
     K_vel_old = s1 * U_pos_vel_old * precision
+    normaliser = where(seen, math.tau * innovation_variance, 1.0)
     pos = pos + K_pos * innovation
     vel = vel + K_vel * innovation
     drift_pos = drift_pos + K_pos_old * innovation
@@ -229,7 +230,7 @@ def smoother_apply_gps(state, e, H, R, z):
     state.d[0] = d_pos
     state.drift[0], state.drift[1] = drift_pos, drift_vel
     nis = vector([innovation * precision * innovation])
-    normalisers = vector([where(seen, math.tau * innovation_variance, 1.0)])
+    normalisers = vector([normaliser])
     return nis, normalisers
 
 
@@ -1640,46 +1641,6 @@ class Tracer(Machine):
         return unit_row(self.packed(row), column)
 
 
-# --- Source machine: the statements of a function, in no language yet.
-#
-# A block is a list of them. A `Node` among them stands where its value is worked out.
-
-@dataclass(eq=False)
-class Storage:
-    shape: object
-    name: object = ""
-    symmetric: object = False
-    outside: object = False  # whether it is the caller's
-    read_only: object = False
-    values: object = None  # of a table
-    spellings: object = ()  # of its entries, if they are not name[i]
-    @property
-    def size(self):
-        if self.symmetric:
-            return self.shape[0] * (self.shape[0] + 1) // 2
-        return math.prod(self.shape)
-
-@dataclass(frozen=True)
-class Entry:
-    storage: object
-    place: object = ()
-
-
-# --- Source machine: dropping what nothing reads, and counting what is left.
-
-Live = dict[Storage, int]  # a bit for each address that is yet to be read
-
-
-# --- Source machine: its arrays and variables, which are views of storages.
-
-def in_place(operation):
-    def apply(self, other):
-        self.writer.fill(self, operation, self, other)
-        return self
-
-    return apply
-
-
 # --- Machines: arrays held entry by entry for unrolled code, beside whole ones.
 
 class Entries:
@@ -1814,23 +1775,6 @@ def assign(target, source, when=None):
 
 def arrays_of(owner):
     return {name: v for name, v in vars(owner).items() if hasattr(v, "shape")}
-
-
-# --- Source machine: matrix products, for a processor that takes one number at a time.
-#
-# Where they are not written out, they loop over one axis and name the entries of the
-# other, zeros left out. Operations on a packed covariance become subroutines.
-
-def passed(array):
-    storage = array.storage
-    if array.is_whole:
-        return Entry(storage)
-    if (
-        array.axes == (1,)
-        and array.shape == storage.shape[1:]
-        and not storage.symmetric):
-        return Entry(storage, array.origin[:1])
-    return None
 
 
 # --- Algorithms: the spaces in which states and readings lie.
@@ -1987,7 +1931,7 @@ class Components(NamedTuple):
 
     def record(self, j, seen, e, precision, tau_s):
         self.nis[j] = e * precision * e
-        self.normalisers[j] = where(seen, tau_s, 1.0)
+        self.normalisers[j] = named("normaliser", where(seen, tau_s, 1.0))
         if self.steps:
             self.steps[0][j], self.steps[1][j] = e, precision
 
@@ -7157,7 +7101,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("58431e8453be45fc")
+MODEL = specification("10ed48dd842672c4")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

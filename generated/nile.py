@@ -41,7 +41,6 @@ import types
 import warnings
 import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import llvmlite
@@ -124,11 +123,12 @@ def apply_gauge(state, e, H, R, z):
     A_level_level = P_level_level - P_level_level * K_level
     residue_level = A_level_level - noise * K_level
     P_level_level = A_level_level - K_level * residue_level
+    normaliser = where(seen, math.tau * innovation_variance, 1.0)
     level = level + K_level * innovation
     state.x[0] = level
     state.P[0, 0] = P_level_level
     nis = vector([innovation * precision * innovation])
-    normalisers = vector([where(seen, math.tau * innovation_variance, 1.0)])
+    normalisers = vector([normaliser])
     return nis, normalisers
 
 
@@ -174,13 +174,14 @@ def smoother_apply_gauge(state, e, H, R, z):
     precision = where(seen, inverse, 0.0)
     K_level = s1 * precision
     K_level_old = s1 * U_level_level_old * precision
+    normaliser = where(seen, math.tau * innovation_variance, 1.0)
     level = level + K_level * innovation
     drift_level = drift_level + K_level_old * innovation
     state.x[0] = level
     state.d[0] = d_level
     state.drift[0] = drift_level
     nis = vector([innovation * precision * innovation])
-    normalisers = vector([where(seen, math.tau * innovation_variance, 1.0)])
+    normalisers = vector([normaliser])
     return nis, normalisers
 
 
@@ -1560,46 +1561,6 @@ class Tracer(Machine):
         return unit_row(self.packed(row), column)
 
 
-# --- Source machine: the statements of a function, in no language yet.
-#
-# A block is a list of them. A `Node` among them stands where its value is worked out.
-
-@dataclass(eq=False)
-class Storage:
-    shape: object
-    name: object = ""
-    symmetric: object = False
-    outside: object = False  # whether it is the caller's
-    read_only: object = False
-    values: object = None  # of a table
-    spellings: object = ()  # of its entries, if they are not name[i]
-    @property
-    def size(self):
-        if self.symmetric:
-            return self.shape[0] * (self.shape[0] + 1) // 2
-        return math.prod(self.shape)
-
-@dataclass(frozen=True)
-class Entry:
-    storage: object
-    place: object = ()
-
-
-# --- Source machine: dropping what nothing reads, and counting what is left.
-
-Live = dict[Storage, int]  # a bit for each address that is yet to be read
-
-
-# --- Source machine: its arrays and variables, which are views of storages.
-
-def in_place(operation):
-    def apply(self, other):
-        self.writer.fill(self, operation, self, other)
-        return self
-
-    return apply
-
-
 # --- Machines: arrays held entry by entry for unrolled code, beside whole ones.
 
 class Entries:
@@ -1734,23 +1695,6 @@ def assign(target, source, when=None):
 
 def arrays_of(owner):
     return {name: v for name, v in vars(owner).items() if hasattr(v, "shape")}
-
-
-# --- Source machine: matrix products, for a processor that takes one number at a time.
-#
-# Where they are not written out, they loop over one axis and name the entries of the
-# other, zeros left out. Operations on a packed covariance become subroutines.
-
-def passed(array):
-    storage = array.storage
-    if array.is_whole:
-        return Entry(storage)
-    if (
-        array.axes == (1,)
-        and array.shape == storage.shape[1:]
-        and not storage.symmetric):
-        return Entry(storage, array.origin[:1])
-    return None
 
 
 # --- Algorithms: the spaces in which states and readings lie.
@@ -1907,7 +1851,7 @@ class Components(NamedTuple):
 
     def record(self, j, seen, e, precision, tau_s):
         self.nis[j] = e * precision * e
-        self.normalisers[j] = where(seen, tau_s, 1.0)
+        self.normalisers[j] = named("normaliser", where(seen, tau_s, 1.0))
         if self.steps:
             self.steps[0][j], self.steps[1][j] = e, precision
 
@@ -7077,7 +7021,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("bbd512e342a8877b")
+MODEL = specification("633e1bb0e99dca1a")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

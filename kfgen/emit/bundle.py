@@ -64,6 +64,7 @@ def _texts() -> dict[str, str]:
         )
         for path in paths
         if path.stem != "__init__"
+        and path.parent.name != "source"  # only builds use it
     }
 
 

@@ -12,6 +12,7 @@ from kfgen.compiler import Compiled
 from kfgen.emit.identifiers import distinct
 from kfgen.machines.source.pruning import work_of
 from kfgen.machines.source.statements import Statement
+from kfgen.machines.storage import Blocks
 from kfgen.model.dag import exceeds
 
 MOST_EQUATIONS, LARGEST_EQUATION, ROOM = 24, 90, 76
@@ -25,7 +26,7 @@ FIXED = {
     "check": "All must be finite, and no variance negative.",
     "keep": "Only now does the filter change.",
     "valid": "P must be finite, symmetric and positive semidefinite.",
-    "blocks": "It must not join states that the filter keeps apart.",
+    "blocks": "P must not join states that the filter keeps apart.",
     "start": "The default start.",
 }
 
@@ -44,6 +45,9 @@ class _Notation(StrPrinter):
 
     def _print_Float(self, number: sp.Float) -> str:
         return f"{float(number):.6g}"
+
+    def _print_Mul(self, product: sp.Mul) -> str:
+        return re.sub(r"^(-?)1\*", r"\1", super()._print_Mul(product))
 
     def equations(self, pairs: Iterable[tuple[str, sp.Expr]]) -> Iterator[str]:
         for count, (left, right) in enumerate(pairs):
@@ -103,6 +107,13 @@ def remarks_for(compiled: Compiled) -> dict[str, str]:
         title = "The innovation e, with its Jacobian H and its noise R, for:"
         remarks[f"sensor {index}"] = "\n".join([title, *notation.equations(measured)])
     return FIXED | remarks
+
+
+def blocks_in_words(compiled: Compiled, blocks: Blocks | None) -> str:
+    """Nothing, unless there are several."""
+    errors = compiled.names.errors
+    listed = [f"[{', '.join(errors[i] for i in block)}]" for block in blocks or ()]
+    return " ".join(listed) if listed[1:] else ""
 
 
 def operations_in(body: list[Statement]) -> str:

@@ -192,11 +192,14 @@ class Step(Track):
             if isinstance(array, View) and array.storage not in changed:
                 continue
             kept = self.writer.view(storage)
-            if cells is None or (isinstance(array, View) and not self.layout.packs):
+            if cells is None:
                 kept[:] = array
-            else:
+            elif self.layout.packs:
                 for k, place in enumerate(cells.cells):
                     kept[k] = array[place]
+            else:
+                for place in sorted(cells.entries):
+                    kept[place] = array[place]
 
     def read(self, storage: Storage, labels: Sequence[str]) -> Entries:
         values = self.writer.view(storage)
@@ -225,9 +228,9 @@ class Step(Track):
     def remark(self, about: str) -> None:
         self.writer.listing.add(Remark(about))
 
-    def leave(self, status: str, value: "Scalar | None" = None) -> None:
-        node = None if value is None else self.writer.listing.lifted(value)
-        self.writer.listing.add(Leave(status, node))
+    def leave(self, status: str, *values: Scalar) -> None:
+        listing = self.writer.listing
+        listing.add(Leave(status, [listing.lifted(value) for value in values]))
 
     def leave_if(self, condition: Condition, status: str) -> None:
         for _ in only_if(condition):

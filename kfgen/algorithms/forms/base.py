@@ -42,7 +42,7 @@ class Components(NamedTuple):
         self, j: Index, seen: Condition, e: Scalar, precision: Scalar, tau_s: Scalar
     ) -> None:
         self.nis[j] = e * precision * e
-        self.normalisers[j] = where(seen, tau_s, 1.0)
+        self.normalisers[j] = named("normaliser", where(seen, tau_s, 1.0))
         if self.steps:
             self.steps[0][j], self.steps[1][j] = e, precision
 

@@ -142,7 +142,7 @@ class Leave:
     """End the function. A target says how its `status` is told."""
 
     status: str
-    value: Node | None = None
+    values: Sequence[Node] = ()
 
 
 @dataclass(eq=False)
@@ -178,8 +178,10 @@ def operands_of(statement: Statement) -> Sequence[Node]:
     match statement:
         case Node():
             return statement.arguments
-        case Store(value=node) | If(condition=node) | Leave(value=Node() as node):
+        case Store(value=node) | If(condition=node):
             return [node]
+        case Leave():
+            return statement.values
     return []
 
 

@@ -22,7 +22,7 @@ from kfgen.targets.c.functions import Interface
 from kfgen.targets.c.syntax import CPrinter
 from kfgen.targets.c.words import HEADERS, free_in_c
 from kfgen.targets.planning import Planner, Written
-from kfgen.targets.remarks import operations_in, remarks_for
+from kfgen.targets.remarks import blocks_in_words, operations_in, remarks_for
 from kfgen.targets.steps import Layout, carried_arrays, spec_for
 from kfgen.version import VERSION
 
@@ -133,8 +133,6 @@ def describe(compiled: Compiled) -> dict[str, object]:
     ]
     numbers = sum(field.storage.size for field in layout.fields.values())
     numbers += max(len(params), 1) + 2 + len(scalars)
-    errors, blocks = compiled.names.errors, layout.blocks or ()
-    apart = " ".join(f"[{', '.join(errors[i] for i in block)}]" for block in blocks)
     return {
         "name": name,
         "NAME": upper,
@@ -153,13 +151,13 @@ def describe(compiled: Compiled) -> dict[str, object]:
         ),
         "states": states,
         "inputs": inputs,
-        "errors": errors,
+        "errors": compiled.names.errors,
         "labels": compiled.names.states,
         "unit_inputs": compiled.system.model._input_rotations,
         "period": min(max(round(1e6 * (spec.dt or 0.1)), 1), 10**9),
         "params": dict(zip(params, spec.params.values(), strict=True)),
         "private": private,
-        "blocks": apart if len(blocks) > 1 else "",
+        "blocks": blocks_in_words(compiled, layout.blocks),
         "needs_dt": bool({"dt", "t"} & set(spec.uses.model)),
         "start": [f"{left} = {printer.number(v)[0]};" for left, v in values if v],
         "predict": predict,

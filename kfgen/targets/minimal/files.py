@@ -1,24 +1,25 @@
 """The minimal module of a model."""
 
 import functools
-import operator
 from typing import NamedTuple, cast
+
+import numpy as np
 
 from kfgen.algorithms.attitudes import UNIT_SLACK
 from kfgen.compiler import Compiled
 from kfgen.emit.identifiers import public_names
 from kfgen.emit.layout import block
 from kfgen.emit.render import SIGNATURE, constants_of_model, templates
-from kfgen.machines.functions import log
-from kfgen.machines.ops import in_groups, named, variable
+from kfgen.machines.functions import log, summed
+from kfgen.machines.ops import named, span, variable
 from kfgen.machines.protocols import Array
 from kfgen.machines.source.statements import Storage
-from kfgen.machines.storage import total_of
+from kfgen.machines.storage import total_of, within_blocks
 from kfgen.runtime.spec import Spec
 from kfgen.runtime.step.motions import stationary_start
 from kfgen.targets.minimal.syntax import PythonPrinter
 from kfgen.targets.planning import Planner, Written
-from kfgen.targets.remarks import operations_in, remarks_for
+from kfgen.targets.remarks import blocks_in_words, operations_in, remarks_for
 from kfgen.targets.steps import Moment, Step, argument, spec_for
 from kfgen.version import VERSION
 
@@ -27,6 +28,14 @@ class Function(NamedTuple):
     name: str
     body: str
     operations: str
+
+
+def refuse_joined(step: Step, storage: Storage) -> None:
+    P = step.writer.view(storage)
+    outside = np.triu(~within_blocks(len(P), step.layout.blocks))
+    stray = summed(abs(P[i, j]) for i, j in np.argwhere(outside).tolist())
+    step.remark("blocks")
+    step.leave_if(stray != 0.0, "JOINED")
 
 
 class Bodies:
@@ -43,19 +52,19 @@ class Bodies:
         self.P = Storage((size, size), "P", outside=True)
 
     def predict(self, step: Step) -> None:
+        if kept := step.layout.fields.get("P"):
+            refuse_joined(step, kept.storage)
         step.predict_from(self.moment)
 
     def update(self, index: int, step: Step) -> None:
         group = self.spec.groups[index]
         z = argument("z", group.stop - group.first)
         outcome = step.update_by(index, z, self.moment)
-        deviance = variable(total_of(outcome.nis))
-        for first, count in in_groups(len(outcome.normalisers), 2):  # fewer logarithms
-            factors = (outcome.normalisers[first + k] for k in range(count))
-            deviance.value = deviance.value + log(
-                functools.reduce(operator.mul, factors)
-            )
-        step.leave("OK", -0.5 * named("deviance", deviance.value))
+        normalisers, deviance = outcome.normalisers, variable(total_of(outcome.nis))
+        for j in span(2, len(normalisers)):  # a product of more might overflow
+            deviance.value = deviance.value + log(normalisers[j])
+        factor = normalisers[0] * (normalisers[1] if len(normalisers) > 1 else 1.0)
+        step.leave("OK", named("deviance", deviance.value), factor)
 
     def default_start(self, step: Step) -> None:
         row = step.row(self.moment)
@@ -66,6 +75,7 @@ class Bodies:
         )
 
     def factor_covariance(self, step: Step) -> None:
+        refuse_joined(step, self.P)
         step.load_covariance(cast("Array", step.writer.view(self.P)))
 
     def expand_covariance(self, step: Step) -> None:
@@ -77,10 +87,7 @@ def minimal_files(compiled: Compiled) -> dict[str, str]:
     spec, model = spec_for(compiled, "minimal"), compiled.system.model
     bodies, planner = Bodies(spec), Planner(compiled, spec, packs=False, prefix="")
     updates = [functools.partial(bodies.update, i) for i in range(len(spec.groups))]
-    # One block, so that any P will do.
-    layout, steps = planner.steps(
-        [bodies.predict, *updates], [range(spec.space.errors)]
-    )
+    layout, steps = planner.steps([bodies.predict, *updates], compiled.structure.blocks)
     printer = PythonPrinter(planner.library, remarks_for(compiled))
     shapes = {name: field.storage.shape for name, field in layout.fields.items()}
     carry = [name for name in layout.fields if "_" in name or name == "rejections"]
@@ -109,6 +116,7 @@ def minimal_files(compiled: Compiled) -> dict[str, str]:
             carry={name: (shapes[name], name == "step_dt") for name in carry},
             stationary=compiled.system.P0 is None,
             unit_slack=UNIT_SLACK,
+            blocks=blocks_in_words(compiled, layout.blocks),
             predict=printed("predict", steps[0]),
             sensors=[
                 (printed(name, written), group)

@@ -24,7 +24,16 @@ from kfgen.machines.source.statements import (
 from kfgen.machines.source.writer import Library
 from kfgen.targets.printing import ATOM, CHOICE, EITHER, NEGATION, SIGN, Printer, Text
 
-_TAKEN = {*RESERVED, "np", "numba", "DTYPE", "FAILURE", "ArithmeticError"}
+_TAKEN = {
+    *RESERVED,
+    "np",
+    "numba",
+    "DTYPE",
+    "FAILURE",
+    "JOINED",
+    "ArithmeticError",
+    "ValueError",
+}
 _INVERSES = ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")
 # Unlike those of `math`, numpy's give NaN outside their domain, with or without numba.
 _SPELT = {name: f"np.arc{name[1:]}" for name in _INVERSES}
@@ -86,7 +95,7 @@ class PythonPrinter(Printer):
 
     def lines(self, block: Sequence[Statement]) -> list[str]:
         """Plain loads and stores of one array share a line."""
-        lines = []
+        lines: list[str] = []
         for kind, run in itertools.groupby(super().lines(block), _move_in):
             pairs = ((a, b) for a, _, b in (line.partition(" = ") for line in run))
             lines += side_by_side(list(pairs)) if kind else run
@@ -104,10 +113,11 @@ class PythonPrinter(Printer):
                 yield self.helper("copy", names)[0]
             case Leave(status="FAILED"):
                 yield "raise ArithmeticError(FAILURE)"
-            case Leave(value=None):
-                yield "return 0.0"
-            case Leave(value=Node() as value):
-                yield from self.continued("return ", self.expression(value))
+            case Leave(status="JOINED"):
+                yield "raise ValueError(JOINED)"
+            case Leave(values=values):
+                listed = ", ".join(map(self.expression, values))
+                yield from self.continued("return ", listed or "0.0, 1.0")
 
     def compound(
         self, statement: Compound, condition: str, body: list[str]
