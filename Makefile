@@ -12,7 +12,7 @@ demo: $(VENV)/has-plot
 	$(BIN)/kfgen bench examples/nile.py
 
 test: $(VENV)/has-dev
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto -ra
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -22,9 +22,12 @@ lint: $(VENV)/has-dev
 generated: $(VENV)/has-dev
 	$(BIN)/kfgen build examples/cart.py
 	$(BIN)/kfgen build examples/nile.py
+	$(BIN)/kfgen build examples/cart.py --target minimal -o generated/minimal
+	$(BIN)/kfgen build examples/cart.py --target c --dtype float32 -o generated/c
 
 # For example: make bench ARGS="--sections single --models cv4". The Eigen peer needs
-# g++ and libeigen3-dev. A forced OpenBLAS kernel would slow the peers down.
+# g++ and libeigen3-dev, and the board the packages in .ci/run.
+# A forced OpenBLAS kernel would slow the peers down.
 bench: $(VENV)/has-bench
 	unset OPENBLAS_CORETYPE OPENBLAS_L2_SIZE; $(BIN)/python -m benchmarks $(ARGS)
 

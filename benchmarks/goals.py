@@ -37,7 +37,15 @@ GRADIENT = Goal(5, at_most=True)
 STEP = {"filterpy": Goal(50), "fast-kalman": Goal(2)}
 FIT = Goal(10)
 NAVIGATION = Goal(100)
+BOARD = {  # instructions, and bytes of flash and of stack
+    "cv2": (150, 1500, 128),
+    "cv4": (280, 2000, 160),
+    "ca9": (700, 4000, 400),
+    "ins15": (7000, 16_000, 1500),
+    "dense12": (11_000, 9000, 1500),
+}
 SECOND_PROCESS = Goal(1.5, at_most=True)
+MINIMAL = Goal(2, at_most=True)
 TEN_TIMES_THE_WORK = Goal(10, at_most=True)
 
 

@@ -14,6 +14,7 @@ from benchmarks.sections import (
     speed,
     startup,
     sweep,
+    targets,
 )
 from benchmarks.settings import Settings
 
@@ -37,6 +38,8 @@ SECTIONS = {
     "steady": Section("The steady gain, means only", speed.steady_gain),
     "fit": Section("A warm fit", fitting.fit),
     "gradient": Section("The likelihood with its gradient", fitting.gradient),
+    "minimal": Section("The minimal target", targets.minimal),
+    "board": Section("The C target on a Cortex-M4F", targets.board, tables.board),
     "startup": Section("Start-up, in whole processes", startup.startup),
     "scaling": Section("Ten times the rows, series or sensors", scaling.time_scaling),
     "memory": Section("Memory", scaling.memory, tables.memory),

@@ -124,6 +124,22 @@ def memory(records: list[Record]) -> str:
     )
 
 
+def board(records: list[Record]) -> str:
+    def cell(ours: int, theirs: int, goal: int) -> str:
+        return f"{ours:,} / {theirs:,} (goal {goal:,}: {_verdict(ours <= goal)})"
+
+    header = ["case", "instructions", "bytes of flash", "bytes of stack"]
+    rows = (
+        [r["case"], *map(cell, r["kfgen"], r["theirs"], r["goals"])]
+        for r in measured(records)
+    )
+    return _paragraphs(
+        "One predict and one update in float32: kfgen / plain C loops.",
+        _table(header, rows),
+        _skips(records),
+    )
+
+
 def sweep(records: list[Record]) -> str:
     def time(record: Record, name: str) -> str:
         text = _nanoseconds(record["seconds"].get(name))

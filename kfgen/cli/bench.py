@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from rich.table import Table
 
-from kfgen.cli.common import AsJson, Dtype, Form, ModelFile, ModelName
+from kfgen.cli.common import AsJson, Dtype, Form, ModelFile, ModelName, Target
 from kfgen.cli.terminal import console, spinner
 from kfgen.model.files import read_model
 
@@ -21,13 +21,18 @@ def bench(
         int, typer.Option(min=1, help="How many rows to simulate.")
     ] = 10_000,
     as_json: AsJson = False,
+    target: Target = None,
 ) -> None:
-    """Check the generated filter against a numpy filter, then time both."""
+    """Check the generated filter against a numpy filter, then time both.
+
+    The c target is compiled with CC and CFLAGS. It and the minimal target are checked
+    against the numba target.
+    """
     from kfgen.tools.bench import benchmark
 
     model = read_model(model_file, name)
     with spinner(model.name) as say:
-        result = benchmark(model, form, dtype, rows, say)
+        result = benchmark(model, form, dtype, rows, say, target or "numba")
     if as_json:
         print(json.dumps(dataclasses.asdict(result), indent=2))
         return
@@ -41,7 +46,11 @@ def bench(
         "agreement", f"within {result.largest_difference:.0e} standard deviations"
     )
     table.add_row("numpy", f"{result.numpy_ns_per_step:,.0f} ns a step")
-    table.add_row("kfgen", f"{result.kfgen_ns_per_step:,.1f} ns a step")
+    label = "kfgen"
+    if result.python_ns_per_step is not None:
+        label = f"kfgen, {result.target}"
+        table.add_row("kfgen, numba", f"{result.python_ns_per_step:,.1f} ns a step")
+    table.add_row(label, f"{result.kfgen_ns_per_step:,.1f} ns a step")
     table.add_row(
         "speed-up",
         f"{result.speedup:,.0f} times ({least:,.0f} to {most:,.0f})",

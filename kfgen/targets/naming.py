@@ -12,6 +12,7 @@ from kfgen.machines.source.statements import (
     Declare,
     Entry,
     If,
+    Remark,
     Statement,
     Storage,
     Store,
@@ -80,6 +81,11 @@ class Schedule:
     def loop_between(self, source: Statement, user: Statement) -> Compound | None:
         """The outermost one that holds the user alone."""
         return next(iter(self.loops[id(user)][len(self.loops[id(source)]) :]), None)
+
+    def has_a_line(self, statement: Statement) -> bool:
+        if isinstance(statement, Declare):
+            return statement.storage in self.arrays
+        return id(statement) in self.alone or not isinstance(statement, Node | Remark)
 
     def is_variable(self, node: Node) -> bool:
         return node.kind == "load" and (

@@ -12,11 +12,12 @@ from kfgen.machines.source.algebra import SourceMachine
 from kfgen.machines.source.pruning import length_of, pruned, work_of
 from kfgen.machines.source.statements import Statement
 from kfgen.machines.source.writer import Library, Unrolling
-from kfgen.machines.storage import Blocks
+from kfgen.machines.storage import Blocks, within_blocks
 from kfgen.runtime.spec import Spec
 from kfgen.targets.steps import Layout, Step, layout_of
 
 MOST_STATEMENTS = 60_000  # that a try at unrolling may take, beside the model's own
+MOST_UNROLLED_ENTRIES = 24**2  # of P
 ALWAYS_UNROLLED = 800  # instructions; it reads best, and is short enough
 
 Body = Callable[[Step], None]
@@ -60,31 +61,36 @@ class Planner:
         block = pruned(writer.listing.scopes[0].body)
         return Written(block, writer.hints, length_of(block), work_of(block)[1])
 
-    def tries(self, body: Body, layout: Layout, least: Unrolling) -> list[Written]:
+    def tries(self, body: Body, layout: Layout, *levels: Unrolling) -> list[Written]:
+        size = self.spec.space.errors
+        entries = within_blocks(size, layout.blocks).sum()
         found = []
-        for unrolling in (level for level in Unrolling if level >= least):
-            with contextlib.suppress(TooLargeError):
-                found.append(self.written(body, layout, unrolling))
+        for level in levels:
+            if level < Unrolling.EVERYTHING or entries <= MOST_UNROLLED_ENTRIES:
+                with contextlib.suppress(TooLargeError):
+                    found.append(self.written(body, layout, level))
         return found
 
     def steps(
         self, bodies: Sequence[Body], blocks: Blocks
     ) -> tuple[Layout, list[Written]]:
         """Entry by entry within the blocks, unless loops over the whole are better."""
-        listed, whole, unrolled = self.layout(blocks), self.layout(None), []
-        with contextlib.suppress(TooLargeError):
-            unrolled = [self.written(b, listed, Unrolling.EVERYTHING) for b in bodies]
-            if max(function.length for function in unrolled) <= ALWAYS_UNROLLED:
-                return listed, unrolled
-        mixed = [
-            min(self.tries(body, whole, Unrolling.VECTORS), key=lambda w: w.cost)
-            for body in bodies
+        listed, whole = self.layout(blocks), self.layout(None)
+        unrolled = [
+            w for b in bodies for w in self.tries(b, listed, Unrolling.EVERYTHING)
         ]
-        if unrolled and sum(w.cost for w in unrolled) <= sum(w.cost for w in mixed):
+        is_possible = len(unrolled) == len(bodies)
+        if is_possible and max(w.length for w in unrolled) <= ALWAYS_UNROLLED:
+            return listed, unrolled
+        levels = Unrolling.VECTORS, Unrolling.SPANS, Unrolling.EVERYTHING
+        mixed = [
+            min(self.tries(b, whole, *levels), key=lambda w: w.cost) for b in bodies
+        ]
+        if is_possible and sum(w.cost for w in unrolled) <= sum(w.cost for w in mixed):
             return listed, unrolled
         return whole, mixed
 
     def shortest(self, body: Body, layout: Layout) -> Written:
         """For a function that is seldom called."""
-        tries = self.tries(body, layout, Unrolling.NOTHING)
-        return min(reversed(tries), key=lambda function: function.length)
+        levels = [Unrolling.EVERYTHING] * bool(layout.blocks) + [Unrolling.NOTHING]
+        return min(self.tries(body, layout, *levels), key=lambda w: w.length)

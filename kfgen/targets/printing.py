@@ -230,6 +230,12 @@ class Printer(ABC):
             self.spelt[statement] = condition
         elif isinstance(statement, If):
             condition = self.expression(statement.condition)
+            inner, *others = filter(self.schedule.has_a_line, block)
+            if isinstance(inner, If) and not others:
+                both = (
+                    self.expression(s.condition, NEGATION) for s in (statement, inner)
+                )
+                condition, block = f" {self.both} ".join(both), inner.body
         else:
             test = next(k for k, s in enumerate(block) if isinstance(s, If))
             if not any(id(s) in self.schedule.alone for s in block[:test]):

@@ -1,6 +1,7 @@
 """Checking a generated filter against plain numpy, and then timing both."""
 
 import importlib.util
+import operator
 import statistics
 import tempfile
 import time
@@ -11,9 +12,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from kfgen.building import build
+from kfgen.building import build, load
 from kfgen.model import Model
 from kfgen.tools.loaded import Loaded, default_start, uses_step
+from kfgen.tools.native import NativeFilter
 from kfgen.tools.points import errors_between, normalised
 from kfgen.tools.reference import NumpyFilter
 from kfgen.tools.timing import Ratio, cpu_name, take_turns
@@ -42,6 +44,9 @@ class Benchmark:
     speedup_range: tuple[float, float]
     build_seconds: float
     compile_seconds: float
+    target: str = "numba"
+    python_ns_per_step: float | None = None
+    """Of the numba target, where another is timed."""
 
 
 def _imported(path: Path) -> Loaded:
@@ -99,49 +104,74 @@ def _difference(
     return float(np.max(differences))
 
 
+def _compiled(model: Model, path: Path, target: str, dtype: str) -> Any:
+    return NativeFilter(model, path, dtype) if target == "c" else _imported(path)
+
+
 def benchmark(
-    model: Model, form: str | None, dtype: str, rows: int, say: Callable[[str], object]
+    model: Model,
+    form: str | None,
+    dtype: str,
+    rows: int,
+    say: Callable[[str], object],
+    target: str = "numba",
 ) -> Benchmark:
-    """`say` is told what is being done."""
-    with tempfile.TemporaryDirectory() as folder:  # so that nothing is cached
+    """`say` is told what is being done. Another target is checked against numba's."""
+    is_other = target != "numba"
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:  # no cache
         say("building")
         began = time.perf_counter()
-        path = build(model, folder, form=form, dtype=dtype)
+        path = build(model, folder, form=form, dtype=dtype, target=target)
         build_seconds = time.perf_counter() - began
-        module = _imported(path)
+        module = (
+            cast("Loaded", load(model, form=form, dtype=dtype))
+            if is_other
+            else _imported(path)
+        )
         x0, P0 = _start(module)
-        options: dict[str, Any] = {"x0": x0, "P0": P0}
-        if uses_step(module):
-            options["dt"] = model.dt or 0.1
+        steps = {"dt": model.dt or 0.1} if uses_step(module) else {}
+        options: dict[str, Any] = {"x0": x0, "P0": P0, **steps}
         if any(sensor.continuous for sensor in model.sensors):
             rows = min(rows, CHECKED_ROWS)  # numpy solves an ODE for each
         u = np.random.default_rng(0).uniform(0.5, 1.5, (rows, len(model.inputs)))
         u = normalised(model._input_space, u)
 
-        def ours(z: np.ndarray) -> Any:
+        def python(z: np.ndarray) -> Any:
             return module.filter(z, u=u[: len(z)] if u.size else None, **options)
 
+        def other(z: np.ndarray) -> Any:
+            own = steps if target == "c" else options
+            return compiled.filter(z, u=u[: len(z)] if u.size else None, **own)
+
         say("compiling")
-        began = time.perf_counter()
+        began, ours = time.perf_counter(), other if is_other else python
+        compiled = (
+            _compiled(model, path, target, module.MODEL.dtype) if is_other else module
+        )
         ours(np.full((1, len(module.MEASUREMENTS)), np.nan))
         compile_seconds = time.perf_counter() - began
         say("simulating")
         z = _readings(module, rows, options, u)
-    say("checking against numpy")
+    reference = "the Python filter" if is_other else "the numpy filter"
+    say(f"checking against {reference}")
     plain = NumpyFilter(model, options.get("dt", model.dt or 1.0))
     head = z[:CHECKED_ROWS]
-    difference = _difference(ours(head), *plain.filter(head, u, x0, P0), model)
+    if is_other:
+        expected = operator.attrgetter("x", "P", "loglik")(python(head))
+    else:
+        expected = plain.filter(head, u, x0, P0)
+    difference = _difference(ours(head), expected[0], expected[1], expected[2], model)
     if not difference <= TOLERANCES[module.MODEL.dtype]:
         raise DisagreementError(
-            f"{model.name} and the numpy filter differ by {difference:.1e} standard "
+            f"{model.name} and {reference} differ by {difference:.1e} standard "
             "deviations, so neither was timed. One of them loses precision on this "
             "model; try a smaller P0, or --form sqrt"
         )
     say("timing")
-    seconds = take_turns(
-        {"kfgen": lambda: ours(z), "numpy": lambda: plain.filter(z, u, x0, P0)}, 5
-    )
+    calls = {"kfgen": lambda: ours(z), "numpy": lambda: plain.filter(z, u, x0, P0)}
+    seconds = take_turns(calls | ({"python": lambda: python(z)} if is_other else {}), 5)
     ratio = Ratio.between(seconds["numpy"], seconds["kfgen"])
+    ns = {name: statistics.median(s) / len(z) * 1e9 for name, s in seconds.items()}
     return Benchmark(
         model=model.name,
         form=module.MODEL.form,
@@ -149,10 +179,12 @@ def benchmark(
         cpu=cpu_name(),
         rows=len(z),
         largest_difference=difference,
-        kfgen_ns_per_step=statistics.median(seconds["kfgen"]) / len(z) * 1e9,
-        numpy_ns_per_step=statistics.median(seconds["numpy"]) / len(z) * 1e9,
+        kfgen_ns_per_step=ns["kfgen"],
+        numpy_ns_per_step=ns["numpy"],
         speedup=ratio.median,
         speedup_range=(ratio.least, ratio.most),
         build_seconds=build_seconds,
         compile_seconds=compile_seconds,
+        target=target,
+        python_ns_per_step=ns.get("python"),
     )

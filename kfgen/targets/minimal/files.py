@@ -13,7 +13,7 @@ from kfgen.emit.render import SIGNATURE, constants_of_model, templates
 from kfgen.machines.functions import log, summed
 from kfgen.machines.ops import named, span, variable
 from kfgen.machines.protocols import Array
-from kfgen.machines.source.statements import Storage
+from kfgen.machines.source.statements import Storage, storages_in
 from kfgen.machines.storage import total_of, within_blocks
 from kfgen.runtime.spec import Spec
 from kfgen.runtime.step.motions import stationary_start
@@ -28,6 +28,7 @@ class Function(NamedTuple):
     name: str
     body: str
     operations: str
+    arrays: list[str]
 
 
 def refuse_joined(step: Step, storage: Storage) -> None:
@@ -96,7 +97,10 @@ def minimal_files(compiled: Compiled) -> dict[str, str]:
 
     def printed(name: str, written: Written, *others: str) -> Function:
         body = printer.body(written.body, written.hints, [*taken, *others])
-        return Function(name, body, operations_in(written.body))
+        arrays = [
+            storage.name for storage in storages_in(written.body) if storage.outside
+        ]
+        return Function(name, body, operations_in(written.body), arrays)
 
     others = [bodies.default_start]
     if compiled.program.form.factored:

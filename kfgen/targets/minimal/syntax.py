@@ -64,6 +64,12 @@ class PythonPrinter(Printer):
             return f"float({self.index(node.value)})", ATOM
         if node.kind == "where":
             condition, yes, no = node.arguments
+            if condition.kind in ("<", ">") and id(condition) not in self.spelt:
+                first, second = condition.arguments
+                if {id(first), id(second)} == {id(yes), id(no)}:
+                    name = "min" if (condition.kind == "<") == (first is yes) else "max"
+                    both = ", ".join(map(self.expression, (no, yes)))
+                    return f"{name}({both})", ATOM
             tail = f"if {self.expression(condition, EITHER)} else {self.expression(no)}"
             return f"{self.expression(yes, EITHER)} {tail}", CHOICE
         listed = ", ".join(self.expression(argument) for argument in node.arguments)
