@@ -161,7 +161,29 @@ def assert_alike(model, *estimates):
     assert_in_deviations(found, expected, 1e-9)
 
 
+def functions():
+    """Every function of the library, a sensor that reads no state, and nothing moving."""
+    a, b = sp.symbols("a b", real=True)
+    small, plain = sp.tanh(a) / 2, (sp.tan, sp.asin, sp.acos, sp.atanh, sp.erf, sp.erfc)
+    values = [f(small) for f in (*plain, sp.sinh, sp.cosh, sp.asinh, sp.sign, sp.Abs)]
+    values += [sp.acosh(2 + small), (2 + small) ** sp.cos(b), sp.Mod(b, 0.7)]
+    values += [sp.floor(b) + sp.Min(a, b), sp.atan2(b, 3 + small) * dt]
+    values += [sp.Piecewise((a, ((a > 0) & (b < 1)) | ~(a * b > -1)), (b, True))]
+    measures = {f"y{i}": value for i, value in enumerate(values)}
+    sensors = [Sensor("all", measures, R=1), Sensor("blind", {"c": 2}, R=1)]
+    return Model(
+        "functions",
+        states=[a, b],
+        transition=[a, b],
+        Q=0,
+        sensors=sensors,
+        x0=[0.3, 0.2],
+        dt=1,
+    )
+
+
 FEATURES = [
+    (functions, "joseph", None),
     (rover, "joseph", None),
     (rover, "ud", Unrolling.VECTORS),
     (rover, "standard", Unrolling.SPANS),

@@ -20,6 +20,7 @@ from kfgen.machines.source.statements import (
     entry_written,
     operands_of,
 )
+from kfgen.machines.source.writer import Library
 
 LONGEST_INLINED = 110
 TRUTHS = ("<", "<=", ">", ">=", "==", "!=", "&", "|", "~")
@@ -29,6 +30,19 @@ def kind_of(node: Node) -> str:
     return (
         "truth" if node.kind in TRUTHS else "index" if node.kind == "search" else "real"
     )
+
+
+def made_of(node: Node) -> str | None:
+    """A name such as sin_yaw or acc_x_minus_bias_x, if a short one says it all."""
+    labels = [a.label or ("twice" if a.value == 2.0 else "") for a in node.arguments]
+    if not (all(labels) and 0 < sum(map(len, labels)) <= 20):
+        return None
+    if len(labels) == 1:
+        return None if node.kind in OPERATORS else f"{node.kind}_{labels[0]}"
+    if node.kind == "*":
+        return f"{labels[0]}_squared" if labels[0] == labels[1] else "_".join(labels)
+    word = {"+": "_plus_", "-": "_minus_", "/": "_over_"}.get(node.kind)
+    return word.join(labels) if word and "twice" not in labels else None
 
 
 def printed_operands(statement: Statement) -> list[Node]:
@@ -103,7 +117,9 @@ class Schedule:
                 node.label or is_shared or is_hoisted or length > LONGEST_INLINED
             )
             first, *others = users
-            is_stored = isinstance(first, Store) and not first.entry.storage.outside
+            is_stored = (
+                isinstance(first, Store) and first.entry.storage not in self.arrays
+            )
             if (
                 is_wanted
                 and not self.is_variable(node)
@@ -147,21 +163,16 @@ class Schedule:
             for lines in (self.writes.get(key, []) for key in keys)
         )
 
-    def suggestion(self, node: Node) -> str:
+    def suggestion(self, node: Node, library: Library) -> str:
         """Its label, or what it is made of, or else what it goes into."""
-        if name := node.label or self.hints.get(node.index):
+        if name := node.label or self.hints.get(node.index) or made_of(node):
             return name
         if node.kind == "load":
-            name, place = node.value.storage.name.rpartition(">")[2], node.value.place
-            fixed = [str(i) for i in place if isinstance(i, int)] or ["entry"]
-            return "_".join([name or "work", *fixed])
-        labels = [argument.label or "" for argument in node.arguments]
-        if all(labels) and 0 < sum(map(len, labels)) <= 20:
-            if node.kind not in OPERATORS and len(labels) == 1:
-                return f"{node.kind}_{labels[0]}"
-            if node.kind == "*":
-                is_square = labels[0] == labels[1]
-                return f"{labels[0]}_squared" if is_square else "_".join(labels)
+            name = node.value.storage.name.rpartition(">")[2] or "work"
+            fixed = [i for i in node.value.place if isinstance(i, int)]
+            if name in ("x", "P") and fixed:
+                return library.label(name, fixed)
+            return "_".join([name, *map(str, fixed)]) if fixed else f"{name}_entry"
         user: Statement = node
         while isinstance(user, Node) and not user.label:
             user = self.users[id(user)][0]

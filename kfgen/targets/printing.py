@@ -156,7 +156,7 @@ class Printer(ABC):
             case Node() if id(statement) in schedule.alone:
                 value, base = (
                     self.spelling(statement)[0],
-                    schedule.suggestion(statement),
+                    schedule.suggestion(statement, self.library),
                 )
                 until = schedule.last_use[id(statement)]
                 yield from self.assigned(

@@ -46,6 +46,9 @@ class _Notation(StrPrinter):
     def _print_Float(self, number: sp.Float) -> str:
         return f"{float(number):.6g}"
 
+    def _print_interpolated(self, call: sp.Function) -> str:
+        return f"interp({self.doprint(call.args[1])})"
+
     def _print_Mul(self, product: sp.Mul) -> str:
         return re.sub(r"^(-?)1\*", r"\1", super()._print_Mul(product))
 

@@ -138,9 +138,10 @@ class LeavingGates(Gates):
 
     def rejects(self, index: int, group: Group, z: Stored, nis: Stored) -> Truth:
         self.step.remark("gate")
+        distance = self.step.writer.named("nis", total_of(nis))
         for _ in only_if(rejected := super().rejects(index, group, z, nis)):
             self.step.keep("rejections")
-            self.step.report(total_of(nis))
+            self.step.report(distance)
             self.step.leave("REJECTED")
         return rejected
 

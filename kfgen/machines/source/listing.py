@@ -37,6 +37,14 @@ class Scope:
     written: set[Entry] = field(default_factory=set)
 
 
+def implies(condition: Node, other: Node) -> bool:
+    while condition is not other and condition.kind == "&":
+        if condition.arguments[1] is other:
+            return True
+        condition = condition.arguments[0]
+    return condition is other
+
+
 class Listing(Graph):
     def __init__(self, budget: float = math.inf) -> None:
         """The budget is of statements, needed or not."""
@@ -94,6 +102,12 @@ class Listing(Graph):
         first, last = arguments[0], arguments[-1]
         if kind == "~" and first.kind == "~":
             return first.arguments[0]
+        if kind == "where" and (inner := arguments[1]).kind == "where":
+            condition, yes, no = inner.arguments
+            if no is last and implies(condition, first):
+                return inner
+            if no is last and yes.is_constant:
+                return self.apply(kind, condition & first, yes, no)
         if kind in ("<", ">") and last.is_constant:
             if last.value == (math.inf if kind == ">" else -math.inf):
                 return self.constant(False)

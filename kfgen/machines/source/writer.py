@@ -98,10 +98,14 @@ class Writer(Machine):
         return cast("Number", self.listing.apply(name, *arguments))
 
     def look_up(self, column: Lookup, x: Scalar) -> Node:
-        curve, table = column.rpartition("_")[0], self.library.table
-        knots = Entry(table(column.knots(self.dtype), f"{curve}_knots"))
-        piece = self.listing.leaf("search", knots, self.listing.lifted(x))
-        return self.listing.leaf("pick", Entry(table(column.values, column)), piece)
+        table, part = self.library.table, column.rpartition("_")[2]
+        knots = Entry(table(column.knots(self.dtype), "curve_knots"))
+        piece = self.named(
+            "piece", self.listing.leaf("search", knots, self.listing.lifted(x))
+        )
+        return self.listing.leaf(
+            "pick", Entry(table(column.values, f"curve_{part}")), piece
+        )
 
     def view(self, storage: Storage) -> View:
         return View.of(self.listing, storage)

@@ -1,12 +1,12 @@
 """Statements as C99."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from kfgen.emit.layout import INDENT, WIDTH, bracketed
-from kfgen.machines import functions
 from kfgen.machines.graph import Node
 from kfgen.machines.source.statements import (
     Clear,
@@ -22,11 +22,9 @@ from kfgen.machines.source.writer import Library
 from kfgen.targets.c.words import free_in_c
 from kfgen.targets.printing import ATOM, CHOICE, EITHER, NEGATION, SIGN, Printer, Text
 
-_CALLED = {"pow", "fabs", "memcpy", "memset", *vars(functions)} - {
-    "present",
-    "larger",
-    "smaller",
-}
+_CALLED = re.compile(
+    r"(a?(sin|cos|tan)h?|atan2|sqrt|exp|log|pow|floor|fabs|fmod|erfc?)f?|memset"
+)
 
 
 class CPrinter(Printer):
@@ -38,7 +36,7 @@ class CPrinter(Printer):
         self.by_rows: set[Storage] = set()  # matrices that come as plain pointers
 
     def harmless(self, name: str) -> str:
-        is_called = name in _CALLED or name.removesuffix("f") in _CALLED
+        is_called = _CALLED.fullmatch(name)
         is_ours = name.startswith((self.prefix, self.prefix.upper()))
         return f"{name}_" if is_called or is_ours else free_in_c(name)
 
