@@ -12,7 +12,7 @@ demo: $(VENV)/has-plot
 	$(BIN)/kfgen bench examples/nile.py
 
 test: $(VENV)/has-dev
-	$(BIN)/pytest -n auto -ra
+	$(BIN)/pytest -n auto --dist worksteal -ra
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "names.h"
 
@@ -29,6 +30,7 @@ int main(void)
     real *P = malloc(ERRORS * ERRORS * sizeof(real));
     char command;
     int sensor;
+    alarm(120); // so that a filter that hangs fails its test
     memset(f, 0xAB, sizeof *f);
     NAMED(init)(f);
     while (scanf(" %c %d", &command, &sensor) == 2) {

@@ -33,7 +33,7 @@ def two_axes():
         states=[a, b],
         inputs=[push],
         params={q: 1.0, r: 1.0},
-        derivative=[push - a, -2 * b],
+        derivative=[push - a, -q * b],
         Q=[q, 1],
         sensors=Sensor("both", {"ya": a, "yb": b}, R=[r, 1], gate=0.99, patience=2),
     )

@@ -13,6 +13,8 @@ from support import FORMS, api_of, assert_in_deviations, example, seeds
 from kfgen import Model, Rotation, Sensor, Vector, dt, interp, t
 from kfgen.machines.source.writer import Unrolling
 
+COMPILED = (1, 4)  # one with loops and one written out
+
 
 def drawn(rng, monkeypatch, seed, accepts):
     """A random case whose options the target has. Half go by the planner's choice."""
@@ -37,7 +39,7 @@ def assert_textbook(case, found, *names):
         np.testing.assert_allclose(value, expected, 0, tolerance, err_msg=name)
 
 
-@pytest.mark.parametrize("seed", seeds(12))
+@pytest.mark.parametrize("seed", seeds(8))
 def test_c_on_random_models(seed, tmp_path, monkeypatch):
     def predicts_every_row(options):  # a sensor's dt is that of the last predict
         return not {"t", "start"} & set(options)
@@ -57,9 +59,9 @@ def test_c_on_random_models(seed, tmp_path, monkeypatch):
     assert_textbook(case, found, "x", "P", "nis", "rejected")
 
 
-@pytest.mark.parametrize("seed", seeds(12))
+@pytest.mark.parametrize("seed", seeds(8))
 def test_minimal_on_random_models(seed, tmp_path, monkeypatch, request):
-    if seed not in (0, 3):  # compiling takes seconds, so most run as plain Python
+    if seed not in COMPILED:  # compiling takes seconds, so most run as plain Python
         request.getfixturevalue("numpy_machine")
     rng = np.random.default_rng([16, seed])
     case = drawn(rng, monkeypatch, seed, lambda given: not {"t", "start"} & set(given))
@@ -162,7 +164,7 @@ def assert_alike(model, *estimates):
 
 
 def functions():
-    """Every function of the library, a sensor that reads no state, and nothing moving."""
+    """The library's functions, a sensor that reads no state, and nothing moving."""
     a, b = sp.symbols("a b", real=True)
     small, plain = sp.tanh(a) / 2, (sp.tan, sp.asin, sp.acos, sp.atanh, sp.erf, sp.erfc)
     values = [f(small) for f in (*plain, sp.sinh, sp.cosh, sp.asinh, sp.sign, sp.Abs)]

@@ -14,7 +14,8 @@ from kfgen.machines.source.statements import Statement
 from kfgen.machines.source.writer import Library, Unrolling
 from kfgen.machines.storage import Blocks, within_blocks
 from kfgen.runtime.spec import Spec
-from kfgen.targets.steps import Layout, Step, layout_of
+from kfgen.targets.layout import Layout, layout_of
+from kfgen.targets.steps import Step
 
 MOST_STATEMENTS = 60_000  # that a try at unrolling may take, beside the model's own
 MOST_UNROLLED_ENTRIES = 24**2  # of P

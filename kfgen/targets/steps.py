@@ -1,7 +1,7 @@
 """A `Track`'s predict and updates, run on the source machine as whole functions."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -12,8 +12,6 @@ from kfgen.compiler import Compiled
 from kfgen.emit.identifiers import distinct
 from kfgen.errors import ModelError
 from kfgen.lower.known import constants_of
-from kfgen.machines.contract import running_on
-from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.functions import is_finite, present
 from kfgen.machines.graph import Node
 from kfgen.machines.ops import only_if
@@ -23,8 +21,6 @@ from kfgen.machines.source.statements import Leave, Remark, Storage
 from kfgen.machines.source.views import View
 from kfgen.machines.source.writer import WIDEST_UNROLLED, Unrolling
 from kfgen.machines.storage import (
-    Blocks,
-    Cells,
     Entries,
     arrays_of,
     dense,
@@ -33,11 +29,12 @@ from kfgen.machines.storage import (
     vector,
     within_blocks,
 )
-from kfgen.runtime.spec import Group, Row, Scheme, Spec, looped
+from kfgen.runtime.spec import Group, Row, Spec, looped
 from kfgen.runtime.step.gates import Gates
 from kfgen.runtime.step.sensors import any_present
 from kfgen.runtime.step.track import Outcome, Track
 from kfgen.symbolic.system import DT
+from kfgen.targets.layout import Field, Layout, carried_arrays
 
 
 def spec_for(compiled: Compiled, target: str) -> Spec:
@@ -64,17 +61,6 @@ def spec_for(compiled: Compiled, target: str) -> Spec:
     )
 
 
-def carried_arrays(track: Track) -> dict[str, Stored]:
-    """The form's, then the rest of what lasts from one call to the next."""
-    arrays = arrays_of(track.state)
-    if track.spec.patient:
-        arrays["rejections"] = track.gating.counts
-    for prefix, owner in (("coupled", track.coupling), ("step", track.motion)):
-        own = arrays_of(owner) if owner else {}
-        arrays |= {f"{prefix}_{name}": array for name, array in own.items()}
-    return arrays
-
-
 def argument(name: str, *shape: int) -> Storage:
     """One that a function only reads."""
     return Storage(shape, name, outside=True, read_only=True)
@@ -87,46 +73,6 @@ class Moment(NamedTuple):
     dt: Storage
     t: Storage
     params: Storage
-
-
-class Field(NamedTuple):
-    """Where an array is kept. With `cells`, only those entries are."""
-
-    storage: Storage
-    cells: Cells | None
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """How a filter's arrays are kept between calls."""
-
-    blocks: Blocks | None
-    fields: Mapping[str, Field]
-    packs: bool
-    """Whether they lie end to end with no zeros, or whole as numpy has them."""
-
-
-def layout_of(
-    compiled: Compiled, spec: Spec, blocks: Blocks | None, packs: bool, prefix: str
-) -> Layout:
-    with running_on(NumpyMachine()):
-        track = Track(spec, Scheme(spec.filter.usual.form, blocks))
-    # A constant cannot differ from the one that the last step was worked out for.
-    results = compiled.program.dynamics.results
-    constant = {
-        f"step_{name}"
-        for name in "AQ"
-        if name in results and not np.isnan(constants_of(results[name])).any()
-    }
-    fields = {}
-    for name, array in carried_arrays(track).items():
-        cells = array if isinstance(array, Cells) else None
-        shape = (len(cells.cells),) if cells and packs else array.shape
-        is_triangle = packs and name == "P" and not cells
-        if name not in constant:
-            storage = Storage(shape, prefix + name, is_triangle, outside=True)
-            fields[name] = Field(storage, cells)
-    return Layout(blocks, fields, packs)
 
 
 class LeavingGates(Gates):

@@ -216,7 +216,11 @@ class Writer(Machine):
 
     def repeat_while(self, condition: Callable[[], Condition]) -> Iterator[None]:
         with self.listing.within(Repeat()):
-            for _ in self.only_if(self.listing.apply("~", condition()), False):
+            test = self.listing.lifted(condition())
+            # Under -ffast-math, a comparison with NaN may hold for ever.
+            for side in test.arguments if test.kind in ("<", ">") else ():
+                test = test & self.listing.apply("==", side, side)
+            for _ in self.only_if(~test, False):
                 self.listing.add(Break())
             yield
             self.learn_names()

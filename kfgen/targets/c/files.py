@@ -21,9 +21,10 @@ from kfgen.runtime.step.track import Track
 from kfgen.targets.c.functions import Interface
 from kfgen.targets.c.syntax import CPrinter
 from kfgen.targets.c.words import HEADERS, free_in_c
+from kfgen.targets.layout import Layout, carried_arrays
 from kfgen.targets.planning import Planner, Written
 from kfgen.targets.remarks import blocks_in_words, operations_in, remarks_for
-from kfgen.targets.steps import Layout, carried_arrays, spec_for
+from kfgen.targets.steps import spec_for
 from kfgen.version import VERSION
 
 PURPOSES = {
@@ -80,7 +81,7 @@ def describe(compiled: Compiled) -> dict[str, object]:
     spec = spec_for(compiled, "c")
     check_model(compiled, spec)
     name, upper = spec.name, spec.name.upper()
-    params = public_names(spec.params, "param", free_in_c)
+    params = public_names(spec.params, "param", functools.partial(free_in_c, name))
     states = [
         f"{upper}_STATE_{s}" for s in public_names(spec.states, "state", str.upper)
     ]

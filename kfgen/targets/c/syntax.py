@@ -20,7 +20,8 @@ from kfgen.machines.source.statements import (
 )
 from kfgen.machines.source.writer import Library
 from kfgen.targets.c.words import free_in_c
-from kfgen.targets.printing import ATOM, CHOICE, EITHER, NEGATION, SIGN, Printer, Text
+from kfgen.targets.printing import Printer
+from kfgen.targets.spelling import ATOM, CHOICE, EITHER, NEGATION, SIGN, Text
 
 _CALLED = re.compile(
     r"(a?(sin|cos|tan)h?|atan2|sqrt|exp|log|pow|floor|fabs|fmod|erfc?)f?|memset"
@@ -36,9 +37,8 @@ class CPrinter(Printer):
         self.by_rows: set[Storage] = set()  # matrices that come as plain pointers
 
     def harmless(self, name: str) -> str:
-        is_called = _CALLED.fullmatch(name)
-        is_ours = name.startswith((self.prefix, self.prefix.upper()))
-        return f"{name}_" if is_called or is_ours else free_in_c(name)
+        hides = _CALLED.fullmatch(name) or name.startswith(self.prefix)
+        return f"{name}_" if hides else free_in_c(self.prefix[:-1], name)
 
     def number(self, value: float) -> Text:
         if isinstance(value, bool):

@@ -16,7 +16,8 @@ MACROS = """I NAN INFINITY NULL EOF BUFSIZ HUGE MAXFLOAT DOMAIN SING OVERFLOW UN
     stdout stderr signgam math_errhandling linux unix sun i386 mips sparc AVR near far
     PI HALF_PI TWO_PI EULER HIGH LOW INPUT OUTPUT CHANGE RISING FALLING DEFAULT INTERNAL
     EXTERNAL SERIAL DISPLAY Serial DEC HEX OCT BIN SP SPL SPH SREG ADC ACO ACD SE FE
-    XL XH YL YH ZL ZH CS0 CS1 CS2 IN OUT"""
+    XL XH YL YH ZL ZH CS0 CS1 CS2 IN OUT quad
+    BIG_ENDIAN LITTLE_ENDIAN BYTE_ORDER PATH_MAX NAME_MAX LINE_MAX TMP_MAX MAX_INPUT"""
 FAMILIES = re.compile(
     r"M_(E|PI|LOG|LN|SQRT|TWOPI|[123]_?PI|2_SQRT|INVLN|IVLN)\w*|\w+_t|B[01]{1,8}|P[A-L][0-7]"
     r"|(FP|FLT|DBL|LDBL|HUGE|MATH|SEEK|EXIT|RAND|CHAR|SCHAR|UCHAR|U?SHRT|U?L?LONG|SIZE"
@@ -26,5 +27,9 @@ TAKEN = frozenset(f"{KEYWORDS} {MACROS}".split())
 HEADERS = ("math", "stdint", "string", "strings", "stddef", "features", "arduino")
 
 
-def free_in_c(name: str) -> str:
-    return name + "_" * bool(name in TAKEN or FAMILIES.fullmatch(name))
+def free_in_c(model: str, name: str) -> str:
+    own = (
+        rf"{model}_(real|params|filter|status)|{model.upper()}_[A-Z]{{2}}\w*|KFGEN_\w+"
+    )
+    is_ours = re.fullmatch(own, name)
+    return name + "_" * bool(is_ours or name in TAKEN or FAMILIES.fullmatch(name))

@@ -22,7 +22,8 @@ from kfgen.machines.source.statements import (
     Storage,
 )
 from kfgen.machines.source.writer import Library
-from kfgen.targets.printing import ATOM, CHOICE, EITHER, NEGATION, SIGN, Printer, Text
+from kfgen.targets.printing import Printer
+from kfgen.targets.spelling import ATOM, CHOICE, EITHER, NEGATION, SIGN, Text
 
 _TAKEN = {
     *RESERVED,

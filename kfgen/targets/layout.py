@@ -1,0 +1,72 @@
+"""What a filter keeps between calls, and how that is stored."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from kfgen.compiler import Compiled
+from kfgen.lower.known import constants_of
+from kfgen.machines.contract import running_on
+from kfgen.machines.eager import NumpyMachine
+from kfgen.machines.protocols import Stored
+from kfgen.machines.source.statements import Storage
+from kfgen.machines.storage import (
+    Blocks,
+    Cells,
+    arrays_of,
+)
+from kfgen.runtime.spec import Scheme, Spec
+from kfgen.runtime.step.track import Track
+
+
+def carried_arrays(track: Track) -> dict[str, Stored]:
+    """The form's, then the rest of what lasts from one call to the next."""
+    arrays = arrays_of(track.state)
+    if track.spec.patient:
+        arrays["rejections"] = track.gating.counts
+    for prefix, owner in (("coupled", track.coupling), ("step", track.motion)):
+        own = arrays_of(owner) if owner else {}
+        arrays |= {f"{prefix}_{name}": array for name, array in own.items()}
+    return arrays
+
+
+class Field(NamedTuple):
+    """Where an array is kept. With `cells`, only those entries are."""
+
+    storage: Storage
+    cells: Cells | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a filter's arrays are kept between calls."""
+
+    blocks: Blocks | None
+    fields: Mapping[str, Field]
+    packs: bool
+    """Whether they lie end to end with no zeros, or whole as numpy has them."""
+
+
+def layout_of(
+    compiled: Compiled, spec: Spec, blocks: Blocks | None, packs: bool, prefix: str
+) -> Layout:
+    with running_on(NumpyMachine()):
+        track = Track(spec, Scheme(spec.filter.usual.form, blocks))
+    # A constant cannot differ from the one that the last step was worked out for.
+    results = compiled.program.dynamics.results
+    constant = {
+        f"step_{name}"
+        for name in "AQ"
+        if name in results and not np.isnan(constants_of(results[name])).any()
+    }
+    fields = {}
+    for name, array in carried_arrays(track).items():
+        cells = array if isinstance(array, Cells) else None
+        shape = (len(cells.cells),) if cells and packs else array.shape
+        is_triangle = packs and name == "P" and not cells
+        if name not in constant:
+            storage = Storage(shape, prefix + name, is_triangle, outside=True)
+            fields[name] = Field(storage, cells)
+    return Layout(blocks, fields, packs)
