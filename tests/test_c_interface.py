@@ -125,7 +125,7 @@ def test_float32_time_does_not_drift(tmp_path):
 @pytest.mark.parametrize("level", [Unrolling.VECTORS, Unrolling.SPANS])
 @pytest.mark.parametrize("h", [[0, 1, 0], [0.5, 0.5, 0]])
 def test_josephs_form_survives_a_huge_prior_in_float32(h, level, tmp_path, monkeypatch):
-    """The standard form is off by the rounding of 1e5 here, which is 1%."""
+    """The standard form is off by the rounding of 1e5 here, which is up to 1%."""
     force_unrolling(monkeypatch, level)
     P0 = np.diag([1, 98765.4, 1]) + 0.5
     model = Model.linear("m", F=np.eye(3), H=[h], Q=1, R=0.7, P0=P0)
