@@ -5,7 +5,6 @@ import functools
 import hashlib
 import importlib
 import os
-import re
 import tempfile
 import threading
 from collections.abc import Mapping
@@ -34,8 +33,9 @@ def is_current(path: Path, text: str) -> bool:
 
 
 def check_replaceable(path: Path) -> None:
-    signed = re.compile(rf"\n(\r?\n|// |# ){SIGNATURE} ".encode())
-    if path.exists() and not signed.search(path.read_bytes()[:400]):
+    mark = {".py": "", ".properties": "#"}.get(path.suffix, "//")
+    signed = f"\n{mark}\n{mark and mark + ' '}{SIGNATURE} ".encode()
+    if path.exists() and signed not in path.read_bytes()[:300].replace(b"\r", b""):
         raise FileExistsError(
             f"{path} exists and was not written by kfgen; "
             "choose another folder, or rename the model"
