@@ -11,6 +11,7 @@ import kfgen
 from kfgen.algorithms import kalman_bucy
 from kfgen.algorithms.forms import table
 from kfgen.algorithms.forms.covariance import Standard
+from kfgen.algorithms.forms.table import stated_equations
 from kfgen.algorithms.spaces import Space
 from kfgen.compiler import compile_model
 from kfgen.machines.contract import running_on
@@ -18,7 +19,6 @@ from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.storage import arrays_of
 from kfgen.tools.explain import explain
 from kfgen.tools.explain.arithmetic import assignments
-from kfgen.tools.explain.equations import stated_equations
 
 
 def value_of(formula, known):

@@ -1,5 +1,6 @@
 """`kfgen build`."""
 
+import functools
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -10,8 +11,7 @@ from kfgen.building import is_current, write_files
 from kfgen.cli.common import Dtype, Form, ModelFile, Target
 from kfgen.cli.terminal import spinner
 from kfgen.model.files import read_models
-from kfgen.targets.c.files import arduino_files
-from kfgen.targets.table import as_target, written_by
+from kfgen.targets import table
 
 
 def build(
@@ -36,7 +36,9 @@ def build(
         raise ValueError(
             f"--arduino is a layout of the c target; drop --target {target}"
         )
-    files_of = written_by(arduino_files) if arduino else as_target(target or "numba")
+    files_of = table.as_target(target or "numba")
+    if arduino:
+        files_of = functools.partial(table.c, arduino=True)
     texts: dict[Path, str] = {}
     with spinner("building") as say:  # all of them first, so that a fault writes none
         for model in read_models(model_file):

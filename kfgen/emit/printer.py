@@ -26,7 +26,7 @@ ROOM = WIDTH - len(INDENT)
 LONGEST_INLINED = 160
 COMPARISON, EITHER, BOTH, SUM, PRODUCT, SIGN, ATOM = range(7)
 _BINDING = {"|": EITHER, "&": BOTH, "+": SUM, "-": SUM, "*": PRODUCT, "/": PRODUCT}
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
+MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 _CALLED = {"pow": "power"}
 _HELPERS = ("vector", "matrix", "Entries", "affine", "present")
 
@@ -129,12 +129,12 @@ class _Printer:
             ), SIGN
         if kind in ("neg", "~"):
             return kind.replace("neg", "-") + self.expression(arguments[0], ATOM), SIGN
-        if kind in _MIRRORED:
+        if kind in MIRRORED:
             left, right = arguments
             if left is right and kind == "==":
                 return f"present({self.expression(left)})", ATOM
             if left.is_constant:
-                left, kind, right = right, _MIRRORED[kind], left
+                left, kind, right = right, MIRRORED[kind], left
             return (
                 f"{self.expression(left, SUM)} {kind} {self.expression(right, SUM)}",
                 COMPARISON,
@@ -243,7 +243,7 @@ def _assignment(target: str, value: str) -> str:
     if len(line) <= ROOM:
         return line
     # Lines break before an operator, so the space after one must not break.
-    for symbol in (*_BINDING, *_MIRRORED):
+    for symbol in (*_BINDING, *MIRRORED):
         value = value.replace(f" {symbol} ", f" {symbol}\0")
     whole_products = value.replace(" *\0", "\0*\0")
     if max(map(len, whole_products.split(" "))) < 60:

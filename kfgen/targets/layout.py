@@ -45,6 +45,8 @@ class Layout:
 
     blocks: Blocks | None
     fields: Mapping[str, Field]
+    form: tuple[str, ...]
+    """Those of the fields that are the form's own, beginning with x."""
     packs: bool
     """Whether they lie end to end with no zeros, or whole as numpy has them."""
 
@@ -69,4 +71,4 @@ def layout_of(
         if name not in constant:
             storage = Storage(shape, prefix + name, is_triangle, outside=True)
             fields[name] = Field(storage, cells)
-    return Layout(blocks, fields, packs)
+    return Layout(blocks, fields, tuple(arrays_of(track.state)), packs)

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 import sympy as sp
 from sympy.printing.str import StrPrinter
 
+from kfgen.algorithms.forms.table import stated_equations
 from kfgen.compiler import Compiled
 from kfgen.emit.identifiers import distinct
 from kfgen.machines.source.pruning import work_of
@@ -27,7 +28,6 @@ FIXED = {
     "keep": "Only now does the filter change.",
     "valid": "P must be finite, symmetric and positive semidefinite.",
     "blocks": "P must not join states that the filter keeps apart.",
-    "start": "The default start.",
 }
 
 
@@ -95,7 +95,8 @@ def remarks_for(compiled: Compiled) -> dict[str, str]:
         motion = zip(
             (f"d {s} / dt" for s in names.errors), model.derivative, strict=True
         )
-    summary, equations = (inspect.getdoc(form) or "").split("\n\n")[:2]
+    summary = (inspect.getdoc(form) or "").splitlines()[0]
+    equations = "\n".join(stated_equations(form))
     factors = ", on the factors by Thornton's Gram-Schmidt" * form.factored
     order = "One component at a time, with" if form.sequential else "With"
     remarks = {

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+from kfgen.emit.printer import MIRRORED
 from kfgen.machines.graph import Node
 from kfgen.machines.source.statements import (
     Entry,
@@ -15,7 +16,6 @@ from kfgen.targets.naming import Schedule
 
 CHOICE, EITHER, BOTH, NEGATION, COMPARISON, SUM, PRODUCT, SIGN, ATOM = range(9)
 BINDINGS = {"+": SUM, "-": SUM, "*": PRODUCT, "/": PRODUCT}
-MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 Text = tuple[str, int]  # and how tightly it binds
 
 

@@ -29,6 +29,7 @@ from kfgen.machines.storage import (
     vector,
     within_blocks,
 )
+from kfgen.runtime.host.start import for_noise
 from kfgen.runtime.spec import Group, Row, Spec, looped
 from kfgen.runtime.step.gates import Gates
 from kfgen.runtime.step.sensors import any_present
@@ -52,12 +53,9 @@ def spec_for(compiled: Compiled, target: str) -> Spec:
             "variance in place of inf, or use the numba target"
         )
     spec, Q = compiled.spec, structure.noises.get("Q")
-    defaults = list(spec.params.values())
+    spec = for_noise(spec, np.array([*spec.params.values()]), np.ones(len(spec.inputs)))
     return dataclasses.replace(
-        spec,
-        varying_Q=Q is not None and bool(Q.free_symbols - {DT}),
-        exact_readings=spec.exact_readings
-        or any(defaults[i] == 0 for i in spec.noise_params),
+        spec, varying_Q=Q is not None and bool(Q.free_symbols - {DT})
     )
 
 
@@ -126,7 +124,7 @@ class Step(Track):
             for place, value in field.cells.entries.items():
                 if isinstance(value, float):
                     array[place] = value
-        if name in arrays_of(self.state):
+        if name in self.layout.form:
             self.writer.named(name, array)
         elif isinstance(array, View):
             array.storage.name = name
@@ -209,10 +207,14 @@ class Step(Track):
         self.remark("bounds")
         super().keep_in_bounds()
 
+    def write_covariance(self, P: Storage) -> None:
+        self.recall()
+        self.writer.view(P)[:] = self.covariance()
+
     def load_covariance(self, P: Stored) -> None:
         self.writer.listing.scopes[0].written.clear()
         self.state.load(dense(self.within_blocks(P)))
-        self.keep(*arrays_of(self.state))
+        self.keep(*self.layout.form)
 
     def row(self, moment: Moment) -> Row:
         u = self.read(moment.u, self.names.inputs)
@@ -226,9 +228,8 @@ class Step(Track):
     def predict_from(self, moment: Moment) -> None:
         self.recall()
         if (P := self.layout.fields.get("P")) and P.storage.symmetric:
-            cast(
-                "View", self.arrays["P"]
-            ).storage = P.storage  # a predict only reads it
+            # A predict only reads the old P, so that needs no copy.
+            cast("View", self.arrays["P"]).storage = P.storage
         row = self.row(moment)
         self.remark("noise")
         self.predict(row, vector([]))

@@ -1,4 +1,4 @@
-"""The targets that a user can choose, by name."""
+"""The targets that a user can choose, by name. Each is imported only when used."""
 
 from collections.abc import Callable, Mapping
 
@@ -7,31 +7,37 @@ from numpy.typing import DTypeLike
 from kfgen.compiler import Compiled, compile_model
 from kfgen.errors import ModelError
 from kfgen.model import Model
-from kfgen.targets.c.files import c_files
-from kfgen.targets.minimal.files import minimal_files
 
 Files = Mapping[str, str]
 """Text by relative path. The main file is the last."""
 Target = Callable[[Model, str | None, DTypeLike], Files]
 
 
-def numba_files(model: Model, form: str | None, dtype: DTypeLike) -> Files:
+def for_source_machine(model: Model, form: str | None, dtype: DTypeLike) -> Compiled:
+    """It unrolls for itself, and gives each sensor a function."""
+    return compile_model(model, form, dtype, "looped", apart=True)
+
+
+def numba(model: Model, form: str | None, dtype: DTypeLike) -> Files:
     text = compile_model(model, form, dtype).text
     return {f"{model.name}.py": text}
 
 
-def written_by(files: Callable[[Compiled], Files]) -> Target:
-    """The source machine unrolls for itself, and gives each sensor a function."""
-    return lambda model, form, dtype: files(
-        compile_model(model, form, dtype, "looped", apart=True)
+def minimal(model: Model, form: str | None, dtype: DTypeLike) -> Files:
+    from kfgen.targets.minimal.files import minimal_files
+
+    return minimal_files(for_source_machine(model, form, dtype))
+
+
+def c(model: Model, form: str | None, dtype: DTypeLike, arduino: bool = False) -> Files:
+    from kfgen.targets.c.files import arduino_files, c_files
+
+    return (arduino_files if arduino else c_files)(
+        for_source_machine(model, form, dtype)
     )
 
 
-TARGETS: dict[str, Target] = {
-    "numba": numba_files,
-    "minimal": written_by(minimal_files),
-    "c": written_by(c_files),
-}
+TARGETS: dict[str, Target] = {"numba": numba, "minimal": minimal, "c": c}
 
 
 def as_target(name: object) -> Target:

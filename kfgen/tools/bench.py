@@ -1,5 +1,6 @@
 """Checking a generated filter against plain numpy, and then timing both."""
 
+import functools
 import importlib.util
 import operator
 import statistics
@@ -104,10 +105,6 @@ def _difference(
     return float(np.max(differences))
 
 
-def _compiled(model: Model, path: Path, target: str, dtype: str) -> Any:
-    return NativeFilter(model, path, dtype) if target == "c" else _imported(path)
-
-
 def benchmark(
     model: Model,
     form: str | None,
@@ -136,18 +133,18 @@ def benchmark(
         u = np.random.default_rng(0).uniform(0.5, 1.5, (rows, len(model.inputs)))
         u = normalised(model._input_space, u)
 
-        def python(z: np.ndarray) -> Any:
-            return module.filter(z, u=u[: len(z)] if u.size else None, **options)
-
-        def other(z: np.ndarray) -> Any:
-            own = steps if target == "c" else options
-            return compiled.filter(z, u=u[: len(z)] if u.size else None, **own)
+        def run(filters: Any, given: dict[str, Any], z: np.ndarray) -> Any:
+            return filters.filter(z, u=u[: len(z)] if u.size else None, **given)
 
         say("compiling")
-        began, ours = time.perf_counter(), other if is_other else python
-        compiled = (
-            _compiled(model, path, target, module.MODEL.dtype) if is_other else module
-        )
+        began = time.perf_counter()
+        ours = python = functools.partial(run, module, options)
+        if target == "c":  # which starts as the model does
+            ours = functools.partial(
+                run, NativeFilter(model, path, module.MODEL.dtype), steps
+            )
+        elif is_other:
+            ours = functools.partial(run, _imported(path), options)
         ours(np.full((1, len(module.MEASUREMENTS)), np.nan))
         compile_seconds = time.perf_counter() - began
         say("simulating")

@@ -1,5 +1,7 @@
 """Algorithms: the forms that a user can choose, by name."""
 
+import inspect
+
 from kfgen.algorithms.forms.base import Form
 from kfgen.algorithms.forms.covariance import Joseph, Standard
 from kfgen.algorithms.forms.information import Information
@@ -13,3 +15,9 @@ FORMS: dict[str, type[Form]] = {
     "sqrt": SquareRoot,
     "ud": UD,
 }
+
+
+def stated_equations(algorithm: object) -> list[str]:
+    """The second paragraph of its docstring. A test holds the code to them."""
+    paragraphs = (inspect.getdoc(algorithm) or "").split("\n\n")
+    return paragraphs[1].splitlines() if len(paragraphs) > 1 else []

@@ -45,7 +45,6 @@ class Function(NamedTuple):
     body: str
     operations: str
     reads_inputs: bool
-    reads_dt: bool
     components: Sequence[str] = ()
 
 
@@ -100,12 +99,9 @@ def describe(compiled: Compiled) -> dict[str, object]:
     printer.by_rows = {interface.given, interface.wanted}
 
     def printed(name: str, written: Written, *taken: str) -> Function:
-        body, used = (
-            printer.body(written.body, written.hints, taken),
-            storages_in(written.body),
-        )
-        count = operations_in(written.body)
-        return Function(name, body, count, interface.u in used, interface.dt in used)
+        body = printer.body(written.body, written.hints, taken)
+        reads_inputs = interface.u in storages_in(written.body)
+        return Function(name, body, operations_in(written.body), reads_inputs)
 
     predict, sensors = printed("predict", steps[0], "f", "u", "dt"), []
     named = public_names(spec.sensors, "sensor")
@@ -139,7 +135,6 @@ def describe(compiled: Compiled) -> dict[str, object]:
         "NAME": upper,
         "real": printer.real,
         "signature": f"{SIGNATURE} {VERSION}",
-        "version": VERSION,
         "spec": spec,
         "bytes": numbers * np.dtype(spec.dtype).itemsize,
         "enumerated": lambda items: (
@@ -159,7 +154,7 @@ def describe(compiled: Compiled) -> dict[str, object]:
         "params": dict(zip(params, spec.params.values(), strict=True)),
         "private": private,
         "blocks": blocks_in_words(compiled, layout.blocks),
-        "needs_dt": bool({"dt", "t"} & set(spec.uses.model)),
+        "needs_dt": interface.needs_dt,
         "start": [f"{left} = {printer.number(v)[0]};" for left, v in values if v],
         "predict": predict,
         "sensors": sensors,

@@ -19,7 +19,7 @@ class Interface:
     """The arguments and the struct's own fields, and the bodies that use them."""
 
     def __init__(self, spec: Spec, params: list[str]) -> None:
-        self.spec, size = spec, spec.space.errors
+        size = spec.space.errors
         self.u, self.dt = argument("u", len(spec.inputs)), argument("dt")
         self.z = [argument("z", group.stop - group.first) for group in spec.groups]
         self.params = argument("f->params", len(params))
@@ -32,6 +32,7 @@ class Interface:
             argument("P", size, size),
             Storage((size, size), "P", outside=True),
         )
+        self.needs_dt = bool({"dt", "t"} & set(spec.uses.model))
         self.keeps_dt = "dt" in spec.uses.sensors
         self.compensates = spec.dtype == "float32"
 
@@ -41,7 +42,7 @@ class Interface:
             cast("Variable", view(s)) for s in (self.dt, self.t, self.t_lost)
         )
         is_step = (dt.value >= 0.0) & is_finite(dt.value)
-        if {"dt", "t"} & set(self.spec.uses.model):
+        if self.needs_dt:
             step.leave_if(~is_step, "FAILED")
         step.predict_from(Moment(self.u, self.dt, self.t, self.params))
         start = t.value
@@ -63,8 +64,7 @@ class Interface:
         step.leave("OK")
 
     def get_covariance(self, step: Step) -> None:
-        step.recall()
-        step.writer.view(self.wanted)[:] = step.covariance()
+        step.write_covariance(self.wanted)
 
     def set_covariance(self, step: Step) -> None:
         writer, blocks = step.writer, step.layout.blocks or ()

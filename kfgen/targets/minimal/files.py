@@ -80,8 +80,7 @@ class Bodies:
         step.load_covariance(cast("Array", step.writer.view(self.P)))
 
     def expand_covariance(self, step: Step) -> None:
-        step.recall()
-        step.writer.view(self.P)[:] = step.covariance()
+        step.write_covariance(self.P)
 
 
 def minimal_files(compiled: Compiled) -> dict[str, str]:
@@ -91,8 +90,8 @@ def minimal_files(compiled: Compiled) -> dict[str, str]:
     layout, steps = planner.steps([bodies.predict, *updates], compiled.structure.blocks)
     printer = PythonPrinter(planner.library, remarks_for(compiled))
     shapes = {name: field.storage.shape for name, field in layout.fields.items()}
-    carry = [name for name in layout.fields if "_" in name or name == "rejections"]
-    form = [name for name in layout.fields if name not in ("x", *carry)]
+    carry = [name for name in layout.fields if name not in layout.form]
+    form = layout.form[1:]
     taken = [*layout.fields, "z", "u", "dt", "t", "params", "carry"]
 
     def printed(name: str, written: Written, *others: str) -> Function:

@@ -1,12 +1,11 @@
 """The sections on the filter's equations and the Riccati equation."""
 
 import contextlib
-import inspect
 import re
 from collections.abc import Iterator
 
 from kfgen.algorithms import kalman_bucy
-from kfgen.algorithms.forms.table import FORMS
+from kfgen.algorithms.forms.table import FORMS, stated_equations
 from kfgen.symbolic.derive import Derivation, NoClosedFormError
 from kfgen.symbolic.derive.bounded import is_explicit, is_zero, size
 from kfgen.symbolic.derive.derivation import formulas_of
@@ -19,12 +18,6 @@ LARGEST_WRITTEN_OUT = 250
 MOST_STATES_WRITTEN_OUT = 8
 
 _SHORTER = {"P_previous": "P", "innovation_cov": "Re", "gain": "K"}
-
-
-def stated_equations(algorithm: object) -> list[str]:
-    """The second paragraph of its docstring. A test holds the code to them."""
-    paragraphs = (inspect.getdoc(algorithm) or "").split("\n\n")
-    return paragraphs[1].splitlines() if len(paragraphs) > 1 else []
 
 
 def _title(form: str) -> str:
