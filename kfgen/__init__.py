@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from kfgen.building import build, load
 from kfgen.errors import ModelError
-from kfgen.model import Model, Rotation, Sensor, Vector, dt, interp, t
+from kfgen.model import Model, Rotation, Sensor, Unscented, Vector, dt, interp, t
 from kfgen.version import VERSION as __version__
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ __all__ = [
     "ModelError",
     "Rotation",
     "Sensor",
+    "Unscented",
     "Vector",
     "__version__",
     "build",

@@ -107,6 +107,14 @@ class Textbook:
         noise = self.disturbed_covariance(noise)
         return self.disturbed(value), self.disturbed(slope), noise
 
+    def moved(self, x, P, known, step):
+        """The predicted mean and covariance, and F."""
+        x, F, Q = moved = self.evaluated(self.motion, (start := x), known)
+        if self.model.transition is None:  # expm errs the same way in every row
+            x, F, Q = held(start, *moved, step)
+            x, F = (1 + self.error) * x, (1 + self.error) * F
+        return x, self.disturbed_covariance(F @ P @ F.T + Q), F
+
     def innovation(self, z, h, angles):
         e = self.disturbed(np.nan_to_num(z)) - h
         e[angles] = (e[angles] + np.pi) % (2 * np.pi) - np.pi
@@ -177,11 +185,7 @@ class Textbook:
             F = np.eye(len(x))
             if moves:
                 known = np.array([*u[k], *params, step, time - step])
-                moved = self.evaluated(self.motion, x, known)
-                x, F, Q = held(x, *moved, step) if model.transition is None else moved
-                if model.transition is None:  # expm errs the same way in every row
-                    x, F = (1 + error) * x, (1 + error) * F
-                P = self.disturbed_covariance(F @ P @ F.T + Q)
+                x, P, F = self.moved(x, P, known, step)
             row = {"x_prior": x, "P_prior": P, "F": F}
             known, verdicts = np.array([*u[k], *params, step, time]), []
             for index in range(len(self.sensors)):

@@ -142,7 +142,7 @@ def integrated(
     the mean's test is waived for tiny ones.
     """
     first = attempt(x, t, dt)
-    is_long, size = ~first.is_within(SHORT), len(x)
+    is_long, size = ~first.is_within(SHORT), len(first.F)
     end, F, noise = map(changeable, first[:3])
     left, h = variable(where(is_long, dt, 0.0), wide=True), variable(0.37 * dt)
     tiny, steps = variable(1e-6 * dt), variable(0.0)

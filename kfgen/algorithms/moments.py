@@ -1,9 +1,7 @@
 """Algorithms: the moments of f and h, which are all that a form sees of a model."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from kfgen.algorithms.spaces import Space
 from kfgen.machines.protocols import Stored
 
 
@@ -19,24 +17,3 @@ class Moments(NamedTuple):
     jacobian: Stored
     noise: Stored
     cross: Stored | None = None
-
-
-class Prior(Protocol):
-    """The distribution that is passed through a function."""
-
-    @property
-    def space(self) -> Space: ...
-    def covariance(self) -> Stored: ...
-
-
-Function = Callable[[Stored], Moments]  # its value, Jacobian and noise at a point
-Method = Callable[[Function, Stored, Prior, Space], Moments]
-
-
-def linearised(function: Function, x: Stored, prior: Prior, image: Space) -> Moments:
-    """The extended filter's moments: the function's first-order expansion about x.
-
-    Another method would sample the function over the prior, and regress its values,
-    which lie in `image`, on the errors. What that fit leaves over joins the noise.
-    """
-    return function(x)

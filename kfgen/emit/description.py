@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from kfgen.algorithms.spaces import Space
+from kfgen.algorithms.unscented import Transform
 from kfgen.emit.layout import Call, Code
 from kfgen.lower.known import WRITTEN_OUT
 from kfgen.lower.program import Program
@@ -88,7 +89,7 @@ def _may_share(structure: Structure, components: int = 8) -> bool:
 
 def _elementary(program: Program) -> dict[str, Code]:
     """The functions of the model that SIMD lanes have their own versions of."""
-    roots = [n for r in (program.dynamics, *program.sensors) for n in r.roots()]
+    roots = [n for r in program.functions for n in r.roots()]
     used = {node.kind for node in reachable(roots)}
     return {name: Code(f"lane_{name}") for name in IN_LANES if name in used}
 
@@ -102,7 +103,9 @@ def _scheme(form: str, unrolled: Unrolled) -> Call:
 
 
 def _schemes(form: str, unrolled: Unrolled, diffuse: str, program: Program) -> Call:
-    opening = [] if program.flows else [Call("looped", Code(diffuse))]
+    opening = (
+        [] if program.flows or program.transform else [Call("looped", Code(diffuse))]
+    )
     return Call("Schemes", _scheme(form, unrolled), *opening)
 
 
@@ -110,6 +113,13 @@ def _mean_scheme(listed: bool) -> Call | Code:
     return (
         Call("Scheme", Code("Form"), Code("BLOCKS")) if listed else Code("MEAN_ALONE")
     )
+
+
+def _transform(transform: Transform) -> Call:
+    fields = transform._asdict()
+    fields["motion"] = transform.motion and Call("Curved", *transform.motion)
+    fields["sensors"] = tuple(c and Call("Curved", *c) for c in transform.sensors)
+    return Call("Transform", **fields)
 
 
 def _uses(structure: Structure) -> Call:
@@ -132,7 +142,9 @@ def describe(
     has_angles = any(part.angles for part in model.sensors) or bool(model.angles)
     is_anchored = program.is_anchored
     is_patient = any(sensor.patience for sensor in model.sensors)
+    transform = program.transform
     optional = {
+        "unscented": transform and _transform(transform),
         "smoother": program.motion != "ChangingFlow"
         and _schemes(
             "AnchoredPass" if is_anchored else "ForwardPass",
@@ -149,7 +161,7 @@ def describe(
         "motion_inputs": structure.motion_inputs,
         "component_inputs": structure.component_inputs,
         "lanes": program.motion in WRITTEN_OUT
-        and not (structure.correlated or model._bounds),
+        and not (structure.correlated or model._bounds or transform),
         "anchored": is_anchored,
         "rotations": bool(model._rotations),
         "turned_readings": bool(model._reading_space.rotations),
@@ -169,9 +181,9 @@ def describe(
         and set(structure.uses["matrices"]) <= {"dt"}
         and program.motion in ("Stepped", "Exponential"),
         "by_adjoint": not (program.smoother.routines or program.form.factored)
-        and not (is_anchored or is_patient)
+        and not (is_anchored or is_patient or transform)
         and not (program.flows or structure.correlated or structure.exact_readings),
-        "elementary": is_unrolled and _elementary(program),
+        "elementary": (is_unrolled or transform) and _elementary(program),
         "nonlinear": "x" in structure.uses["matrices"]
         or structure.jumps
         or has_angles
@@ -205,7 +217,7 @@ def describe(
         motion=Code("Unobserved" if program.flows else program.motion),
         groups=_groups(structure, program),
         filter=_schemes(program.form.__name__, program.filter, "Diffuse", program),
-        mean=_mean_scheme(is_unrolled),
+        mean=Code("ANY_GAIN") if transform else _mean_scheme(is_unrolled),
         uses=_uses(structure),
         operations=program.operations,
         **{key: value for key, value in optional.items() if value},

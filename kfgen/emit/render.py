@@ -65,6 +65,7 @@ def _overview(
         "params": ", ".join(f"{name}={value!r}" for name, value in defaults),
         "dt": repr(model.dt) if model.dt else "",
         "blocks": (", ".join(blocks) + alike) if len(blocks) > 1 else "",
+        "method": repr(model.method) if program.transform else "",
         "lowering": lowering,
     }
     return "\n".join(

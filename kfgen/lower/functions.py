@@ -12,6 +12,7 @@ from kfgen.algorithms.embedding import embedded_step
 from kfgen.algorithms.integration import runge_kutta
 from kfgen.algorithms.rotations import of_unit_length
 from kfgen.algorithms.spaces import Space
+from kfgen.algorithms.unscented import Curved
 from kfgen.lower.expressions import Translator
 from kfgen.lower.known import constants_of
 from kfgen.lower.routine import Affine, Routine
@@ -20,9 +21,10 @@ from kfgen.machines.graph import Graph, Node, TooLargeError
 from kfgen.machines.ops import sandwich
 from kfgen.machines.protocols import Array, Number, Scalar
 from kfgen.machines.recorder import Nodes, Recorder
+from kfgen.symbolic.curvature import jumps_with
 from kfgen.symbolic.groups import SensorGroup
 from kfgen.symbolic.simplify import simplified
-from kfgen.symbolic.structure import Structure, jumps_with
+from kfgen.symbolic.structure import Structure
 from kfgen.symbolic.system import DT, TIME, System, at_origin, is_diagonal
 
 PARAMETERS = ("x", "u", "dt", "t", "params")
@@ -85,6 +87,14 @@ class _Function:
             result[place] = self.translate(simplified(entry))
         return result
 
+    def slopes(self, jacobian: sp.Matrix, curved: Curved | None) -> Nodes:
+        """With zeros in the rows that sigma points fill."""
+        if curved:
+            jacobian = sp.Matrix(jacobian)
+            for row in curved.rows:
+                jacobian[row, :] = sp.zeros(1, jacobian.cols)
+        return self.matrix(jacobian)
+
     def vector(self, matrix: sp.Matrix) -> Nodes:
         return self.matrix(matrix)[:, 0].view(Nodes)
 
@@ -120,6 +130,10 @@ class _Function:
         return self.vector(values)
 
 
+def _where_linear(summary: str, curved: Curved | None) -> str:
+    return summary.replace("Jacobian", "Jacobian where linear") if curved else summary
+
+
 def lower_dynamics(
     system: System, structure: Structure, names: Names, dtype: str, looped: bool
 ) -> tuple[Routine, str]:
@@ -147,7 +161,8 @@ def _dynamics(
                 return step, "IntegratedStep" if motion == "Integrated" else "Stepped"
         except TooLargeError:
             pass
-    F, Q = function.matrix(system.F), function.noise()
+    F = function.slopes(system.F, None if system.continuous else structure.curved)
+    Q, looped = function.noise(), looped and not structure.curved
     if motion == "Exponential":
         results: dict[str, Nodes | Affine] = {
             "c": function.vector(at_origin(system.f, system.x)),
@@ -161,6 +176,7 @@ def _dynamics(
     summary = "dx/dt, its Jacobian, and the noise density."
     if not system.continuous:
         summary = "The next state, its Jacobian, and its noise."
+        summary = _where_linear(summary, structure.curved)
         if structure.correlated:
             results["G"] = function.entering(
                 function.machine.table(np.eye(system.Q.rows))
@@ -227,9 +243,9 @@ def lower_sensor(
     looped: bool,
 ) -> Routine:
     function = _Function(system, names, dtype)
-    H, R = function.matrix(group.H), function.matrix(group.R)
+    H, R = function.slopes(group.H, group.curved), function.matrix(group.R)
     results = {
-        "h": function.mean(group.h, group.H, H, looped),
+        "h": function.mean(group.h, group.H, H, looped and not group.curved),
         "H": H,
         "R": R.diagonal() if is_diagonal(group.R) else R,
     }
@@ -237,6 +253,7 @@ def lower_sensor(
         S = function.matrix(group.S)
         results["S"] = function.entering(S) if group.continuous else S
     summary = "The expected readings, their Jacobian, and their noise."
+    summary = _where_linear(summary, group.curved)
     return Routine(f"measure_{name}", summary, PARAMETERS, results)
 
 

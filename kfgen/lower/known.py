@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kfgen.algorithms.spaces import Space
+from kfgen.algorithms.unscented import Curved
 from kfgen.lower.routine import Routine
 from kfgen.machines.storage import Blocks, within_blocks
 from kfgen.symbolic.structure import Structure
@@ -33,6 +34,20 @@ def constants_of(nodes: np.ndarray) -> np.ndarray:
     return np.array(values, float).reshape(nodes.shape)
 
 
+def _regressed(
+    J: np.ndarray, noise: np.ndarray, curved: Curved | None, blocks: Blocks
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last error that the curved rows depend on lies in the block of them all."""
+    if not curved:
+        return J, noise
+    rows, reach = curved
+    block = next(block for block in blocks if reach - 1 in block)
+    J, noise = J.copy(), np.diag(noise) if noise.ndim == 1 else noise.copy()
+    J[np.ix_(rows, [i for i in block if i < reach])] = np.nan
+    noise[np.ix_(rows, rows)] = np.nan
+    return J, noise
+
+
 def known_matrices(
     structure: Structure,
     dynamics: Routine,
@@ -45,8 +60,15 @@ def known_matrices(
     else:  # worked out by the row loops, so only the blocks are known
         size = sum(map(len, structure.blocks))
         F = Q = np.where(within_blocks(size, structure.blocks), np.nan, 0.0)
+    F, Q = _regressed(F, Q, structure.curved, structure.blocks)
     known = [
-        (constants_of(s.results["H"]), constants_of(s.results["R"])) for s in sensors
+        _regressed(
+            constants_of(s.results["H"]),
+            constants_of(s.results["R"]),
+            g.curved,
+            structure.blocks,
+        )
+        for s, g in zip(sensors, structure.groups, strict=True)
     ]
     return Known(
         F, Q, known, structure.blocks, space if space.rotations else Space(len(F))

@@ -1,12 +1,13 @@
 """A whole model, lowered."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from kfgen.algorithms.forms.base import Form
 from kfgen.algorithms.forms.table import FORMS
 from kfgen.algorithms.smoothing import ForwardPass
+from kfgen.algorithms.unscented import Transform
 from kfgen.lower.functions import (
     Names,
     lower_dynamics,
@@ -23,6 +24,8 @@ from kfgen.lower.schemes import (
     unroll,
     unrolling_budget,
 )
+from kfgen.model.dag import nodes
+from kfgen.model.special import Table
 from kfgen.symbolic.structure import Structure
 from kfgen.symbolic.system import System
 
@@ -42,6 +45,7 @@ class Program:
     """For a motion that is not written out with it."""
     is_anchored: bool
     """Whether the mean moves by more than the sum of its corrections."""
+    transform: Transform | None
 
     @property
     def own(self) -> list[Routine]:
@@ -56,6 +60,11 @@ class Program:
         return [routine for routine in routines if routine]
 
     @property
+    def functions(self) -> tuple[Routine, ...]:
+        """f, and each h."""
+        return self.dynamics, *self.sensors
+
+    @property
     def flows(self) -> bool:
         """Whether continuous sensors act during the step."""
         return self.motion.endswith("Flow")
@@ -63,10 +72,31 @@ class Program:
     @property
     def operations(self) -> int:
         """In one row with every component present."""
-        own = sum(routine.operations for routine in (self.dynamics, *self.sensors))
-        return own + (
-            self.filter.operations("predict", "update") or self.dense_operations
-        )
+        own = sum(routine.operations for routine in self.functions)
+        total = self.filter.operations("predict", "update") or self.dense_operations
+        if self.transform:
+            parts = self.transform.motion, *self.transform.sensors
+            for routine, curved in zip(self.functions, parts, strict=True):
+                if curved:
+                    rows, reach = len(curved.rows), curved.reach
+                    total += reach * (2 * routine.operations + (rows + reach) ** 2)
+        return own + total
+
+
+def transform_of(system: System, structure: Structure) -> Transform | None:
+    method, n = system.model.method, system.F.rows
+    if not (method and structure.is_sampled):
+        return None
+    alpha, beta, kappa = astuple(method)
+    # The residual is a covariance at any points unless this is negative.
+    may_break = alpha**2 * kappa + n * beta < 0
+    values = system.f, *(group.h for group in structure.groups)
+    has_tables = any(isinstance(node, Table) for v in values for node in nodes(*v))
+    sensors = tuple(group.curved for group in structure.groups)
+    c = alpha**2 * (n + kappa)
+    return Transform(
+        alpha, beta, c, structure.curved, sensors, may_break, not has_tables
+    )
 
 
 def lower(
@@ -82,6 +112,9 @@ def lower(
     space = system.model._space
     is_anchored = bool(space.rotations or system.model._bounds)
 
+    transform = transform_of(system, structure)
+    may_break = transform and transform.may_break
+
     def functions(looped: bool) -> tuple[Routine, str, tuple[Routine, ...]]:
         sensors = tuple(
             lower_sensor(system, group, name, names, dtype, looped)
@@ -90,7 +123,7 @@ def lower(
         return *lower_dynamics(system, structure, names, dtype, looped), sensors
 
     def unrolled(kind: type[Form]) -> Unrolled:
-        if lowering == "looped" or motion.endswith("Flow"):
+        if lowering == "looped" or motion.endswith("Flow") or may_break:
             return Unrolled()
         budget = np.inf if lowering else unrolling_budget(kind, states, components)
         return unroll(kind, known, names, dtype, budget)
@@ -115,5 +148,6 @@ def lower(
         if system.input_noises and motion.startswith("Embedded")
         else None,
         is_anchored=is_anchored,
+        transform=transform,
         dense_operations=dense_operations(states, components),
     )

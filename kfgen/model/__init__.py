@@ -4,7 +4,17 @@ from kfgen.model.curves import interp
 from kfgen.model.geometry import Rotation, Vector
 from kfgen.model.model import Model
 from kfgen.model.sensor import Sensor
-from kfgen.model.settings import FORMS
+from kfgen.model.settings import FORMS, Unscented
 from kfgen.model.symbols import dt, t
 
-__all__ = ["FORMS", "Model", "Rotation", "Sensor", "Vector", "dt", "interp", "t"]
+__all__ = [
+    "FORMS",
+    "Model",
+    "Rotation",
+    "Sensor",
+    "Unscented",
+    "Vector",
+    "dt",
+    "interp",
+    "t",
+]

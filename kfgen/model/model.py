@@ -31,7 +31,14 @@ from kfgen.model.matrices import (
     checked_covariance,
 )
 from kfgen.model.sensor import Sensor, as_count
-from kfgen.model.settings import as_form, as_module_name, as_number, as_params
+from kfgen.model.settings import (
+    Unscented,
+    as_form,
+    as_method,
+    as_module_name,
+    as_number,
+    as_params,
+)
 from kfgen.model.symbols import Scope, as_symbols, as_tuple, require_unique
 from kfgen.model.time_functions import name_of
 
@@ -57,6 +64,7 @@ class Model(Frozen):
         substeps: Runge-Kutta steps a row; by default, as many as each row needs.
         input_noise: Input to the variance of each of its values.
         bounds: State to (low, high), with None for no limit.
+        method: `Unscented(...)` in place of the extended filter.
     """
 
     name: str
@@ -73,6 +81,7 @@ class Model(Frozen):
     angles: tuple[sp.Symbol, ...]
     form: str
     substeps: int
+    method: Unscented | None = None
     _given_substeps: int | None
     _params: dict[sp.Symbol, float]
     _rotations: tuple[int, ...] = ()  # the places at which they begin
@@ -100,6 +109,7 @@ class Model(Frozen):
         substeps: int | None = None,
         input_noise: Mapping[Any, MatrixLike] | None = None,
         bounds: Mapping[Any, tuple[float | None, float | None]] | None = None,
+        method: Unscented | None = None,
     ) -> None:
         (states, rotations), (inputs, turned) = spread(states), spread(inputs)
         self._set(
@@ -126,6 +136,7 @@ class Model(Frozen):
         self._set_start(scope, x0, P0)
         if bounds is not None:
             self._set(_bounds=as_bounds(bounds, self.states, self._space))
+        self._set(method=as_method(method, self._space.errors))
         self._check_time()
 
     @classmethod

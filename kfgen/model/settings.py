@@ -1,9 +1,10 @@
-"""The plain values among a model's arguments: its name, form, step and params."""
+"""The plain values among a model's arguments: its name, method, step and params."""
 
 import keyword
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import sympy as sp
@@ -30,6 +31,39 @@ def as_number(value: Any, where: str) -> float:
     if not math.isfinite(number):
         raise ModelError(f"{where} must be a finite number, not {value!r}")
     return number
+
+
+@dataclass(frozen=True)
+class Unscented:
+    """The unscented filter and smoother, as a model's `method`.
+
+    With n rows in P, the sigma points lie alpha sqrt(n + kappa) standard deviations
+    from the mean. beta adds to the centre's weight in covariances; 2 suits a Gaussian.
+    """
+
+    alpha: float = 1.0
+    beta: float = 2.0
+    kappa: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            vars(self)[name] = as_number(value, name)
+        if not 1e-6 <= self.alpha <= 1e6:
+            raise ModelError(f"alpha must be from 1e-6 to 1e6, not {self.alpha!r}")
+
+
+def as_method(method: object, errors: int) -> Unscented | None:
+    if method is not None and not isinstance(method, Unscented):
+        raise ModelError(
+            "method must be kfgen.Unscented(), or None for the extended filter, "
+            f"not {method!r}"
+        )
+    if method and errors + method.kappa <= 0:
+        raise ModelError(
+            f"kappa must be above -{errors}, as P has {errors} rows, "
+            f"but is {method.kappa:g}"
+        )
+    return method
 
 
 def as_module_name(name: object) -> str:

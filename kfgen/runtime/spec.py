@@ -8,8 +8,9 @@ from typing import NamedTuple, Protocol
 from kfgen.algorithms.bounds import Bound
 from kfgen.algorithms.forms.base import Form
 from kfgen.algorithms.forms.covariance import Joseph
-from kfgen.algorithms.moments import Method, Moments, linearised
+from kfgen.algorithms.moments import Moments
 from kfgen.algorithms.spaces import Space
+from kfgen.algorithms.unscented import Transform
 from kfgen.machines.protocols import Array, Condition, Scalar, Stored
 from kfgen.machines.storage import Blocks, Entries
 
@@ -124,7 +125,7 @@ class Spec:
     mean: Scheme  # under a fixed gain
     uses: Uses
     operations: int  # roughly, in one row
-    moments: Method = linearised
+    unscented: Transform | None = None  # if it is, and is not linear
     smoother: Schemes | None = None
     mean_pass: Scheme | None = None  # for series that share one covariance
     flow: Callable[["Spec"], Flow] | None = None  # if there are continuous sensors

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import sympy as sp
 
 from kfgen.algorithms.spaces import Space
+from kfgen.algorithms.unscented import Curved
 from kfgen.model import Sensor
 from kfgen.model.dag import symbols_in
+from kfgen.symbolic.curvature import curved_part
 from kfgen.symbolic.system import Matrix, Observation, System, is_diagonal
 
 MOST_SEPARATE_SENSORS = 8
@@ -22,6 +24,8 @@ class SensorGroup:
     H: Matrix
     R: Matrix
     S: Matrix | None
+    curved: Curved | None = None
+    """The part that takes sigma points."""
 
     @property
     def continuous(self) -> bool:
@@ -53,6 +57,7 @@ def group_sensors(system: System, form: str, apart: bool) -> tuple[SensorGroup, 
             merges
             and diagonal
             and not (apart or special or folded or nonlinear)
+            and not _curved(system, observation)
             and observation.S is None
         )
 
@@ -60,13 +65,18 @@ def group_sensors(system: System, form: str, apart: bool) -> tuple[SensorGroup, 
     for plain, run in itertools.groupby(system.observations, is_plain):
         members = list(run)
         groups += [members] if plain else [[member] for member in members]
-    return tuple(map(_stacked, groups))
+    return tuple(_stacked(system, members) for members in groups)
 
 
-def _stacked(members: list[Observation]) -> SensorGroup:
+def _curved(system: System, one: Observation) -> Curved | None:
+    return curved_part(system, one.h, one.H, one.sensor._space)
+
+
+def _stacked(system: System, members: list[Observation]) -> SensorGroup:
     sensors, first = tuple(member.sensor for member in members), members[0]
     if len(members) == 1:
-        return SensorGroup(sensors, first.h, first.H, first.R, first.S)
+        curved = _curved(system, first)
+        return SensorGroup(sensors, first.h, first.H, first.R, first.S, curved)
     variances = [member.R[i, i] for member in members for i in range(member.R.rows)]
     diagonal = {(i, i): variance for i, variance in enumerate(variances)}
     return SensorGroup(

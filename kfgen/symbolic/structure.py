@@ -6,21 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
+from kfgen.algorithms.unscented import Curved
 from kfgen.errors import ModelError
-from kfgen.model.dag import Rewriter, nodes, symbols_in
-from kfgen.model.special import piece_slope
+from kfgen.model.dag import Rewriter, symbols_in
+from kfgen.symbolic.curvature import curved_motion, errors_in, jumps_with
 from kfgen.symbolic.groups import SensorGroup, group_sensors
 from kfgen.symbolic.system import DT, TIME, Matrix, System, is_diagonal
-
-JUMPS = (
-    sp.sign,
-    sp.Heaviside,
-    sp.floor,
-    sp.ceiling,
-    sp.Mod,
-    sp.Piecewise,
-    piece_slope,
-)
 
 
 @dataclass(frozen=True)
@@ -45,6 +36,12 @@ class Structure:
     """Those that R depends on."""
     jumps: bool
     """Whether f or h has a step in the states, which no Jacobian shows."""
+    curved: Curved | None
+    """The part of the motion that takes sigma points."""
+
+    @property
+    def is_sampled(self) -> bool:
+        return bool(self.curved or any(group.curved for group in self.groups))
 
 
 def pattern(matrix: Matrix) -> np.ndarray:
@@ -76,16 +73,23 @@ def _longest_chain(links: np.ndarray) -> int | None:
 
 
 def _blocks(
-    system: System, groups: Iterable[SensorGroup]
+    system: System, groups: Iterable[SensorGroup], curved: Curved | None
 ) -> tuple[tuple[int, ...], ...]:
     """The fixed point of the recursion's pattern."""
     G = np.eye(system.F.rows, dtype=bool) if system.G is None else pattern(system.G)
     links = pattern(system.F) | _chained(G, pattern(system.Q), G.T)
     if system.P0 is not None:
         links |= pattern(system.P0)
+    if curved:  # the residuals of all such rows correlate
+        moved = errors_in(system, system.f) & set(range(curved.reach))
+        links[curved.rows[0], [*curved.rows, *moved]] = True
     for group in groups:
-        H = pattern(group.H)
-        links |= _chained(H.T, _closure(pattern(group.R))[0], H) | (group.S is not None)
+        H, R = pattern(group.H), pattern(group.R)
+        if group.curved:
+            rows, seen = group.curved.rows, sorted(errors_in(system, group.h))
+            H[np.ix_(rows, [i for i in seen if i < group.curved.reach])] = True
+            R[np.ix_(rows, rows)] = True
+        links |= _chained(H.T, _closure(R)[0], H) | (group.S is not None)
     for row in map(system.model._space.row_of, system.model._rotations):
         links[row, row : row + 3] = True  # the reset mixes them
     reach = _closure(links | links.T)[0]
@@ -96,12 +100,6 @@ def _dependencies(system: System, *matrices: Matrix | None) -> tuple[str, ...]:
     used = symbols_in(*matrices)
     roles = {"x": system.x, "u": system.u, "dt": [DT], "t": [TIME]}
     return tuple(role for role, symbols in roles.items() if used.intersection(symbols))
-
-
-def jumps_with(values: Matrix, symbols: Iterable[sp.Symbol]) -> bool:
-    """Whether a step in these symbols, which no Jacobian shows, is among the values."""
-    jumps = [node for node in nodes(*values) if isinstance(node, JUMPS)]
-    return not set(symbols).isdisjoint(nodes(*jumps))
 
 
 def _motion(system: System, groups: Iterable[SensorGroup]) -> str:
@@ -145,9 +143,32 @@ def _inputs_of(system: System, *matrices: Matrix | None) -> tuple[int, ...]:
     return tuple(i for i, symbol in enumerate(system.u) if symbol in used)
 
 
+def _check_unscented(system: System, groups: Iterable[SensorGroup]) -> None:
+    for group in groups:
+        name, other = group.sensors[0].name, "or use the extended filter"
+        if group.continuous:
+            raise ModelError(
+                f"the unscented filter has no continuous sensors; declare {name!r} as "
+                f"sampled, with R / dt as its noise, {other}"
+            )
+        if group.curved and group.sensors[0].iterations > 1:
+            raise ModelError(
+                f"the unscented filter has no iterations, which follow the Jacobian; "
+                f"drop those of sensor {name!r}, {other}"
+            )
+    if system.P0 is not None and system.P0.has(sp.oo):
+        raise ModelError(
+            "the unscented filter cannot draw sigma points from a diffuse start; give "
+            f"P0 a finite variance in place of inf, {other}"
+        )
+
+
 def analyse(system: System, form: str, apart: bool = False) -> Structure:
     """With `apart`, no sensors are stacked."""
     groups = group_sensors(system, form, apart)
+    curved = curved_motion(system)
+    if is_sampled := curved or any(group.curved for group in groups):
+        _check_unscented(system, groups)
     exact = [g for g in groups if _has_exact_readings(system, g)]
     for group in exact:
         if group.continuous or form == "information":
@@ -180,8 +201,8 @@ def analyse(system: System, form: str, apart: bool = False) -> Structure:
     for name in ("model", "matrices") if system.continuous else ():
         uses[name] = tuple(dict.fromkeys((*uses[name], "dt")))
     model, moving = system.model, system.ode or system
-    if model._rotations or model._reading_space.rotations:
-        for name in ("matrices", "dynamics")[: 1 + bool(model._rotations)]:
+    if model._rotations or model._reading_space.rotations or is_sampled:
+        for name in ("matrices", "dynamics")[: 1 + bool(model._rotations or curved)]:
             uses[name] = tuple(dict.fromkeys(("x", *uses[name])))
     if system.P0 is None and set(uses["dynamics"]) - {"dt"}:
         raise ModelError(
@@ -201,7 +222,7 @@ def analyse(system: System, form: str, apart: bool = False) -> Structure:
     chain = _longest_chain(pattern(moving.F))
     return Structure(
         groups=groups,
-        blocks=_blocks(system, groups),
+        blocks=_blocks(system, groups, curved),
         motion=_motion(moving, groups),
         depth=_closure(pattern(moving.F))[1] if chain is None else chain,
         nilpotent=chain is not None,
@@ -214,4 +235,5 @@ def analyse(system: System, form: str, apart: bool = False) -> Structure:
         noise_params=tuple(i for i, p in enumerate(system.params) if p in in_noise),
         noise_inputs=_inputs_of(system, *(g.R for g in groups)),
         jumps=any(jumps_with(v, system.x) for v in (system.f, *(g.h for g in groups))),
+        curved=curved,
     )

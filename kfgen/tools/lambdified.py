@@ -11,7 +11,7 @@ from kfgen.algorithms.attitudes import WithRotations
 from kfgen.algorithms.spaces import Space
 from kfgen.model.dag import joined, symbols_in
 from kfgen.symbolic import tangents
-from kfgen.symbolic.structure import jumps_with
+from kfgen.symbolic.curvature import jumps_with
 from kfgen.symbolic.system import DT, TIME, Matrix, System, at_origin
 
 Array = np.ndarray

@@ -70,6 +70,18 @@ def failure(
                     return FilterError(
                         f"{failed}: sensor {name!r}, or its Jacobian, {NOT_FINITE}"
                     )
+    if spec.unscented and spec.unscented.may_break:
+        return FilterError(
+            f"{failed}: the centre sigma point's negative weight made a covariance "
+            "indefinite, or the model is not finite at a point; raise beta or kappa, "
+            "as in Unscented(beta=2, kappa=0)"
+        )
+    if spec.unscented:
+        return FilterError(
+            f"{failed}: the model is not finite at a sigma point, or a covariance "
+            "became singular; draw the points in with a smaller alpha or P0, guard "
+            "the expression with Max, or give the readings some noise (R > 0)"
+        )
     remedy = (
         "give the readings some noise (R > 0), or drop an exact one that is redundant"
     )

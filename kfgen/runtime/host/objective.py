@@ -29,6 +29,8 @@ Gradient = tuple[float, np.ndarray]
 def has_adjoint(batch: Batch) -> bool:
     """Whether a step is the model's own functions, around a covariance form."""
     spec = batch.spec
+    if spec.unscented:
+        return False
     is_plain = spec.motion.__name__ == "Stepped" and not (
         spec.correlated or spec.iterated
     )

@@ -206,7 +206,8 @@ def finite_scheme(schemes: Schemes, P: np.ndarray) -> Scheme:
 
 def diffuse_scheme(schemes: Schemes) -> Scheme:
     if schemes.diffuse is None:
-        raise ValueError("with continuous sensors P0 must be finite; use a large one")
+        needs = "continuous sensors, sigma points or modes"
+        raise ValueError(f"with {needs} P0 must be finite; use a large one")
     return schemes.diffuse
 
 

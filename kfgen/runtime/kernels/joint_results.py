@@ -10,7 +10,7 @@ from kfgen.machines.ops import copied, identity, only_if, span, zeros
 from kfgen.machines.protocols import Array, Condition, Index
 from kfgen.machines.storage import arrays_of, assign, dense
 from kfgen.runtime.spec import Row
-from kfgen.runtime.step.sensors import stacked
+from kfgen.runtime.step.sensors import sensors_at
 from kfgen.runtime.step.track import Track
 
 JOINT_RESULTS = frozenset(
@@ -27,8 +27,10 @@ class JointResults:
         self.track, self.spec, self.data, self.k = track, track.spec, data, k
         spec, state = track.spec, track.state
         x = state.mean()
-        parts = (track.expected(group, x, row) for group in spec.groups)
-        self.h, self.H, self.R, self.S = stacked(spec, parts)
+        if spec.unscented:
+            self.h, self.H, self.R, self.S = track.sampler.of_all_sensors(x, row)
+        else:
+            self.h, self.H, self.R, self.S = sensors_at(spec, x, row)
         if spec.flow and "z_cov" in data:  # a density, averaged over the step
             self.R = copied(self.R)
             for group in (g for g in spec.groups if g.continuous):

@@ -15,6 +15,7 @@ from kfgen.algorithms.forms.covariance import Standard
 from kfgen.algorithms.joint import covariance_under_gain
 from kfgen.algorithms.moments import Moments
 from kfgen.algorithms.smoothing import ForwardPass
+from kfgen.algorithms.unscented import predict_indefinitely
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import present
 from kfgen.machines.ops import only_if, span
@@ -40,6 +41,7 @@ from kfgen.runtime.step.sensors import (
     zero_in_gaps,
 )
 from kfgen.runtime.step.stages import new_owner, run_stage
+from kfgen.runtime.step.unscented import Sampler
 
 
 class Outcome(NamedTuple):
@@ -79,6 +81,8 @@ class Track:
             self.coupling = Coupling(spec.space.errors, spec.correlated)
         if spec.gated:
             self.gating = Gates(spec)
+        if spec.unscented:
+            self.sampler = Sampler(spec, self.covariance)
 
     @property
     def carried(self) -> list[object]:
@@ -100,12 +104,14 @@ class Track:
             self.run(self.state.begin_row)
 
     def next_state(self, row: Row) -> Moments:
-        step = functools.partial(self.motion.step, row=row)
-        return self.spec.moments(step, self.state.x, self, self.space)
+        if self.spec.unscented:
+            return self.sampler.of_motion(self.motion, self.state.x, row)
+        return self.motion.step(self.state.x, row)
 
     def expected(self, group: Group, x: Stored, row: Row) -> Moments:
-        measure = functools.partial(group.at, row=row)
-        return self.spec.moments(measure, x, self, group.space)
+        if self.spec.unscented:
+            return self.sampler.of_sensor(group, x, row)
+        return group.at(x, row)
 
     def decorrelated(self, step: Moments) -> Sequence[Stored]:
         """f, F and Q, less what the last readings have told of the noise."""
@@ -126,7 +132,11 @@ class Track:
         else:
             f, F, Q = self.decorrelated(self.next_state(row))
             assign(state.x, f)
-            self.run(state.predict, F, Q)
+            if self.spec.unscented and self.spec.unscented.may_break:
+                total = self.health.total
+                total.value += predict_indefinitely(state, dense(F), dense(Q))
+            else:
+                self.run(state.predict, F, Q)
         if self.covariance_only:
             assign(state.x, Entries(state.x.shape, {}))
         self.space.normalise(state.x)

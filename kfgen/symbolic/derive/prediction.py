@@ -2,10 +2,10 @@
 
 import sympy as sp
 
+from kfgen.symbolic.curvature import JUMPS
 from kfgen.symbolic.derive.bounded import Matrix, is_explicit
 from kfgen.symbolic.derive.exponential import Step, exact_step
 from kfgen.symbolic.derive.problem import Problem
-from kfgen.symbolic.structure import JUMPS
 
 
 def one_step(problem: Problem) -> Step:
