@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from kfgen.building import build, load
 from kfgen.errors import ModelError
-from kfgen.model import Model, Rotation, Sensor, Unscented, Vector, dt, interp, t
+from kfgen.model import IMM, Model, Rotation, Sensor, Unscented, Vector, dt, interp, t
 from kfgen.version import VERSION as __version__
 
 if TYPE_CHECKING:
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from kfgen.tools.fitting import fit
 
 __all__ = [
+    "IMM",
     "Model",
     "ModelError",
     "Rotation",

@@ -19,7 +19,7 @@ from kfgen import cached
 from kfgen.atomic import replacing
 from kfgen.compiler import compile_model
 from kfgen.emit.render import SIGNATURE
-from kfgen.model import Model
+from kfgen.model import AnyModel
 from kfgen.targets.table import as_target
 
 _IMPORTING = threading.Lock()  # threads may ask for the same module at once
@@ -71,7 +71,7 @@ def write_files(texts: Mapping[Path, str]) -> list[Path]:
 
 
 def build(
-    model: Model,
+    model: AnyModel,
     out_dir: str | os.PathLike[str],
     *,
     form: str | None = None,
@@ -91,13 +91,13 @@ def build(
 
 
 def load(
-    model: Model, *, form: str | None = None, dtype: DTypeLike = "float64"
+    model: AnyModel, *, form: str | None = None, dtype: DTypeLike = "float64"
 ) -> ModuleType:
     """Build the model's filter in the user's cache folder, and import it."""
     return import_text(module_text(model, form, dtype), model.name)
 
 
-def module_text(model: Model, form: str | None, dtype: DTypeLike) -> str:
+def module_text(model: AnyModel, form: str | None, dtype: DTypeLike) -> str:
     try:
         return _remembered_text(model, form, np.dtype(dtype).name)
     except TypeError:  # no dtype, or no hash; the compiler will name the fault
@@ -105,7 +105,7 @@ def module_text(model: Model, form: str | None, dtype: DTypeLike) -> str:
 
 
 @functools.lru_cache(maxsize=16)
-def _remembered_text(model: Model, form: str | None, dtype: str) -> str:
+def _remembered_text(model: AnyModel, form: str | None, dtype: str) -> str:
     return compile_model(model, form, dtype).text
 
 

@@ -2,17 +2,19 @@
 
 import functools
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from kfgen.emit.bundle import imported
 from kfgen.emit.identifiers import choose_names
+from kfgen.emit.modes import imm_part
 from kfgen.emit.render import ModelPart, model_part, render
 from kfgen.errors import ModelError
-from kfgen.lower.functions import Names
+from kfgen.lower.functions import Names, lower_chances
 from kfgen.lower.program import Program, lower
-from kfgen.model.model import Model
+from kfgen.model import AnyModel, Model
 from kfgen.model.settings import as_form
 from kfgen.runtime.spec import Spec
 from kfgen.symbolic.structure import Structure, analyse
@@ -22,13 +24,11 @@ DTYPES = ("float64", "float32")
 
 
 @dataclass(frozen=True)
-class Compiled:
-    """What each stage gave."""
+class Built:
+    """What any model comes to."""
 
-    system: System
-    structure: Structure
+    model: AnyModel
     names: Names
-    program: Program
     part: ModelPart
     form: str
     dtype: str
@@ -37,8 +37,7 @@ class Compiled:
     @functools.cached_property
     def text(self) -> str:
         """The generated module."""
-        options = self.form, self.dtype, self.extras
-        return render(self.system.model, self.structure, self.part, *options)
+        return render(self.model, self.part, self.form, self.dtype, self.extras)
 
     @functools.cached_property
     def spec(self) -> Spec:
@@ -46,6 +45,27 @@ class Compiled:
         namespace = imported(self.part.needs)
         exec(self.part.text, namespace)  # noqa: S102 (the text that a build writes)
         return namespace["specification"]("")
+
+
+@dataclass(frozen=True)
+class Compiled(Built):
+    """With what each stage gave."""
+
+    system: System
+    structure: Structure
+    program: Program
+
+    @property
+    def modes(self) -> tuple["Compiled", ...]:
+        return (self,)
+
+
+@dataclass(frozen=True)
+class CompiledIMM(Built):
+    modes: tuple[Compiled, ...]
+
+
+AnyCompiled: TypeAlias = Compiled | CompiledIMM
 
 
 def _as_dtype(dtype: DTypeLike) -> str:
@@ -59,23 +79,49 @@ def _as_dtype(dtype: DTypeLike) -> str:
 
 
 def compile_model(
-    model: Model,
+    model: AnyModel,
     form: str | None = None,
     dtype: DTypeLike = "float64",
     lowering: str | None = None,
     extras: tuple[str, ...] = (),
     apart: bool = False,
-) -> Compiled:
+) -> AnyCompiled:
     """`lowering` forces "unrolled" or "looped"; `extras` name more runtime to copy.
 
     With `apart`, each sensor has an update of its own.
     """
-    if not isinstance(model, Model):
-        raise ModelError(f"expected a kfgen.Model, not {model!r}")
-    form, dtype = as_form(model.form if form is None else form), _as_dtype(dtype)
+    if not isinstance(model, AnyModel):
+        raise ModelError(f"expected a kfgen.Model or a kfgen.IMM, not {model!r}")
+    form, dtype = None if form is None else as_form(form), _as_dtype(dtype)
+    if isinstance(model, Model):
+        return compile_one(model, form, dtype, lowering, extras, apart)
+    modes = []
+    for name, mode in zip(model.modes, model._models, strict=True):
+        try:
+            modes.append(compile_one(mode, form, dtype, lowering, mixed=True))
+        except ModelError as error:
+            raise ModelError(f"in mode {name!r}, {error}") from None
+    first, names = modes[0], choose_names(model, modes[0].structure)
+    chances = lower_chances(model, first.system, first.names, dtype)
+    part = imm_part(model, modes, chances, names, dtype)
+    forms = " and ".join(dict.fromkeys(mode.form for mode in modes))
+    return CompiledIMM(model, names, part, forms, dtype, extras, tuple(modes))
+
+
+def compile_one(
+    model: Model,
+    form: str | None = None,
+    dtype: str = "float64",
+    lowering: str | None = None,
+    extras: tuple[str, ...] = (),
+    apart: bool = False,
+    mixed: bool = False,
+) -> Compiled:
+    """A `mixed` model is a mode of an IMM."""
+    form = form or model.form
     system = linearise(model, mend=True)
-    structure = analyse(system, form, apart)
+    structure = analyse(system, form, apart or mixed, mixed)
     names = choose_names(model, structure)
-    program = lower(system, structure, names, form, dtype, lowering)
+    program = lower(system, structure, names, form, dtype, lowering, not mixed)
     part = model_part(model, structure, program, names, form, dtype)
-    return Compiled(system, structure, names, program, part, form, dtype, extras)
+    return Compiled(model, names, part, form, dtype, extras, system, structure, program)

@@ -54,7 +54,8 @@ def interpreting(jit):
 
 
 def example(name):
-    return read_models(ROOT / "examples" / f"{name}.py")[0]
+    models = read_models(ROOT / "examples" / f"{name}.py")
+    return next((model for model in models if model.name == name), models[0])
 
 
 def assert_close(actual, expected, tolerance=1e-10):

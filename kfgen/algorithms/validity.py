@@ -11,6 +11,7 @@ from kfgen.machines.protocols import Array, Condition
 
 # As a share of the standard deviations: wide enough for a float32 matrix.
 COVARIANCE_SLACK = 2e-6
+CHANCE_SLACK = 1e-6  # of a sum of probabilities
 
 
 def covariance_fault(matrices: np.ndarray, *, allow_inf: bool = False) -> str | None:

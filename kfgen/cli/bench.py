@@ -7,7 +7,16 @@ from typing import Annotated
 import typer
 from rich.table import Table
 
-from kfgen.cli.common import AsJson, Dtype, Form, ModelFile, ModelName, Target
+from kfgen.cli.common import (
+    AsJson,
+    Dtype,
+    Form,
+    Method,
+    ModelFile,
+    ModelName,
+    Target,
+    by_method,
+)
 from kfgen.cli.terminal import console, spinner
 from kfgen.model.files import read_model
 
@@ -16,6 +25,7 @@ def bench(
     model_file: ModelFile,
     name: ModelName = None,
     form: Form = None,
+    method: Method = None,
     dtype: Dtype = "float64",
     rows: Annotated[
         int, typer.Option(min=1, help="How many rows to simulate.")
@@ -30,7 +40,7 @@ def bench(
     """
     from kfgen.tools.bench import benchmark
 
-    model = read_model(model_file, name)
+    model = by_method(read_model(model_file, name), method)
     with spinner(model.name) as say:
         result = benchmark(model, form, dtype, rows, say, target or "numba")
     if as_json:

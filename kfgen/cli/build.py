@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from kfgen.building import is_current, write_files
-from kfgen.cli.common import Dtype, Form, ModelFile, Target
+from kfgen.cli.common import Dtype, Form, Method, ModelFile, Target, by_method
 from kfgen.cli.terminal import spinner
 from kfgen.model.files import read_models
 from kfgen.targets import table
@@ -20,6 +20,7 @@ def build(
         Path, typer.Option("--out", "-o", metavar="DIR", help="The folder to write to.")
     ] = Path("generated"),
     form: Form = None,
+    method: Method = None,
     dtype: Dtype = "float64",
     target: Target = None,
     arduino: Annotated[
@@ -43,7 +44,8 @@ def build(
     with spinner("building") as say:  # all of them first, so that a fault writes none
         for model in read_models(model_file):
             say(model.name)
-            texts |= {out / k: text for k, text in files_of(model, form, dtype).items()}
+            files = files_of(by_method(model, method), form, dtype)
+            texts |= {out / name: text for name, text in files.items()}
     stale = [path for path, text in texts.items() if not is_current(path, text)]
     if check and stale:
         for path in stale:

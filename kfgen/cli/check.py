@@ -9,16 +9,19 @@ from typing import Annotated, TypeVar
 import typer
 
 from kfgen.cli.common import (
+    METHODS,
     AsJson,
     Form,
     ModelFile,
     ModelName,
+    by_method,
     named_numbers,
     panel_option,
 )
 from kfgen.cli.groups import with_groups
 from kfgen.cli.logs import FilterOptions, TableOptions
 from kfgen.cli.terminal import spinner, tell
+from kfgen.model import AnyModel, Model
 from kfgen.model.files import read_model
 from kfgen.tools.loaded import loaded
 
@@ -28,6 +31,13 @@ _Value = TypeVar("_Value")
 Data = Annotated[
     list[Path] | None,
     typer.Argument(metavar="[DATA]...", help="Files of readings; with none, simulate."),
+]
+Methods = Annotated[
+    str | None,
+    typer.Option(
+        metavar="M",
+        help="extended, unscented, or both side by side; by default the model's.",
+    ),
 ]
 Runs = Annotated[
     int | None, _simulation_option("--runs", "N", "Runs; 500 by default.", min=100)
@@ -58,6 +68,7 @@ def check(
     name: ModelName = None,
     filtering: FilterOptions,
     form: Form = None,
+    method: Methods = None,
     as_json: AsJson = False,
     runs: Runs = None,
     rows: Rows = None,
@@ -67,7 +78,13 @@ def check(
     table: TableOptions,
 ) -> None:
     """Test whether a filter's errors match its covariances; exit 1 if they do not."""
-    from kfgen.tools.check import Experiment, check_readings, check_simulated
+    from kfgen.tools.check import (
+        Comparison,
+        Experiment,
+        Report,
+        check_readings,
+        check_simulated,
+    )
     from kfgen.tools.check.readings import require_sampled
 
     sizes = _given(runs=runs, rows=rows, seed=seed)
@@ -76,6 +93,9 @@ def check(
     else:
         _refuse(_given(**vars(table)), "needs a file of readings")
     model = read_model(model_file, name)
+    if method not in (None, "both", *METHODS):
+        raise ValueError(f"--method takes extended, unscented or both, not {method!r}")
+    model = by_method(model, None if method == "both" else method)
     settings = filtering.settings(model, table)
 
     if data:
@@ -89,10 +109,12 @@ def check(
         tell(bridge.log_notes(log, module, settings))
         places = log.series_rows()
         series = [bridge.series_arguments(log, module, settings, at) for at in places]
-        with spinner(f"checking {model.name}"):
-            report = check_readings(
-                model, series, form, lambda index: bridge.located(log, places[index])
-            )
+
+        def checked(model: AnyModel) -> Report:
+            with spinner(f"checking {model.name}"):
+                return check_readings(
+                    model, series, form, lambda i: bridge.located(log, places[i])
+                )
     else:
         plan = Experiment(
             params=settings.params,
@@ -102,13 +124,29 @@ def check(
             start=settings.start,
             **sizes,
         )
-        with spinner(f"simulating {model.name}"):
-            report = check_simulated(model, plan, form)
+
+        def checked(model: AnyModel) -> Report:
+            with spinner(f"simulating {model.name}"):
+                return check_simulated(model, plan, form)
+
+    report: Report | Comparison
+    if method == "both":
+        unscented = checked(model._with_each(_unscented))
+        extended = checked(by_method(model, "extended"))
+        report = Comparison({"extended": extended, "unscented": unscented})
+    else:
+        report = checked(model)
     print(
         report.as_json() if as_json else report.as_text(sys.stdout.encoding or "utf-8")
     )
     if report.flagged:
         raise typer.Exit(1)
+
+
+def _unscented(model: Model) -> Model:
+    """With its own scaling if it has one, and without the extended filter's passes."""
+    sensors = tuple(sensor._replace(iterations=1) for sensor in model.sensors)
+    return model._replace(method=model.method or METHODS["unscented"], sensors=sensors)
 
 
 def _given(**options: _Value | None) -> dict[str, _Value]:

@@ -12,6 +12,10 @@ import sympy as sp
 import typer
 from typer.models import OptionInfo
 
+from kfgen.model import AnyModel, Unscented
+
+METHODS = {"extended": None, "unscented": Unscented()}
+
 
 def _not_a_table(path: Path) -> Path:
     if path.suffix.lower() in (".csv", ".tsv", ".parquet"):
@@ -40,12 +44,25 @@ Form = Annotated[
         help="joseph, standard, information, sqrt or ud; by default the model's.",
     ),
 ]
+Method = Annotated[
+    str | None,
+    typer.Option(metavar="M", help="extended or unscented; by default the model's."),
+]
 Dtype = Annotated[str, typer.Option(metavar="TYPE", help="float64 or float32.")]
 Target = Annotated[
     str | None,
     typer.Option(metavar="T", help="numba, the default; minimal; or c."),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
+
+
+def by_method(model: AnyModel, method: str | None) -> AnyModel:
+    """The model, or all its modes, with that method's defaults."""
+    if method is None:
+        return model
+    if method not in METHODS:
+        raise ValueError(f"--method takes {' or '.join(METHODS)}, not {method!r}")
+    return model._with_each(lambda own: own._replace(method=METHODS[method]))
 
 
 def panel_option(

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from kfgen.cli.common import Form, ModelFile, ModelName
+from kfgen.cli.common import Form, Method, ModelFile, ModelName, by_method
 from kfgen.cli.terminal import spinner
 from kfgen.model.files import read_model
 
@@ -17,11 +17,12 @@ def explain(
     ] = "text",
     name: ModelName = None,
     form: Form = None,
+    method: Method = None,
 ) -> None:
     """Print a model's equations, steady state, observability, poles and cost."""
     from kfgen.tools.explain import explain as explanation
 
-    model = read_model(model_file, name)
+    model = by_method(read_model(model_file, name), method)
     with spinner(model.name):
         text = explanation(model, style, form, sys.stdout.encoding or "utf-8")
     sys.stdout.write(text)

@@ -11,9 +11,11 @@ import typer
 from kfgen.cli.common import (
     AsJson,
     Form,
+    Method,
     ModelFile,
     ModelName,
     assignments,
+    by_method,
     check_target,
 )
 from kfgen.cli.groups import with_groups
@@ -65,6 +67,7 @@ def fit(
     ] = 0,
     name: ModelName = None,
     form: Form = None,
+    method: Method = None,
     filtering: FilterOptions,
     as_json: AsJson = False,
     table: TableOptions,
@@ -76,7 +79,7 @@ def fit(
     from kfgen.tools import log_arguments
     from kfgen.tools.fitting.fit import differentiable, fit_pooled
 
-    model, bounds = read_model(model_file, name), _bounds(bound)
+    model, bounds = by_method(read_model(model_file, name), method), _bounds(bound)
     out = out or Path(f"{model.name}.params.json")
     if out.is_dir() or not out.parent.is_dir():
         raise ValueError(f"cannot write {out}; -o takes a file in a folder that exists")

@@ -11,7 +11,7 @@ import typer
 
 from kfgen.cli.common import assignments, named_numbers, number, panel_option
 from kfgen.cli.terminal import progress_bar, tell
-from kfgen.model import Model
+from kfgen.model import AnyModel
 from kfgen.model.feedthrough import with_reading_inputs
 from kfgen.tools.params_file import read_params
 
@@ -130,14 +130,14 @@ class TableOptions:
     empty_rows: EmptyRows = None
     inputs: Inputs = None
 
-    def model_for(self, model: Model, files: Sequence[Path]) -> Model:
+    def model_for(self, model: AnyModel, files: Sequence[Path]) -> AnyModel:
         """The model to compile, which differs if an input may act until the next."""
         several = len(files) > 1 or any(path.is_dir() for path in files)
         if self.inputs == "until-next" or (self.inputs is None and several):
-            return with_reading_inputs(model)
+            return model._with_each(with_reading_inputs)
         return model
 
-    def reading(self, model: Model) -> "Reading":
+    def reading(self, model: AnyModel) -> "Reading":
         from kfgen.tools.tables import Conventions, Reading
 
         return Reading(
@@ -155,7 +155,7 @@ class TableOptions:
             ),
         )
 
-    def read(self, model: Model, files: Sequence[Path]) -> "Log":
+    def read(self, model: AnyModel, files: Sequence[Path]) -> "Log":
         """Read the model's measurements and inputs, and print the notes on them."""
         from kfgen.tools.tables import read_log
 
@@ -174,7 +174,7 @@ class FilterOptions:
     dt: Step = None
     start: Start = None
 
-    def settings(self, model: Model, table: TableOptions) -> "Settings":
+    def settings(self, model: AnyModel, table: TableOptions) -> "Settings":
         from kfgen.tools.log_arguments import Settings
 
         params = read_params(self.params_file, model) if self.params_file else {}

@@ -9,8 +9,10 @@ import typer
 from kfgen.cli.common import (
     Dtype,
     Form,
+    Method,
     ModelFile,
     ModelName,
+    by_method,
     check_target,
     panel_option,
 )
@@ -79,6 +81,7 @@ def run(
     keep: Keep = None,
     filtering: FilterOptions,
     form: Form = None,
+    method: Method = None,
     dtype: Dtype = "float64",
     table: TableOptions,
     scheduler: Scheduler = None,
@@ -107,7 +110,7 @@ def run(
     if plot_series is not None and not table.by:
         raise ValueError("--plot-series needs --by COL")
     task = Task(smooth=smooth, lag=lag, extras=keep or ())
-    model = read_model(model_file, name)
+    model = by_method(read_model(model_file, name), method)
     settings = filtering.settings(model, table)
     picture = None
     if plot is not None:

@@ -15,7 +15,7 @@ from kfgen.building import import_text, module_text
 from kfgen.dask._arguments import sorted_arguments
 from kfgen.dask._checks import check_values, empty_results
 from kfgen.dask._chunks import Arrays, Call, Key, chunk_module, run_chunk
-from kfgen.model import Model
+from kfgen.model import AnyModel
 from kfgen.runtime.host.keeping import as_keep
 from kfgen.runtime.host.results import BaseEstimate as Estimate
 
@@ -57,7 +57,7 @@ class LazyEstimate:
 
 
 def filter_many(
-    model: Model,
+    model: AnyModel,
     z: ArrayLike | ByName,
     *,
     u: ArrayLike | ByName | None = None,
@@ -89,7 +89,7 @@ def filter_many(
 
 
 def smooth_many(
-    model: Model,
+    model: AnyModel,
     z: ArrayLike | ByName,
     *,
     lag: int | None = None,
@@ -114,7 +114,7 @@ def smooth_many(
 
 def _lazily(
     function: str,
-    model: Model,
+    model: AnyModel,
     form: str | None,
     dtype: DTypeLike,
     z: object,

@@ -35,7 +35,7 @@ def _gates(group: SensorGroup) -> tuple[float, ...]:
     return tuple(float(f"{chdtri(count, 1 - probability):.12g}") for count in counts)
 
 
-def _space(space: Space) -> Call:
+def space_call(space: Space) -> Call:
     if space.rotations:
         return Call("WithRotations", space.size, space.rotations, space.angles)
     if space.angles:
@@ -63,7 +63,7 @@ def _groups(structure: Structure, program: Program) -> tuple[Call, ...]:
                 first=first,
                 stop=stop,
                 sensors=sensors,
-                space=_space(group.space),
+                space=space_call(group.space),
                 **given,
             )
         )
@@ -144,6 +144,7 @@ def describe(
     is_patient = any(sensor.patience for sensor in model.sensors)
     transform = program.transform
     optional = {
+        "modes": None,
         "unscented": transform and _transform(transform),
         "smoother": program.motion != "ChangingFlow"
         and _schemes(
@@ -165,7 +166,7 @@ def describe(
         "anchored": is_anchored,
         "rotations": bool(model._rotations),
         "turned_readings": bool(model._reading_space.rotations),
-        "input_space": bool(model._input_rotations) and _space(model._input_space),
+        "input_space": bool(model._input_rotations) and space_call(model._input_space),
         "bounds": tuple(Call("Bound", *bound) for bound in model._bounds),
         "patient": is_patient,
         "held": program.input_noise and len(program.input_noise.results["V"]),
@@ -209,8 +210,8 @@ def describe(
         inputs=Code("INPUTS"),
         sensors=ranges,
         params=Code("dict(PARAMS)"),
-        space=_space(model._space),
-        reading_space=_space(model._reading_space),
+        space=space_call(model._space),
+        reading_space=space_call(model._reading_space),
         start=Code(program.start.name),
         dynamics=Code(program.dynamics.name),
         changing_noises=Code(program.noises.name),

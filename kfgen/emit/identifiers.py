@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Callable, Iterable
 
 from kfgen.lower.functions import Names
-from kfgen.model import Model
+from kfgen.model import AnyModel
 from kfgen.symbolic.structure import Structure
 
 LONGEST = 20
@@ -61,7 +61,7 @@ def public_names(
     return [chosen[name] for name in given]
 
 
-def choose_names(model: Model, structure: Structure) -> Names:
+def choose_names(model: AnyModel, structure: Structure) -> Names:
     symbols: set[str] = set()
     components = [name for sensor in model.sensors for name in sensor.measures]
     states = [s.name for s in model.states]

@@ -21,9 +21,12 @@ from kfgen.machines.graph import Graph, Node, TooLargeError
 from kfgen.machines.ops import sandwich
 from kfgen.machines.protocols import Array, Number, Scalar
 from kfgen.machines.recorder import Nodes, Recorder
+from kfgen.model import IMM, dt
+from kfgen.model.dag import Rewriter
 from kfgen.symbolic.curvature import jumps_with
 from kfgen.symbolic.groups import SensorGroup
-from kfgen.symbolic.simplify import simplified
+from kfgen.symbolic.simplify import normalised, simplified
+from kfgen.symbolic.singular import regular
 from kfgen.symbolic.structure import Structure
 from kfgen.symbolic.system import DT, TIME, System, at_origin, is_diagonal
 
@@ -267,6 +270,27 @@ def lower_start(system: System, names: Names, dtype: str) -> Routine:
                 P0[i, i] = function.graph.constant(np.inf)
     results = {"x0": function.vector(system.x0), "P0": P0}
     return Routine("default_start", "The default start.", ("params",), results)
+
+
+def lower_chances(
+    model: IMM, system: System, names: Names, dtype: str
+) -> tuple[Routine, Routine | None]:
+    """The switching matrix, and the probabilities at the start. Any mode's will do."""
+    roles = {symbol.name: role for role, symbol in system.declared.items()}
+    swaps = {symbol: roles[symbol.name] for symbol in model.params} | {dt: DT}
+    renamed, function = Rewriter(swaps, normalised), _Function(system, names, dtype)
+
+    def lowered(chances: sp.Matrix) -> Nodes:
+        return function.matrix(chances.applyfunc(lambda e: regular(renamed(e), DT)))
+
+    summary = "Row i holds the chance of each mode after mode i."
+    results = {"chances": lowered(model.switching)}
+    switching = Routine("switching_chances", summary, PARAMETERS, results)
+    if model.probabilities is None:
+        return switching, None
+    results = {"chances": lowered(model.probabilities)[:, 0].view(Nodes)}
+    summary = "The modes' probabilities at the start."
+    return switching, Routine("starting_chances", summary, ("params",), results)
 
 
 def _input_noise(system: System) -> sp.Matrix:

@@ -60,6 +60,14 @@ class Program:
         return [routine for routine in routines if routine]
 
     @property
+    def routines(self) -> list[Routine]:
+        return [
+            *self.own,
+            *self.filter.routines.values(),
+            *self.smoother.routines.values(),
+        ]
+
+    @property
     def functions(self) -> tuple[Routine, ...]:
         """f, and each h."""
         return self.dynamics, *self.sensors
@@ -106,6 +114,7 @@ def lower(
     form: str,
     dtype: str,
     lowering: str | None = None,
+    smooths: bool = True,
 ) -> Program:
     """`lowering` is "unrolled" or "looped", or None for the faster."""
     states, components = len(names.errors), len(names.components)
@@ -142,7 +151,7 @@ def lower(
         noises=lower_noises(system, structure.noises, names, dtype),
         filter=filtering,
         smoother=unrolled(ForwardPass)
-        if filtering.routines and not is_anchored
+        if smooths and filtering.routines and not is_anchored
         else Unrolled(),
         input_noise=lower_input_noise(system, names, dtype)
         if system.input_noises and motion.startswith("Embedded")

@@ -5,9 +5,9 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from kfgen.errors import ModelError
-from kfgen.model.aliases import Expression
 from kfgen.model.expressions import as_expression
 from kfgen.model.limits import MAX_POINTS
+from kfgen.model.matrices import Expression
 from kfgen.model.special import Table, interpolated
 
 

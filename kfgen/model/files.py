@@ -6,11 +6,11 @@ import types
 from pathlib import Path
 
 from kfgen.errors import ModelError
-from kfgen.model.model import Model
+from kfgen.model.imm import IMM, AnyModel
 
 
-def read_models(path: Path) -> list[Model]:
-    """Execute the file and return every `Model` at its top level, in order."""
+def read_models(path: Path) -> list[AnyModel]:
+    """Execute the file and return each `Model` and `IMM` at its top, in order."""
     try:
         source = path.read_bytes()
     except OSError as error:
@@ -30,13 +30,16 @@ def read_models(path: Path) -> list[Model]:
     finally:
         sys.path.remove(folder)
     models = list(
-        dict.fromkeys(v for v in vars(module).values() if isinstance(v, Model))
+        dict.fromkeys(v for v in vars(module).values() if isinstance(v, AnyModel))
     )
     if not models:
         raise ModelError(
             f"{path} declares no model; assign one at its top level, "
             "as in cart = Model(...)"
         )
+    names, modes = [model.name.lower() for model in models], _modes_among(models)
+    # Modes need no names of their own.
+    models = [m for m in models if m not in modes or names.count(m.name.lower()) == 1]
     names = [model.name.lower() for model in models]
     for model in models:
         if names.count(model.name.lower()) > 1:
@@ -44,10 +47,16 @@ def read_models(path: Path) -> list[Model]:
     return models
 
 
-def read_model(path: Path, name: str | None) -> Model:
-    """The file's only model, or the one of that name."""
+def _modes_among(models: list[AnyModel]) -> list[AnyModel]:
+    return [mode for m in models if isinstance(m, IMM) for mode in m.modes.values()]
+
+
+def read_model(path: Path, name: str | None) -> AnyModel:
+    """The one of that name, or else the file's only model that is not a mode."""
     models = read_models(path)
-    chosen = [model for model in models if name in (None, model.name)]
+    chosen = [model for model in models if model.name == name]
+    if name is None:
+        chosen = [model for model in models if model not in _modes_among(models)]
     if len(chosen) != 1:
         names = ", ".join(model.name for model in models)
         raise ModelError(f"{path} declares {names}; choose one with --model NAME")

@@ -8,10 +8,9 @@ import sympy as sp
 
 from kfgen.algorithms import rotations
 from kfgen.errors import ModelError
-from kfgen.model.aliases import MatrixLike
 from kfgen.model.frozen import Frozen
 from kfgen.model.limits import MAX_COMPONENTS
-from kfgen.model.matrices import as_array
+from kfgen.model.matrices import MatrixLike, as_array
 from kfgen.model.special import gregory, stumpff
 
 

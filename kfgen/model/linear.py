@@ -5,10 +5,9 @@ from typing import Any
 import sympy as sp
 
 from kfgen.errors import ModelError
-from kfgen.model.aliases import MatrixLike
 from kfgen.model.geometry import spread
 from kfgen.model.limits import check_states
-from kfgen.model.matrices import as_matrix
+from kfgen.model.matrices import MatrixLike, as_matrix
 from kfgen.model.sensor import Sensor
 from kfgen.model.symbols import as_symbols, as_tuple, variables_in
 from kfgen.model.time_functions import name_of

@@ -1,6 +1,7 @@
 """Lists, numpy arrays and sympy matrices as checked, immutable sympy matrices."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -10,6 +11,12 @@ from kfgen.errors import ModelError
 from kfgen.model.dag import in_pieces, substituted, symbols_in
 from kfgen.model.expressions import as_expression
 from kfgen.model.limits import MAX_COMPONENTS
+
+Expression: TypeAlias = float | sp.Expr
+MatrixLike: TypeAlias = (
+    Expression | Sequence["MatrixLike"] | np.ndarray | sp.MatrixBase | sp.MatrixExpr
+)
+"""A scalar, a vector or a matrix: lists, numpy or sympy."""
 
 
 def as_array(value: object, where: str, *, allow_inf: bool = False) -> np.ndarray:
@@ -101,7 +108,7 @@ def checked_covariance(
 ) -> sp.ImmutableMatrix:
     """The matrix made exactly symmetric, if it is a covariance at the defaults."""
     entries = np.array(matrix.tolist(), dtype=object)
-    values = _values(entries, defaults, where)
+    values = values_at(entries, defaults, where)
     # Rows that depend on states or inputs are checked as the filter runs.
     known = ~np.isnan(values).any(axis=1)
     variances = np.nan_to_num(values.diagonal(), posinf=np.inf)
@@ -123,7 +130,7 @@ def checked_covariance(
     return _immutable(entries)
 
 
-def _values(
+def values_at(
     entries: np.ndarray, defaults: Mapping[sp.Symbol, float], where: str
 ) -> np.ndarray:
     """Entries at the default params; NaN where they depend on anything else."""

@@ -1,7 +1,6 @@
 """A state-space model, checked when made."""
 
-from collections.abc import Iterable, Mapping
-from types import MappingProxyType
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import sympy as sp
@@ -9,21 +8,19 @@ import sympy as sp
 from kfgen.algorithms.attitudes import (
     NO_DIFFUSE_ROTATION,
     UNIT_SLACK,
-    space_of,
     unit_message,
 )
 from kfgen.algorithms.bounds import Bound
-from kfgen.algorithms.spaces import Space
 from kfgen.errors import ModelError
 from kfgen.model import symbols
-from kfgen.model.aliases import MatrixLike, Names, Symbols
 from kfgen.model.dag import symbols_in
+from kfgen.model.declaration import Declaration
 from kfgen.model.extras import InputNoise, as_bounds, as_input_noise
-from kfgen.model.frozen import Frozen
 from kfgen.model.geometry import Rotation, spread
 from kfgen.model.limits import check_components, check_states
 from kfgen.model.linear import linear_options
 from kfgen.model.matrices import (
+    MatrixLike,
     as_array,
     as_covariance,
     as_matrix,
@@ -39,11 +36,18 @@ from kfgen.model.settings import (
     as_number,
     as_params,
 )
-from kfgen.model.symbols import Scope, as_symbols, as_tuple, require_unique
+from kfgen.model.symbols import (
+    Names,
+    Scope,
+    Symbols,
+    as_symbols,
+    as_tuple,
+    require_unique,
+)
 from kfgen.model.time_functions import name_of
 
 
-class Model(Frozen):
+class Model(Declaration):
     """A state-space model. docs/models.md describes every option.
 
     Args:
@@ -67,25 +71,16 @@ class Model(Frozen):
         method: `Unscented(...)` in place of the extended filter.
     """
 
-    name: str
-    states: tuple[sp.Symbol, ...]
-    inputs: tuple[sp.Symbol, ...]
     transition: sp.ImmutableMatrix | None
     derivative: sp.ImmutableMatrix | None
     Q: sp.ImmutableMatrix
     G: sp.ImmutableMatrix | None
-    sensors: tuple[Sensor, ...]
     x0: sp.ImmutableMatrix
     P0: sp.ImmutableMatrix | str
-    dt: float | None
-    angles: tuple[sp.Symbol, ...]
     form: str
     substeps: int
     method: Unscented | None = None
     _given_substeps: int | None
-    _params: dict[sp.Symbol, float]
-    _rotations: tuple[int, ...] = ()  # the places at which they begin
-    _input_rotations: tuple[int, ...] = ()
     _input_noise: tuple[InputNoise, ...] = ()
     _bounds: tuple[Bound, ...] = ()
 
@@ -162,31 +157,11 @@ class Model(Frozen):
         return cls(name, Q=Q, G=G, **linear_options(F, H, R, B, S, time, options))
 
     @property
-    def params(self) -> Mapping[sp.Symbol, float]:
-        """Symbol to default value."""
-        return MappingProxyType(self._params)
+    def _models(self) -> tuple["Model", ...]:
+        return (self,)
 
-    @property
-    def _space(self) -> Space:
-        angles = [self.states.index(angle) for angle in self.angles]
-        return space_of(len(self.states), self._rotations, angles)
-
-    @property
-    def _error_names(self) -> tuple[str, ...]:
-        return self._space.error_names([state.name for state in self.states])
-
-    @property
-    def _input_space(self) -> Space:
-        return space_of(len(self.inputs), self._input_rotations)
-
-    @property
-    def _reading_space(self) -> Space:
-        first, rotations, angles = 0, list[int](), list[int]()
-        for sensor in self.sensors:
-            rotations += [first + i for i in sensor._rotations]
-            angles += [first + i for i in sensor._space.angles]
-            first += len(sensor.measures)
-        return space_of(first, rotations, angles)
+    def _with_each(self, change: Callable[["Model"], "Model"]) -> "Model":
+        return change(self)
 
     def _set_dynamics(
         self, scope: Scope, transition: object, derivative: object

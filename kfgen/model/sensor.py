@@ -9,14 +9,13 @@ import sympy as sp
 from kfgen.algorithms.attitudes import space_of
 from kfgen.algorithms.spaces import Space
 from kfgen.errors import ModelError
-from kfgen.model.aliases import MatrixLike, Names
 from kfgen.model.dag import in_pieces
 from kfgen.model.expressions import as_expression
 from kfgen.model.frozen import Frozen
 from kfgen.model.geometry import Rotation, part_names
 from kfgen.model.limits import check_components
-from kfgen.model.matrices import as_covariance, as_matrix
-from kfgen.model.symbols import as_tuple, require_unique
+from kfgen.model.matrices import MatrixLike, as_covariance, as_matrix
+from kfgen.model.symbols import Names, as_tuple, require_unique
 from kfgen.model.time_functions import name_of
 
 

@@ -3,6 +3,7 @@
 import difflib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import sympy as sp
 
@@ -13,6 +14,9 @@ from kfgen.model.time_functions import as_symbol, is_time_function
 
 dt = sp.Symbol("dt", nonnegative=True)
 t = sp.Symbol("t", real=True)
+
+Symbols: TypeAlias = sp.Symbol | Iterable[sp.Symbol] | sp.MatrixBase
+Names: TypeAlias = str | sp.Symbol | Iterable[str | sp.Symbol]
 
 
 def as_tuple(values: object, where: str) -> tuple[object, ...]:

@@ -18,6 +18,7 @@ from kfgen.plot._thinning import thin_points, thin_spans
 
 ESTIMATE, REJECTED, GAP = "#0072b2", "#d55e00", "#f0c96a"
 READINGS = ("#444444", "#009e73", "#cc79a7", "#8c6d31")
+MODES = ("#bbccee", "#ee8866", "#44bb99", "#eedd88", "#aa66aa", "#888888", "#99ddff")
 SD_IN_95 = 1.959963984540054
 Target = str | os.PathLike[str] | None
 

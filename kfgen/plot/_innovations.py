@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from kfgen.model import Model
+from kfgen.model import AnyModel
 from kfgen.plot import _canvas as canvas
 from kfgen.plot import _inputs as inputs
 from kfgen.plot._timeline import gaps, timeline
@@ -16,7 +16,7 @@ _MOST_LAGS = 30
 
 
 def innovations(
-    model: Model,
+    model: AnyModel,
     estimate: inputs.Estimate,
     *,
     t: ArrayLike | None = None,

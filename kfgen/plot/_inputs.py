@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from kfgen.algorithms.attitudes import EULER, WithRotations
 from kfgen.algorithms.spaces import Space
-from kfgen.model import Model, Sensor
+from kfgen.model import IMM, AnyModel, Sensor
 
 MOST_PANELS = 12
 
@@ -25,19 +25,19 @@ class Estimate(Protocol):
     def x(self) -> np.ndarray: ...
 
 
-def state_names(model: Model) -> list[str]:
-    if not isinstance(model, Model):
+def state_names(model: AnyModel) -> list[str]:
+    if not isinstance(model, AnyModel):
         raise ValueError(  # noqa: TRY004
             f"model must be the kfgen.Model itself, but is a {type(model).__name__}"
         )
     return [symbol.name for symbol in model.states]
 
 
-def component_names(model: Model) -> list[str]:
+def component_names(model: AnyModel) -> list[str]:
     return [name for sensor in model.sensors for name in sensor.measures]
 
 
-def innovation_names(model: Model) -> list[str]:
+def innovation_names(model: AnyModel) -> list[str]:
     return list(model._reading_space.error_names(component_names(model)))
 
 
@@ -48,11 +48,11 @@ def _as_angles(space: Space, names: list[str]) -> list[str]:
     return names
 
 
-def shown_states(model: Model) -> list[str]:
+def shown_states(model: AnyModel) -> list[str]:
     return _as_angles(model._space, state_names(model))
 
 
-def angle_names(model: Model) -> set[str]:
+def angle_names(model: AnyModel) -> set[str]:
     """Of the states and the readings that are shown, those that wrap."""
     angles = {symbol.name for symbol in model.angles}
     angles |= {name for sensor in model.sensors for name in sensor.angles}
@@ -64,7 +64,7 @@ def angle_names(model: Model) -> set[str]:
 
 
 def curves(
-    model: Model, estimate: Estimate
+    model: AnyModel, estimate: Estimate
 ) -> dict[str, tuple[np.ndarray, np.ndarray | None]]:
     """Each shown state's mean, and its standard deviation if P was kept."""
     x, P, names = (
@@ -85,6 +85,14 @@ def curves(
     return found
 
 
+def probabilities(model: AnyModel, estimate: Estimate) -> dict[str, np.ndarray]:
+    """By mode; nothing unless the model is an IMM."""
+    found = getattr(estimate, "probabilities", None)
+    if found is None or not len(found) or not isinstance(model, IMM):
+        return {}
+    return dict(zip(model.modes, np.transpose(found), strict=True))
+
+
 def direct_components(sensors: Sequence[Sensor], state: str) -> list[str]:
     """The components that measure just this state."""
     found = []
@@ -97,7 +105,7 @@ def direct_components(sensors: Sequence[Sensor], state: str) -> list[str]:
     return found
 
 
-def drawable_names(model: Model, kind: str) -> list[str]:
+def drawable_names(model: AnyModel, kind: str) -> list[str]:
     states = shown_states(model)
     components = _as_angles(model._reading_space, component_names(model))
     if kind == "track":
@@ -109,7 +117,7 @@ def drawable_names(model: Model, kind: str) -> list[str]:
 
 
 def chosen_names(
-    model: Model, kind: str, names: Names | None, option: str = "names"
+    model: AnyModel, kind: str, names: Names | None, option: str = "names"
 ) -> list[str]:
     known = drawable_names(model, kind)
     if kind == "track" and len(known) < 2:
@@ -125,7 +133,7 @@ def chosen_names(
     return chosen
 
 
-def means(model: Model, estimate: Estimate) -> np.ndarray:
+def means(model: AnyModel, estimate: Estimate) -> np.ndarray:
     x, n = np.asarray(getattr(estimate, "x", None)), len(state_names(model))
     if x.ndim != 2 or x.shape[1] != n:
         raise ValueError(
@@ -135,7 +143,7 @@ def means(model: Model, estimate: Estimate) -> np.ndarray:
     return x
 
 
-def readings(model: Model, z: Readings | None, rows: int) -> dict[str, np.ndarray]:
+def readings(model: AnyModel, z: Readings | None, rows: int) -> dict[str, np.ndarray]:
     """Each component's column, with NaN where it is missing; nothing without z."""
     if z is None:
         return {}
@@ -174,7 +182,7 @@ def _floats(values: object) -> np.ndarray:
     return np.ma.asarray(values, float).filled(np.nan)
 
 
-def rejections(model: Model, estimate: Estimate) -> dict[str, np.ndarray]:
+def rejections(model: AnyModel, estimate: Estimate) -> dict[str, np.ndarray]:
     """For each component, the rows in which a gate rejected its sensor."""
     rejected = getattr(estimate, "rejected", None)
     if rejected is None:

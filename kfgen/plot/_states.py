@@ -5,15 +5,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from kfgen.model import Model
+from kfgen.model import AnyModel
 from kfgen.plot import _canvas as canvas
 from kfgen.plot import _inputs as inputs
 from kfgen.plot._thinning import thin_band, thin_line
 from kfgen.plot._timeline import gaps, timeline
 
+MOST_STACKED = 1500  # rows
+
 
 def states(
-    model: Model,
+    model: AnyModel,
     estimate: inputs.Estimate,
     z: inputs.Readings | None = None,
     *,
@@ -24,7 +26,8 @@ def states(
     """Draw each state with its 95% band, over the readings that measure it.
 
     A rotation is drawn as roll, pitch and yaw. Any other reading gets a
-    panel of its own. Gaps are shaded.
+    panel of its own. Gaps are shaded. The last panel of an IMM
+    has its modes' probabilities.
 
     Args:
         model: The model that was filtered.
@@ -45,11 +48,15 @@ def states(
     rejected, times = inputs.rejections(model, estimate), timeline(t, estimate)
     angles, curves = inputs.angle_names(model), inputs.curves(model, estimate)
     rows_of = inputs.innovation_names(model)
+    chances = inputs.probabilities(model, estimate)
 
-    figure = canvas.new_figure(model.name, 9, max(4.2, 1.2 + 1.5 * len(chosen)))
-    panels = figure.subplots(len(chosen), sharex=True, squeeze=False)[:, 0]
+    count = len(chosen) + bool(chances)
+    figure = canvas.new_figure(model.name, 9, max(4.2, 1.2 + 1.5 * count))
+    panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
     times.mark(panels[-1])
-    for axes, name in zip(panels, chosen, strict=True):
+    if chances:
+        _draw_modes(panels[-1], times.at, chances)
+    for axes, name in zip(panels, chosen, strict=False):
         canvas.name_panel(axes, name)
         own = inputs.direct_components(model.sensors, name) if name in known else [name]
         shown = {
@@ -78,6 +85,23 @@ def states(
             seen = np.logical_or.reduce([np.isfinite(v) for v in shown.values()])
             canvas.draw_gaps(axes, gaps(times.at, seen))
     return canvas.finish(figure, path)
+
+
+def _draw_modes(axes: Axes, at: np.ndarray, chances: dict[str, np.ndarray]) -> None:
+    """Stacked. Where rows are finer than the picture, their means are shown."""
+    size = -(-len(at) // MOST_STACKED)
+    firsts = np.arange(0, len(at), size)
+    counts = np.diff(firsts, append=len(at))
+    means = [np.add.reduceat(own, firsts) / counts for own in chances.values()]
+    axes.stackplot(
+        at[firsts],
+        *means,
+        labels=[canvas.literal(f"mode {name}") for name in chances],
+        colors=canvas.MODES,
+        linewidth=0,
+    )
+    canvas.name_panel(axes, "probability")
+    axes.set_ylim(0, 1)
 
 
 def _wrapped(angles: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
-from kfgen.model import Model
+from kfgen.model import AnyModel
 from kfgen.plot import _canvas as canvas
 from kfgen.plot import _inputs as inputs
 from kfgen.plot._thinning import thin_path
@@ -16,7 +16,7 @@ _RADIUS_OF_95 = np.sqrt(-2 * np.log(0.05))
 
 
 def track(
-    model: Model,
+    model: AnyModel,
     estimate: inputs.Estimate,
     z: inputs.Readings | None = None,
     *,

@@ -101,6 +101,14 @@ class Uses(NamedTuple):
     noises: Mapping[str, tuple[str, ...]]  # as `changing_noises` names them
 
 
+class Modes(NamedTuple):
+    """Those of an IMM. Its `dynamics` gives the matrix of their switching chances."""
+
+    names: tuple[str, ...]
+    specs: tuple["Spec", ...]
+    first_chances: Callable[..., Stored] | None  # (params); None for the stationary
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Spec:
     """One model. A build leaves out each `if spec.field:` that cannot hold for it."""
@@ -126,6 +134,7 @@ class Spec:
     uses: Uses
     operations: int  # roughly, in one row
     unscented: Transform | None = None  # if it is, and is not linear
+    modes: Modes | None = None
     smoother: Schemes | None = None
     mean_pass: Scheme | None = None  # for series that share one covariance
     flow: Callable[["Spec"], Flow] | None = None  # if there are continuous sensors

@@ -163,8 +163,10 @@ def _check_unscented(system: System, groups: Iterable[SensorGroup]) -> None:
         )
 
 
-def analyse(system: System, form: str, apart: bool = False) -> Structure:
-    """With `apart`, no sensors are stacked."""
+def analyse(
+    system: System, form: str, apart: bool = False, mixed: bool = False
+) -> Structure:
+    """With `apart`, no sensors are stacked. A `mixed` P is that of an IMM's mode."""
     groups = group_sensors(system, form, apart)
     curved = curved_motion(system)
     if is_sampled := curved or any(group.curved for group in groups):
@@ -209,6 +211,10 @@ def analyse(system: System, form: str, apart: bool = False) -> Structure:
             "P0='stationary' needs linear dynamics whose matrices depend on neither "
             "inputs nor time; give P0 as a covariance"
         )
+    if system.P0 is None and mixed and "dt" in uses["matrices"] and not model.dt:
+        raise ModelError(
+            "P0='stationary' takes a step, which an IMM must know; give dt"
+        )
     components = [
         _inputs_of(system, o.h, o.R, o.S)
         if o.sensor._rotations
@@ -222,7 +228,9 @@ def analyse(system: System, form: str, apart: bool = False) -> Structure:
     chain = _longest_chain(pattern(moving.F))
     return Structure(
         groups=groups,
-        blocks=_blocks(system, groups, curved),
+        blocks=(tuple(range(system.F.rows)),)
+        if mixed
+        else _blocks(system, groups, curved),
         motion=_motion(moving, groups),
         depth=_closure(pattern(moving.F))[1] if chain is None else chain,
         nilpotent=chain is not None,

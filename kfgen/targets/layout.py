@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfgen.compiler import Compiled
+from kfgen.compiler import AnyCompiled
 from kfgen.lower.known import constants_of
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
@@ -18,6 +18,7 @@ from kfgen.machines.storage import (
     arrays_of,
 )
 from kfgen.runtime.spec import Scheme, Spec
+from kfgen.runtime.step.modes import Interacting, new_track
 from kfgen.runtime.step.track import Track
 
 
@@ -29,6 +30,10 @@ def carried_arrays(track: Track) -> dict[str, Stored]:
     for prefix, owner in (("coupled", track.coupling), ("step", track.motion)):
         own = arrays_of(owner) if owner else {}
         arrays |= {f"{prefix}_{name}": array for name, array in own.items()}
+    if isinstance(track, Interacting):
+        own = arrays_of(track.modes)
+        own["left_x"], own["left_P"] = own.pop("x"), own.pop("P")
+        arrays |= {name: array for name, array in own.items() if name != "step"}
     return arrays
 
 
@@ -52,22 +57,22 @@ class Layout:
 
 
 def layout_of(
-    compiled: Compiled, spec: Spec, blocks: Blocks | None, packs: bool, prefix: str
+    compiled: AnyCompiled, spec: Spec, blocks: Blocks | None, packs: bool, prefix: str
 ) -> Layout:
     with running_on(NumpyMachine()):
-        track = Track(spec, Scheme(spec.filter.usual.form, blocks))
+        track = new_track(spec, Scheme(spec.filter.usual.form, blocks))
     # A constant cannot differ from the one that the last step was worked out for.
-    results = compiled.program.dynamics.results
     constant = {
-        f"step_{name}"
-        for name in "AQ"
-        if name in results and not np.isnan(constants_of(results[name])).any()
+        f"mode{j}_{name}" if spec.modes else f"step_{name}"
+        for j, mode in enumerate(compiled.modes)
+        for name, result in mode.program.dynamics.results.items()
+        if name in "AQ" and not np.isnan(constants_of(result)).any()
     }
     fields = {}
     for name, array in carried_arrays(track).items():
         cells = array if isinstance(array, Cells) else None
         shape = (len(cells.cells),) if cells and packs else array.shape
-        is_triangle = packs and name == "P" and not cells
+        is_triangle = packs and name.rpartition("_")[2] == "P" and not cells
         if name not in constant:
             storage = Storage(shape, prefix + name, is_triangle, outside=True)
             fields[name] = Field(storage, cells)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from kfgen.compiler import Compiled
+from kfgen.compiler import AnyCompiled
 from kfgen.machines.contract import running_on
 from kfgen.machines.graph import TooLargeError
 from kfgen.machines.source.algebra import SourceMachine
@@ -15,6 +15,7 @@ from kfgen.machines.source.writer import Library, Unrolling
 from kfgen.machines.storage import Blocks, within_blocks
 from kfgen.runtime.spec import Spec
 from kfgen.targets.layout import Layout, layout_of
+from kfgen.targets.mode_steps import InteractingStep
 from kfgen.targets.steps import Step
 
 MOST_STATEMENTS = 60_000  # that a try at unrolling may take, beside the model's own
@@ -38,7 +39,7 @@ class Written(NamedTuple):
 
 class Planner:
     def __init__(
-        self, compiled: Compiled, spec: Spec, packs: bool, prefix: str
+        self, compiled: AnyCompiled, spec: Spec, packs: bool, prefix: str
     ) -> None:
         self.compiled, self.spec, self.packs, self.prefix = (
             compiled,
@@ -48,7 +49,9 @@ class Planner:
         )
         names = compiled.names
         self.library = Library(compiled.dtype, names.errors, names.states)
-        self.own = 4 * sum(routine.operations for routine in compiled.program.own)
+        self.own = 4 * sum(
+            r.operations for mode in compiled.modes for r in mode.program.own
+        )
 
     def layout(self, blocks: Blocks | None) -> Layout:
         return layout_of(self.compiled, self.spec, blocks, self.packs, self.prefix)
@@ -58,7 +61,8 @@ class Planner:
         budget = math.inf if is_last_resort else MOST_STATEMENTS + self.own
         writer = SourceMachine(self.library, unrolling, budget)
         with running_on(writer):
-            body(Step(self.compiled, self.spec, layout, writer))
+            kind = InteractingStep if self.spec.modes else Step
+            body(kind(self.compiled, self.spec, layout, writer))
         block = pruned(writer.listing.scopes[0].body)
         return Written(block, writer.hints, length_of(block), work_of(block)[1])
 

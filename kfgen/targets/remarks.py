@@ -4,16 +4,18 @@ import inspect
 import re
 import textwrap
 from collections.abc import Iterable, Iterator
+from typing import cast
 
 import sympy as sp
 from sympy.printing.str import StrPrinter
 
 from kfgen.algorithms.forms.table import stated_equations
-from kfgen.compiler import Compiled
+from kfgen.compiler import AnyCompiled, Compiled
 from kfgen.emit.identifiers import distinct
 from kfgen.machines.source.pruning import work_of
 from kfgen.machines.source.statements import Statement
 from kfgen.machines.storage import Blocks
+from kfgen.model import IMM
 from kfgen.model.dag import exceeds
 
 MOST_EQUATIONS, LARGEST_EQUATION, ROOM = 24, 90, 76
@@ -28,7 +30,13 @@ FIXED = {
     "keep": "Only now does the filter change.",
     "valid": "P must be finite, symmetric and positive semidefinite.",
     "blocks": "P must not join states that the filter keeps apart.",
+    "follow": "If x or P has been assigned, every mode starts again from them.",
+    "combine": "The estimate is the mixture of the modes, by their probabilities.",
 }
+BY_SIGMA_POINTS = (
+    "Where that is not linear, the Jacobian is a regression over sigma points,\n"
+    "whose residual adds to the noise."
+)
 
 
 class _Notation(StrPrinter):
@@ -77,7 +85,27 @@ class _Notation(StrPrinter):
             )
 
 
-def remarks_for(compiled: Compiled) -> dict[str, str]:
+def remarks_for(compiled: AnyCompiled) -> dict[str, str]:
+    if isinstance(compiled, Compiled):
+        return FIXED | _remarks_of_one(compiled)
+    remarks, model = dict(FIXED), cast("IMM", compiled.model)
+    for j, label in enumerate(distinct(model.modes, "mode", set())):
+        own = _remarks_of_one(compiled.modes[j])
+        title = (
+            f"Mode {label} starts from a mixture of all, by the chances of switching."
+        )
+        remarks[f"mode {j}"] = "\n".join([title, own["motion"], own["predict"]])
+        for key in (key for key in own if key.startswith("sensor")):
+            lines = (
+                f"Mode {label}, whose density then weighs it.",
+                own[key],
+                own["update"],
+            )
+            remarks[f"mode {j} {key}"] = "\n".join(lines)
+    return remarks
+
+
+def _remarks_of_one(compiled: Compiled) -> dict[str, str]:
     model, names, form = compiled.system.model, compiled.names, compiled.program.form
     symbols = *model.states, *model.inputs, *model.params
     own = *names.states, *names.inputs, *names.params
@@ -110,10 +138,16 @@ def remarks_for(compiled: Compiled) -> dict[str, str]:
         measured = zip(components, sensor.measures.values(), strict=True)
         title = "The innovation e, with its Jacobian H and its noise R, for:"
         remarks[f"sensor {index}"] = "\n".join([title, *notation.equations(measured)])
-    return FIXED | remarks
+    if transform := compiled.program.transform:
+        keys = ["motion", *(f"sensor {i}" for i in range(len(model.sensors)))]
+        for key, curved in zip(
+            keys, (transform.motion, *transform.sensors), strict=True
+        ):
+            remarks[key] += f"\n{BY_SIGMA_POINTS}" * bool(curved)
+    return remarks
 
 
-def blocks_in_words(compiled: Compiled, blocks: Blocks | None) -> str:
+def blocks_in_words(compiled: AnyCompiled, blocks: Blocks | None) -> str:
     """Nothing, unless there are several."""
     errors = compiled.names.errors
     listed = [f"[{', '.join(errors[i] for i in block)}]" for block in blocks or ()]

@@ -8,7 +8,7 @@ import numpy as np
 
 from kfgen.algorithms.forms.covariance import Standard
 from kfgen.algorithms.moments import Moments
-from kfgen.compiler import Compiled
+from kfgen.compiler import AnyCompiled
 from kfgen.emit.identifiers import distinct
 from kfgen.errors import ModelError
 from kfgen.lower.known import constants_of
@@ -38,25 +38,28 @@ from kfgen.symbolic.system import DT
 from kfgen.targets.layout import Field, Layout, carried_arrays
 
 
-def spec_for(compiled: Compiled, target: str) -> Spec:
+def spec_for(compiled: AnyCompiled, target: str) -> Spec:
     """With no host to check the params beforehand, each step checks its own noise."""
-    model, structure = compiled.system.model, compiled.structure
-    for sensor in (sensor for sensor in model.sensors if sensor.continuous):
+    for sensor in (sensor for sensor in compiled.model.sensors if sensor.continuous):
         raise ModelError(
             f"the {target} target has no continuous sensors; declare {sensor.name!r} "
             "as sampled, with R / dt as its noise, or use the numba target"
         )
-    start = compiled.program.start.results["P0"]
-    if start is not None and np.isinf(constants_of(start)).any():
-        raise ModelError(
-            f"the {target} target has no diffuse start; give P0 a large finite "
-            "variance in place of inf, or use the numba target"
-        )
-    spec, Q = compiled.spec, structure.noises.get("Q")
+    spec, checking = compiled.spec, []
     spec = for_noise(spec, np.array([*spec.params.values()]), np.ones(len(spec.inputs)))
-    return dataclasses.replace(
-        spec, varying_Q=Q is not None and bool(Q.free_symbols - {DT})
-    )
+    specs = spec.modes.specs if spec.modes else [spec]
+    for mode, own in zip(compiled.modes, specs, strict=True):
+        start, Q = mode.program.start.results["P0"], mode.structure.noises.get("Q")
+        if start is not None and np.isinf(constants_of(start)).any():
+            raise ModelError(
+                f"the {target} target has no diffuse start; give P0 a large finite "
+                "variance in place of inf, or use the numba target"
+            )
+        varies = Q is not None and bool(Q.free_symbols - {DT})
+        checking.append(dataclasses.replace(own, varying_Q=varies))
+    if not spec.modes:
+        return checking[0]
+    return dataclasses.replace(spec, modes=spec.modes._replace(specs=tuple(checking)))
 
 
 def argument(name: str, *shape: int) -> Storage:
@@ -94,19 +97,23 @@ class Step(Track):
     """One function in the making. It works on copies, and keeps them if all is well."""
 
     def __init__(
-        self, compiled: Compiled, spec: Spec, layout: Layout, writer: SourceMachine
+        self, compiled: AnyCompiled, spec: Spec, layout: Layout, writer: SourceMachine
     ) -> None:
         super().__init__(spec, looped(spec.filter.usual.form))
         self.names, self.layout, self.writer = compiled.names, layout, writer
-        if isinstance(self.state, Standard):
-            size = self.space.errors
-            self.state.P = cast("Array", writer.zeros(size, size, symmetric=True))
-        for name, value in vars(self.health).items():
-            if isinstance(value, View):
-                value.storage.name = name
+        self.adapt(self)
         self.gating = LeavingGates(spec, self)
         self.report: Callable[[Scalar], None] = lambda nis: None
         self.arrays = carried_arrays(self)
+
+    def adapt(self, track: Track) -> None:
+        """One triangle of P, and names for the checks' variables."""
+        if isinstance(track.state, Standard):
+            size = track.space.errors
+            track.state.P = cast("Array", self.writer.zeros(size, size, symmetric=True))
+        for name, value in vars(track.health).items():
+            if isinstance(value, View):
+                value.storage.name = name
 
     def recall(self) -> None:
         self.remark("recall")

@@ -4,32 +4,42 @@ from collections.abc import Callable, Mapping
 
 from numpy.typing import DTypeLike
 
-from kfgen.compiler import Compiled, compile_model
+from kfgen.compiler import AnyCompiled, Compiled, compile_model
 from kfgen.errors import ModelError
-from kfgen.model import Model
+from kfgen.model import AnyModel
 
 Files = Mapping[str, str]
 """Text by relative path. The main file is the last."""
-Target = Callable[[Model, str | None, DTypeLike], Files]
+Target = Callable[[AnyModel, str | None, DTypeLike], Files]
 
 
-def for_source_machine(model: Model, form: str | None, dtype: DTypeLike) -> Compiled:
+def for_source_machine(
+    model: AnyModel, form: str | None, dtype: DTypeLike
+) -> AnyCompiled:
     """It unrolls for itself, and gives each sensor a function."""
     return compile_model(model, form, dtype, "looped", apart=True)
 
 
-def numba(model: Model, form: str | None, dtype: DTypeLike) -> Files:
+def numba(model: AnyModel, form: str | None, dtype: DTypeLike) -> Files:
     text = compile_model(model, form, dtype).text
     return {f"{model.name}.py": text}
 
 
-def minimal(model: Model, form: str | None, dtype: DTypeLike) -> Files:
+def minimal(model: AnyModel, form: str | None, dtype: DTypeLike) -> Files:
     from kfgen.targets.minimal.files import minimal_files
 
-    return minimal_files(for_source_machine(model, form, dtype))
+    compiled = for_source_machine(model, form, dtype)
+    if not isinstance(compiled, Compiled):
+        raise ModelError(
+            f"the minimal target has no IMM; build {model.name} for the numba or the c "
+            "target"
+        )
+    return minimal_files(compiled)
 
 
-def c(model: Model, form: str | None, dtype: DTypeLike, arduino: bool = False) -> Files:
+def c(
+    model: AnyModel, form: str | None, dtype: DTypeLike, arduino: bool = False
+) -> Files:
     from kfgen.targets.c.files import arduino_files, c_files
 
     return (arduino_files if arduino else c_files)(

@@ -14,11 +14,11 @@ from typing import Any, cast
 import numpy as np
 
 from kfgen.building import build, load
-from kfgen.model import Model
-from kfgen.tools.loaded import Loaded, default_start, uses_step
+from kfgen.model import IMM, AnyModel
+from kfgen.tools.loaded import Loaded, default_start, starts_of_modes, uses_step
 from kfgen.tools.native import NativeFilter
 from kfgen.tools.points import errors_between, normalised
-from kfgen.tools.reference import NumpyFilter
+from kfgen.tools.reference_methods import NumpyIMM, numpy_filter
 from kfgen.tools.timing import Ratio, cpu_name, take_turns
 
 TOLERANCES = {"float64": 1e-6, "float32": 1e-2}
@@ -87,7 +87,7 @@ def _readings(
 
 
 def _difference(
-    ours: Any, x: np.ndarray, P: np.ndarray, loglik: float, model: Model
+    ours: Any, x: np.ndarray, P: np.ndarray, loglik: float, model: AnyModel
 ) -> float:
     deviations = np.sqrt(np.abs(np.diagonal(P, axis1=1, axis2=2)))
     deviations = (
@@ -106,7 +106,7 @@ def _difference(
 
 
 def benchmark(
-    model: Model,
+    model: AnyModel,
     form: str | None,
     dtype: str,
     rows: int,
@@ -151,7 +151,12 @@ def benchmark(
         z = _readings(module, rows, options, u)
     reference = "the Python filter" if is_other else "the numpy filter"
     say(f"checking against {reference}")
-    plain = NumpyFilter(model, options.get("dt", model.dt or 1.0))
+    step = options.get("dt", model.dt or 1.0)
+    plain = (
+        NumpyIMM(model, step, starts_of_modes(module))
+        if isinstance(model, IMM)
+        else numpy_filter(model, step)
+    )
     head = z[:CHECKED_ROWS]
     if is_other:
         expected = operator.attrgetter("x", "P", "loglik")(python(head))

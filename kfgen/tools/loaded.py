@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kfgen.building import import_text, module_text
-from kfgen.model import Model
+from kfgen.model import AnyModel
 from kfgen.runtime.host.arguments import as_params
 from kfgen.runtime.host.keeping import as_keep
 from kfgen.runtime.host.readings import as_readings, refuse_infinite
@@ -40,7 +40,7 @@ else:
 FIT_EXTRAS = ("Objective",)  # what a module must carry for `objective`
 
 
-def loaded(model: Model, form: str | None = None, dtype: str = "float64") -> Loaded:
+def loaded(model: AnyModel, form: str | None = None, dtype: str = "float64") -> Loaded:
     return import_text(module_text(model, form, dtype), model.name)
 
 
@@ -83,7 +83,19 @@ def default_start(
 
 def starts_stationary(module: Loaded) -> bool:
     with module.running_on(module.NumpyMachine()):
-        return module.MODEL.start(as_params(module.MODEL, None).T)[1] is None
+        params = as_params(module.MODEL, None).T
+        return any(spec.start(params)[1] is None for spec in _specs(module))
+
+
+def _specs(module: Loaded) -> tuple[Spec, ...]:
+    return module.MODEL.modes.specs if module.MODEL.modes else (module.MODEL,)
+
+
+def starts_of_modes(module: Loaded) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each one's own x0 and P0, at the default params."""
+    values, step = as_params(module.MODEL, None), module.MODEL.dt or 1.0
+    starts = (module.make_start(s, None, None, values, step) for s in _specs(module))
+    return [(x0[0], P0[0]) for x0, P0 in starts]
 
 
 def uses_step(module: Loaded) -> bool:

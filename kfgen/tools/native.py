@@ -12,7 +12,7 @@ import numpy as np
 
 from kfgen.emit.identifiers import public_names
 from kfgen.emit.render import templates
-from kfgen.model import Model
+from kfgen.model import AnyModel
 
 
 class Rows(NamedTuple):
@@ -32,7 +32,7 @@ def compiler_command() -> list[str]:
 
 
 class NativeFilter:
-    def __init__(self, model: Model, source: Path, dtype: str) -> None:
+    def __init__(self, model: AnyModel, source: Path, dtype: str) -> None:
         """The library is written beside the source."""
         self.model, self.dtype = model, dtype
         names = public_names((sensor.name for sensor in model.sensors), "sensor")

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from kfgen.atomic import replacing
-from kfgen.model import Model
+from kfgen.model import AnyModel
 
 KIND = "kfgen params"
 FORMAT = 1
@@ -19,17 +19,17 @@ def _plain(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def params_text(model: Model, fields: Mapping[str, object]) -> str:
+def params_text(model: AnyModel, fields: Mapping[str, object]) -> str:
     content = {"kind": KIND, "format": FORMAT, "model": model.name, **fields}
     return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"
 
 
-def write_params(path: Path, model: Model, fields: Mapping[str, object]) -> None:
+def write_params(path: Path, model: AnyModel, fields: Mapping[str, object]) -> None:
     with replacing(path) as draft:
         draft.write_text(params_text(model, fields), encoding="utf-8")
 
 
-def read_params(path: Path, model: Model) -> dict[str, float]:
+def read_params(path: Path, model: AnyModel) -> dict[str, float]:
     """The values in a file that `kfgen fit` wrote, or in a JSON object of numbers."""
     try:
         content = json.loads(path.read_bytes())

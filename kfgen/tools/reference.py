@@ -19,6 +19,7 @@ import scipy.special
 
 from kfgen.algorithms.embedding import embedded_step
 from kfgen.algorithms.integration import SHORT, integrated, runge_kutta
+from kfgen.algorithms.unscented import Curved
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
 from kfgen.model import Model, Sensor
@@ -32,20 +33,25 @@ Step = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
-class _Sensor:
+class NumpySensor:
     part: slice
     at: Callable[..., list[Array]]  # (x, u, t) -> h, H, R and S
-    local: Callable[[Array, Array], Array]
+    arithmetic: tuple  # of its space
     declared: Sensor
+    curved: Curved | None
+
+    @functools.cached_property
+    def local(self) -> Callable[[Array, Array], Array]:
+        return self.arithmetic[2]
 
 
 class NumpyFilter:
     """The Joseph form, at the model's default params and one step `dt`."""
 
-    def __init__(self, model: Model, dt: float) -> None:
+    def __init__(self, model: Model, dt: float, apart: bool = False) -> None:
         self.model, self.dt = model, dt
         self.system = system = linearise(model, mend=True)
-        self.structure, self.space = analyse(system, "joseph"), model._space
+        self.structure, self.space = analyse(system, "joseph", apart), model._space
         moving = system.ode or system
         G = Matrix.eye(moving.F.rows) if moving.G is None else moving.G
         is_constant = not symbols_in(G, moving.Q) - {*system.params, DT}
@@ -71,7 +77,13 @@ class NumpyFilter:
             )
             at = functions_of(system, dt, group.h, group.H, group.R, S)
             self.sensors.append(
-                _Sensor(slice(first, stop), at, arithmetic_of(group.space)[2], sensor)
+                NumpySensor(
+                    slice(first, stop),
+                    at,
+                    arithmetic_of(group.space),
+                    sensor,
+                    group.curved,
+                )
             )
             first = stop
         self._exponential: Step | None = None
@@ -92,9 +104,7 @@ class NumpyFilter:
             for sensor in self.sensors
             if not sensor.declared.continuous
         ]
-        self._pending: list[tuple[Array, ...]] = []
-        self._used: dict[int, list[tuple[Array, Array]]] = collections.defaultdict(list)
-        self._rejections: dict[str, int] = collections.Counter()
+        self.begin()
         with running_on(NumpyMachine()):
             for k, (reading, inputs) in enumerate(zip(z, u, strict=False)):
                 x, P = self._predict(x, P, inputs, k * self.dt, reading)
@@ -108,6 +118,14 @@ class NumpyFilter:
                         x, P = self._update(sensor, x, P, inputs, t, own, present)
                         x = self._bounded(x, P)
                 means[k], covariances[k] = wrap(x, self.angles), P
+        return means, covariances, self.loglik()
+
+    def begin(self) -> None:
+        self._pending: list[tuple[Array, ...]] = []
+        self._used: dict[int, list[tuple[Array, Array]]] = collections.defaultdict(list)
+        self._rejections: dict[str, int] = collections.Counter()
+
+    def loglik(self) -> float:
         deviance = 0.0
         for pairs in self._used.values():
             e, inverses = map(np.array, zip(*pairs, strict=True))
@@ -115,14 +133,14 @@ class NumpyFilter:
             deviance += (
                 e.size * math.log(math.tau) - np.linalg.slogdet(inverses)[1].sum()
             )
-        return means, covariances, -0.5 * deviance
+        return -0.5 * deviance
 
     def _predict(
         self, x: Array, P: Array, u: Array, t: float, z: Array
     ) -> tuple[Array, Array]:
         if self.structure.motion.endswith("Flow"):
             return self._flow(x, P, u, t, z)
-        f, F, Q = self._step(x, u, t)
+        f, F, Q = self._moved(x, P, u, t)
         for anchor, e, H, R, S in self._pending:
             pull = self._motion(x, u, t)[2] @ S @ np.linalg.pinv(R)
             f, F = self.retract(f, pull @ (e - H @ self.local(x, anchor))), F - pull @ H
@@ -150,15 +168,18 @@ class NumpyFilter:
         step = self._integrated(np.append(x, np.zeros(len(V))), u, t)
         return embedded_step(self.space, x, step, V if len(V) else None)
 
-    def _integrated(self, x: Array, u: Array, t: float) -> Step:
+    def _runge_kutta(self, u: Array) -> Callable:
         def slope(x: Array, t: float) -> Step:
             return self.motion(x, u, t)
 
+        steps, timed = self.model.substeps, "t" in self.structure.uses["model"]
+        return functools.partial(
+            runge_kutta, cast("Callable", slope), steps=steps, timed=timed
+        )
+
+    def _integrated(self, x: Array, u: Array, t: float) -> Step:
         if self.structure.motion == "Integrated":
-            model, timed = self.system.model, "t" in self.structure.uses["model"]
-            attempt: Callable = functools.partial(
-                runge_kutta, cast("Callable", slope), steps=model.substeps, timed=timed
-            )
+            model, attempt = self.model, self._runge_kutta(u)
             integrate: Callable = integrated
             # A hand-written loop has no error control, so only the first pass has.
             key = t, x.tobytes(), u.tobytes()
@@ -168,7 +189,7 @@ class NumpyFilter:
                 self._short_steps.add(key)
                 return first[:3]
             return integrate(attempt, x, t, self.dt)
-        f, A, Q = slope(x, t)
+        f, A, Q = self.motion(x, u, t)
         if self._exponential is None or set(self.structure.uses["dynamics"]) & {
             "x",
             "u",
@@ -179,7 +200,7 @@ class NumpyFilter:
 
     def _update(
         self,
-        sensor: _Sensor,
+        sensor: NumpySensor,
         prior: Array,
         P: Array,
         u: Array,
@@ -189,7 +210,7 @@ class NumpyFilter:
     ) -> tuple[Array, Array]:
         x, declared, whole = prior, sensor.declared, isinstance(present, slice)
         for iteration in range(declared.iterations):
-            h, H, noise, S = sensor.at(x, u, t)
+            h, H, noise, S = self._expected(sensor, x, P, u, t)
             e = sensor.local(z, h)
             e, H = (e, H) if whole else (e[present], H[present])
             if not iteration:
@@ -208,15 +229,23 @@ class NumpyFilter:
                 self._used[len(e)].append((e, inverse))
             K = cross.T.dot(inverse)
             x = self.retract(prior, correction := K.dot(e))
-        if declared.S is not None:
-            h, H_now, _, S = sensor.at(x, u, t)
-            left = sensor.local(z, h)[present]
-            self._pending.append((x, left, H_now[present], R, S[:, present]))
         kept = P - K.dot(cross)
         P = kept - (kept.dot(H.T) - K.dot(R)).dot(K.T)
         if self.reset:
             P = (J := self.reset(correction)).dot(P).dot(J.T)
+        if declared.S is not None:
+            h, H, noise, S = self._expected(sensor, x, P, u, t)
+            left, R = sensor.local(z, h)[present], noise[present][:, present]
+            self._pending.append((x, left, H[present], R, S[:, present]))
         return x, P
+
+    def _moved(self, x: Array, P: Array, u: Array, t: float) -> Step:
+        return self._step(x, u, t)
+
+    def _expected(
+        self, sensor: NumpySensor, x: Array, P: Array, u: Array, t: float
+    ) -> list[Array]:
+        return sensor.at(x, u, t)
 
     def _rejects(self, sensor: Sensor, nis: float, count: int) -> bool:
         is_far = nis > scipy.special.chdtri(count, 1 - (sensor.gate or 1))

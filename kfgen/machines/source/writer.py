@@ -231,6 +231,17 @@ class Writer(Machine):
         yield
         self.unrolling = before
 
+    @contextlib.contextmanager
+    def labelling(self, errors: Sequence[str], states: Sequence[str]) -> Iterator[None]:
+        """For arrays whose entries are not the file's own states."""
+        library = self.library
+        before = library.errors, library.states
+        library.errors, library.states = errors, states
+        try:
+            yield
+        finally:
+            library.errors, library.states = before
+
     def learn_names(self) -> None:
         """Call things what the algorithm does, whose loop or branch has just ended."""
         frame = inspect.currentframe()

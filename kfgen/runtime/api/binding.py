@@ -18,6 +18,7 @@ from kfgen.runtime.host.keeping import DEFAULT_KEEP, as_keep
 from kfgen.runtime.host.plans import filtered
 from kfgen.runtime.live.bank import BaseBank
 from kfgen.runtime.live.filter import BaseFilter
+from kfgen.runtime.live.modes import BANK_WITH_MODES, FILTER_WITH_MODES
 from kfgen.runtime.spec import Spec
 from kfgen.runtime.step.packing import carry_size
 
@@ -29,6 +30,13 @@ class Api(SeriesFunctions, OfflineFunctions):
         super().__init__(spec)
         self.Filter = bound(BaseFilter, _spec=spec, _estimate=self.Estimate)
         self.Bank = bound(BaseBank, _spec=spec)
+        if spec.modes:
+            for kind, more in (
+                (self.Filter, FILTER_WITH_MODES),
+                (self.Bank, BANK_WITH_MODES),
+            ):
+                for name, attribute in more.items():
+                    setattr(kind, name, attribute)
         self.FilterError, self.CARRY_SIZE = FilterError, carry_size(spec)
         self.predict_kernel = public_kernel(spec, base_predict_kernel)
         self.update_kernel = public_kernel(spec, base_update_kernel)

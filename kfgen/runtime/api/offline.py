@@ -15,14 +15,14 @@ from kfgen.runtime.host.readings import uniform_readings
 from kfgen.runtime.host.results import Forecast, Gains, Simulation
 from kfgen.runtime.host.start import check_noises
 from kfgen.runtime.host.times import as_seconds
-from kfgen.runtime.kernels.simulation import simulate_task
+from kfgen.runtime.kernels.simulation import simulate_modes, simulate_task
 from kfgen.runtime.riccati.solver import SteadyState
 from kfgen.runtime.riccati.steady import (
     require_constant,
     require_linear,
     steady_state_at,
 )
-from kfgen.runtime.spec import MEAN_ALONE
+from kfgen.runtime.spec import ANY_GAIN, MEAN_ALONE
 
 
 class OfflineFunctions(ModelFunctions):
@@ -167,10 +167,14 @@ def simulated(batch: Batch, seed: Any) -> Simulation:
         raise ValueError(
             "a start cannot be drawn from an infinite P0; pass a finite P0"
         )
+    task, scheme = simulate_task, MEAN_ALONE
     count = spec.space.errors + 2 * len(spec.measurements)
+    if spec.modes:
+        task, scheme = simulate_modes, ANY_GAIN
+        count += spec.space.errors + 1
     normals = np.random.default_rng(seed).standard_normal(
         (batch.series, batch.rows + 1, count)
     )
     batch.extra["normals"] = normals.astype(spec.dtype, copy=False)
-    results = batch.run(simulate_task, MEAN_ALONE, {"x", "expected"}, threads=None)
+    results = batch.run(task, scheme, {"x", "expected"}, threads=None)
     return Simulation(results["x"], results["expected"])

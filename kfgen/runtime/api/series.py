@@ -173,6 +173,8 @@ class SeriesFunctions(ModelFunctions):
         keep: object = DEFAULT_KEEP,
     ) -> BaseEstimate:
         """Row j of the result estimates the state of row k from rows up to k + j."""
+        if self.spec.modes:
+            raise ValueError("an IMM has no smooth_point; use smooth, with a lag")
         batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
         if as_count(k, "k") >= batch.rows:
             raise ValueError(f"k must be a row of z, below {batch.rows}, but is {k}")

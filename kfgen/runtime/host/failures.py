@@ -8,6 +8,7 @@ from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.protocols import Scalar, Stored
 from kfgen.machines.storage import dense
 from kfgen.runtime.errors import FilterError
+from kfgen.runtime.host.start import check_chances
 from kfgen.runtime.spec import Row, Spec
 
 NOT_FINITE = (
@@ -32,9 +33,9 @@ def noise_failure(
     return kind(f"in {place}, {name} {fault}")
 
 
-def failure(
+def model_failure(
     spec: Spec, place: str, x: np.ndarray, row: Row, moves: bool, z: np.ndarray
-) -> Exception:
+) -> Exception | None:
     """The error for a row that began at x, found by retracing the model's functions."""
     failed = f"the filter failed in {place}"
     with running_on(NumpyMachine()):
@@ -70,6 +71,27 @@ def failure(
                     return FilterError(
                         f"{failed}: sensor {name!r}, or its Jacobian, {NOT_FINITE}"
                     )
+    return None
+
+
+def failure(
+    spec: Spec, place: str, x: np.ndarray, row: Row, moves: bool, z: np.ndarray
+) -> Exception:
+    failed = f"the filter failed in {place}"
+    if spec.modes:
+        try:
+            check_chances(spec, row.dt if moves else spec.dt or 0.0, row.params)
+        except ValueError as fault:
+            return ValueError(f"in {place}, {fault}")
+        for name, mode in zip(*spec.modes[:2], strict=True):
+            own = x[[spec.states.index(state) for state in mode.states]]
+            if error := model_failure(
+                mode, f"{place}, mode {name!r}", own, row, moves, z
+            ):
+                return error
+        spec = max(spec.modes.specs, key=lambda mode: bool(mode.unscented))
+    elif error := model_failure(spec, place, x, row, moves, z):
+        return error
     if spec.unscented and spec.unscented.may_break:
         return FilterError(
             f"{failed}: the centre sigma point's negative weight made a covariance "

@@ -17,7 +17,7 @@ DEFAULT_KEEP = ("P", "loglik")
 AXES = {"loglik": None, "step_loglik": "", "nis": "s", "rejected": "s"}
 AXES |= {"x": "x", "x_prior": "x", "P": "nn", "P_prior": "nn"}
 AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "z"}
-AXES |= {"innovation_cov": "mm", "z_cov": "mm"}
+AXES |= {"innovation_cov": "mm", "z_cov": "mm", "probabilities": "p"}
 
 
 def as_keep(spec: Spec, keep: object) -> frozenset[str]:
@@ -33,6 +33,12 @@ def as_keep(spec: Spec, keep: object) -> frozenset[str]:
 
 @functools.cache
 def checked_keep(spec: Spec, names: frozenset[str]) -> frozenset[str]:
+    if spec.modes:
+        for name in sorted(names & {"gain", "predictor_gain"}):
+            raise ValueError(f"keep names {name!r}, but an IMM has one for each mode")
+        for name in sorted(names, key=str):
+            refuse_unknown(name, (*RESULTS, "probabilities"), "keep")
+        return names | {"x", "probabilities"}
     for name in sorted(names, key=str):
         refuse_unknown(name, RESULTS, "keep")
     if spec.flow:
@@ -55,6 +61,8 @@ def row_shapes(spec: Spec, kept: frozenset[str]) -> dict[str, tuple[int, ...] | 
         "z": len(spec.measurements),
         "s": len(spec.sensors),
     }
+    if spec.modes:
+        sizes["p"] = len(spec.modes.names)
     return {
         name: None if axes is None else tuple(sizes[axis] for axis in axes)
         for name, axes in AXES.items()

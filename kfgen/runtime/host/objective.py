@@ -31,6 +31,8 @@ def has_adjoint(batch: Batch) -> bool:
     spec = batch.spec
     if spec.unscented:
         return False
+    if spec.modes:
+        return False
     is_plain = spec.motion.__name__ == "Stepped" and not (
         spec.correlated or spec.iterated
     )

@@ -62,6 +62,11 @@ def smoothed(batch: Batch, lag: object, keep: object, threads: object) -> Result
         as_keep(batch.spec, keep),
     )
     throughout = scheme_for(schemes, batch.P0)  # for a task that cannot hand over
+    if spec.modes:
+        rows = max(batch.rows - 1, 0)
+        rows = rows if lag is None else min(rows, as_count(lag, "lag"))
+        extent = Extent(rows, rows + 1, 8 * (1 if rows + 1 == batch.rows else rows + 1))
+        return batch.run(lag_task, throughout, kept, extent, threads)
     if lag is not None and (rows := as_count(lag, "lag")) < batch.rows - 1:
         extent = Extent(rows, rows + 1, rows + 3)
         return batch.run(lag_task, throughout, kept, extent, threads)

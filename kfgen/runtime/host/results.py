@@ -24,12 +24,12 @@ class BaseEstimate:
         gain, predictor_gain: (T, n, m), with zeros for the components not used.
         nis, rejected: (T, sensors): squared Mahalanobis distances, and gates' verdicts.
         loglik, step_loglik: The log-likelihood, and each row's part (T,).
-        failed: (N,), for many series.
+        failed, probabilities: (N,) for many series, and (T, modes) for an IMM.
     """
 
     x = P = x_prior = P_prior = innovation = innovation_cov = NOT_KEPT
     gain = predictor_gain = nis = rejected = loglik = step_loglik = NOT_KEPT
-    failed = _index = NOT_KEPT
+    failed = probabilities = _index = NOT_KEPT
     _spec: Spec
 
     def __init__(self, **results: object) -> None:
@@ -66,6 +66,8 @@ class BaseEstimate:
             (self.rejected, spec.sensors, "_rejected"),
             (step_loglik, ["step_loglik"], ""),
         ]
+        if spec.modes:
+            parts.insert(2, (self.probabilities, spec.modes.names, "_probability"))
         if spec.rotations:
             angles = cast("WithRotations", spec.space).as_angles(
                 spec.states, self.x, self.P

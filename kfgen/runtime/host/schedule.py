@@ -11,6 +11,8 @@ from kfgen.runtime.riccati.steady import steady_state_at
 def gain_schedule(batch: Batch, gain: object) -> np.ndarray:
     """Transposed gains (N, T, m, n), with 1 for N or T where all are alike."""
     spec = batch.spec
+    if spec.modes:
+        raise ValueError("an IMM takes no fixed gain, as each mode has its own")
     n, m = spec.space.errors, spec.reading_space.errors
     if batch.diffuse:
         raise ValueError("a fixed gain never forgets an infinite P0; give a finite one")

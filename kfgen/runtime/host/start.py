@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from kfgen.algorithms.mixing import Gaussian
 from kfgen.algorithms.validity import covariance_fault
-from kfgen.machines.contract import running_on
+from kfgen.machines.contract import machine, running_on
 from kfgen.machines.eager import NumpyMachine
+from kfgen.machines.protocols import Scalar, Stored
 from kfgen.machines.storage import Entries
 from kfgen.runtime.errors import NoSteadyStateError
 from kfgen.runtime.host.arguments import (
@@ -23,6 +25,14 @@ from kfgen.runtime.quaternions import refuse_diffuse_rotations, with_unit_rotati
 from kfgen.runtime.spec import Row, Scheme, Schemes, Spec
 from kfgen.runtime.step.motions import stationary_start
 from kfgen.runtime.step.stages import outside_blocks
+from kfgen.runtime.step.switching import (
+    are_chances,
+    first_chances,
+    frame_of,
+    mixed_start,
+    modes_of,
+    switching_at,
+)
 
 
 def by_series(entries: Entries) -> np.ndarray:
@@ -79,6 +89,8 @@ def for_noise(spec: Spec, params: np.ndarray, u: np.ndarray | None = None) -> Sp
 def stationary_covariances(
     spec: Spec, params: np.ndarray, dt: float | np.ndarray
 ) -> np.ndarray:
+    if spec.modes:
+        raise ValueError("an IMM has no stationary P0 of its own; declare its modes'")
     results: list[np.ndarray] = []
     count = max(len(params), np.size(dt))
     each_params = np.broadcast_to(params, (count, params.shape[1]))
@@ -174,6 +186,8 @@ def make_start(
 def defaults_at(
     spec: Spec, params: np.ndarray, dt: float | np.ndarray, mean: bool, covariance: bool
 ) -> tuple:
+    if spec.modes:
+        return default_mixture(spec, params, dt)
     check_noises(spec, params, dt)
     with running_on(NumpyMachine()):
         x, P = spec.start(params.T)
@@ -183,6 +197,40 @@ def defaults_at(
     if P is None:
         return x, stationary_covariances(spec, params, dt)
     return x, as_covariance(spec, by_series(P), "P0", len(by_series(P)))
+
+
+def check_chances(spec: Spec, dt: "Scalar | np.ndarray", params: Stored) -> None:
+    """`params` has the series last, if there are several."""
+    modes, rows = modes_of(spec), {}
+    with running_on(NumpyMachine()):
+        switching = switching_at(spec, machine().number(cast("Scalar", dt)), params)
+        for i, name in enumerate(modes.names):
+            chances = [switching[i, j] for j in range(len(switching))]
+            rows[f"the switching chances out of mode {name!r}"] = chances
+        if modes.first_chances:
+            rows["the starting probabilities"] = first_chances(spec, 0.0, params)
+        for what, chances in rows.items():
+            table = np.reshape(np.broadcast_arrays(*chances), (len(chances), -1))
+            for series in np.flatnonzero(~np.asarray(are_chances(list(table))))[:1]:
+                place = f" in series {series}" * (table.shape[1] > 1)
+                raise ValueError(
+                    f"{what} are {table[:, series].round(9).tolist()}{place}; choose "
+                    "params and steps at which they add up to 1, with none negative"
+                )
+
+
+def default_mixture(spec: Spec, params: np.ndarray, dt: float | np.ndarray) -> tuple:
+    """Of the modes' own starts, of which a stationary one is at the default step."""
+    starts = []
+    if "dt" not in spec.uses.model or spec.dt:
+        check_chances(spec, dt, params.T)
+    for mode in modes_of(spec).specs:
+        check_noises(mode, params, dt)
+        start = defaults_at(mode, params, spec.dt or 1.0, True, True)
+        starts.append(Gaussian(frame_of(mode), *(np.moveaxis(a, 0, -1) for a in start)))
+    with running_on(NumpyMachine()):
+        x, P = mixed_start(spec, starts, params.T)
+    return by_series(cast("Entries", x)), by_series(cast("Entries", P))
 
 
 @functools.lru_cache(maxsize=8)

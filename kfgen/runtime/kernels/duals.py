@@ -7,6 +7,7 @@ from kfgen.machines.slopes import Differentiating, Dual, plain, slopes_of
 from kfgen.machines.storage import vector
 from kfgen.runtime.kernels.series import Series
 from kfgen.runtime.spec import Scheme
+from kfgen.runtime.step.modes import new_track
 from kfgen.runtime.step.motions import stationary_start
 from kfgen.runtime.step.track import Track
 
@@ -27,7 +28,7 @@ class Differentiated(Series):
 
     def new_track(self, scheme: Scheme) -> Track:
         # A gate would reward rejecting everything.
-        return Track(self.spec, scheme, gates=False)
+        return new_track(self.spec, scheme, gates=False)
 
     def start(self) -> tuple[Stored, Stored]:
         x, P = self.spec.start(self.params)

@@ -11,6 +11,7 @@ from kfgen.machines.protocols import Array, Condition, Index, Scalar
 from kfgen.machines.storage import vector
 from kfgen.runtime.kernels.live import FAILED, REFUSED, UNUSED, USED
 from kfgen.runtime.spec import Row, Spec
+from kfgen.runtime.step.modes import new_track
 from kfgen.runtime.step.packing import carry_size, pack, put, unpack
 from kfgen.runtime.step.stages import outside_blocks
 from kfgen.runtime.step.track import Outcome, Track
@@ -74,7 +75,7 @@ def step_in_place(
             choices.append((spec.filter.general, stray.value != 0.0))
         for scheme, chosen in choices:
             for _ in only_if(chosen):
-                status.value = step_track(Track(spec, scheme), x, P, z, row, carry)
+                status.value = step_track(new_track(spec, scheme), x, P, z, row, carry)
     return status.value
 
 

@@ -1,6 +1,7 @@
 """Kernels: the results that take all components at once, as the textbook has them."""
 
 from collections.abc import Callable
+from typing import cast
 
 from kfgen.algorithms.diffuse.augmented import Diffuse
 from kfgen.algorithms.factors import rows_seen
@@ -10,7 +11,7 @@ from kfgen.machines.ops import copied, identity, only_if, span, zeros
 from kfgen.machines.protocols import Array, Condition, Index
 from kfgen.machines.storage import arrays_of, assign, dense
 from kfgen.runtime.spec import Row
-from kfgen.runtime.step.sensors import sensors_at
+from kfgen.runtime.step.modes import Interacting
 from kfgen.runtime.step.track import Track
 
 JOINT_RESULTS = frozenset(
@@ -26,11 +27,11 @@ class JointResults:
     ) -> None:
         self.track, self.spec, self.data, self.k = track, track.spec, data, k
         spec, state = track.spec, track.state
-        x = state.mean()
-        if spec.unscented:
-            self.h, self.H, self.R, self.S = track.sampler.of_all_sensors(x, row)
-        else:
-            self.h, self.H, self.R, self.S = sensors_at(spec, x, row)
+        if spec.modes:
+            mixture = cast("Interacting", track)
+            self.h, self.innovation_cov = mixture.expected_readings(row)
+            return
+        self.h, self.H, self.R, self.S = track.all_expected(state.mean(), row)
         if spec.flow and "z_cov" in data:  # a density, averaged over the step
             self.R = copied(self.R)
             for group in (g for g in spec.groups if g.continuous):

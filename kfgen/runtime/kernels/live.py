@@ -15,10 +15,12 @@ from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.ops import only_if, span, variable, where
 from kfgen.machines.protocols import Array, Condition, Index, Scalar, Stored
 from kfgen.machines.storage import each, total_of, vector
+from kfgen.runtime.kernels.mode_smoother import ModeSweep
 from kfgen.runtime.kernels.series import Series
 from kfgen.runtime.kernels.smoothers import BackwardSweep
 from kfgen.runtime.spec import MEAN_ALONE, WIDEST_RADIANS, Row, Scheme, Spec
 from kfgen.runtime.step.likelihood import Likelihood
+from kfgen.runtime.step.modes import new_track
 from kfgen.runtime.step.packing import pack, packed_size, put, state_size, unpack
 from kfgen.runtime.step.sensors import any_present, readings_of
 from kfgen.runtime.step.track import Outcome, Track
@@ -37,7 +39,7 @@ class Layout:
         self.dt, self.time, self.steps, self.distance = range(end, end + 4)
         self.deviance, self.product, self.kept = range(end + 4, end + 7)
         with running_on(NumpyMachine()):
-            track = Track(spec, MEAN_ALONE)
+            track = new_track(spec, MEAN_ALONE)
             kept = owners(track)[:-1]
             self.state = self.kept + packed_size(kept)
             self.blank = np.zeros(self.state)
@@ -55,7 +57,7 @@ def owners(track: Track) -> list[object]:
 
 
 def recalled(spec: Spec, scheme: Scheme, memory: Stored) -> Track:
-    track = Track(spec, scheme)
+    track = new_track(spec, scheme)
     unpack(owners(track), memory[layout(spec).kept :])
     return track
 
@@ -180,7 +182,7 @@ def exchange(
 ) -> None:
     """Set each row's state from x and P, or the other way round."""
     for i in span(memory.shape[0]):
-        track, packed = Track(spec, scheme), memory[i, layout(spec).state :]
+        track, packed = new_track(spec, scheme), memory[i, layout(spec).state :]
         for _ in only_if(loads != 0):
             track.load(x[i, 0], P[i, 0])
             pack([track.state], packed)
@@ -200,7 +202,14 @@ def smooth_earliest(
 ) -> None:
     """The first of these rows, given them all."""
     tape, last = memory[:, layout(spec).state :], memory.shape[0] - 1
-    sweep = BackwardSweep(spec, scheme, {"x": x[0], "P": P[0]})
+    sweep: BackwardSweep | ModeSweep
+    data = {"x": x[0], "P": P[0]}
+    if spec.modes:  # whose probabilities follow x
+        size, tape = spec.space.size, memory[:, layout(spec).kept :]
+        data |= {"x": x[0, :, :size], "probabilities": x[0, :, size:]}
+        sweep = ModeSweep(spec, row_in(spec, memory[last], 0.0, False).params, data)
+    else:
+        sweep = BackwardSweep(spec, scheme, data)
     sweep.begin(tape[last])
     for k in span(last, -1, -1):
         sweep.pass_over(tape[k], 0, k == 0)

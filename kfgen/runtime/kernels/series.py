@@ -14,6 +14,7 @@ from kfgen.machines.storage import arrays_of, dense, total_of, vector
 from kfgen.runtime.kernels.joint_results import JOINT_RESULTS, JointResults
 from kfgen.runtime.spec import Row, Scheme, Spec
 from kfgen.runtime.step.likelihood import Likelihood
+from kfgen.runtime.step.modes import Interacting, new_track
 from kfgen.runtime.step.packing import pack, put
 from kfgen.runtime.step.sensors import counted
 from kfgen.runtime.step.track import Outcome, Track
@@ -113,7 +114,7 @@ class Series:
                 self.data["rough_at"][0, 0] = machine().number(k, wide=True)
 
     def new_track(self, scheme: Scheme) -> Track:
-        return Track(self.spec, scheme, self.job.covariance_only)
+        return new_track(self.spec, scheme, self.job.covariance_only)
 
     def start(self) -> tuple[Stored, Stored]:
         return self.data["x0"][0], self.data["P0"][0]
@@ -121,6 +122,12 @@ class Series:
     def begun(self) -> Track:
         track = self.new_track(self.scheme)
         track.load(*self.start())
+        if self.spec.modes and isinstance(track, Interacting):
+            track.start(self.row(0)[0])
+            track.combine()
+            track.is_private = True
+            for lanes in track.health.faults():
+                self.fail(0, lanes)
         return track
 
     def is_sound(self) -> Condition:
@@ -199,6 +206,9 @@ class Series:
         if joint:
             joint.write(dense(used), gain, lambda: self.following(k))
         self.write(track, k, "x", "" if track.state.linked else "P")
+        if self.spec.modes and "probabilities" in self.data:
+            modes = cast("Interacting", track).modes
+            put(self.data["probabilities"][k], modes.probabilities)
 
     def predicted(self, track: Track, k: Index) -> None:
         self.write(track, k, "x_prior", "P_prior")

@@ -17,6 +17,7 @@ from kfgen.machines.functions import larger, smaller
 from kfgen.machines.ops import copied, only_if, span, variable, where
 from kfgen.machines.protocols import Array, Condition, Index, Number, Scalar, Stored
 from kfgen.machines.storage import Place, dense, indexes
+from kfgen.runtime.kernels.mode_smoother import ModeSweep
 from kfgen.runtime.kernels.series import Series
 from kfgen.runtime.spec import Scheme, Spec
 from kfgen.runtime.step.packing import pack, packed_size, put, state_size, unpack
@@ -180,11 +181,18 @@ def in_place_task(series: Series, number: Index) -> None:
 
 def lag_task(series: Series, lag: Number) -> None:
     """The tape is a ring. A sweep gives its earliest row, and the last all its rows."""
-    track, sweep, tape = *begun(series), series.tape
+    sweep: BackwardSweep | ModeSweep
+    (track, sweep), tape = begun(series), series.tape
+    taped: object = track.state
+    if series.spec.modes:
+        taped, sweep = (
+            track.carried[0],
+            ModeSweep(series.spec, series.params, series.data),
+        )
     for last in span(series.rows):
         series.forward(track, last)
         newest = cast("Number", last) % (lag + 1)
-        pack([track.state], tape[newest])
+        pack([taped], tape[newest])
         for _ in only_if((last >= lag) & series.is_sound()):
             sweep.begin(tape[newest])
             for back in span(lag + 1):

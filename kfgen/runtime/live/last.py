@@ -38,6 +38,8 @@ def results_of(spec: Spec, update: Update) -> dict[str, np.ndarray]:
     arrays["clock"] = np.array([[[row.dt, row.start, row.time, moves]]], float)
     arrays |= {"memory": memory[None, None], "failed_at": np.zeros((1, 1, 1))}
     results = new_results(spec, ("innovation", "innovation_cov", "gain", "nis"), 1, 1)
+    if spec.modes:
+        del results["gain"]
     job = Job(spec, replay, scheme, (*arrays, *results), True)
     Launch(job, (*arrays.values(), *results.values()), 1, 1, Extent(), 1)()
     return {name: array[0, 0] for name, array in results.items()}

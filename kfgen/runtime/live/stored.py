@@ -1,5 +1,7 @@
 """Live: the pickled form, which does not depend on the lowering or the CPU."""
 
+from typing import cast
+
 import numpy as np
 
 from kfgen.algorithms.diffuse.augmented import IS_OPEN, PROGRESS
@@ -11,15 +13,20 @@ from kfgen.runtime.kernels.live import layout, recalled
 from kfgen.runtime.live.arguments import live_schemes
 from kfgen.runtime.live.rows import estimates_in, with_states
 from kfgen.runtime.spec import Scheme, Spec
+from kfgen.runtime.step.modes import Interacting, ModeStates, new_track
 from kfgen.runtime.step.packing import pack, state_size
-from kfgen.runtime.step.track import Track
 
 PICKLE_FORMAT = 1
+SHARED_BY_MODES = ("probabilities", "logs", "x", "P", "step")
 
 
 def signature(spec: Spec) -> dict:
-    names = ("states", "measurements", "inputs")
-    return {"format": PICKLE_FORMAT, **{name: getattr(spec, name) for name in names}}
+    names = {name: getattr(spec, name) for name in ("states", "measurements", "inputs")}
+    if spec.modes:
+        names["modes"] = tuple(
+            zip(spec.modes.names, (m.states for m in spec.modes.specs), strict=True)
+        )
+    return {"format": PICKLE_FORMAT, **names}
 
 
 def check_signature(spec: Spec, stored: dict) -> None:
@@ -29,11 +36,26 @@ def check_signature(spec: Spec, stored: dict) -> None:
             f"{PICKLE_FORMAT}; rebuild the module with a newer kfgen"
         )
     for name, value in signature(spec).items():
-        if name != "format" and tuple(stored[name]) != value:
+        if name != "format" and tuple(stored.get(name, ())) != value:
             raise ValueError(
-                f"this pickle is of a model with the {name} {stored[name]}, but "
+                f"this pickle is of a model with the {name} {stored.get(name)}, but "
                 f"{spec.name} now has {value}; load it with the module that made it"
             )
+
+
+def exported_modes(modes: ModeStates) -> dict:
+    """Each mode as its x and P, which any form can take."""
+    own = {name: dense(getattr(modes, name)) for name in SHARED_BY_MODES}
+    return own | {
+        "each": [(dense(t.state.x), dense(t.covariance())) for t in modes.tracks]
+    }
+
+
+def import_modes(modes: ModeStates, stored: dict) -> None:
+    for name in SHARED_BY_MODES:
+        assign(getattr(modes, name), stored[name])
+    for track, (x, P) in zip(modes.tracks, stored["each"], strict=True):
+        track.load(x, P)
 
 
 def exported(spec: Spec, scheme: Scheme, memory: np.ndarray) -> dict:
@@ -41,7 +63,9 @@ def exported(spec: Spec, scheme: Scheme, memory: np.ndarray) -> dict:
     at = layout(spec)
     with running_on(NumpyMachine()):
         track = recalled(spec, scheme, memory)
-        state = {name: dense(a) for name, a in arrays_of(track.state).items()}
+        state: dict = {name: dense(a) for name, a in arrays_of(track.state).items()}
+        if spec.modes:
+            state["modes"] = exported_modes(cast("Interacting", track).modes)
     return {
         "params": dict(zip(spec.params, memory[: at.u].tolist(), strict=True)),
         "u": memory[at.u : at.dt].copy(),
@@ -85,13 +109,16 @@ def imported(spec: Spec, scheme: Scheme, row: dict) -> np.ndarray:
     memory[at.u : at.dt], memory[at.dt : at.distance] = row["u"], row["counters"]
     memory[at.deviance : at.kept] = row.get("likelihood", (0.0, 1.0))
     with running_on(NumpyMachine()):
-        track = Track(spec, scheme)
+        track = new_track(spec, scheme)
         if spec.patient and len(row.get("rejections", ())) == len(spec.groups):
             assign(track.gating.counts, row["rejections"])
         if track.coupling and row["coupling"]:
             vars(track.coupling).update(row["coupling"])
-        pack(track.carried, memory[at.kept :])
         arrays, belief = arrays_of(track.state), row["belief"]
+        if spec.modes:
+            belief = dict(belief)
+            import_modes(cast("Interacting", track).modes, belief.pop("modes"))
+        pack(track.carried, memory[at.kept :])
         if "flat" in belief:
             belief = arrays | with_unknowns_apart(belief)
         if arrays.keys() != belief.keys():  # another form

@@ -15,6 +15,11 @@ from kfgen.runtime.step.sensors import sensors_at
 
 
 def require_linear(spec: Spec, what: str) -> None:
+    if spec.modes:
+        raise ValueError(
+            f"{what} needs a linear model, but the covariance of an IMM depends on the "
+            "data; use filter, or one of its modes"
+        )
     if "x" in spec.uses.matrices:
         raise ValueError(
             f"{what} needs a linear model, but a Jacobian or a noise of {spec.name} "

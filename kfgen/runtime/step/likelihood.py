@@ -24,8 +24,8 @@ class Likelihood:
             value = machine().number(value, wide=True)
             return value if counts is None else where(counts, value, neutral)
 
-        normalisers = outcome.normalisers
-        self.deviance.value = self.deviance.value + term(total_of(outcome.nis), 0.0)
+        normalisers, rest = outcome.normalisers, total_of(outcome.nis) + outcome.excess
+        self.deviance.value = self.deviance.value + term(rest, 0.0)
         if not isinstance(normalisers, Entries):
             for j in span(len(normalisers)):
                 self.multiply([term(normalisers[j], 1.0)])

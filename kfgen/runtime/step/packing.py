@@ -13,6 +13,7 @@ from kfgen.machines.ops import span
 from kfgen.machines.protocols import Array, Lanes, Stored
 from kfgen.machines.storage import Cells, Entries, Place, arrays_of
 from kfgen.runtime.spec import Scheme, Spec
+from kfgen.runtime.step.modes import Interacting
 
 
 def size_of(array: Stored) -> int:
@@ -37,8 +38,16 @@ def state_size(spec: Spec, scheme: Scheme) -> int:
         return packed_size([scheme.form(spec.space, scheme.blocks)])
 
 
+@functools.cache
+def size_of_modes(spec: Spec) -> int:
+    with running_on(NumpyMachine()):
+        return packed_size(Interacting(spec, spec.filter.usual).carried)
+
+
 def carry_size(spec: Spec) -> int:
     """How many numbers `Track.carried` holds."""
+    if spec.modes:
+        return size_of_modes(spec)
     coupling = spec.correlated * (1 + spec.space.errors + spec.correlated)
     return coupling + spec.patient * len(spec.groups)
 

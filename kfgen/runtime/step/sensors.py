@@ -3,9 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Iterable
 
-from kfgen.algorithms.moments import Moments
 from kfgen.machines.functions import present
 from kfgen.machines.ops import copied, where
 from kfgen.machines.protocols import Array, Condition, Stored
@@ -37,8 +35,8 @@ def readings_of(spec: Spec, z: Stored, *, continuous: bool) -> Array:
     return result
 
 
-def stacked(spec: Spec, parts: Iterable[Moments]) -> list[Array]:
-    """h, H, R and S of all sensors, from those of each group."""
+def sensors_at(spec: Spec, x: Stored, row: Row) -> list[Array]:
+    """h, H, R and S of all sensors, at one point."""
     n, m = spec.space.errors, spec.reading_space.errors
     h, H, R = (
         Entries((spec.reading_space.size,), {}),
@@ -46,8 +44,8 @@ def stacked(spec: Spec, parts: Iterable[Moments]) -> list[Array]:
         Entries((m, m), {}),
     )
     S = Entries((spec.correlated or n, m), {})
-    for group, (mean, jacobian, noise, cross) in zip(spec.groups, parts, strict=True):
-        at = group.rows.start
+    for group in spec.groups:
+        (mean, jacobian, noise, cross), at = group.at(x, row), group.rows.start
         h.entries |= {group.first + j: mean[j] for j in range(len(mean))}
         H.entries |= {(at + i, j): v for (i, j), v in entries_of(jacobian).items()}
         for place, value in entries_of(noise).items():
@@ -56,8 +54,3 @@ def stacked(spec: Spec, parts: Iterable[Moments]) -> list[Array]:
         if cross is not None:
             S.entries |= {(i, at + j): v for (i, j), v in entries_of(cross).items()}
     return [dense(array) for array in (h, H, R, S)]
-
-
-def sensors_at(spec: Spec, x: Stored, row: Row) -> list[Array]:
-    """h, H, R and S of all sensors, at one point."""
-    return stacked(spec, (group.at(x, row) for group in spec.groups))

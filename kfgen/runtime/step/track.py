@@ -37,7 +37,7 @@ from kfgen.runtime.step.redundancy import exact_update
 from kfgen.runtime.step.sensors import (
     any_present,
     readings_of,
-    stacked,
+    sensors_at,
     zero_in_gaps,
 )
 from kfgen.runtime.step.stages import new_owner, run_stage
@@ -52,6 +52,7 @@ class Outcome(NamedTuple):
     nis: Stored
     normalisers: Stored
     used: Condition
+    excess: Scalar = -0.0  # of the deviance, over those terms
 
 
 class AllPresent(Entries):
@@ -112,6 +113,11 @@ class Track:
         if self.spec.unscented:
             return self.sampler.of_sensor(group, x, row)
         return group.at(x, row)
+
+    def all_expected(self, x: Stored, row: Row) -> list[Array]:
+        if self.spec.unscented:
+            return self.sampler.of_all_sensors(x, row)
+        return sensors_at(self.spec, x, row)
 
     def decorrelated(self, step: Moments) -> Sequence[Stored]:
         """f, F and Q, less what the last readings have told of the noise."""
@@ -269,8 +275,7 @@ class Track:
             return
         correction = functools.reduce(functools.partial(combined, operator.add), moves)
         if isinstance(state, Standard):
-            parts = (self.expected(group, state.x, row) for group in spec.groups)
-            _, H, R, _ = stacked(spec, parts)
+            _, H, R, _ = self.all_expected(state.x, row)
             sampled = dense(
                 spec.reading_space.marks(readings_of(spec, z, continuous=False))
             )
@@ -307,14 +312,17 @@ class Track:
         if S is not None:
             coupling.observe(*map(dense, (e, H, R, S, group.space.marks(z))))
 
+    def changing(self) -> dict[str, Stored]:
+        return arrays_of(self.state)
+
     def saved(self) -> dict[str, Stored]:
-        return {name: snapshot(a) for name, a in arrays_of(self.state).items()}
+        return {name: snapshot(a) for name, a in self.changing().items()}
 
     def restore(
         self, saved: dict[str, Stored], when: "Condition | None" = None
     ) -> None:
         for name, array in saved.items():
-            assign(getattr(self.state, name), array, when)
+            assign(self.changing()[name], array, when)
 
 
 def cases(z: Stored) -> Iterator[Stored]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfgen.compiler import Compiled
+from kfgen.compiler import AnyCompiled
 from kfgen.emit.identifiers import distinct, public_names
 from kfgen.emit.layout import INDENT, WIDTH, bracketed
 from kfgen.emit.render import SIGNATURE, templates
@@ -16,8 +16,8 @@ from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.source.statements import storages_in
 from kfgen.runtime.host.start import make_start
-from kfgen.runtime.spec import Spec, looped
-from kfgen.runtime.step.track import Track
+from kfgen.runtime.spec import Row, Spec, looped
+from kfgen.runtime.step.modes import Interacting, new_track
 from kfgen.targets.c.functions import Interface
 from kfgen.targets.c.syntax import CPrinter
 from kfgen.targets.c.words import HEADERS, free_in_c
@@ -37,7 +37,17 @@ PURPOSES = {
     "step": "the last exact step, kept while dt and the params stay",
     "dt": "of the last predict",
     "t_lost": "what rounding has left out of t",
+    "logs": "the logarithms of the probabilities",
+    "left": "the mixture as it was left, to tell whether it has been assigned",
 }
+
+
+def _purpose(field: str) -> str:
+    first, _, rest = field.partition("_")
+    if first.startswith("mode"):
+        own = "the mean" if rest == "x" else PURPOSES.get(rest, PURPOSES["step"])
+        return f"of mode {first.removeprefix('mode')}, {own}"
+    return PURPOSES[first]
 
 
 class Function(NamedTuple):
@@ -53,8 +63,10 @@ def start_values(spec: Spec, layout: Layout) -> Iterator[tuple[str, float]]:
     params = np.array([list(spec.params.values())])
     x, P = make_start(spec, None, None, params, spec.dt or 1.0)
     with running_on(NumpyMachine()):
-        track = Track(spec, looped(spec.filter.usual.form))
+        track = new_track(spec, looped(spec.filter.usual.form))
         track.load(x[0], P[0])
+        if isinstance(track, Interacting):
+            track.follow(Row(np.zeros(0), spec.dt or 1.0, 0.0, 0.0, params[0]))
     for name, (storage, cells) in layout.fields.items():
         array = carried_arrays(track)[name]
         for k, place in enumerate(cells.cells if cells else storage.places()):
@@ -65,17 +77,18 @@ def start_values(spec: Spec, layout: Layout) -> Iterator[tuple[str, float]]:
             yield storage.spellings[k] if storage.spellings else spelt, value
 
 
-def check_model(compiled: Compiled, spec: Spec) -> None:
+def check_model(compiled: AnyCompiled, spec: Spec) -> None:
     if spec.name.lower() in HEADERS:
         raise ModelError(f"{spec.name}.h would hide a system header; rename the model")
-    if compiled.system.P0 is None and "dt" in spec.uses.matrices and not spec.dt:
+    is_stationary = not spec.modes and compiled.modes[0].system.P0 is None
+    if is_stationary and "dt" in spec.uses.matrices and not spec.dt:
         raise ModelError(
             "the c target works out P0='stationary' as it builds, which takes a step; "
             "give the model a dt"
         )
 
 
-def describe(compiled: Compiled) -> dict[str, object]:
+def describe(compiled: AnyCompiled) -> dict[str, object]:
     """All that the templates need."""
     spec = spec_for(compiled, "c")
     check_model(compiled, spec)
@@ -91,9 +104,8 @@ def describe(compiled: Compiled) -> dict[str, object]:
     interface.u.spellings = [f"u[{constant}]" for constant in inputs]
     planner = Planner(compiled, spec, packs=True, prefix="f->")
     updates = [functools.partial(interface.update, i) for i in range(len(spec.groups))]
-    layout, steps = planner.steps(
-        [interface.predict, *updates], compiled.structure.blocks
-    )
+    blocks = spec.filter.usual.blocks or compiled.modes[0].structure.blocks
+    layout, steps = planner.steps([interface.predict, *updates], blocks)
     layout.fields["x"].storage.spellings = [f"f->x[{constant}]" for constant in states]
     printer = CPrinter(planner.library, name, remarks_for(compiled))
     printer.by_rows = {interface.given, interface.wanted}
@@ -117,9 +129,9 @@ def describe(compiled: Compiled) -> dict[str, object]:
         for body in (interface.get_covariance, interface.set_covariance)
     )
     private = {
-        printer.array(field.storage, key): PURPOSES[key.partition("_")[0]]
+        printer.array(field.storage, key): _purpose(key)
         for key, field in layout.fields.items()
-        if key != "x" and field.storage.size
+        if key not in ("x", "probabilities") and field.storage.size
     }
     scalars = ["dt"] * interface.keeps_dt + ["t_lost"] * interface.compensates
     private |= {f"{printer.real} {key}": PURPOSES[key] for key in scalars}
@@ -130,6 +142,7 @@ def describe(compiled: Compiled) -> dict[str, object]:
     ]
     numbers = sum(field.storage.size for field in layout.fields.values())
     numbers += max(len(params), 1) + 2 + len(scalars)
+    modes = spec.modes.names if spec.modes else ()
     return {
         "name": name,
         "NAME": upper,
@@ -147,9 +160,10 @@ def describe(compiled: Compiled) -> dict[str, object]:
         ),
         "states": states,
         "inputs": inputs,
+        "modes": [f"{upper}_MODE_{s}" for s in public_names(modes, "mode", str.upper)],
         "errors": compiled.names.errors,
         "labels": compiled.names.states,
-        "unit_inputs": compiled.system.model._input_rotations,
+        "unit_inputs": compiled.model._input_rotations,
         "period": min(max(round(1e6 * (spec.dt or 0.1)), 1), 10**9),
         "params": dict(zip(params, spec.params.values(), strict=True)),
         "private": private,
@@ -174,15 +188,15 @@ def _rendered(context: dict[str, object], paths: dict[str, str]) -> dict[str, st
     }
 
 
-def c_files(compiled: Compiled) -> dict[str, str]:
-    name = compiled.system.model.name
+def c_files(compiled: AnyCompiled) -> dict[str, str]:
+    name = compiled.model.name
     return _rendered(
         describe(compiled), {f"{name}.h": "filter.h", f"{name}.c": "filter.c"}
     )
 
 
-def arduino_files(compiled: Compiled) -> dict[str, str]:
-    name = compiled.system.model.name
+def arduino_files(compiled: AnyCompiled) -> dict[str, str]:
+    name = compiled.model.name
     paths = {
         f"{name}/library.properties": "library.properties",
         f"{name}/examples/{name}_example/{name}_example.ino": "sketch.ino",

@@ -41,6 +41,7 @@ def error_sums(
     terms = np.where(uncertain, along**2 / np.maximum(spreads, _OF_CORRELATION), 0.0)
     return {
         "rows": counted.sum(axis=1),
+        "squares": (np.where(counted, error, 0.0) ** 2).sum(axis=1),
         "bias": scores.sum(axis=1),
         "covered": (counted & (np.abs(scores) <= 1)).sum(axis=1),
         "NEES": terms.sum(axis=(1, 2)),

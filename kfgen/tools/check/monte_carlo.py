@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kfgen.model import Model
+from kfgen.model import AnyModel
 from kfgen.tools.check import statistics
 from kfgen.tools.check.report import Report
 from kfgen.tools.check.scales import Rescaled, blame
@@ -21,10 +21,11 @@ ONE_SIGMA = math.erf(math.sqrt(0.5))
 ALLOWANCE = 0.1
 
 
-def _approximations(model: Model, module: Any) -> list[str]:
+def _approximations(model: AnyModel, module: Any) -> list[str]:
     reasons = {
-        "is nonlinear": "x" in module.MODEL.uses.matrices,
-        "has bounds": model._bounds,
+        "merges its modes": module.MODEL.modes,
+        "is nonlinear": "x" in module.MODEL.uses.matrices and not module.MODEL.modes,
+        "has bounds": any(own._bounds for own in model._models),
         "has a gate": any(sensor.gate for sensor in model.sensors),
         "wraps angles": model.angles or any(sensor.angles for sensor in model.sensors),
         "holds continuous readings over a step": any(
@@ -35,7 +36,7 @@ def _approximations(model: Model, module: Any) -> list[str]:
 
 
 def _statistics(
-    model: Model, sums: Mapping[str, np.ndarray], allowance: float
+    model: AnyModel, sums: Mapping[str, np.ndarray], allowance: float
 ) -> list[Statistic]:
     found = []
     if sums["rank"].any():
@@ -86,7 +87,9 @@ def _symptoms(findings: list[Finding]) -> list[str]:
     return sentences
 
 
-def check_simulated(model: Model, plan: Experiment, form: str | None = None) -> Report:
+def check_simulated(
+    model: AnyModel, plan: Experiment, form: str | None = None
+) -> Report:
     """Bias, NEES, one-sigma coverage and NIS over independent runs."""
     if plan.runs < FEWEST_RUNS:
         raise ValueError(
@@ -121,9 +124,14 @@ def check_simulated(model: Model, plan: Experiment, form: str | None = None) -> 
         raise ValueError(
             f"nothing can be tested: every variance of {model.name} is 0 or inf"
         )
+    squares = sums["squares"].sum(axis=0) / np.maximum(counted, 1)
+    figures = {
+        f"RMS error of {name}": float(square**0.5)
+        for name, square in zip(module.ERRORS, squares, strict=True)
+    }
     if not any(finding.flagged for finding in findings):
         verdict = ["The filter is consistent: its errors are as large as it says."]
-        return Report(model.name, source, findings, notes, verdict, flagged=False)
+        return Report(model.name, source, findings, notes, verdict, False, {}, figures)
 
     scales = {}
     if plan.truth and trials.is_sampled:
@@ -131,13 +139,13 @@ def check_simulated(model: Model, plan: Experiment, form: str | None = None) -> 
     verdict = [*_symptoms(findings), *blame(scales)]
     if not plan.truth:
         verdict.append(_own_fault(bool(reasons)))
-    return Report(model.name, source, findings, notes, verdict, True, scales)
+    return Report(model.name, source, findings, notes, verdict, True, scales, figures)
 
 
 def _own_fault(is_approximate: bool) -> str:
     cause = (
         "the filter's approximation. Try a smaller P0 or step, more iterations or "
-        "substeps, or a wider gate"
+        "substeps, a wider gate, or the other --method"
         if is_approximate
         else "chance (1 seed in 100) or rounding. Try another --seed, or --form sqrt"
     )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from kfgen.model import Model, Sensor
+from kfgen.model import AnyModel, Sensor
 from kfgen.tools.check import statistics
 from kfgen.tools.check.report import Report
 from kfgen.tools.check.scales import Rescaled, blame
@@ -33,26 +33,27 @@ class _Innovations:
     variances: np.ndarray
     nis: np.ndarray
     rejected: np.ndarray
+    loglik: float
 
 
 def _innovations(module: Any, arguments: Arguments) -> _Innovations:
-    keep = ("innovation", "innovation_cov", "nis", "rejected")
+    keep = ("innovation", "innovation_cov", "nis", "rejected", "loglik")
     found = run_one(module, "filter", {**arguments, "keep": keep})
     variances = found.innovation_cov.diagonal(0, 1, 2).copy()
     with np.errstate(all="ignore"):
         scores = found.innovation / np.sqrt(variances)
-    return _Innovations(scores, variances, found.nis, found.rejected)
+    return _Innovations(scores, variances, found.nis, found.rejected, found.loglik)
 
 
 def _settled(
-    model: Model, module: Any, arguments: Arguments, variances: np.ndarray
+    model: AnyModel, module: Any, arguments: Arguments, variances: np.ndarray
 ) -> np.ndarray:
     """(T, m): whether a reading's variance owes little to P0, which is mostly a guess.
 
     How much it owes is how much it grows with P0. That finds the first reading of a
     sensor that begins late, too.
     """
-    if isinstance(model.P0, str):  # the stationary covariance is no guess
+    if all(isinstance(own.P0, str) for own in model._models):  # which is no guess
         return np.ones(variances.shape, bool)
     _, P0 = default_start(module, arguments.get("params"), arguments.get("dt"))
     nudged = _innovations(module, {**arguments, "P0": P0 * (1 + _NUDGE)}).variances
@@ -60,7 +61,7 @@ def _settled(
         return (nudged / variances - 1) / _NUDGE < LARGEST_SHARE_OF_START
 
 
-def _parts(model: Model, of_z: bool = False) -> Iterator[tuple[int, Sensor, slice]]:
+def _parts(model: AnyModel, of_z: bool = False) -> Iterator[tuple[int, Sensor, slice]]:
     """Each sensor's rows of the innovation, or its columns of z."""
     first = 0
     for index, sensor in enumerate(model.sensors):
@@ -70,7 +71,7 @@ def _parts(model: Model, of_z: bool = False) -> Iterator[tuple[int, Sensor, slic
 
 
 def _statistics(
-    model: Model,
+    model: AnyModel,
     series: Sequence[_Innovations],
     settled: Sequence[np.ndarray],
     gated: bool,
@@ -116,7 +117,7 @@ def _statistics(
 
 
 def _without_outliers(
-    model: Model, arguments: Arguments, one: _Innovations
+    model: AnyModel, arguments: Arguments, one: _Innovations
 ) -> Arguments:
     """Blanks what a gate would still reject if the noise were as large as it looks."""
     z = np.array(arguments["z"], float)
@@ -150,7 +151,7 @@ def _symptoms(findings: Sequence[Finding]) -> list[str]:
 
 
 def check_readings(
-    model: Model,
+    model: AnyModel,
     series: Sequence[Arguments],
     form: str | None = None,
     locate: Callable[
@@ -173,11 +174,12 @@ def check_readings(
     findings = statistics.judged(tests)
     source = f"{sum(len(one.nis) for one in filtered):,} rows"
     source += f" in {len(series):,} series" if len(series) > 1 else ""
+    figures = {"log-likelihood": sum(one.loglik for one in filtered)}
     if not any(finding.flagged for finding in findings):
         verdict = [
             "The model fits: the innovations are white and of the expected size."
         ]
-        return Report(model.name, source, findings, notes, verdict, flagged=False)
+        return Report(model.name, source, findings, notes, verdict, False, {}, figures)
 
     cleaned = [
         _without_outliers(model, *pair) for pair in zip(series, filtered, strict=True)
@@ -213,10 +215,10 @@ def check_readings(
             f"{hedge} Look at {listed(dict.fromkeys(left))} for a wrong motion or "
             "measure, an offset, outliers, or noise that is not white."
         )
-    return Report(model.name, source, findings, notes, verdict, True, scales)
+    return Report(model.name, source, findings, notes, verdict, True, scales, figures)
 
 
-def require_sampled(model: Model) -> None:
+def require_sampled(model: AnyModel) -> None:
     for sensor in model.sensors:
         if sensor.continuous:
             raise ValueError(

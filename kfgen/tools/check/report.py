@@ -15,7 +15,10 @@ MOST_ROWS = 40
 
 @dataclass(frozen=True)
 class Report:
-    """`scales` holds the factors on Q or a sensor's R that would fit better."""
+    """`scales` holds the factors on Q or a sensor's R that would fit better.
+
+    `figures` test nothing, but serve to compare filters.
+    """
 
     model: str
     source: str
@@ -24,8 +27,12 @@ class Report:
     verdict: Sequence[str]
     flagged: bool
     scales: Mapping[str, float] = field(default_factory=dict)
+    figures: Mapping[str, float] = field(default_factory=dict)
 
     def as_json(self) -> str:
+        return json.dumps(self.as_dict(), indent=2)
+
+    def as_dict(self) -> dict:
         findings = [
             {
                 key: None if isinstance(v, float) and not math.isfinite(v) else v
@@ -34,7 +41,7 @@ class Report:
             | {"flagged": finding.flagged}
             for finding in self.findings
         ]
-        return json.dumps(vars(self) | {"findings": findings}, indent=2)
+        return vars(self) | {"findings": findings}
 
     def as_text(self, encoding: str = "utf-8") -> str:
         shown, notes = self.findings, list(self.notes)
@@ -45,15 +52,32 @@ class Report:
             )
         rows = [("test", "of", "value", "expected", "bounds", "")]
         rows += [_cells(finding, encoding) for finding in shown]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        parts = [
-            [f"{self.model}: {self.source}"],
-            table if shown else [],
-            [_filled(f"Note: {note}", encoding) for note in notes],
-            [_filled(sentence, encoding) for sentence in self.verdict],
-        ]
-        return "\n\n".join("\n".join(lines) for lines in parts if lines)
+        return laid_out(
+            f"{self.model}: {self.source}", rows, notes, self.verdict, encoding
+        )
+
+
+def laid_out(
+    title: str,
+    rows: Sequence[Sequence[str]],
+    notes: Sequence[str],
+    verdict: Sequence[str],
+    encoding: str,
+) -> str:
+    """The first of the rows is their heading."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    parts = [
+        [title],
+        table if rows[1:] else [],
+        [_filled(f"Note: {note}", encoding) for note in notes],
+        [_filled(sentence, encoding) for sentence in verdict],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+
+def number(value: float) -> str:
+    return f"{value:.3f}" if abs(value) < 1e4 else f"{value:.2e}"
 
 
 def _filled(text: str, encoding: str) -> str:
@@ -61,9 +85,6 @@ def _filled(text: str, encoding: str) -> str:
 
 
 def _cells(finding: Finding, encoding: str) -> tuple[str, str, str, str, str, str]:
-    def number(value: float) -> str:
-        return f"{value:.3f}" if abs(value) < 1e4 else f"{value:.2e}"
-
     low = "up" if finding.low is None else number(finding.low)
     return (
         finding.name,

@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 from scipy import optimize, stats
 
-from kfgen.model import Model, Sensor
+from kfgen.model import AnyModel, Model, Sensor
 from kfgen.model.extras import InputNoise
 from kfgen.tools.check.statistics import FALSE_ALARM_RATE, Finding
 from kfgen.tools.loaded import loaded
@@ -41,17 +41,18 @@ class Rescaled:
     """
 
     def __init__(
-        self, model: Model, form: str | None, findings: Sequence[Finding]
+        self, model: AnyModel, form: str | None, findings: Sequence[Finding]
     ) -> None:
         by_sensor = [f for f in findings if f.name == "NIS" and f.value > 0]
         by_sensor.sort(key=lambda f: (not f.flagged, -abs(np.log(f.value))))
         noises = [noise_of(f.subject) for f in by_sensor[:MOST_SUSPECTS]]
-        noises += [PROCESS] if model.Q.todok() else []
-        noises += map(_of_input, model._input_noise[:MOST_SUSPECTS])
+        noises += [PROCESS] * any(own.Q.todok() for own in model._models)
+        of_inputs = (_of_input(n) for own in model._models for n in own._input_noise)
+        noises += list(dict.fromkeys(of_inputs))[:MOST_SUSPECTS]
         taken = [s.name for s in (*model.states, *model.inputs, *model.params)]
         stem = "scale".ljust(max(map(len, taken)), "_")  # with a digit, longer than any
         self.roots = {noise: sp.Symbol(f"{stem}{i}") for i, noise in enumerate(noises)}
-        self.module = loaded(self._variant(model), form=form)
+        self.module = loaded(model._with_each(self._variant), form=form)
 
     def _variant(self, model: Model) -> Model:
         process = self.roots.get(PROCESS, 1)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kfgen.model import Model
+from kfgen.model import AnyModel
 from kfgen.tools.check.errors import error_sums
 from kfgen.tools.loaded import default_start, run_many, simulate_many, uses_step
 from kfgen.tools.points import normalised
@@ -35,7 +35,7 @@ class Experiment:
 class Trials:
     """Simulates and filters in batches, and keeps only each run's sums."""
 
-    def __init__(self, model: Model, module: Any, plan: Experiment) -> None:
+    def __init__(self, model: AnyModel, module: Any, plan: Experiment) -> None:
         self.model, self.module, self.plan = model, module, plan
         self.rng = np.random.default_rng(plan.seed)
         self.is_sampled = not any(sensor.continuous for sensor in model.sensors)

@@ -8,7 +8,7 @@ import numpy as np
 
 from kfgen.building import import_text
 from kfgen.compiler import compile_model
-from kfgen.model import Model
+from kfgen.model import AnyModel
 from kfgen.runtime.host.arguments import as_count
 from kfgen.tools.fitting.climb import Summit
 from kfgen.tools.fitting.data import Data, magnitudes
@@ -23,7 +23,7 @@ MOST_GATE_ROUNDS = 10
 
 
 def fit(
-    model: Model,
+    model: AnyModel,
     z: Any,
     *,
     free: Any = None,
@@ -58,13 +58,13 @@ def fit(
 
 
 @functools.lru_cache(maxsize=8)
-def differentiable(model: Model, form: str | None) -> Any:
+def differentiable(model: AnyModel, form: str | None) -> Any:
     """The model's module, with the gradient added."""
     return import_text(compile_model(model, form, extras=FIT_EXTRAS).text, model.name)
 
 
 def fit_pooled(
-    model: Model,
+    model: AnyModel,
     calls: Sequence[Mapping[str, Any]],
     free: Any,
     bounds: Any,
@@ -74,8 +74,8 @@ def fit_pooled(
     progress: Callable[[float], object] = lambda loglik: None,
 ) -> Fit:
     """`fit` over several sets of arguments, which may differ in their rows."""
-    if not isinstance(model, Model):
-        raise ValueError(f"fit needs a kfgen.Model, not {model!r}")  # noqa: TRY004
+    if not isinstance(model, AnyModel):
+        raise ValueError(f"fit needs a kfgen.Model or IMM, not {model!r}")  # noqa: TRY004
     if any(sensor.continuous for sensor in model.sensors):
         raise ValueError(
             "continuous sensors give no likelihood to fit; declare them as sampled, "

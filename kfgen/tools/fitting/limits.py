@@ -8,8 +8,10 @@ from typing import TypeAlias
 import numpy as np
 import sympy as sp
 
-from kfgen.model import Model
-from kfgen.tools.fitting.roles import Roles, roles_of
+from kfgen.model import AnyModel, dt
+from kfgen.tools.fitting.roles import Roles, chances_of, roles_of
+
+CHANCE_ENDS = 1e-12, 1 - 1e-12  # at zero itself, a chance's logarithm has no slope
 
 Name: TypeAlias = str | sp.Symbol
 Bounds = Mapping[Name, tuple[float | None, float | None]]
@@ -26,7 +28,7 @@ class Limits:
     roles: Roles
 
 
-def _known(name: Name, model: Model, where: str) -> str:
+def _known(name: Name, model: AnyModel, where: str) -> str:
     name, names = getattr(name, "name", name), [symbol.name for symbol in model.params]
     if name not in names:
         raise ValueError(
@@ -52,8 +54,25 @@ def _pair(name: str, given: tuple[float | None, float | None]) -> tuple[float, f
     return pair
 
 
+def _as_chance(param: sp.Symbol, model: AnyModel) -> tuple[float, float]:
+    """Where each chance that is linear in this param alone lies between 0 and 1."""
+    low, high = -math.inf, math.inf
+    for chance in chances_of(model):
+        own = chance.subs(dt, model.dt or 1.0)
+        if (
+            own.free_symbols == {param}
+            and (slope := own.diff(param)).is_number
+            and slope
+        ):
+            ends = [float((end - own.subs(param, 0)) / slope) for end in CHANCE_ENDS]
+            if dt in chance.free_symbols:  # the far end depends on the steps
+                ends = [min(ends, key=abs), math.copysign(math.inf, max(ends, key=abs))]
+            low, high = max(low, min(ends)), min(high, max(ends))
+    return low, high
+
+
 def limits_of(
-    model: Model, free: Name | Iterable[Name] | None, bounds: Bounds | None
+    model: AnyModel, free: Name | Iterable[Name] | None, bounds: Bounds | None
 ) -> Limits:
     symbols = {symbol.name: symbol for symbol in model.params}
     if not symbols:
@@ -84,6 +103,13 @@ def limits_of(
         if low >= high:
             raise ValueError(
                 f"{name!r} cannot be negative, but its bounds are {given[name]}"
+            )
+        least, most = _as_chance(symbols[name], model)
+        low, high = max(low, least), min(high, most)
+        if low >= high:
+            raise ValueError(
+                f"the chances of {model.name} keep {name!r} from {least:.3g} to "
+                f"{most:.3g}, but its bounds are {given.get(name, (0, None))}"
             )
         pairs.append((low, high))
     lows, highs = np.array(pairs).T

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from kfgen.model import Model
+from kfgen.model import IMM, AnyModel, Model
 
 # How a term depends on a param: not at all, linearly, or by another even or odd law.
 CONSTANT, LINEAR, EVEN, ODD = range(4)
@@ -96,23 +96,35 @@ def _is_variance(param: sp.Symbol, model: Model) -> bool:
     return False
 
 
+def chances_of(model: AnyModel) -> list[sp.Expr]:
+    if not isinstance(model, IMM):
+        return []
+    return [*model.switching, *(model.probabilities or ())]
+
+
+def _means(model: Model) -> list[sp.Expr]:
+    measures = (h for sensor in model.sensors for h in sensor.measures.values())
+    return [*motion_of(model), *model.x0, *measures]
+
+
 @functools.lru_cache(maxsize=8)
-def roles_of(model: Model, names: tuple[str, ...]) -> Roles:
-    params = [symbol for symbol in model.params if symbol.name in names]
-    means = [
-        *motion_of(model),
-        *model.x0,
-        *(h for s in model.sensors for h in s.measures.values()),
+def roles_of(model: AnyModel, names: tuple[str, ...]) -> Roles:
+    places = [i for i, symbol in enumerate(model.params) if symbol.name in names]
+    parts = [
+        (own, _means(own), [entry for matrix in _covariances(own) for entry in matrix])
+        for own in model._models
     ]
-    covariances = [entry for matrix in _covariances(model) for entry in matrix]
-    even, offset, noise = (np.zeros(len(params), bool) for _ in range(3))
-    for i, param in enumerate(params):
-        in_means, in_noise = (
-            {term for term in _terms(entries, param, model.states) if term[0]}
-            for entries in (means, covariances)
-        )
-        even[i] = {law for law, _ in in_means | in_noise} == {EVEN}
-        offset[i] = in_means == {(LINEAR, False)} and not in_noise
-        noise[i] = bool(in_noise) and not in_means
-    variance = np.array([_is_variance(param, model) for param in params])
+    even, offset, noise, variance = (np.zeros(len(places), bool) for _ in range(4))
+    for i, place in enumerate(places):
+        in_means, in_noise = set[tuple[int, bool]](), set[tuple[int, bool]]()
+        for own, means, covariances in parts:
+            param = list(own.params)[place]
+            in_means |= {t for t in _terms(means, param, own.states) if t[0]}
+            in_noise |= {t for t in _terms(covariances, param, own.states) if t[0]}
+            variance[i] |= _is_variance(param, own)
+        terms = _terms(chances_of(model), list(model.params)[place], ())
+        in_chances = {law for law, _ in terms if law}
+        even[i] = {law for law, _ in in_means | in_noise} | in_chances == {EVEN}
+        offset[i] = in_means == {(LINEAR, False)} and not (in_noise or in_chances)
+        noise[i] = bool(in_noise) and not (in_means or in_chances)
     return Roles(even, offset, noise, variance)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from kfgen.model import Model, symbols
+from kfgen.model import AnyModel, Model, symbols
 from kfgen.model.special import interpolated
 from kfgen.tools.fitting.roles import motion_of, process_noise
 
@@ -34,7 +34,19 @@ class Magnitudes(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def _normal_matrix(model: Model) -> np.ndarray:
+def _normal_matrix(model: AnyModel) -> np.ndarray:
+    """That of the equations of all its modes."""
+    names, total = [state.name for state in model.states], np.zeros((1, 1))
+    for own in model._models:
+        normal = _own_normal_matrix(own)
+        known = len(normal) - len(own.states)
+        places = [*range(known), *(known + names.index(s.name) for s in own.states)]
+        spread = np.eye(known + len(names))[places]
+        total = total + spread.T @ normal @ spread
+    return total
+
+
+def _own_normal_matrix(model: Model) -> np.ndarray:
     """A' A for the equations A s = 0, with s = (1, log magnitudes, log states)."""
     measures = [h for sensor in model.sensors for h in sensor.measures.values()]
     changes, noises = ([sp.Dummy() for _ in measures] for _ in range(2))
@@ -109,7 +121,9 @@ def _normal_matrix(model: Model) -> np.ndarray:
     return np.transpose(rows) @ np.array(rows)
 
 
-def natural_sizes(model: Model, known: Magnitudes, free: tuple[int, ...]) -> np.ndarray:
+def natural_sizes(
+    model: AnyModel, known: Magnitudes, free: tuple[int, ...]
+) -> np.ndarray:
     """Of the free params. What the equations leave open stays near its guess."""
     normal = _normal_matrix(model)
     sizes: list = [math.e, *known, np.zeros(len(model.states))]

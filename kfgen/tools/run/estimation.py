@@ -127,7 +127,7 @@ def _columns(estimate: Any) -> Results:
     if (spec := estimate._spec).rotations:
         angles = spec.space.as_angles(spec.states, estimate.x, estimate.P)
         results["angles"] = np.stack(list(angles.values()), axis=-1)
-    for name in EXTRAS:
+    for name in (*EXTRAS, "probabilities"):
         if (values := getattr(estimate, name)) is not None:
             results[name] = values[..., None] if name == "step_loglik" else values
     return results
@@ -217,9 +217,11 @@ def _table(
         angles = space.as_angles(
             spec.states, np.zeros((0, space.size)), np.zeros((0, n, n))
         )
+    modes = spec.modes.names if spec.modes else ()
     innovations = spec.reading_space.error_names(module.MEASUREMENTS)
     headers = {
         "angles": list(angles),
+        "probabilities": [f"{name}_probability" for name in modes],
         "x": module.STATES,
         "sd": [f"{name}_sd" for name in module.ERRORS],
         "x_prior": [f"{name}_prior" for name in module.STATES],
@@ -233,10 +235,11 @@ def _table(
         "x",
         "sd",
         "angles",
+        "probabilities",
         *(name for name in EXTRAS if name in task.extras),
     ):
         values = results.get(kind)
-        if values is None:  # every series failed, or there is no rotation
+        if values is None:  # every series failed, or the model has none of the kind
             dtype = bool if kind == "rejected" else module.MODEL.dtype
             values = _blank(len(log), len(headers[kind]), dtype)
         estimates += zip(headers[kind], values.T, strict=True)

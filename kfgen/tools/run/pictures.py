@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from kfgen import plot
-from kfgen.model import Model
+from kfgen.model import AnyModel
 from kfgen.plot._canvas import check_path, literal, save
 from kfgen.plot._inputs import MOST_PANELS, chosen_names, drawable_names, shown_states
 from kfgen.tools.loaded import Loaded
@@ -26,7 +26,7 @@ class Picture:
     names: Sequence[str] | None
     label: str | None
 
-    def check(self, model: Model) -> list[str]:
+    def check(self, model: AnyModel) -> list[str]:
         """Refuse what could not be drawn. Returns notes on what will be left out."""
         if self.kind not in KINDS:
             raise ValueError(f"--plot-kind takes {', '.join(KINDS)}, not {self.kind!r}")
@@ -51,7 +51,7 @@ class Picture:
 
     def draw(
         self,
-        model: Model,
+        model: AnyModel,
         module: Loaded,
         log: Log,
         settings: Settings,
@@ -79,7 +79,7 @@ class Picture:
         label = shown(log.labels[series])
         return [f"The plot shows series {label}; choose another with --plot-series."]
 
-    def _needs(self, model: Model) -> tuple[str, ...]:
+    def _needs(self, model: AnyModel) -> tuple[str, ...]:
         if self.kind == "innovations":
             continuous = any(sensor.continuous for sensor in model.sensors)
             return ("innovation",) if continuous else ("innovation", "innovation_cov")
