@@ -37,6 +37,7 @@ GRADIENT = Goal(5, at_most=True)
 STEP = {"filterpy": Goal(50), "fast-kalman": Goal(2)}
 FIT = Goal(10)
 NAVIGATION = Goal(100)
+METHODS = Goal(200)
 BOARD = {  # instructions, and bytes of flash and of stack
     "cv2": (150, 1500, 128),
     "cv4": (280, 2000, 160),

@@ -2,7 +2,7 @@
 
 import sympy as sp
 
-from kfgen import IMM, Model, Sensor, dt
+from kfgen import IMM, Model, Sensor, Unscented, dt
 
 east, north, v_east, v_north, rate = sp.symbols("east north v_east v_north rate")
 calm, lively, to_turn, to_straight = sp.symbols("calm lively to_turn to_straight")
@@ -36,6 +36,7 @@ turning = Model(
     params={lively: 1.0},
     x0=[0, 0, 150, 0, 0],
     P0=[100**2, 100**2, 30**2, 30**2, 0.05**2],
+    method=Unscented(),
 )
 
 manoeuvre = IMM(

@@ -2,7 +2,7 @@
 
 The air's density grows e-fold in 6 km, and the drag coefficient is unknown. When the
 body brakes, the extended filter's linearisation is far off, and it grows too sure of
-itself. `kfgen check reentry.py --method both --rows 60` shows the two filters.
+itself. `kfgen check reentry.py --method both --rows 30` shows the two filters.
 """
 
 import sympy as sp
@@ -16,10 +16,10 @@ reentry = Model(
     "reentry",
     states=[height, speed, log_drag],
     derivative=[-speed, 0.00981 - braking, 0],
-    Q=[0, 1e-6, 1e-5],
-    sensors=Sensor("radar", {"range": sp.sqrt(30**2 + (height - 30) ** 2)}, R=0.03**2),
+    Q=[0, 1e-6, 1e-4],
+    sensors=Sensor("radar", {"range": sp.sqrt(30**2 + height**2)}, R=0.03**2),
     x0=[90, 6, 1.2],
-    P0=[0.3**2, 0.6**2, 0.7**2],
-    dt=0.5,
+    P0=[0.3**2, 0.6**2, 0.5**2],
+    dt=1.0,
     method=Unscented(),
 )

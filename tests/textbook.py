@@ -16,7 +16,14 @@ from sympy.core.relational import Relational
 import kfgen
 
 TINY = 1e-100
-ANALYTIC = {"abs": lambda v: v * np.sign(np.real(v))}
+
+
+def arctan2(y, x):
+    slope = (x.real * y.imag - y.real * x.imag) / (x.real**2 + y.real**2)
+    return np.arctan2(y.real, x.real) + 1j * slope
+
+
+ANALYTIC = {"abs": lambda v: v * np.sign(np.real(v)), "arctan2": arctan2}
 
 
 class Equations:

@@ -78,6 +78,21 @@ class Weights:
         return [larger((v - largest) - offset, 2 * never()) for v in self.logs]
 
 
+def arrivals(
+    logs: Sequence[Number], chances: Sequence[Scalar]
+) -> tuple[Weights, Number]:
+    """The weights of the modes from which one is entered, and their total's logarithm.
+
+    One that cannot be entered follows the others, so that its numbers stay sound.
+    """
+    joint = [v + log_chance(chance) for v, chance in zip(logs, chances, strict=True)]
+    if all(type(chance) is float and chance > 0.0 for chance in chances):
+        return (weights := Weights(joint)), weights.log_total()
+    is_dead = functools.reduce(larger, joint) < 0.5 * never()
+    weights = Weights(where(is_dead, *pair) for pair in zip(logs, joint, strict=True))
+    return weights, where(is_dead, never(), weights.log_total())
+
+
 class Frame(NamedTuple):
     """A space, with names by which its entries are matched to another's."""
 

@@ -58,7 +58,7 @@ class Transform(NamedTuple):
 
 
 class SigmaPoints:
-    """`points` has them in pairs, and then copies of the centre."""
+    """`points` has those with a plus, those with a minus, and copies of the centre."""
 
     def __init__(
         self, transform: Transform, curved: Curved, space: Space, x: Stored, P: Stored
@@ -71,8 +71,8 @@ class SigmaPoints:
         for j in span(reach):
             error = zeros(space.errors)
             error[:reach] = (math.sqrt(transform.c) * self.deviations[j]) * self.U[j]
-            self.points[2 * j] = space.retract(centre, error)
-            self.points[2 * j + 1] = space.retract(centre, -error)
+            self.points[j] = space.retract(centre, error)
+            self.points[reach + j] = space.retract(centre, -error)
         for j in span(2 * reach, len(self.points)):
             self.points[j] = centre
 
@@ -84,8 +84,8 @@ class SigmaPoints:
         E, slopes, shift = zeros(reach, size), zeros(reach, size), zeros(size)
         for j in span(reach - 1, -1, -1):
             plus, minus = (
-                dense(image.local(copied(images[2 * j + i]), origin)) * is_curved
-                for i in range(2)
+                dense(image.local(copied(images[first + j]), origin)) * is_curved
+                for first in (0, reach)
             )
             E[j] = 0.5 * (plus + minus)
             shift += E[j] * (1.0 / c)

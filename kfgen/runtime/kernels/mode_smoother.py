@@ -20,8 +20,10 @@ from kfgen.algorithms.mixing import (
     backward_step,
     log_chance,
     merged,
+    never,
 )
 from kfgen.machines.contract import machine
+from kfgen.machines.functions import is_finite
 from kfgen.machines.ops import copied, only_if, sandwich, span, variable, zeros
 from kfgen.machines.protocols import Array, Condition, Index, Stored
 from kfgen.machines.storage import assign, dense, vector
@@ -143,4 +145,6 @@ class ModeSweep:
                 C, F @ errors, Q, e, later
             )
             means[i] = whole.space.retract(x, shift)
+            for _ in only_if(~is_finite(shift @ shift), rare=True):  # j cannot follow i
+                means[i], covariances[i], densities[i] = x, C, never()
         return means, covariances, densities

@@ -12,7 +12,15 @@ from collections.abc import Callable, Iterator
 from typing import cast
 
 from kfgen.algorithms.joint import innovation_covariance
-from kfgen.algorithms.mixing import Frame, Gaussian, Weights, log_chance, merged, never
+from kfgen.algorithms.mixing import (
+    Frame,
+    Gaussian,
+    Weights,
+    arrivals,
+    log_chance,
+    merged,
+    never,
+)
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import larger, smaller, sqrt, summed
 from kfgen.machines.ops import only_if, where
@@ -163,12 +171,10 @@ class Interacting(Track):
     def combine(self) -> None:
         modes, weights = self.modes, self.modes.weights()
         x, P = merged(self.frame, modes.estimates(), weights)
-        for target, source in zip(
-            (self.state.x, self.covariance(), modes.x, modes.P, modes.probabilities),
-            (x, P, x, P, vector(weights.shares())),
-            strict=True,
-        ):
-            assign(target, source)
+        for mean, covariance in (self.state.x, self.covariance()), (modes.x, modes.P):
+            assign(mean, x)
+            assign(covariance, P)
+        assign(modes.probabilities, vector(weights.shares()))
 
     def require(self, condition: Condition) -> None:
         if condition is not True:
@@ -188,13 +194,11 @@ class Interacting(Track):
         self.follow(row)
         modes, number = self.modes, machine().number
         switching = switching_at(self.spec, row.dt, row.params)
-        estimates, logs = modes.estimates(), modes.logs.listed()
+        estimates, logs = modes.estimates(), modes.weights().logs
+        everyone = range(len(logs))
         for j, track in enumerate(modes.tracks):
-            self.require(are_chances([switching[j, i] for i in range(len(logs))]))
-            weights = Weights(logs[i] + log_chance(switching[i, j]) for i in logs)
-            # Below any living mode's, so that a dead one is mixed from those alone.
-            total = weights.log_total()
-            modes.logs[j] = where(total > 0.5 * never(), total, 2 * never())
+            self.require(are_chances([switching[j, i] for i in everyone]))
+            weights, modes.logs[j] = arrivals(logs, [switching[i, j] for i in everyone])
             with self.checking(track):
                 track.load(*merged(frame_of(track.spec), estimates, weights))
                 track.predict(row, z)

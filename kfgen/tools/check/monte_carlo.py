@@ -11,7 +11,7 @@ from kfgen.tools.check import statistics
 from kfgen.tools.check.report import Report
 from kfgen.tools.check.scales import Rescaled, blame
 from kfgen.tools.check.statistics import Finding, Statistic
-from kfgen.tools.check.trials import Experiment, Trials
+from kfgen.tools.check.trials import Experiment, Trials, partial_errors
 from kfgen.tools.loaded import loaded
 from kfgen.tools.wording import assignments, listed
 
@@ -46,7 +46,8 @@ def _statistics(
         ("bias", "bias", 0.0, allowance),
         ("coverage", "covered", ONE_SIGMA, allowance / 4),
     )
-    for name, key, expected, slack in tests:
+    # A mixture is not a Gaussian, so its coverage is not known.
+    for name, key, expected, slack in tests[: 1 if model._models[1:] else 2]:
         for state, totals, rows in zip(
             model._error_names, sums[key].T, sums["rows"].T, strict=True
         ):
@@ -113,9 +114,10 @@ def check_simulated(
     if not trials.is_sampled:
         notes.append("NIS has no meaning with a continuous sensor, and is left out.")
     counted = sums["rows"].sum(axis=0)
-    if left_out := [
-        s for s, has in zip(module.ERRORS, counted, strict=True) if not has
-    ]:
+    if partial := [module.ERRORS[row] for row in partial_errors(model)]:
+        notes.append(f"Left out, as not every mode has them: {listed(partial)}.")
+    pairs = zip(module.ERRORS, counted, strict=True)
+    if left_out := [name for name, has in pairs if not (has or name in partial)]:
         notes.append(f"Left out, with a variance of 0 or inf: {listed(left_out)}.")
     findings = statistics.judged(
         _statistics(model, sums, ALLOWANCE if reasons else 0.0)
@@ -127,7 +129,8 @@ def check_simulated(
     squares = sums["squares"].sum(axis=0) / np.maximum(counted, 1)
     figures = {
         f"RMS error of {name}": float(square**0.5)
-        for name, square in zip(module.ERRORS, squares, strict=True)
+        for name, square, has in zip(module.ERRORS, squares, counted, strict=True)
+        if has
     }
     if not any(finding.flagged for finding in findings):
         verdict = ["The filter is consistent: its errors are as large as it says."]

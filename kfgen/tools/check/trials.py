@@ -32,6 +32,15 @@ class Experiment:
     start: str | None = None
 
 
+def partial_errors(model: AnyModel) -> list[int]:
+    """Those that some modes lack, and which have no true value meanwhile."""
+    return [
+        row
+        for row, name in enumerate(model._error_names)
+        if any(name not in own._error_names for own in model._models)
+    ]
+
+
 class Trials:
     """Simulates and filters in batches, and keeps only each run's sums."""
 
@@ -106,7 +115,10 @@ class Trials:
         at = np.ix_(good, np.arange(plan.rows)[::-stride])
         priors = np.diagonal(found.P_prior, axis1=2, axis2=3)
         space = self.model._space
-        sums = error_sums(x[at], found.x[at], found.P[at], priors[at], space)
+        P = found.P[at]
+        for row in partial_errors(self.model):
+            P[..., row, row] = np.inf
+        sums = error_sums(x[at], found.x[at], P, priors[at], space)
         if self.is_sampled:
             # A reading that resolves a diffuse state has no NIS to speak of. A state
             # that is still diffuse after n rows is one that no sensor sees.

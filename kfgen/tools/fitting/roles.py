@@ -26,6 +26,8 @@ class Roles:
     """It stands only in covariances."""
     variance: np.ndarray
     """A negative value would make some variance negative."""
+    is_mixture: bool = False
+    """Whether the model has several modes, and so its likelihood several maxima."""
 
 
 def _product(left: Terms, right: Terms) -> Terms:
@@ -127,4 +129,4 @@ def roles_of(model: AnyModel, names: tuple[str, ...]) -> Roles:
         even[i] = {law for law, _ in in_means | in_noise} | in_chances == {EVEN}
         offset[i] = in_means == {(LINEAR, False)} and not (in_noise or in_chances)
         noise[i] = bool(in_noise) and not (in_means or in_chances)
-    return Roles(even, offset, noise, variance)
+    return Roles(even, offset, noise, variance, len(parts) > 1)

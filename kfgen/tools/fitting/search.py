@@ -21,7 +21,8 @@ def search(surface: Surface, guess: np.ndarray) -> Summit | None:
     places, least = starts(surface, guess)
     best: Summit | None = None
     is_convincing = False
-    tried, offset = list[np.ndarray](), surface.limits.roles.offset
+    tried, roles = list[np.ndarray](), surface.limits.roles
+    offset = roles.offset & (not roles.is_mixture)  # which is soon solved for
     for count, values in enumerate(places):
         if count >= least and is_convincing:
             break

@@ -44,6 +44,20 @@ def natural_starts(surface: Surface, guess: np.ndarray) -> np.ndarray:
     return np.clip(values, surface.low, surface.high)
 
 
+def _straddling(surface: Surface, natural: np.ndarray) -> list[np.ndarray]:
+    """With the offsets about their best common value, in the order of their guesses.
+
+    A mode that begins far from every reading has no slope to come back by.
+    """
+    chosen = surface.limits.roles.offset
+    centre = chosen.sum() > 1 and with_offsets(surface, np.where(chosen, 0.0, natural))
+    if not centre:
+        return []
+    ranks, values = natural[chosen].argsort().argsort(), centre.values.copy()
+    values[chosen] += (ranks / ranks.max() - 0.5) * surface.ladder[-1, chosen]
+    return [values]
+
+
 def starts(surface: Surface, guess: np.ndarray) -> tuple[list[np.ndarray], int]:
     """In order, and how many to try even if the first leads to a maximum."""
     naturals = natural_starts(surface, guess)
@@ -53,6 +67,9 @@ def starts(surface: Surface, guess: np.ndarray) -> tuple[list[np.ndarray], int]:
         point.values for point in sorted(filter(None, points), key=lambda p: -p.loglik)
     ]
     roles, sizes = surface.limits.roles, np.abs(naturals)
+    if roles.is_mixture:
+        places = [*own, *_straddling(surface, naturals[0]), *naturals]
+        return places, len(places) - len(naturals) + 1
     if (
         np.abs(mixed) != np.abs(mixed).clip(sizes.min(0) / 10, sizes.max(0) * 10)
     ).any():
