@@ -2828,14 +2828,6 @@ class Moments(NamedTuple):
     noise: object
     cross: object = None
 
-def linearised(function, x, prior, image):
-    """The extended filter's moments: the function's first-order expansion about x.
-
-    Another method would sample the function over the prior, and regress its values,
-    which lie in `image`, on the errors. What that fit leaves over joins the noise.
-    """
-    return function(x)
-
 
 # --- Algorithms: whether a matrix is a covariance, whatever the scale of its rows.
 
@@ -2959,7 +2951,8 @@ class Spec:
     mean: object  # under a fixed gain
     uses: object
     operations: object  # roughly, in one row
-    moments: object = linearised
+    unscented: object = None  # if it is, and is not linear
+    modes: object = None
     smoother: object = None
     mean_pass: object = None  # for series that share one covariance
     flow: object = None  # if there are continuous sensors
@@ -3021,12 +3014,12 @@ class BaseEstimate:
         gain, predictor_gain: (T, n, m), with zeros for the components not used.
         nis, rejected: (T, sensors): squared Mahalanobis distances, and gates' verdicts.
         loglik, step_loglik: The log-likelihood, and each row's part (T,).
-        failed: (N,), for many series.
+        failed, probabilities: (N,) for many series, and (T, modes) for an IMM.
     """
 
     x = P = x_prior = P_prior = innovation = innovation_cov = NOT_KEPT
     gain = predictor_gain = nis = rejected = loglik = step_loglik = NOT_KEPT
-    failed = _index = NOT_KEPT
+    failed = probabilities = _index = NOT_KEPT
 
     def __init__(self, **results):
         vars(self).update(results)
@@ -3317,15 +3310,15 @@ def readings_of(spec, z, *, continuous):
             result[j] = math.nan
     return result
 
-def stacked(spec, parts):
-    """h, H, R and S of all sensors, from those of each group."""
+def sensors_at(spec, x, row):
+    """h, H, R and S of all sensors, at one point."""
     n, m = spec.space.errors, spec.reading_space.errors
     h, H, R = (
         Entries((spec.reading_space.size,), {}), Entries((m, n), {}),
         Entries((m, m), {}),)
     S = Entries((spec.correlated or n, m), {})
-    for group, (mean, jacobian, noise, cross) in zip(spec.groups, parts, strict=True):
-        at = group.rows.start
+    for group in spec.groups:
+        (mean, jacobian, noise, cross), at = group.at(x, row), group.rows.start
         h.entries |= {group.first + j: mean[j] for j in range(len(mean))}
         H.entries |= {(at + i, j): v for (i, j), v in entries_of(jacobian).items()}
         for place, value in entries_of(noise).items():
@@ -3334,10 +3327,6 @@ def stacked(spec, parts):
         if cross is not None:
             S.entries |= {(i, at + j): v for (i, j), v in entries_of(cross).items()}
     return [dense(array) for array in (h, H, R, S)]
-
-def sensors_at(spec, x, row):
-    """h, H, R and S of all sensors, at one point."""
-    return stacked(spec, (group.at(x, row) for group in spec.groups))
 
 
 # --- Step: the checks that every row passes, gathered so that they cost one branch.
@@ -3430,6 +3419,30 @@ def exact_update(update, state, P, H, R, z):
     return nis, each(lambda s, limit: where(s > limit, s, 0.0), normalisers, limits)
 
 
+# --- Step: the ways a model moves from one row to the next.
+
+class Stepped:
+    """The model's function gives the next state, its Jacobian and its noise."""
+
+    is_rough = False
+    most_steps = 1e6
+
+    def __init__(self, spec):
+        self.spec = spec
+
+    def step(self, x, row):
+        return Moments(*self.spec.dynamics(x, row.u, row.dt, row.start, row.params))
+
+def stationary_start(spec, row):
+    """F, and the P that a step leaves as it is."""
+    if set(spec.uses.dynamics) - {"dt"}:
+        raise ValueError(
+            "P0='stationary' needs linear dynamics whose matrices depend on neither "
+            "inputs nor time; give P0 as a covariance")
+    _, F, Q, _ = spec.motion(spec).step(zeros(spec.space.size), row)
+    return dense(F), stationary_covariance(dense(F), dense(Q))
+
+
 # --- Step: one filter's predict and update, for any form, lowering and machine.
 
 class Outcome(NamedTuple):
@@ -3440,6 +3453,7 @@ class Outcome(NamedTuple):
     nis: object
     normalisers: object
     used: object
+    excess: object = -0.0  # of the deviance, over those terms
 
 class AllPresent(Entries):
     """Readings that are known to have no gap."""
@@ -3476,12 +3490,13 @@ class Track:
             self.run(self.state.begin_row)
 
     def next_state(self, row):
-        step = functools.partial(self.motion.step, row=row)
-        return self.spec.moments(step, self.state.x, self, self.space)
+        return self.motion.step(self.state.x, row)
 
     def expected(self, group, x, row):
-        measure = functools.partial(group.at, row=row)
-        return self.spec.moments(measure, x, self, group.space)
+        return group.at(x, row)
+
+    def all_expected(self, x, row):
+        return sensors_at(self.spec, x, row)
 
     def decorrelated(self, step):
         """f, F and Q, less what the last readings have told of the noise."""
@@ -3566,20 +3581,22 @@ class Track:
             return
         correction = functools.reduce(functools.partial(combined, operator.add), moves)
         if isinstance(state, Standard):
-            parts = (self.expected(group, state.x, row) for group in spec.groups)
-            _, H, R, _ = stacked(spec, parts)
+            _, H, R, _ = self.all_expected(state.x, row)
             sampled = dense(
                 spec.reading_space.marks(readings_of(spec, z, continuous=False)))
             state.load(covariance_under_gain(state.P, dense(K), H, R, sampled))
         assign(state.x, self.space.retract(state.x, correction))
         self.space.normalise(state.x)
 
+    def changing(self):
+        return arrays_of(self.state)
+
     def saved(self):
-        return {name: snapshot(a) for name, a in arrays_of(self.state).items()}
+        return {name: snapshot(a) for name, a in self.changing().items()}
 
     def restore(self, saved, when=None):
         for name, array in saved.items():
-            assign(getattr(self.state, name), array, when)
+            assign(self.changing()[name], array, when)
 
 def cases(z):
     """One pass if any reading is present, and quicker code if they all are."""
@@ -3591,65 +3608,6 @@ def cases(z):
         some = some & ~every
     for _ in only_if(some):
         yield z
-
-
-# --- Kernels: the results that take all components at once, as the textbook has them.
-
-JOINT_RESULTS = frozenset(
-    ["innovation", "innovation_cov", "gain", "predictor_gain", "expected", "z_cov"])
-
-class JointResults:
-    def __init__(self, track, row, data, k):
-        self.track, self.spec, self.data, self.k = track, track.spec, data, k
-        spec, state = track.spec, track.state
-        x = state.mean()
-        parts = (track.expected(group, x, row) for group in spec.groups)
-        self.h, self.H, self.R, self.S = stacked(spec, parts)
-        if isinstance(state, Diffuse):
-            self.prior = track.saved()
-            self.innovation_cov = state.innovation_covariance(self.H, self.R)
-        elif set(data) & JOINT_RESULTS - {"innovation"}:
-            self.P = copied(dense(track.covariance()))
-            self.innovation_cov = innovation_covariance(self.P, self.H, self.R)
-    def write(self, used, fixed_gain, following):
-        data, k, space = self.data, self.k, self.spec.reading_space
-        used = dense(space.marks(used))
-        if "innovation" in data:
-            data["innovation"][k] = space.local(data["z"][k], self.h)
-        if "expected" in data:
-            data["expected"][k] = self.h
-            space.normalise(data["expected"][k])
-        for name in ("innovation_cov", "z_cov"):
-            if name in data:
-                data[name][k] = self.innovation_cov
-        if "gain" in data or "predictor_gain" in data:
-            fixed = fixed_gain is not None and rows_seen(fixed_gain.T, used).T
-            K = self.gain(used) if fixed is False else fixed
-            if "gain" in data:
-                data["gain"][k] = K
-            if "predictor_gain" in data:
-                data["predictor_gain"][k] = self.predictor_gain(K, used, *following())
-    def gain(self, used):
-        if self.track.state.diffuse:
-            return self.diffuse_gain(used)
-        cross = self.P @ self.H.T
-        return gain_for(cross, self.innovation_cov, used)
-    def diffuse_gain(self, used):
-        size, count = self.spec.space.errors, len(used)
-        K, probe = zeros(size, count), type(self.track.state)(Space(size))
-        for j in span(count):
-            for name, array in arrays_of(probe).items():
-                is_mean = name in ("x", "theta")
-                assign(array, zeros(size) if is_mean else self.prior[name])
-            probe.update(identity(count)[j], self.H, self.R, used)
-            K[:, j] = probe.mean()
-        return K
-    def predictor_gain(self, K, used, row, moves):
-        result = copied(K)
-        for _ in only_if(moves):
-            step = self.track.next_state(row)
-            result[:] = dense(step.jacobian) @ K
-        return result
 
 
 # --- Step: summing the log-likelihood with hardly any logarithms.
@@ -3667,8 +3625,8 @@ class Likelihood:
             value = machine().number(value, wide=True)
             return value if counts is None else where(counts, value, neutral)
 
-        normalisers = outcome.normalisers
-        self.deviance.value = self.deviance.value + term(total_of(outcome.nis), 0.0)
+        normalisers, rest = outcome.normalisers, total_of(outcome.nis) + outcome.excess
+        self.deviance.value = self.deviance.value + term(rest, 0.0)
         if not isinstance(normalisers, Entries):
             for j in span(len(normalisers)):
                 self.multiply([term(normalisers[j], 1.0)])
@@ -3687,6 +3645,16 @@ class Likelihood:
 
     def total(self):
         return 0.0 - 0.5 * (self.deviance.value + log(self.product.value))
+
+
+# --- Step: the interacting-multiple-model filter of Blom and Bar-Shalom.
+#
+# A predict starts mode j from the mixture of all modes i, weighted by p[i] times the
+# chance of switching from i to j, and the sum of those weights is the new p[j]. An
+# update multiplies each p[j] by that mode's density of the reading.
+
+def new_track(spec, scheme, covariance_only=False, gates=True):
+    return Track(spec, scheme, covariance_only, gates)
 
 
 # --- Step: moving what a filter carries to and from flat memory.
@@ -3754,6 +3722,63 @@ def put(target, source):
     else:
         for place in places_in(source):
             target[place] = source[place]
+
+
+# --- Kernels: the results that take all components at once, as the textbook has them.
+
+JOINT_RESULTS = frozenset(
+    ["innovation", "innovation_cov", "gain", "predictor_gain", "expected", "z_cov"])
+
+class JointResults:
+    def __init__(self, track, row, data, k):
+        self.track, self.spec, self.data, self.k = track, track.spec, data, k
+        spec, state = track.spec, track.state
+        self.h, self.H, self.R, self.S = track.all_expected(state.mean(), row)
+        if isinstance(state, Diffuse):
+            self.prior = track.saved()
+            self.innovation_cov = state.innovation_covariance(self.H, self.R)
+        elif set(data) & JOINT_RESULTS - {"innovation"}:
+            self.P = copied(dense(track.covariance()))
+            self.innovation_cov = innovation_covariance(self.P, self.H, self.R)
+    def write(self, used, fixed_gain, following):
+        data, k, space = self.data, self.k, self.spec.reading_space
+        used = dense(space.marks(used))
+        if "innovation" in data:
+            data["innovation"][k] = space.local(data["z"][k], self.h)
+        if "expected" in data:
+            data["expected"][k] = self.h
+            space.normalise(data["expected"][k])
+        for name in ("innovation_cov", "z_cov"):
+            if name in data:
+                data[name][k] = self.innovation_cov
+        if "gain" in data or "predictor_gain" in data:
+            fixed = fixed_gain is not None and rows_seen(fixed_gain.T, used).T
+            K = self.gain(used) if fixed is False else fixed
+            if "gain" in data:
+                data["gain"][k] = K
+            if "predictor_gain" in data:
+                data["predictor_gain"][k] = self.predictor_gain(K, used, *following())
+    def gain(self, used):
+        if self.track.state.diffuse:
+            return self.diffuse_gain(used)
+        cross = self.P @ self.H.T
+        return gain_for(cross, self.innovation_cov, used)
+    def diffuse_gain(self, used):
+        size, count = self.spec.space.errors, len(used)
+        K, probe = zeros(size, count), type(self.track.state)(Space(size))
+        for j in span(count):
+            for name, array in arrays_of(probe).items():
+                is_mean = name in ("x", "theta")
+                assign(array, zeros(size) if is_mean else self.prior[name])
+            probe.update(identity(count)[j], self.H, self.R, used)
+            K[:, j] = probe.mean()
+        return K
+    def predictor_gain(self, K, used, row, moves):
+        result = copied(K)
+        for _ in only_if(moves):
+            step = self.track.next_state(row)
+            result[:] = dense(step.jacobian) @ K
+        return result
 
 
 # --- Kernels: taking a filter through whole series.
@@ -3827,7 +3852,7 @@ class Series:
     def note_rough(self, track, k):
         pass
     def new_track(self, scheme):
-        return Track(self.spec, scheme, self.job.covariance_only)
+        return new_track(self.spec, scheme, self.job.covariance_only)
     def start(self):
         return self.data["x0"][0], self.data["P0"][0]
     def begun(self):
@@ -4060,11 +4085,12 @@ def in_place_task(series, number):
             sweep.pass_over(RowInResults(series, k), k)
 
 def lag_task(series, lag):
-    track, sweep, tape = *begun(series), series.tape
+    (track, sweep), tape = begun(series), series.tape
+    taped = track.state
     for last in span(series.rows):
         series.forward(track, last)
         newest = last % (lag + 1)
-        pack([track.state], tape[newest])
+        pack([taped], tape[newest])
         for _ in only_if((last >= lag) & series.is_sound()):
             sweep.begin(tape[newest])
             for back in span(lag + 1):
@@ -4106,7 +4132,7 @@ class Layout:
         self.dt, self.time, self.steps, self.distance = range(end, end + 4)
         self.deviance, self.product, self.kept = range(end + 4, end + 7)
         with running_on(NumpyMachine()):
-            track = Track(spec, MEAN_ALONE)
+            track = new_track(spec, MEAN_ALONE)
             kept = owners(track)[:-1]
             self.state = self.kept + packed_size(kept)
             self.blank = np.zeros(self.state)
@@ -4121,7 +4147,7 @@ def owners(track):
     return [*track.carried, track.motion, track.state]
 
 def recalled(spec, scheme, memory):
-    track = Track(spec, scheme)
+    track = new_track(spec, scheme)
     unpack(owners(track), memory[layout(spec).kept :])
     return track
 
@@ -4201,7 +4227,7 @@ def try_each_pair(spec, scheme, memory, z, u, distances):
 
 def exchange(spec, scheme, memory, x, P, loads):
     for i in span(memory.shape[0]):
-        track, packed = Track(spec, scheme), memory[i, layout(spec).state :]
+        track, packed = new_track(spec, scheme), memory[i, layout(spec).state :]
         for _ in only_if(loads != 0):
             track.load(x[i, 0], P[i, 0])
             pack([track.state], packed)
@@ -4215,7 +4241,8 @@ def replay(series, number):
 
 def smooth_earliest(spec, scheme, memory, x, P):
     tape, last = memory[:, layout(spec).state :], memory.shape[0] - 1
-    sweep = BackwardSweep(spec, scheme, {"x": x[0], "P": P[0]})
+    data = {"x": x[0], "P": P[0]}
+    sweep = BackwardSweep(spec, scheme, data)
     sweep.begin(tape[last])
     for k in span(last, -1, -1):
         sweep.pass_over(tape[k], 0, k == 0)
@@ -4264,7 +4291,7 @@ def step_in_place(spec, x, P, z, u, dt, t, params, carry):
             choices.append((spec.filter.general, stray.value != 0.0))
         for scheme, chosen in choices:
             for _ in only_if(chosen):
-                status.value = step_track(Track(spec, scheme), x, P, z, row, carry)
+                status.value = step_track(new_track(spec, scheme), x, P, z, row, carry)
     return status.value
 
 def step_track(track, x, P, z, row, carry):
@@ -4635,6 +4662,146 @@ def warn_of_restart(t, t0, P0):
             "another is out of step; pass t and t0 as seconds since one date")
 
 
+# --- Host: the start and the noise at given params, checked.
+
+def by_series(entries):
+    sizes = [np.size(value) for value in entries.entries.values()]
+    array = np.zeros((max(sizes, default=1), *entries.shape))
+    for place, value in entries.entries.items():
+        array[(slice(None), *np.atleast_1d(place))] = value
+    return array
+
+def named_states(spec, chosen):
+    return ", ".join(name for name, hit in zip(spec.states, chosen, strict=True) if hit)
+
+def first_faulty(matrices):
+    return next(i for i, matrix in enumerate(matrices) if covariance_fault(matrix))
+
+def check_noises(spec, params, dt):
+    n, p = spec.space.size, len(spec.inputs)
+    with running_on(NumpyMachine()):
+        noises = spec.changing_noises(
+            np.zeros(n), np.zeros(p), np.float64(dt), np.float64(0), params.T)
+    for name, entries in noises.items():
+        if set(spec.uses.noises[name]) <= {"dt"} and (
+            fault := covariance_fault(by_series(entries))):
+            shown = dict(zip(spec.params, params[0].tolist(), strict=True))
+            at = (
+                f"at params {shown}"
+                if len(params) == 1
+                else f"series {first_faulty(by_series(entries))}")
+            raise ValueError(f"{name} {fault} ({at})")
+
+@functools.cache
+def reading_exactly(spec):
+    fingerprint = spec.fingerprint and f"{spec.fingerprint} exact"
+    return dataclasses.replace(spec, fingerprint=fingerprint, exact_readings=True)
+
+def for_noise(spec, params, u=None):
+    used = [params[..., i] for i in spec.noise_params]
+    used += [np.zeros(1) if u is None else u[..., i] for i in spec.noise_inputs]
+    has_zero = any(np.count_nonzero(values) < values.size for values in used)
+    return reading_exactly(spec) if has_zero and not spec.exact_readings else spec
+
+def stationary_covariances(spec, params, dt):
+    results = []
+    count = max(len(params), np.size(dt))
+    each_params = np.broadcast_to(params, (count, params.shape[1]))
+    for values, step in zip(each_params, np.broadcast_to(dt, count), strict=True):
+        with running_on(NumpyMachine()):
+            u, zero = np.zeros(len(spec.inputs)), np.float64(0)
+            row = Row(u, np.float64(step), zero, zero, values)
+            F, P = map(np.asarray, stationary_start(spec, row))
+        poles, modes = np.linalg.eig(np.nan_to_num(F))
+        if (lasting := np.abs(poles) >= 1 - 1e-12).any() or not np.isfinite(P).all():
+            culprits = named_states(
+                spec, (np.abs(modes[:, lasting]) > 1e-8).any(axis=1))
+            place = f" in series {len(results)}" * (count > 1)
+            raise NoSteadyStateError(
+                "P0='stationary' needs stable dynamics, but these states do not decay"
+                f"{place}: {culprits}; give P0 as a covariance, with inf for them")
+        results.append(P)
+    return np.array(results)
+
+def as_mean(spec, x, name, series):
+    n, x = spec.space.size, in_order(x, spec.states)
+    array = (
+        by_name(x, spec.states, name)
+        if column_names(x) is not None
+        else as_floats(x, name))
+    if series is None and array.shape in ((n, 1), (1, n)):
+        array = array.reshape(n)
+    shaped(array, name, (n,), (), *([] if series is None else [(series, n)]))
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but is {array}")
+    mean = np.zeros((1, n)) + array
+    return mean
+
+def in_state_order(spec, P, name):
+    states = list(spec.space.error_names(spec.states))
+    if isinstance(P, Mapping):
+        return by_name(P, states, name)
+    if hasattr(P, "columns") and set(states) <= set(P.columns) & set(P.index):
+        return P.loc[states, states]
+    return in_order(P, states)
+
+def as_covariance(spec, P, name, series):
+    n, array = spec.space.errors, as_floats(in_state_order(spec, P, name), name)
+    shaped(array, name, (n, n), (n,), (), *([] if series is None else [(series, n, n)]))
+    if array.ndim < 2:
+        array = np.diag(np.broadcast_to(array, n))
+    array = array.reshape(-1, n, n)
+    if fault := covariance_fault(array, allow_inf=True):
+        raise ValueError(f"{name} {fault}")
+    return 0.5 * array + 0.5 * array.transpose(0, 2, 1)
+
+def make_start(spec, x0, P0, params, dt, series=None):
+    if isinstance(P0, str) and P0 != "stationary":
+        raise ValueError(f"P0 must be a covariance or 'stationary', not {P0!r}")
+    if len(params) == 1 and isinstance(dt, float):
+        x, P = shared_defaults(
+            spec, tuple(params[0].tolist()), dt, x0 is None, P0 is None)
+    else:
+        x, P = defaults_at(spec, params, dt, x0 is None, P0 is None)
+    if isinstance(P0, str):
+        P = stationary_covariances(spec, params, dt)
+    elif P0 is not None:
+        P = as_covariance(spec, P0, "P0", series)
+    return x if x0 is None else as_mean(spec, x0, "x0", series), P
+
+def defaults_at(spec, params, dt, mean, covariance):
+    check_noises(spec, params, dt)
+    with running_on(NumpyMachine()):
+        x, P = spec.start(params.T)
+    x = as_mean(spec, by_series(x), "x0", len(by_series(x))) if mean else None
+    if not covariance:
+        return x, None
+    if P is None:
+        return x, stationary_covariances(spec, params, dt)
+    return x, as_covariance(spec, by_series(P), "P0", len(by_series(P)))
+
+@functools.lru_cache(maxsize=8)
+def shared_defaults(spec, params, dt, mean, covariance):
+    return defaults_at(spec, np.array([params], np.float64), dt, mean, covariance)
+
+def joins_blocks(scheme, P):
+    outside = outside_blocks(scheme, P.shape[-1])
+    return bool(np.count_nonzero(np.logical_and(P, outside)))
+
+def finite_scheme(schemes, P):
+    usual = schemes.usual
+    return schemes.general if usual.blocks and joins_blocks(usual, P) else usual
+
+def diffuse_scheme(schemes):
+    if schemes.diffuse is None:
+        needs = "continuous sensors, sigma points or modes"
+        raise ValueError(f"with {needs} P0 must be finite; use a large one")
+    return schemes.diffuse
+
+def scheme_for(schemes, P):
+    return diffuse_scheme(schemes) if np.isinf(P).any() else finite_scheme(schemes, P)
+
+
 # --- Host: saying why a kernel failed.
 
 NOT_FINITE = (
@@ -4652,7 +4819,7 @@ def noise_failure(spec, place, name, x, row, time):
     kind = FilterError if "x" in spec.uses.noises[name] else ValueError
     return kind(f"in {place}, {name} {fault}")
 
-def failure(spec, place, x, row, moves, z):
+def model_failure(spec, place, x, row, moves, z):
     failed = f"the filter failed in {place}"
     with running_on(NumpyMachine()):
         x = x.astype(np.float64)
@@ -4683,6 +4850,12 @@ def failure(spec, place, x, row, moves, z):
                     *((h, H) if group.space.rotations else (h[seen], H[seen]))):
                     return FilterError(
                         f"{failed}: sensor {name!r}, or its Jacobian, {NOT_FINITE}")
+    return None
+
+def failure(spec, place, x, row, moves, z):
+    failed = f"the filter failed in {place}"
+    if error := model_failure(spec, place, x, row, moves, z):
+        return error
     remedy = (
         "give the readings some noise (R > 0), or drop an exact one that is redundant")
     if not spec.filter.usual.form.factored:
@@ -4748,7 +4921,7 @@ DEFAULT_KEEP = ("P", "loglik")
 AXES = {"loglik": None, "step_loglik": "", "nis": "s", "rejected": "s"}
 AXES |= {"x": "x", "x_prior": "x", "P": "nn", "P_prior": "nn"}
 AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "z"}
-AXES |= {"innovation_cov": "mm", "z_cov": "mm"}
+AXES |= {"innovation_cov": "mm", "z_cov": "mm", "probabilities": "p"}
 
 def as_keep(spec, keep):
     if keep is None or isinstance(keep, str):
@@ -4931,169 +5104,6 @@ def uniform_readings(spec, value, steps, series=1):
     z = allocated("z", shape, spec.dtype)
     z.fill(value)
     return z
-
-
-# --- Step: the ways a model moves from one row to the next.
-
-class Stepped:
-    """The model's function gives the next state, its Jacobian and its noise."""
-
-    is_rough = False
-    most_steps = 1e6
-
-    def __init__(self, spec):
-        self.spec = spec
-
-    def step(self, x, row):
-        return Moments(*self.spec.dynamics(x, row.u, row.dt, row.start, row.params))
-
-def stationary_start(spec, row):
-    """F, and the P that a step leaves as it is."""
-    if set(spec.uses.dynamics) - {"dt"}:
-        raise ValueError(
-            "P0='stationary' needs linear dynamics whose matrices depend on neither "
-            "inputs nor time; give P0 as a covariance")
-    _, F, Q, _ = spec.motion(spec).step(zeros(spec.space.size), row)
-    return dense(F), stationary_covariance(dense(F), dense(Q))
-
-
-# --- Host: the start and the noise at given params, checked.
-
-def by_series(entries):
-    sizes = [np.size(value) for value in entries.entries.values()]
-    array = np.zeros((max(sizes, default=1), *entries.shape))
-    for place, value in entries.entries.items():
-        array[(slice(None), *np.atleast_1d(place))] = value
-    return array
-
-def named_states(spec, chosen):
-    return ", ".join(name for name, hit in zip(spec.states, chosen, strict=True) if hit)
-
-def first_faulty(matrices):
-    return next(i for i, matrix in enumerate(matrices) if covariance_fault(matrix))
-
-def check_noises(spec, params, dt):
-    n, p = spec.space.size, len(spec.inputs)
-    with running_on(NumpyMachine()):
-        noises = spec.changing_noises(
-            np.zeros(n), np.zeros(p), np.float64(dt), np.float64(0), params.T)
-    for name, entries in noises.items():
-        if set(spec.uses.noises[name]) <= {"dt"} and (
-            fault := covariance_fault(by_series(entries))):
-            shown = dict(zip(spec.params, params[0].tolist(), strict=True))
-            at = (
-                f"at params {shown}"
-                if len(params) == 1
-                else f"series {first_faulty(by_series(entries))}")
-            raise ValueError(f"{name} {fault} ({at})")
-
-@functools.cache
-def reading_exactly(spec):
-    fingerprint = spec.fingerprint and f"{spec.fingerprint} exact"
-    return dataclasses.replace(spec, fingerprint=fingerprint, exact_readings=True)
-
-def for_noise(spec, params, u=None):
-    used = [params[..., i] for i in spec.noise_params]
-    used += [np.zeros(1) if u is None else u[..., i] for i in spec.noise_inputs]
-    has_zero = any(np.count_nonzero(values) < values.size for values in used)
-    return reading_exactly(spec) if has_zero and not spec.exact_readings else spec
-
-def stationary_covariances(spec, params, dt):
-    results = []
-    count = max(len(params), np.size(dt))
-    each_params = np.broadcast_to(params, (count, params.shape[1]))
-    for values, step in zip(each_params, np.broadcast_to(dt, count), strict=True):
-        with running_on(NumpyMachine()):
-            u, zero = np.zeros(len(spec.inputs)), np.float64(0)
-            row = Row(u, np.float64(step), zero, zero, values)
-            F, P = map(np.asarray, stationary_start(spec, row))
-        poles, modes = np.linalg.eig(np.nan_to_num(F))
-        if (lasting := np.abs(poles) >= 1 - 1e-12).any() or not np.isfinite(P).all():
-            culprits = named_states(
-                spec, (np.abs(modes[:, lasting]) > 1e-8).any(axis=1))
-            place = f" in series {len(results)}" * (count > 1)
-            raise NoSteadyStateError(
-                "P0='stationary' needs stable dynamics, but these states do not decay"
-                f"{place}: {culprits}; give P0 as a covariance, with inf for them")
-        results.append(P)
-    return np.array(results)
-
-def as_mean(spec, x, name, series):
-    n, x = spec.space.size, in_order(x, spec.states)
-    array = (
-        by_name(x, spec.states, name)
-        if column_names(x) is not None
-        else as_floats(x, name))
-    if series is None and array.shape in ((n, 1), (1, n)):
-        array = array.reshape(n)
-    shaped(array, name, (n,), (), *([] if series is None else [(series, n)]))
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but is {array}")
-    mean = np.zeros((1, n)) + array
-    return mean
-
-def in_state_order(spec, P, name):
-    states = list(spec.space.error_names(spec.states))
-    if isinstance(P, Mapping):
-        return by_name(P, states, name)
-    if hasattr(P, "columns") and set(states) <= set(P.columns) & set(P.index):
-        return P.loc[states, states]
-    return in_order(P, states)
-
-def as_covariance(spec, P, name, series):
-    n, array = spec.space.errors, as_floats(in_state_order(spec, P, name), name)
-    shaped(array, name, (n, n), (n,), (), *([] if series is None else [(series, n, n)]))
-    if array.ndim < 2:
-        array = np.diag(np.broadcast_to(array, n))
-    array = array.reshape(-1, n, n)
-    if fault := covariance_fault(array, allow_inf=True):
-        raise ValueError(f"{name} {fault}")
-    return 0.5 * array + 0.5 * array.transpose(0, 2, 1)
-
-def make_start(spec, x0, P0, params, dt, series=None):
-    if isinstance(P0, str) and P0 != "stationary":
-        raise ValueError(f"P0 must be a covariance or 'stationary', not {P0!r}")
-    if len(params) == 1 and isinstance(dt, float):
-        x, P = shared_defaults(
-            spec, tuple(params[0].tolist()), dt, x0 is None, P0 is None)
-    else:
-        x, P = defaults_at(spec, params, dt, x0 is None, P0 is None)
-    if isinstance(P0, str):
-        P = stationary_covariances(spec, params, dt)
-    elif P0 is not None:
-        P = as_covariance(spec, P0, "P0", series)
-    return x if x0 is None else as_mean(spec, x0, "x0", series), P
-
-def defaults_at(spec, params, dt, mean, covariance):
-    check_noises(spec, params, dt)
-    with running_on(NumpyMachine()):
-        x, P = spec.start(params.T)
-    x = as_mean(spec, by_series(x), "x0", len(by_series(x))) if mean else None
-    if not covariance:
-        return x, None
-    if P is None:
-        return x, stationary_covariances(spec, params, dt)
-    return x, as_covariance(spec, by_series(P), "P0", len(by_series(P)))
-
-@functools.lru_cache(maxsize=8)
-def shared_defaults(spec, params, dt, mean, covariance):
-    return defaults_at(spec, np.array([params], np.float64), dt, mean, covariance)
-
-def joins_blocks(scheme, P):
-    outside = outside_blocks(scheme, P.shape[-1])
-    return bool(np.count_nonzero(np.logical_and(P, outside)))
-
-def finite_scheme(schemes, P):
-    usual = schemes.usual
-    return schemes.general if usual.blocks and joins_blocks(usual, P) else usual
-
-def diffuse_scheme(schemes):
-    if schemes.diffuse is None:
-        raise ValueError("with continuous sensors P0 must be finite; use a large one")
-    return schemes.diffuse
-
-def scheme_for(schemes, P):
-    return diffuse_scheme(schemes) if np.isinf(P).any() else finite_scheme(schemes, P)
 
 
 # --- Kernels: a covariance pass that many series share, and their passes of means
@@ -5893,28 +5903,35 @@ def smoothed(batch, lag, keep, threads):
 # --- Kernels: drawing true states and readings from standard normal numbers.
 
 def simulate_task(series, number):
-    spec, data, track = series.spec, series.data, Track(series.spec, series.scheme)
-    x, space = track.state.x, spec.space
-    n, m = space.errors, len(spec.measurements)
-    error = data["normals"][series.rows, :n] @ square_root(data["P0"][0])
-    x[:] = space.retract(data["x0"][0], error)
+    data, track = series.data, Track(series.spec, series.scheme)
+    draw_start(track, data["x0"][0], data["P0"][0], data["normals"][series.rows])
     for k in span(series.rows):
-        machine().checkpoint()
-        (row, moves), normals = series.row(k), data["normals"][k]
-        z = zeros(m) + math.nan
-        track.health.begin()
-        for _ in only_if(moves):
-            f, _, Q = map(dense, track.decorrelated(track.motion.step(x, row)))
-            x[:] = space.retract(f, normals[:n] @ square_root(Q))
-            series.note_rough(track, k)
-        space.normalise(x)
-        for group in (g for g in spec.groups if not g.continuous):
-            own = normals[n + m + group.rows.start : n + m + group.rows.stop]
-            z[group.first : group.stop] = drawn_reading(track, group, row, own)
-        spec.reading_space.normalise(z)
-        data["x"][k], data["expected"][k] = x, z
-        for lanes in track.health.faults():
-            series.fail(k, lanes)
+        draw_row(series, track, k)
+        data["x"][k] = track.state.x
+
+def draw_start(track, x, P, normals):
+    error = normals[: len(P)] @ square_root(dense(P))
+    track.state.x[:] = track.space.retract(dense(x), error)
+
+def draw_row(series, track, k):
+    machine().checkpoint()
+    spec, x, space = track.spec, track.state.x, track.space
+    (row, moves), normals = series.row(k), series.data["normals"][k]
+    n, m = space.errors, len(spec.measurements)
+    z = zeros(m) + math.nan
+    track.health.begin()
+    for _ in only_if(moves):
+        f, _, Q = map(dense, track.decorrelated(track.motion.step(x, row)))
+        x[:] = space.retract(f, normals[:n] @ square_root(Q))
+        series.note_rough(track, k)
+    space.normalise(x)
+    for group in (g for g in spec.groups if not g.continuous):
+        own = normals[n + m + group.rows.start : n + m + group.rows.stop]
+        z[group.first : group.stop] = drawn_reading(track, group, row, own)
+    spec.reading_space.normalise(z)
+    series.data["expected"][k] = z
+    for lanes in track.health.faults():
+        series.fail(k, lanes)
 
 def drawn_reading(track, group, row, normals):
     measured = group.at(track.state.x, row)
@@ -6008,11 +6025,12 @@ def simulated(batch, seed):
     if batch.diffuse:
         raise ValueError(
             "a start cannot be drawn from an infinite P0; pass a finite P0")
+    task, scheme = simulate_task, MEAN_ALONE
     count = spec.space.errors + 2 * len(spec.measurements)
     normals = np.random.default_rng(seed).standard_normal(
         (batch.series, batch.rows + 1, count))
     batch.extra["normals"] = normals.astype(spec.dtype, copy=False)
-    results = batch.run(simulate_task, MEAN_ALONE, {"x", "expected"}, threads=None)
+    results = batch.run(task, scheme, {"x", "expected"}, threads=None)
     return Simulation(results["x"], results["expected"])
 
 
@@ -6355,8 +6373,8 @@ def read_only(array):
 PICKLE_FORMAT = 1
 
 def signature(spec):
-    names = ("states", "measurements", "inputs")
-    return {"format": PICKLE_FORMAT, **{name: getattr(spec, name) for name in names}}
+    names = {name: getattr(spec, name) for name in ("states", "measurements", "inputs")}
+    return {"format": PICKLE_FORMAT, **names}
 
 def check_signature(spec, stored):
     if stored["format"] > PICKLE_FORMAT:
@@ -6364,9 +6382,9 @@ def check_signature(spec, stored):
             f"this pickle has format {stored['format']}, but {spec.name} reads up to "
             f"{PICKLE_FORMAT}; rebuild the module with a newer kfgen")
     for name, value in signature(spec).items():
-        if name != "format" and tuple(stored[name]) != value:
+        if name != "format" and tuple(stored.get(name, ())) != value:
             raise ValueError(
-                f"this pickle is of a model with the {name} {stored[name]}, but "
+                f"this pickle is of a model with the {name} {stored.get(name)}, but "
                 f"{spec.name} now has {value}; load it with the module that made it")
 
 def exported(spec, scheme, memory):
@@ -6410,11 +6428,11 @@ def imported(spec, scheme, row):
     memory[at.u : at.dt], memory[at.dt : at.distance] = row["u"], row["counters"]
     memory[at.deviance : at.kept] = row.get("likelihood", (0.0, 1.0))
     with running_on(NumpyMachine()):
-        track = Track(spec, scheme)
+        track = new_track(spec, scheme)
         if track.coupling and row["coupling"]:
             vars(track.coupling).update(row["coupling"])
-        pack(track.carried, memory[at.kept :])
         arrays, belief = arrays_of(track.state), row["belief"]
+        pack(track.carried, memory[at.kept :])
         if "flat" in belief:
             belief = arrays | with_unknowns_apart(belief)
         if arrays.keys() != belief.keys():  # another form
@@ -7021,7 +7039,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("633e1bb0e99dca1a")
+MODEL = specification("0a46fe1d6ebf7d7d")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

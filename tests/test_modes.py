@@ -335,6 +335,22 @@ def test_live_filters_banks_kernels_and_c(tmp_path):
         assert live.x[0] == pytest.approx(moved[0] + moved[2], abs=20)
 
 
+def test_each_series_has_its_modes_own_stationary_start():
+    def decaying(factor):
+        options = {"sensors": cruising().sensors, "params": {tau: 0.5}, "Q": 1}
+        return Model(
+            "ar", states=pos, transition=factor * pos, P0="stationary", **options
+        )
+
+    model, factors = pair(decaying(tau), decaying(-0.5)), np.array([0.1, 0.5, 0.9])
+    z, options = np.ones((3, 1, 1)), {"params": {"tau": factors}, "start": "update"}
+    found = kfgen.dask.filter_many(model, z, **options).compute(scheduler="sync")
+    variances = 0.5 + 1 / (1 - np.c_[factors, [0.5] * 3] ** 2)
+    joint = [0.75, 0.25] * np.exp(-0.5 / variances) / np.sqrt(math.tau * variances)
+    assert_close(found.loglik, np.log(joint.sum(axis=1)))
+    assert_close(found.probabilities[:, 0], joint / joint.sum(axis=1, keepdims=True))
+
+
 def test_a_live_lag_and_the_last_update(numpy_machine):
     module, z = api_of(pair(second=speeding())), readings(8)
     live = module.Filter(lag=3)

@@ -335,6 +335,8 @@ def test_bad_scalings_and_starts_are_refused(numpy_machine):
     for options in ({"alpha": 0}, {"beta": math.nan}, {"kappa": "1"}):
         with pytest.raises(ModelError, match=next(iter(options))):
             Unscented(**options)
+    with pytest.raises(ModelError, match=r"than float32 can tell; raise it to 0\.026"):
+        compile_model(pendulum(Unscented(1e-3)), dtype="float32")
     with pytest.raises(ValueError, match="sigma points or modes P0 must be finite"):
         api_of(pendulum(Unscented())).filter([1.0], P0=math.inf)
 

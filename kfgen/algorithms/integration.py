@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from kfgen.algorithms.discretise import Step
 from kfgen.machines.contract import machine
-from kfgen.machines.functions import smaller, summed
+from kfgen.machines.functions import larger, smaller, summed
 from kfgen.machines.ops import (
     copied,
     identity,
@@ -169,3 +169,48 @@ def integrated(
             steps.value = steps.value + where(length > 1e-30 * dt, 1.0, most)
         end[0] = where(left.value > 0.0, math.nan, end[0])
     return end, F, noise
+
+
+def carried_along(
+    rates: Callable[[Array, Scalar], Array],
+    points: Array,
+    count: int,
+    t: Scalar,
+    dt: Scalar,
+    substeps: int,
+    timed: bool,
+    most: float = 1e6,
+) -> Array:
+    """The points in the first `count` rows, with no Jacobian or noise.
+
+    They all take the steps that the worst of them needs, so that their errors are
+    alike and do not pass for curvature.
+    """
+
+    def step(X: Stored, t: Scalar, h: Scalar) -> Attempt:
+        X, bends = dense(X), zeros(2)
+        k1 = rates(X, t)
+        k2 = rates(X + (0.5 * h) * k1, t + 0.5 * h)
+        k3 = rates(X + (0.5 * h) * k2, t + 0.5 * h)
+        k4 = rates(X + h * k3, t + h)
+        turns = [k3 - k2, k1 + k4 - 2.0 * k3]
+        if timed and not substeps:
+            early = rates(X + (0.382 * h) * k2, t + 0.382 * h)
+            turns.append(early - 0.236 * k1 - 0.764 * k2)
+        # A state that is still at one point is judged by how it moves at the others.
+        scale = zeros(X.shape[1]) + machine().tiny
+        for j in span(0 if substeps else count):
+            moved = (0.5 * h * h) * (k1[j] * k1[j] + k4[j] * k4[j])
+            scale += (moved + machine().eps ** 1.5 * (X[j] * X[j])) * (1.0 / count)
+        for j in span(0 if substeps else count):
+            own = h * h * summed((turn[j] / scale) @ turn[j] for turn in turns)
+            bends[0] = larger(bends[0], own) + 0.0 * bends[0]  # which keeps a NaN
+        end = X + (h * (1.0 / 6.0)) * (k1 + 2.0 * (k2 + k3) + k4)
+        return Attempt(end, zeros(1, 1), zeros(1, 1), bends)
+
+    if not substeps:
+        return dense(integrated(step, points, t, dt, most)[0])
+    ends, h = copied(points), dt * (1.0 / substeps)
+    for k in span(substeps):
+        ends[:] = step(ends, t + h * machine().number(k), h).x
+    return ends

@@ -42,6 +42,7 @@ class LazyEstimate:
     loglik: da.Array | None = None
     step_loglik: da.Array | None = None
     failed: da.Array | None = None
+    probabilities: da.Array | None = None
 
     def _kept(self) -> dict[str, da.Array]:
         return {name: a for name, a in vars(self).items() if hasattr(a, "shape")}

@@ -61,11 +61,13 @@ def imm_part(
     routines = [routine for routine in chances if routine]
     labels, specs, lacks = distinct(model.modes, "mode", set()), [], []
     elementary = {name: Code(f"lane_{name}") for name in ("exp", "log")}
-    rows = declared_rows(model, names)
+    rows, in_lanes = declared_rows(model, names), True
     for index, (label, mode) in enumerate(zip(labels, modes, strict=True)):
         own, program = mode.system.model, mode.program
         call, lacking = describe(own, mode.structure, program, mode.form, dtype)
         elementary |= cast("dict", call.options.pop("elementary", {}))
+        is_scalar = program.filter.routines and mode.system.P0 is not None
+        in_lanes &= bool(is_scalar) and "lanes" not in lacking
         for unused in ("smoother", "mean_pass", "converges", "by_adjoint"):
             call.options.pop(unused, None)
         swaps: dict[str, object] = {"BLOCKS": mode.structure.blocks}
@@ -89,6 +91,7 @@ def imm_part(
         states=Code("STATES"),
         space=space_call(model._space),
         timed=is_timed,
+        lanes=in_lanes,
         elementary=elementary,
     )
     constants = constants_of_model(model) | {"MODES": tuple(model.modes)}

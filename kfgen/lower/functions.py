@@ -156,7 +156,7 @@ def _dynamics(
     outer: System | None = None,
 ) -> tuple[Routine, str]:
     function, motion = _Function(system, names, dtype), structure.motion
-    if motion in ("Exponential", "Integrated"):
+    if motion in ("Exponential", "Integrated") and not structure.curved:
         try:
             if step := _unrolled_step(
                 _Function(system, names, dtype, MOST_NODES_OF_A_STEP), structure, outer

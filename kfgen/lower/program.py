@@ -8,6 +8,7 @@ from kfgen.algorithms.forms.base import Form
 from kfgen.algorithms.forms.table import FORMS
 from kfgen.algorithms.smoothing import ForwardPass
 from kfgen.algorithms.unscented import Transform
+from kfgen.errors import ModelError
 from kfgen.lower.functions import (
     Names,
     lower_dynamics,
@@ -28,6 +29,8 @@ from kfgen.model.dag import nodes
 from kfgen.model.special import Table
 from kfgen.symbolic.structure import Structure
 from kfgen.symbolic.system import System
+
+MOST_ROUNDING = 1e-4  # of an unscented mean, whose weights magnify it by 1 / c
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class Program:
         return own + total
 
 
-def transform_of(system: System, structure: Structure) -> Transform | None:
+def transform_of(system: System, structure: Structure, dtype: str) -> Transform | None:
     method, n = system.model.method, system.F.rows
     if not (method and structure.is_sampled):
         return None
@@ -101,7 +104,12 @@ def transform_of(system: System, structure: Structure) -> Transform | None:
     values = system.f, *(group.h for group in structure.groups)
     has_tables = any(isinstance(node, Table) for v in values for node in nodes(*v))
     sensors = tuple(group.curved for group in structure.groups)
-    c = alpha**2 * (n + kappa)
+    c, least = alpha**2 * (n + kappa), float(np.finfo(dtype).eps) / MOST_ROUNDING
+    if c < least:
+        raise ModelError(
+            f"alpha={alpha:g} draws the sigma points closer than {dtype} can tell; "
+            f"raise it to {1.05 * (least / (n + kappa)) ** 0.5:.2g} or more"
+        )
     return Transform(
         alpha, beta, c, structure.curved, sensors, may_break, not has_tables
     )
@@ -121,7 +129,7 @@ def lower(
     space = system.model._space
     is_anchored = bool(space.rotations or system.model._bounds)
 
-    transform = transform_of(system, structure)
+    transform = transform_of(system, structure, dtype)
     may_break = transform and transform.may_break
 
     def functions(looped: bool) -> tuple[Routine, str, tuple[Routine, ...]]:

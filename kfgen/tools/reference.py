@@ -168,18 +168,15 @@ class NumpyFilter:
         step = self._integrated(np.append(x, np.zeros(len(V))), u, t)
         return embedded_step(self.space, x, step, V if len(V) else None)
 
-    def _runge_kutta(self, u: Array) -> Callable:
+    def _integrated(self, x: Array, u: Array, t: float) -> Step:
         def slope(x: Array, t: float) -> Step:
             return self.motion(x, u, t)
 
-        steps, timed = self.model.substeps, "t" in self.structure.uses["model"]
-        return functools.partial(
-            runge_kutta, cast("Callable", slope), steps=steps, timed=timed
-        )
-
-    def _integrated(self, x: Array, u: Array, t: float) -> Step:
         if self.structure.motion == "Integrated":
-            model, attempt = self.model, self._runge_kutta(u)
+            model, timed = self.system.model, "t" in self.structure.uses["model"]
+            attempt: Callable = functools.partial(
+                runge_kutta, cast("Callable", slope), steps=model.substeps, timed=timed
+            )
             integrate: Callable = integrated
             # A hand-written loop has no error control, so only the first pass has.
             key = t, x.tobytes(), u.tobytes()
@@ -189,7 +186,7 @@ class NumpyFilter:
                 self._short_steps.add(key)
                 return first[:3]
             return integrate(attempt, x, t, self.dt)
-        f, A, Q = self.motion(x, u, t)
+        f, A, Q = slope(x, t)
         if self._exponential is None or set(self.structure.uses["dynamics"]) & {
             "x",
             "u",

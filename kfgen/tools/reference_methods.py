@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 import sympy as sp
 
-from kfgen.algorithms.integration import Attempt, integrated
+from kfgen.algorithms.integration import carried_along
 from kfgen.algorithms.unscented import Curved
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
@@ -60,9 +60,9 @@ class NumpyUnscented(NumpyFilter):
 
     def _moved(self, x: Array, P: Array, u: Array, t: float) -> Step:
         def images(points: list[Array]) -> Sequence[Array]:
-            if self.structure.motion == "Integrated" and not self.model._given_substeps:
+            if self.system.continuous:
                 return self._integrated_together(np.array(points), u, t)
-            return [self._step(point, u, t)[0] for point in points]
+            return [self._motion(point, u, t)[0] for point in points]
 
         centre, curved = self._step(x, u, t), self.structure.curved
         arithmetic = self.retract, self.reset, self.local
@@ -73,15 +73,14 @@ class NumpyUnscented(NumpyFilter):
         )
 
     def _integrated_together(self, points: Array, u: Array, t: float) -> list[Array]:
-        attempt, size, nothing = self._runge_kutta(u), points.shape[1], np.zeros((1, 1))
+        def rates(points: Array, t: float) -> Array:
+            return np.array([self._motion(point, u, t)[0] for point in points])
 
-        def of_all(points: Array, t: float, dt: float) -> Attempt:
-            x, _, _, bends = zip(*(attempt(p, t, dt) for p in points), strict=True)
-            return Attempt(np.array(x), nothing, nothing, np.max(bends, axis=0))
-
+        size, timed = points.shape[1], "t" in self.structure.uses["model"]
         held = len((self.system.ode or self.system).x) - size
-        integrate: Callable = integrated
-        ends = integrate(of_all, np.pad(points, ((0, 0), (0, held))), t, self.dt)[0]
+        points, steps = np.pad(points, ((0, 0), (0, held))), self.model._given_substeps
+        integrate: Callable = carried_along
+        ends = integrate(rates, points, len(points), t, self.dt, steps or 0, timed)
         for end in ends:
             self.space.normalise(end)
         return list(ends[:, :size])

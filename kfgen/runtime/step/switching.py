@@ -46,6 +46,7 @@ def interacting(
     states: tuple[str, ...],
     space: Space,
     timed: bool,
+    lanes: bool,
     elementary: Mapping[str, Callable],
 ) -> Spec:
     """The modes share sensors, inputs, params and dt. `timed` chances use dt."""
@@ -97,7 +98,7 @@ def interacting(
             j: united(mode.component_inputs.get(j, ()) for mode in specs)
             for j in of_all("component_inputs")
         },
-        lanes=all(mode.lanes and mode.filter.usual.blocks for mode in specs),
+        lanes=lanes,
         input_space=first.input_space,
         elementary=elementary,
         positive=of_all("positive"),

@@ -4,16 +4,15 @@ import functools
 from collections.abc import Callable
 from typing import cast
 
-from kfgen.algorithms.integration import Attempt, integrated
+from kfgen.algorithms.integration import carried_along
 from kfgen.algorithms.moments import Moments
 from kfgen.algorithms.spaces import Space
 from kfgen.algorithms.unscented import Curved, SigmaPoints, Transform, evaluated
-from kfgen.machines.functions import larger
-from kfgen.machines.ops import copied, span, zeros
+from kfgen.machines.ops import copied, zeros
 from kfgen.machines.protocols import Array, Scalar, Stored
 from kfgen.machines.storage import dense
 from kfgen.runtime.spec import Group, Motion, Row, Spec
-from kfgen.runtime.step.motions import IntegratedStep
+from kfgen.runtime.step.motions import Integrated
 from kfgen.runtime.step.sensors import sensors_at
 
 
@@ -72,44 +71,25 @@ class Sampler:
     def of_motion(self, motion: Motion, x: Stored, row: Row) -> Moments:
         """In continuous time the noise is that which gathers along the mean's path."""
         spec, curved = self.spec, self.transform.motion
-        if not (curved and isinstance(motion, IntegratedStep)):
+        if not (curved and isinstance(motion, Integrated)):
             step = functools.partial(motion.step, row=row)
             return self.through(step, curved, x, spec.space)
         sigma, size = self.drawn(curved, x), spec.space.size
         points = zeros(len(sigma.points), size + spec.held)
         points[:, :size] = sigma.points
-        count = 2 * curved.reach + 1
-        attempt = functools.partial(self.attempt_of_all, motion, row, count)
-        if spec.substeps:
-            ends = attempt(points, row.start, row.dt).x
-        else:
-            ends = integrated(attempt, points, row.start, row.dt, motion.most_steps)[0]
-        images = copied(dense(ends)[:, :size])
+        count, width = 2 * curved.reach + 1, size + spec.held
+
+        def rates(points: Array, t: Scalar) -> Array:
+            def rate(point: Stored) -> list[Scalar]:
+                f = spec.dynamics(point, row.u, row.dt, t, row.params)[0]
+                return [f[i] for i in range(width)]
+
+            return evaluated(rate, points, count, width, self.transform.in_lanes)
+
+        timed, most = "t" in spec.uses.model, motion.most_steps
+        ends = carried_along(
+            rates, points, count, row.start, row.dt, spec.substeps, timed, most
+        )
+        images = copied(ends[:, :size])
         centre = motion.step(x, row)._replace(mean=copied(images[count - 1]))
         return sigma.regressed(centre, images, spec.space)
-
-    def attempt_of_all(
-        self,
-        motion: IntegratedStep,
-        row: Row,
-        count: int,
-        points: Stored,
-        t: Scalar,
-        dt: Scalar,
-    ) -> Attempt:
-        """The points take the same steps, or their errors would pass for curvature."""
-        size, bends = points.shape[1], zeros(2)
-
-        def value(point: Stored) -> list[Scalar]:
-            own = motion.attempt(point, t, dt, row)
-            return [*(own.x[i] for i in range(size)), own.bends[0], own.bends[1]]
-
-        is_scalar = self.transform.in_lanes and type(motion).attempt is WRITTEN_ATTEMPT
-        found = evaluated(value, dense(points), count, size + 2, is_scalar)
-        for j in span(count):
-            for i in range(2):
-                bends[i] = larger(bends[i], found[j, size + i]) + 0.0 * bends[i]
-        return Attempt(copied(found[:, :size]), zeros(1, 1), zeros(1, 1), bends)
-
-
-WRITTEN_ATTEMPT = IntegratedStep.attempt
