@@ -3091,12 +3091,10 @@ class Simulation(NamedTuple):
 # --- Step: calling a method of an algorithm, or its unrolled version if there is one.
 
 def new_owner(spec, scheme, kind):
-    """A form or a backward pass, stored as the scheme wants it."""
     owner = kind(spec.space, scheme.blocks)
     return owner
 
 def run_stage(spec, scheme, method, *arguments, group=None):
-    """Call a bound method. `update` is unrolled once for each group of sensors."""
     stage = method.__name__ if group is None else f"{method.__name__} {group}"
     if stage in scheme.unrolled:
         owner = method.__self__
@@ -3107,7 +3105,6 @@ def run_stage(spec, scheme, method, *arguments, group=None):
 
 @functools.cache
 def outside_blocks(scheme, errors):
-    """The entries of P that the scheme takes to be zero."""
     return ~within_blocks(errors, scheme.blocks)
 
 
@@ -3647,23 +3644,12 @@ class Likelihood:
         return 0.0 - 0.5 * (self.deviance.value + log(self.product.value))
 
 
-# --- Step: the interacting-multiple-model filter of Blom and Bar-Shalom.
-#
-# A predict starts mode j from the mixture of all modes i, weighted by p[i] times the
-# chance of switching from i to j, and the sum of those weights is the new p[j]. An
-# update multiplies each p[j] by that mode's density of the reading.
-
-def new_track(spec, scheme, covariance_only=False, gates=True):
-    return Track(spec, scheme, covariance_only, gates)
-
-
 # --- Step: moving what a filter carries to and from flat memory.
 
 def size_of(array):
     return len(array.cells) if isinstance(array, Cells) else math.prod(array.shape)
 
 def carried_by(owners):
-    """The arrays of each. An array may stand for itself, and None has none."""
     arrays = []
     for owner in (owner for owner in owners if owner is not None):
         arrays += [owner] if hasattr(owner, "shape") else arrays_of(owner).values()
@@ -3678,12 +3664,10 @@ def state_size(spec, scheme):
         return packed_size([scheme.form(spec.space, scheme.blocks)])
 
 def carry_size(spec):
-    """How many numbers `Track.carried` holds."""
     coupling = spec.correlated * (1 + spec.space.errors + spec.correlated)
     return coupling + spec.patient * len(spec.groups)
 
 def pieces(owners, flat):
-    """Pairs of places, each an array and a key: one in an owner, one in `flat`."""
     offset, whole = 0, slice(None)
     window = functools.partial(machine().window, flat)
     for array in carried_by(owners):
@@ -3710,7 +3694,6 @@ def places_in(array):
     return range(len(array)) if len(array.shape) == 1 else np.ndindex(array.shape)
 
 def put(target, source):
-    """Write a vector or matrix to a result, zeros included."""
     if not isinstance(source, Entries):
         target[:] = source
     elif machine().lanes > 1:
@@ -3810,6 +3793,9 @@ class Job(NamedTuple):
         code = self.task.__name__, kind.__name__, scheme_label(self.scheme)
         options = self.uniform, bool(self.opening), self.covariance_only, self.lanes
         return repr((*code, self.arrays, *options, self.common, self.converges))
+
+def new_track(spec, scheme, covariance_only=False, gates=True):
+    return Track(spec, scheme, covariance_only, gates)
 
 def scheme_label(scheme):
     return f"{scheme.form.__name__} {scheme.blocks is not None}"
@@ -7039,7 +7025,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("0a46fe1d6ebf7d7d")
+MODEL = specification("79368474cd93b72a")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

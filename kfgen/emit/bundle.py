@@ -18,7 +18,8 @@ PACKAGE = Path(__file__).parent.parent
 FOLDERS = ("machines", "algorithms", "runtime")
 # These say nothing of filters, so they are copied tightly, with no docstrings.
 PLUMBING = re.compile(
-    r"kfgen\.(machines|runtime\.(host\.(?!results)|kernels|live\.(?!bank|filter)))"
+    r"kfgen\.(machines|runtime\.(host\.(?!results)|kernels|live\.(?!bank|filter)"
+    r"|step\.(packing|stages)))"
 )
 # Users call the methods of these, so all that are public must stay.
 PUBLIC_CLASSES = ("BaseBank", "BaseEstimate", "BaseFilter")

@@ -17,8 +17,9 @@ from kfgen.machines.storage import (
     Cells,
     arrays_of,
 )
+from kfgen.runtime.kernels.series import new_track
 from kfgen.runtime.spec import Scheme, Spec
-from kfgen.runtime.step.modes import Interacting, new_track
+from kfgen.runtime.step.modes import Interacting
 from kfgen.runtime.step.track import Track
 
 

@@ -5,9 +5,8 @@ from kfgen.machines.ops import only_if
 from kfgen.machines.protocols import Index, Stored
 from kfgen.machines.slopes import Differentiating, Dual, plain, slopes_of
 from kfgen.machines.storage import vector
-from kfgen.runtime.kernels.series import Series
+from kfgen.runtime.kernels.series import Series, new_track
 from kfgen.runtime.spec import Scheme
-from kfgen.runtime.step.modes import new_track
 from kfgen.runtime.step.motions import stationary_start
 from kfgen.runtime.step.track import Track
 

@@ -10,8 +10,8 @@ from kfgen.machines.ops import only_if, variable, where
 from kfgen.machines.protocols import Array, Condition, Index, Scalar
 from kfgen.machines.storage import vector
 from kfgen.runtime.kernels.live import FAILED, REFUSED, UNUSED, USED
+from kfgen.runtime.kernels.series import new_track
 from kfgen.runtime.spec import Row, Spec
-from kfgen.runtime.step.modes import new_track
 from kfgen.runtime.step.packing import carry_size, pack, put, unpack
 from kfgen.runtime.step.stages import outside_blocks
 from kfgen.runtime.step.track import Outcome, Track

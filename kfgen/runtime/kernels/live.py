@@ -16,11 +16,10 @@ from kfgen.machines.ops import only_if, span, variable, where
 from kfgen.machines.protocols import Array, Condition, Index, Scalar, Stored
 from kfgen.machines.storage import each, total_of, vector
 from kfgen.runtime.kernels.mode_smoother import ModeSweep
-from kfgen.runtime.kernels.series import Series
+from kfgen.runtime.kernels.series import Series, new_track
 from kfgen.runtime.kernels.smoothers import BackwardSweep
 from kfgen.runtime.spec import MEAN_ALONE, WIDEST_RADIANS, Row, Scheme, Spec
 from kfgen.runtime.step.likelihood import Likelihood
-from kfgen.runtime.step.modes import new_track
 from kfgen.runtime.step.packing import pack, packed_size, put, state_size, unpack
 from kfgen.runtime.step.sensors import any_present, readings_of
 from kfgen.runtime.step.track import Outcome, Track

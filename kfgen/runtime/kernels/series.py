@@ -14,7 +14,7 @@ from kfgen.machines.storage import arrays_of, dense, total_of, vector
 from kfgen.runtime.kernels.joint_results import JOINT_RESULTS, JointResults
 from kfgen.runtime.spec import Row, Scheme, Spec
 from kfgen.runtime.step.likelihood import Likelihood
-from kfgen.runtime.step.modes import Interacting, new_track
+from kfgen.runtime.step.modes import Interacting
 from kfgen.runtime.step.packing import pack, put
 from kfgen.runtime.step.sensors import counted
 from kfgen.runtime.step.track import Outcome, Track
@@ -54,6 +54,14 @@ class Job(NamedTuple):
         code = self.task.__name__, kind.__name__, scheme_label(self.scheme)
         options = self.uniform, bool(self.opening), self.covariance_only, self.lanes
         return repr((*code, self.arrays, *options, self.common, self.converges))
+
+
+def new_track(
+    spec: Spec, scheme: Scheme, covariance_only: bool = False, gates: bool = True
+) -> Track:
+    if spec.modes:
+        return Interacting(spec, scheme, gates=gates)
+    return Track(spec, scheme, covariance_only, gates)
 
 
 def scheme_label(scheme: Scheme) -> str:

@@ -10,10 +10,11 @@ from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.storage import arrays_of, assign, dense
 from kfgen.runtime.host.start import diffuse_scheme, finite_scheme
 from kfgen.runtime.kernels.live import layout, recalled
+from kfgen.runtime.kernels.series import new_track
 from kfgen.runtime.live.arguments import live_schemes
 from kfgen.runtime.live.rows import estimates_in, with_states
 from kfgen.runtime.spec import Scheme, Spec
-from kfgen.runtime.step.modes import Interacting, ModeStates, new_track
+from kfgen.runtime.step.modes import Interacting, ModeStates
 from kfgen.runtime.step.packing import pack, state_size
 
 PICKLE_FORMAT = 1

@@ -51,14 +51,6 @@ from kfgen.runtime.step.switching import (
 from kfgen.runtime.step.track import Outcome, Track
 
 
-def new_track(
-    spec: Spec, scheme: Scheme, covariance_only: bool = False, gates: bool = True
-) -> Track:
-    if spec.modes:
-        return Interacting(spec, scheme, gates=gates)
-    return Track(spec, scheme, covariance_only, gates)
-
-
 def cells(count: int) -> Cells:
     return Cells((count,), range(count))
 

@@ -16,8 +16,9 @@ from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.source.statements import storages_in
 from kfgen.runtime.host.start import make_start
+from kfgen.runtime.kernels.series import new_track
 from kfgen.runtime.spec import Row, Spec, looped
-from kfgen.runtime.step.modes import Interacting, new_track
+from kfgen.runtime.step.modes import Interacting
 from kfgen.targets.c.functions import Interface
 from kfgen.targets.c.syntax import CPrinter
 from kfgen.targets.c.words import HEADERS, free_in_c
