@@ -3409,21 +3409,16 @@ def sensors_at(spec, x, row):
 # --- Step: the checks that every row passes, gathered so that they cost one branch.
 
 class Health:
-    """A state is sound while a `total` is finite and the `lowest` variance positive."""
-
     def __init__(self, spec, state):
         self.spec, self.state = spec, state
         self.exact = variable(float(spec.exact_readings))
         self.begin()
-
     def begin(self):
         # Adding -0.0 changes nothing, so LLVM drops it.
         self.total, self.lowest = variable(-0.0), variable(1.0)
-
     def check_readings(self, z):
         for j in range(len(z)):
             self.lowest.value = where(abs(z[j]) == math.inf, 0.0, self.lowest.value)
-
     def check_update(self, R, normalisers):
         for j in indexes(normalisers):
             self.total.value = self.total.value + normalisers[j]
@@ -3432,9 +3427,7 @@ class Health:
             variance = R[j] if len(R.shape) == 1 else R[j, j]
             if type(variance) is not float:
                 self.exact.value = where(variance == 0.0, 1.0, self.exact.value)
-
     def faults(self):
-        """One pass, which gives the lanes, if any has failed since `begin`."""
         state, least = self.state, variable(self.state.variance(0))
         for i in indexes(state.x, state.errors):
             self.total.value = self.total.value + (state.x[i] + state.variance(i))
@@ -3446,9 +3439,7 @@ class Health:
             failed = broken | ~self.forgive(least.value)
             for _ in only_if(failed):
                 yield failed
-
     def forgive(self, least):
-        """Whether a negative variance is only a rounded zero. It is set to zero."""
         state, most = self.state, variable(0.0)
         if isinstance(state, Standard):
             for i in indexes(state.P):
@@ -3795,7 +3786,7 @@ JOINT_RESULTS = frozenset(
 class JointResults:
     def __init__(self, track, row, data, k):
         self.track, self.spec, self.data, self.k = track, track.spec, data, k
-        spec, state = track.spec, track.state
+        state = track.state
         self.h, self.H, self.R, self.S = track.all_expected(state.mean(), row)
         if isinstance(state, Diffuse):
             self.prior = track.saved()
@@ -7105,7 +7096,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("210e133e8f4abe7f")
+MODEL = specification("ab7a8ac6b2ac79b4")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

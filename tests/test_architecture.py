@@ -95,7 +95,7 @@ def test_what_is_copied_needs_no_sympy():
 def test_each_copied_file_opens_with_its_layer():
     layers = {"machines": "Machines", "llvm": "LLVM machine", "api": "API"}
     layers |= {"source": "Source machine"}
-    layers |= {"forms": "Algorithms", "diffuse": "Algorithms"}
+    layers |= dict.fromkeys(("forms", "diffuse", "modes"), "Algorithms")
     for module, path in MODULES.items():
         if within(module, *FOLDERS):
             layer = layers.get(path.parent.name, path.parent.name.title())

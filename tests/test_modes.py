@@ -206,6 +206,17 @@ def test_the_smoothers_probabilities_are_nearer_the_exact_ones(numpy_machine):
     assert np.abs(smoothed - exact).mean() < np.abs(filtered - exact).mean() / 2
 
 
+def test_the_smoother_is_as_good_as_it_says():
+    """With noises so far apart, Kim's smoother is worse than the filter."""
+    module = load(pair(cruising(1e-4), cruising(30.0)))
+    x, z = module.simulate(500, runs=40, seed=0)
+    filtered, smoothed = module.filter_many(z), module.smooth_many(z)
+    errors = smoothed.x - x
+    nees = np.einsum("nki,nkij,nkj->nk", errors, np.linalg.inv(smoothed.P), errors)
+    assert nees.mean() == pytest.approx(2, rel=0.1)
+    assert (errors.std(axis=(0, 1)) < 0.8 * (filtered.x - x).std(axis=(0, 1))).all()
+
+
 def test_switching_follows_the_step(numpy_machine):
     leaves = 1 - sp.exp(-dt / tau)
     model = pair(

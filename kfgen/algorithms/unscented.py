@@ -42,7 +42,7 @@ class Curved(NamedTuple):
     """The part of a function that is not linear. Elsewhere its Jacobian is exact."""
 
     rows: tuple[int, ...]
-    reach: int  # they depend on so many leading errors, which later columns of L lack
+    reach: int  # they use so many leading errors, which L's later columns lack
 
 
 class Transform(NamedTuple):

@@ -19,7 +19,7 @@ FOLDERS = ("machines", "algorithms", "runtime")
 # These say nothing of filters, so they are copied tightly, with no docstrings.
 PLUMBING = re.compile(
     r"kfgen\.(machines|runtime\.(host\.(?!results)|kernels|live\.(?!bank|filter)"
-    r"|step\.(packing|stages)))"
+    r"|step\.(packing|stages|health)))"
 )
 # Users call the methods of these, so all that are public must stay.
 PUBLIC_CLASSES = ("BaseBank", "BaseEstimate", "BaseFilter")

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
-from kfgen.algorithms.mixing import Gaussian
+from kfgen.algorithms.modes.mixing import Gaussian
 from kfgen.compiler import AnyCompiled
 from kfgen.machines.functions import log, summed
 from kfgen.machines.protocols import Scalar, Stored

@@ -3,7 +3,7 @@
 import math
 
 from kfgen.algorithms.forms.base import Components, Form, ScalarUpdate
-from kfgen.algorithms.innovations import Innovations
+from kfgen.algorithms.forms.innovations import Innovations
 from kfgen.algorithms.spaces import Space
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import summed

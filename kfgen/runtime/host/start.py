@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from kfgen.algorithms.mixing import Gaussian
+from kfgen.algorithms.modes.mixing import Gaussian
 from kfgen.algorithms.validity import covariance_fault
 from kfgen.machines.contract import machine, running_on
 from kfgen.machines.eager import NumpyMachine

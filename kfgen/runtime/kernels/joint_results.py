@@ -26,15 +26,15 @@ class JointResults:
         self, track: Track, row: Row, data: dict[str, Array], k: Index
     ) -> None:
         self.track, self.spec, self.data, self.k = track, track.spec, data, k
-        spec, state = track.spec, track.state
-        if spec.modes:
+        state = track.state
+        if self.spec.modes:
             mixture = cast("Interacting", track)
             self.h, self.innovation_cov = mixture.expected_readings(row)
             return
         self.h, self.H, self.R, self.S = track.all_expected(state.mean(), row)
-        if spec.flow and "z_cov" in data:  # a density, averaged over the step
+        if self.spec.flow and "z_cov" in data:  # a density, averaged over the step
             self.R = copied(self.R)
-            for group in (g for g in spec.groups if g.continuous):
+            for group in (g for g in self.spec.groups if g.continuous):
                 self.R[group.first : group.stop] /= row.dt
         if isinstance(state, Diffuse):
             self.prior = track.saved()

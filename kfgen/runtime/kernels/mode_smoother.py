@@ -1,30 +1,29 @@
-"""Kernels: the smoother of an IMM, which is Barber's expectation correction.
+"""Kernels: the smoother of an IMM, which is Rauch-Tung-Striebel's over pairs of modes.
 
-For each mode i of a row and j of the next, a Rauch-Tung-Striebel step leads from j's
-smoothed state back to i's filtered one. Given j, the pair has a weight in proportion to
-
-    p[i] switching[i, j] N(j's smoothed mean; the pair's prediction)
-
-and a mode's smoothed state is the mixture of its pairs. With no last factor, that would
-be Kim's smoother. It is exact if the modes are equal, or forget the state.
+Mode j's smoothed state in the next row, over its prior, is the likelihood of all later
+readings if j comes next. Applied to the prediction from each mode i, it gives that pair
+a density and a state, which a Rauch-Tung-Striebel step takes back. Given j, the pair
+has a weight in proportion to p[i] switching[i, j] density. A mode's smoothed state is
+the mixture of its pairs.
 """
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from kfgen.algorithms.bounds import project
-from kfgen.algorithms.mixing import (
+from kfgen.algorithms.modes.mixing import (
     Gaussian,
     Weights,
-    backward_step,
-    log_chance,
+    arrivals,
     merged,
     never,
 )
+from kfgen.algorithms.modes.two_filter import LaterReadings, backward_step
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import is_finite
-from kfgen.machines.ops import copied, only_if, sandwich, span, variable, zeros
+from kfgen.machines.ops import copied, only_if, sandwich, span, variable, where, zeros
 from kfgen.machines.protocols import Array, Condition, Index, Stored
 from kfgen.machines.storage import assign, dense, vector
 from kfgen.runtime.spec import ANY_GAIN, Row, Spec
@@ -34,7 +33,7 @@ from kfgen.runtime.step.switching import frame_of, switching_at
 from kfgen.runtime.step.track import Track
 
 
-def selection(own: tuple[str, ...], names: tuple[str, ...]) -> np.ndarray:
+def selection(own: Sequence[str], names: Sequence[str]) -> np.ndarray:
     """The matrix that picks one's own entries from all."""
     return np.equal.outer(np.array(own, object), np.array(names, object)) * 1.0
 
@@ -45,7 +44,8 @@ class ModeSweep:
     def __init__(self, spec: Spec, params: Stored, data: dict[str, Array]) -> None:
         self.spec, self.params, self.data = spec, params, data
         self.frame, self.row = frame_of(spec), ModeStates(spec)
-        self.frames = [frame_of(track.spec) for track in self.row.tracks]
+        self.specs = [track.spec for track in self.row.tracks]
+        self.frames = list(map(frame_of, self.specs))
         count, size, n = len(self.frames), spec.space.size, spec.space.errors
         self.x, self.P, self.logs = zeros(count, size), zeros(count, n, n), zeros(count)
         self.step, self.is_last = zeros(len(self.row.step)), variable(1.0)
@@ -56,19 +56,20 @@ class ModeSweep:
     def pass_over(self, packed: Stored, k: Index, wanted: Condition = True) -> None:
         machine().checkpoint()
         unpack([self.row], packed)
-        X, P = zeros(*self.x.shape), zeros(*self.P.shape)
+        count = len(self.frames)
+        X, P = (zeros(count + 1, *array.shape[1:]) for array in (self.x, self.P))
         for i, estimate in enumerate(self.row.estimates()):
             X[i], P[i] = map(dense, estimate.within(self.frame))
         for _ in only_if(self.is_last.value > 0.0):
-            for mode in span(len(X)):
+            for mode in span(count):
                 self.x[mode], self.P[mode] = X[mode], P[mode]
             self.logs[:], self.step[0] = dense(self.row.logs), 0.0
         for _ in only_if(self.step[0] > 0.0):
             self.step_back(X, P)
         self.step[:], self.is_last.value = dense(self.row.step), 0.0
         for _ in only_if(wanted):
-            weights = Weights(self.logs[i] for i in range(len(X)))
-            parts = [self.part(i, self.x[i], self.P[i]) for i in range(len(X))]
+            weights = Weights(self.logs[i] for i in range(count))
+            parts = [self.part(i, self.x[i], self.P[i]) for i in range(count)]
             results = *merged(self.frame, parts, weights), vector(weights.shares())
             for name, result in zip(("x", "P", "probabilities"), results, strict=True):
                 if name in self.data:
@@ -86,30 +87,28 @@ class ModeSweep:
         return Row(u, step[1], start, start + step[1], self.params)
 
     def step_back(self, X: Array, P: Array) -> None:
-        """X and P are the filter's."""
-        modes, row = range(len(X)), self.later_row()
+        """X and P are the filter's, with a last row to spare."""
+        modes, row = range(len(self.frames)), self.later_row()
         switching = switching_at(self.spec, row.dt, self.params)
-        pairs, logs = [self.pairs_with(j, X, P, row) for j in modes], []
-        for j, (*_, densities) in enumerate(pairs):
-            origins = Weights(densities[i] for i in modes).log_shares()
-            given = Weights(
-                origins[i] + self.row.logs[i] + log_chance(switching[i, j])
-                for i in modes
-            )
-            logs.append([self.logs[j] + share for share in given.log_shares()])
+        estimates, pairs, logs = self.row.estimates(), [], []
+        for j, frame in enumerate(self.frames):
+            chances = [switching[i, j] for i in modes]
+            before = arrivals(self.row.weights().logs, chances)[0]
+            mixed = Gaussian(frame, *merged(frame, estimates, before))
+            X[len(modes)], P[len(modes)] = map(dense, mixed.within(self.frame))
+            *pair, densities = self.pairs_with(j, X, P, row)
+            after = Weights(v + densities[i] for i, v in enumerate(before.log_shares()))
+            logs.append([self.logs[j] + share for share in after.log_shares()])
+            pairs.append(pair)
         totals = []
-        for i, (frame, track) in enumerate(
-            zip(self.frames, self.row.tracks, strict=True)
-        ):
+        for i, frame in enumerate(self.frames):
             weights = Weights(logs[j][i] for j in modes)
             parts = [self.part(i, pairs[j][0][i], pairs[j][1][i]) for j in modes]
             x, C = merged(frame, parts, weights)
-            if track.spec.bounds:
+            if self.specs[i].bounds:
+                x = copied(dense(x))
                 project(
-                    frame.space,
-                    x := copied(dense(x)),
-                    functools.partial(dense, C),
-                    track.spec.bounds,
+                    frame.space, x, functools.partial(dense, C), self.specs[i].bounds
                 )
             self.x[i], self.P[i] = map(dense, Gaussian(frame, x, C).within(self.frame))
             totals.append(weights.log_total())
@@ -118,33 +117,55 @@ class ModeSweep:
     def pairs_with(self, j: int, X: Array, P: Array, row: Row) -> tuple[Array, ...]:
         """For each mode i, its smoothed x and P if j is next, and the density.
 
-        What i lacks is filled from j, as it was for the mixing.
+        The last row of X and P is j's mixed start, which also fills in what i lacks.
         """
-        table, whole, own = machine().table, self.frame, self.frames[j]
-        points, errors = (
-            table(selection(tuple(a), tuple(b)))
-            for a, b in ((own.states, whole.states), (own.errors, whole.errors))
+        table, whole, own, last = (
+            machine().table,
+            self.frame,
+            self.frames[j],
+            len(X) - 1,
         )
-        lacks = np.array(
-            [[e not in f.errors for e in whole.errors] for f in self.frames]
-        )
-        fills = table(lacks[:, :, None] * lacks[:, None] * 1.0)
+        points = table(selection(own.states, whole.states))
+        errors = table(selection(own.errors, whole.errors))
+        frames = [*self.frames, whole]
         gaps = table(
-            np.array([[s not in f.states for s in whole.states] for f in self.frames])
-            * 1.0
+            1 - np.array([selection(f.states, whole.states).sum(0) for f in frames])
         )
-        track = Track(self.row.tracks[j].spec, ANY_GAIN)
-        means, covariances, densities = zeros(*X.shape), zeros(*P.shape), zeros(len(X))
-        later = sandwich(errors, self.P[j])
+        lacks = 1 - np.array([selection(f.errors, whole.errors).sum(0) for f in frames])
+        fills, n = table(lacks[:, :, None] * lacks[:, None]), len(errors)
+        track, densities = Track(self.specs[j], ANY_GAIN), zeros(len(X))
+        means, covariances, f = (
+            zeros(*X.shape),
+            zeros(*P.shape),
+            zeros(len(X), len(points)),
+        )
+        F, Q, priors = (
+            zeros(len(X), *errors.shape),
+            zeros(len(X), n, n),
+            zeros(len(X), n, n),
+        )
         for i in span(len(X)):
-            x, C = X[i] + gaps[i] * X[j], P[i] + fills[i] * P[j]
-            track.load(points @ x, sandwich(errors, C))
-            f, F, Q = map(dense, track.next_state(row)[:3])
-            e = dense(own.space.local(points @ self.x[j], f))
-            shift, covariances[i], densities[i] = backward_step(
-                C, F @ errors, Q, e, later
+            means[i], covariances[i] = (
+                X[i] + gaps[i] * X[last],
+                P[i] + fills[i] * P[last],
             )
-            means[i] = whole.space.retract(x, shift)
-            for _ in only_if(~is_finite(shift @ shift), rare=True):  # j cannot follow i
-                means[i], covariances[i], densities[i] = x, C, never()
+            track.load(points @ means[i], sandwich(errors, covariances[i]))
+            f[i], slope, Q[i] = map(dense, track.next_state(row)[:3])
+            F[i], priors[i] = (
+                slope @ errors,
+                sandwich(slope, dense(track.covariance()), Q[i]),
+            )
+        offset = dense(own.space.local(points @ self.x[j], f[last]))
+        later = LaterReadings(priors[last], offset, sandwich(errors, self.P[j]))
+        for i in span(last):
+            *ahead, density = later.applied(
+                dense(own.space.local(f[i], f[last])), priors[i]
+            )
+            shift, smoothed = backward_step(covariances[i], F[i], Q[i], *ahead)
+            densities[i] = where(abs(density) < -never(), density, never())
+            for _ in only_if(is_finite(shift @ shift)):  # or else j cannot follow i
+                means[i], covariances[i] = (
+                    whole.space.retract(means[i], shift),
+                    smoothed,
+                )
         return means, covariances, densities

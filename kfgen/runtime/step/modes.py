@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import cast
 
 from kfgen.algorithms.joint import innovation_covariance
-from kfgen.algorithms.mixing import (
+from kfgen.algorithms.modes.mixing import (
     Frame,
     Gaussian,
     Weights,

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import cast
 
 from kfgen.algorithms.forms.covariance import Standard
-from kfgen.algorithms.mixing import (
+from kfgen.algorithms.modes.mixing import (
     Frame,
     Gaussian,
     Weights,

@@ -12,21 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfgen.algorithms.factors import factorise, solve_transposed
 from kfgen.algorithms.spaces import Space
 from kfgen.machines.contract import machine
-from kfgen.machines.functions import exp, larger, log, reciprocal, summed
+from kfgen.machines.functions import exp, larger, log, summed
 from kfgen.machines.ops import (
-    copied,
-    entrywise,
-    identity,
-    sandwich,
-    scaled_rows,
-    span,
-    variable,
     where,
 )
-from kfgen.machines.protocols import Array, Number, Scalar, Stored
+from kfgen.machines.protocols import Number, Scalar, Stored
 from kfgen.machines.storage import Entries, vector
 
 Holders = tuple[int, ...]
@@ -189,23 +181,3 @@ def stationary_chances(switching: Stored) -> list[Scalar]:
         own = where(both > 0.0, entering / both, 1 / (k + 1))
         chances = [*(chance * others for chance in chances), own]
     return chances
-
-
-def backward_step(
-    P: Array, F: Array, Q: Array, e: Array, later: Array
-) -> tuple[Array, Array, Number]:
-    """Rauch, Tung and Striebel's step, from a smoothed state that is e off its prior.
-
-    With C = P F' pinv(F P F' + Q), it returns the correction C e, the covariance
-    (I - C F) P (I - C F)' + C (Q + later) C', and the prior's log-density at e.
-    """
-    U, d = factorise(sandwich(F, P, Q))
-    whitening, weights = solve_transposed(U, identity(len(U))), entrywise(reciprocal, d)
-    gain = copied((whitening.T @ scaled_rows(weights, whitening @ (F @ P))).T)
-    white, deviance = whitening @ e, variable(0.0)
-    for i in span(len(d)):
-        term = white[i] * weights[i] * white[i] + log(d[i])
-        deviance.value = deviance.value + where(weights[i] > 0.0, term, 0.0)
-    kept = sandwich(identity(len(P)) - gain @ F, P)
-    density = larger(-0.5 * deviance.value, never())
-    return gain @ e, sandwich(gain, Q + later, kept), density

@@ -1,0 +1,1 @@
+"""Algorithms: interacting multiple models."""
