@@ -14,7 +14,7 @@ from support import FORMS, ROOT, example, interpreting, load
 import kfgen
 from kfgen import Model
 from kfgen.compiler import compile_model
-from kfgen.emit.bundle import sources
+from kfgen.emit.bundle import homes, source_of
 from kfgen.model.files import read_models
 
 
@@ -27,7 +27,7 @@ def test_checked_in_modules_are_current(name):
 def test_the_models_part_comes_first_and_the_whole_stays_short():
     text = compile_model(example("cart")).text
     own, runtime = text.split("# The model's part ends here.")
-    assert len(text.splitlines()) <= 7128  # as in the first release
+    assert len(text.splitlines()) <= 7122  # no more than in the first release
     assert len(own.splitlines()) < 400
     assert "def specification" in own
     assert not re.search(r"\b(cart|gps|vel)\b", runtime)
@@ -53,7 +53,9 @@ def test_every_example_passes_ruff(tmp_path):
 
 def test_the_runtimes_names_do_not_collide():
     owners = collections.defaultdict(set)
-    for module, source in sources().items():
+    for module, names in homes().items():
+        source = source_of(module)
+        assert names == set().union(*(d.names for d in source.definitions)), module
         for definition in source.definitions:
             for name in definition.names:
                 owners[name].add(module)

@@ -21,6 +21,9 @@ PLUMBING = re.compile(
     r"kfgen\.(machines|runtime\.(host\.(?!results)|kernels|live\.(?!bank|filter)"
     r"|step\.(packing|stages|health)))"
 )
+_DEFINED = re.compile(
+    r"^(?:(?:def|class) (\w+)|(\w[\w, ]*(?: = \w+)?)(?::[^=\n]+)? = )", re.MULTILINE
+)
 # Users call the methods of these, so all that are public must stay.
 PUBLIC_CLASSES = ("BaseBank", "BaseEstimate", "BaseFilter")
 
@@ -45,7 +48,6 @@ class Definition:
 @dataclass(frozen=True)
 class Source:
     summary: str
-    internal_imports: tuple[str, ...]
     external_imports: Imports
     definitions: tuple[Definition, ...]
 
@@ -69,27 +71,38 @@ def _texts() -> dict[str, str]:
     }
 
 
-_untyped = functools.cache(without_types)
-
-
 @functools.cache
-def sources(lacks: frozenset[str] = frozenset()) -> dict[str, Source]:
-    """Every module that may be copied, each after those it imports."""
-    ordered: dict[str, Source] = {}
+def homes() -> dict[str, frozenset[str]]:
+    """The names that each module defines. A module comes after those it imports.
+
+    They are found without parsing, which is left until a module is needed.
+    """
+    ordered: dict[str, frozenset[str]] = {}
 
     def visit(name: str) -> None:
         if name not in ordered:
-            text = _untyped(_texts()[name])
-            if PLUMBING.match(name):
-                text = re.sub(r"\n\n(?= {4}[@d])", "\n", without_docstrings(text))
-            source = _parse(without_branches(text, lacks))
-            for other in source.internal_imports:
+            text = _texts()[name].split('"""', 2)[2]  # past its docstring
+            for other in re.findall(r"^from (kfgen[\w.]+) import", text, re.MULTILINE):
                 visit(other)
-            ordered[name] = source
+            defined = " ".join(map(" ".join, _DEFINED.findall(text)))
+            ordered[name] = frozenset(re.findall(r"\w+", defined))
 
     for name in _texts():
         visit(name)
     return ordered
+
+
+@functools.cache
+def _plain(module: str) -> str:
+    text = without_types(_texts()[module])
+    if PLUMBING.match(module):
+        return re.sub(r"\n\n(?= {4}[@d])", "\n", without_docstrings(text))
+    return text
+
+
+@functools.cache
+def source_of(module: str, lacks: frozenset[str] = frozenset()) -> Source:
+    return _parse(without_branches(_plain(module), lacks))
 
 
 def _with_lines(
@@ -103,22 +116,20 @@ def _with_lines(
 @functools.cache
 def _parse(text: str) -> Source:
     tree, lines = ast.parse(text), text.splitlines()
-    internal, definitions = [], []
+    definitions = []
     external: Imports = {}
     for statement, own in list(_with_lines(tree.body, lines, 0))[1:]:
         if isinstance(statement, ast.Import):
             external |= {a.asname or a.name: (a.name, None) for a in statement.names}
         elif isinstance(statement, ast.ImportFrom) and (module := statement.module):
-            if module.startswith("kfgen."):
-                internal.append(module)
-            else:
+            if not module.startswith("kfgen."):
                 external |= {a.name: (module, a.name) for a in statement.names}
         elif isinstance(statement, ast.ClassDef):
             definitions.append(_class(statement, own, lines))
         else:
             definitions.append(_definition(statement, own))
     summary = ast.get_docstring(tree, clean=False) or ""
-    return Source(summary, tuple(internal), external, tuple(definitions))
+    return Source(summary, external, tuple(definitions))
 
 
 def _names(*trees: ast.AST) -> tuple[set[str], set[str]]:
@@ -161,19 +172,29 @@ def names_in(code: str) -> set[str]:
     return {*re.findall(r"(?<![\w.])[A-Za-z]\w*(?=\()", code), "math"}
 
 
-def _reached(roots: Iterable[str], definitions: list[Definition]) -> set[str]:
+def _reached(roots: Iterable[str], lacks: frozenset[str]) -> set[str]:
     needed, count = set(roots), 0
     while count < (count := len(needed)):
-        for definition in (d for d in definitions if not needed.isdisjoint(d.names)):
-            needed |= definition.needs
-            needed.update(*(m.needs for m in definition.members if m.names <= needed))
+        for module, names in reversed(homes().items()):
+            own = () if needed.isdisjoint(names) else _source(module, lacks).definitions
+            for found in (d for d in own[::-1] if not needed.isdisjoint(d.names)):
+                needed |= found.needs
+                needed.update(*(m.needs for m in found.members if m.names <= needed))
     return needed
+
+
+@functools.cache
+def _source(module: str, lacks: frozenset[str]) -> Source:
+    """Models that differ only in what the module does not mention share it."""
+    return source_of(
+        module, lacks.intersection(re.findall(r"spec\.(\w+)", _plain(module)))
+    )
 
 
 def bundle(roots: Iterable[str], lacks: frozenset[str]) -> Bundle:
     """The definitions that these names need, and the imports that those need."""
-    chosen = sources(lacks).values()
-    needed = _reached(roots, [d for s in chosen for d in s.definitions][::-1])
+    needed = _reached(roots, lacks)
+    chosen = [_source(module, lacks) for module, own in homes().items() if own & needed]
     sections = []
     imports: Imports = {}
     for source in chosen:
@@ -186,8 +207,8 @@ def bundle(roots: Iterable[str], lacks: frozenset[str]) -> Bundle:
 def imported(names: Iterable[str]) -> dict:
     """The same names from the package itself, where `bundle` would copy them."""
     wanted, found = set(names), {"math": math}
-    for module, source in sources().items():
-        for name in wanted & set().union(*(d.names for d in source.definitions)):
+    for module, own in homes().items():
+        for name in wanted & own:
             found[name] = getattr(importlib.import_module(module), name)
     return found
 

@@ -275,7 +275,7 @@ def lower_start(system: System, names: Names, dtype: str) -> Routine:
 def lower_chances(
     model: IMM, system: System, names: Names, dtype: str
 ) -> tuple[Routine, Routine | None]:
-    """The switching matrix, and the probabilities at the start. Any mode's will do."""
+    """The switching matrix and the first probabilities, in one mode's symbols."""
     roles = {symbol.name: role for role, symbol in system.declared.items()}
     swaps = {symbol: roles[symbol.name] for symbol in model.params} | {dt: DT}
     renamed, function = Rewriter(swaps, normalised), _Function(system, names, dtype)

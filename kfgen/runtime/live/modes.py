@@ -41,6 +41,10 @@ def lagged_with_modes(live: BaseFilter) -> BaseEstimate | None:
     return live._estimate(x=mean, P=P[0, 0], probabilities=chances)
 
 
+def no_gain(live: BaseFilter) -> None:
+    return None
+
+
 def probabilities_of_bank(bank: BaseBank) -> np.ndarray:
     return probabilities_in(bank._spec, bank._memory)
 
@@ -48,7 +52,7 @@ def probabilities_of_bank(bank: BaseBank) -> np.ndarray:
 FILTER_WITH_MODES = {
     "probabilities": property(probabilities_of_filter, doc="Those of MODES."),
     "lagged": property(lagged_with_modes, doc=BaseFilter.lagged.__doc__),
-    "gain": property(lambda live: None, doc="None, as each mode has its own."),
+    "gain": property(no_gain, doc="None, as each mode has its own."),
 }
 BANK_WITH_MODES = {
     "probabilities": property(probabilities_of_bank, doc="Those of MODES (K, modes).")
