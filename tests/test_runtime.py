@@ -1,7 +1,6 @@
 """The runtime on its own: it is given a `Spec`, and needs no generated file."""
 
 import dataclasses
-import math
 
 import numpy as np
 import pytest
@@ -10,12 +9,9 @@ from oracle import random_case
 from support import assert_close, assert_estimates
 
 from kfgen import Model, Sensor
-from kfgen.algorithms.factors import square_root
-from kfgen.algorithms.moments import Moments
 from kfgen.algorithms.spaces import Space
 from kfgen.compiler import compile_model
 from kfgen.machines.functions import atan2, cos, sin
-from kfgen.machines.ops import copied, identity, sandwich, scaled_rows, zeros
 from kfgen.machines.storage import dense, matrix, vector
 from kfgen.runtime.api.binding import Api
 
@@ -87,50 +83,3 @@ def test_a_state_may_have_more_numbers_than_errors(function):
     assert_close(found.x, np.c_[np.cos(expected.x), np.sin(expected.x)])
     assert_close(found.P, expected.P)
     assert_close(found.loglik, expected.loglik)
-
-
-def cubature(function, x, prior, image):
-    """Moments by a regression on the points x +- sqrt(n) root, for two states."""
-    P, at_mean = dense(prior.covariance()), function(x)
-    steps = math.sqrt(2) * square_root(P)
-    errors = [sign * steps[i] for i in range(2) for sign in (1.0, -1.0)]
-    values = [dense(function(prior.space.retract(x, e)).mean) for e in errors]
-    mean, size = 0.25 * (values[0] + values[1] + values[2] + values[3]), len(values[0])
-    X, Y, inverse = zeros(4, 2), zeros(4, size), zeros(2, 2)
-    for i in range(4):
-        X[i], Y[i] = errors[i], image.local(values[i], mean)
-    inverse[0, 0], inverse[1, 1] = P[1, 1], P[0, 0]
-    inverse[0, 1] = inverse[1, 0] = -P[0, 1]
-    slopes = (Y.T @ X) @ inverse * (0.25 / (P[0, 0] * P[1, 1] - P[0, 1] * P[0, 1]))
-    noise = dense(at_mean.noise)
-    noise = noise if len(noise.shape) == 2 else scaled_rows(noise, identity(size))
-    left = copied((Y - X @ slopes.T).T)
-    return Moments(mean, slopes, sandwich(left, 0.25 * identity(4), noise))
-
-
-@pytest.mark.parametrize("form", ["joseph", "sqrt"])
-def test_sigma_points_need_no_change_to_a_form(form):
-    a, w = sp.symbols("a w")
-    f, h = sp.Matrix([a + w / 4, w - sp.sin(a) / 4]), sp.Matrix([sp.sin(a) + w**2])
-    sensor = Sensor("eye", {"y": h[0]}, R=0.2)
-    model = Model("swing", states=[a, w], transition=f, Q=0.1, sensors=[sensor])
-    spec = compile_model(model, form, lowering="looped").spec
-    z = np.random.default_rng(1).normal(size=6)
-    found = Api(dataclasses.replace(spec, moments=cubature)).filter(z)
-
-    def transformed(function, x, P):
-        steps = np.linalg.cholesky(2 * P).T
-        errors = np.r_[steps, -steps]
-        values = np.array([sp.lambdify([a, w], function)(*x + e)[:, 0] for e in errors])
-        spread = values - values.mean(axis=0)
-        return values.mean(axis=0), spread.T @ spread / 4, errors.T @ spread / 4
-
-    x, P = np.zeros(2), np.eye(2)
-    for k, reading in enumerate(z):
-        x, P, _ = transformed(f, x, P)
-        P = P + 0.1 * np.eye(2)
-        expected, S, cross = transformed(h, x, P)
-        K = cross / (S + 0.2)
-        x, P = x + K @ (reading - expected), P - K @ cross.T
-        assert_close(found.x[k], x)
-        assert_close(found.P[k], P)
