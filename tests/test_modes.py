@@ -155,7 +155,7 @@ def test_switching_means_are_smoothed_and_fitted_as_statsmodels_does():
     assert_close(found.x[:, 0], found.probabilities @ values[2:4])
 
 
-@pytest.mark.parametrize("seed", seeds(10))
+@pytest.mark.parametrize("seed", sorted({*seeds(10), 43}))
 def test_equal_modes_are_their_one_mode(seed, numpy_machine):
     case = random_case(seed)
     count, (z, u) = 1 + seed % 3, case.data()
@@ -177,8 +177,13 @@ def test_equal_modes_are_their_one_mode(seed, numpy_machine):
     alone = api_of(case.model()).filter(z, keep=keep, **options)
     for name in keep:
         assert_close(getattr(found, name), getattr(alone, name))
-    assert_estimates(module.smooth(z, **options), oracle.smoothed())
-    assert_estimates(module.smooth(z, lag=2, **options), oracle.estimates(2))
+    for lag, exact in (None, oracle.smoothed()), (2, oracle.estimates(2)):
+        smoothed = module.smooth(z, lag=lag, **options)
+        if np.linalg.cond(found.P_prior).max() < 1e4:
+            assert_estimates(smoothed, exact)
+        else:  # the limit that the manual states
+            assert_close(smoothed.x, exact.x, 1e-4)
+            assert_close(smoothed.P, exact.P, 1e-4)
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -50,18 +50,23 @@ def diagonalised(A: Array) -> tuple[Array, Array]:
     return diagonal_of(A), axes
 
 
-def pseudo_inverse(A: Array) -> tuple[Array, Array]:
-    """W with pinv(A) = W' W, and the pivots of A."""
-    U, d = factorise(A)
-    roots = entrywise(lambda pivot: sqrt(reciprocal(pivot)), d)
-    return scaled_rows(roots, solve_transposed(U, identity(len(A)))), d
+def inverse_roots(variances: Array, least: float = 0.0) -> Array:
+    return entrywise(lambda v: where(v > least, sqrt(reciprocal(v)), 0.0), variances)
+
+
+def whitening_of(A: Array) -> Array:
+    """W with pinv(A) = W' W. Unlike pivots, eigenvalues tell a rounded zero."""
+    scales = diagonal_matrix(inverse_roots(diagonal_of(A)))
+    variances, axes = diagonalised(sandwich(scales, A))
+    least = 64 * len(A) * machine().eps
+    return scaled_rows(inverse_roots(variances, least), axes @ scales)
 
 
 class LaterReadings:
     """From a prior covariance, and the smoothed state's offset and covariance."""
 
     def __init__(self, prior: Array, offset: Array, smoothed: Array) -> None:
-        whitening = pseudo_inverse(prior)[0]
+        whitening = whitening_of(prior)
         w, axes = diagonalised(sandwich(whitening, smoothed))
         self.into = axes @ whitening
         self.back, self.m = copied((self.into @ prior).T), self.into @ offset
@@ -72,7 +77,9 @@ class LaterReadings:
     def applied(self, offset: Array, prior: Array) -> tuple[Array, Array, Number]:
         """For a prior this far off: the correction, the covariance, the log-density."""
         H, a, B = self.H, self.into @ offset, sandwich(self.into, prior)
-        whitening, pivots = pseudo_inverse(sandwich(H, B, self.R))
+        U, pivots = factorise(sandwich(H, B, self.R))
+        whitening = solve_transposed(U, identity(len(U)))
+        whitening = scaled_rows(inverse_roots(pivots), whitening)
         seen = whitening @ H
         gain, known = copied((whitening.T @ (seen @ B)).T), H @ (H @ a)
         pull = self.m - known
@@ -94,7 +101,7 @@ def backward_step(
     With C = P F' pinv(F P F' + Q), they become C correction and
     (I - C F) P (I - C F)' + C (Q + later) C'.
     """
-    whitening = pseudo_inverse(sandwich(F, P, Q))[0]
+    whitening = whitening_of(sandwich(F, P, Q))
     gain = copied((whitening.T @ (whitening @ (F @ P))).T)
     kept = sandwich(identity(len(P)) - gain @ F, P)
     return gain @ correction, sandwich(gain, Q + later, kept)
