@@ -14,7 +14,7 @@ from kfgen.emit.render import ModelPart, model_part, render
 from kfgen.errors import ModelError
 from kfgen.lower.functions import Names, lower_chances
 from kfgen.lower.program import Program, lower
-from kfgen.model import AnyModel, Model
+from kfgen.model import IMM, AnyModel, Model
 from kfgen.model.settings import as_form
 from kfgen.runtime.spec import Spec
 from kfgen.symbolic.structure import Structure, analyse
@@ -29,10 +29,13 @@ class Built:
 
     model: AnyModel
     names: Names
-    part: ModelPart
     form: str
     dtype: str
     extras: tuple[str, ...]
+
+    @property
+    def part(self) -> ModelPart:
+        raise NotImplementedError
 
     @functools.cached_property
     def text(self) -> str:
@@ -55,6 +58,12 @@ class Compiled(Built):
     structure: Structure
     program: Program
 
+    @functools.cached_property
+    def part(self) -> ModelPart:
+        """Printed only when asked for, as that of an IMM's mode never is."""
+        stages = self.system.model, self.structure, self.program, self.names
+        return model_part(*stages, self.form, self.dtype)
+
     @property
     def modes(self) -> tuple["Compiled", ...]:
         return (self,)
@@ -62,7 +71,14 @@ class Compiled(Built):
 
 @dataclass(frozen=True)
 class CompiledIMM(Built):
+    model: IMM
     modes: tuple[Compiled, ...]
+
+    @functools.cached_property
+    def part(self) -> ModelPart:
+        first = self.modes[0]
+        chances = lower_chances(self.model, first.system, first.names, self.dtype)
+        return imm_part(self.model, self.modes, chances, self.names, self.dtype)
 
 
 AnyCompiled: TypeAlias = Compiled | CompiledIMM
@@ -101,11 +117,9 @@ def compile_model(
             modes.append(compile_one(mode, form, dtype, lowering, mixed=True))
         except ModelError as error:
             raise ModelError(f"in mode {name!r}, {error}") from None
-    first, names = modes[0], choose_names(model, modes[0].structure)
-    chances = lower_chances(model, first.system, first.names, dtype)
-    part = imm_part(model, modes, chances, names, dtype)
+    names = choose_names(model, modes[0].structure)
     forms = " and ".join(dict.fromkeys(mode.form for mode in modes))
-    return CompiledIMM(model, names, part, forms, dtype, extras, tuple(modes))
+    return CompiledIMM(model, names, forms, dtype, extras, tuple(modes))
 
 
 def compile_one(
@@ -123,5 +137,4 @@ def compile_one(
     structure = analyse(system, form, apart or mixed, mixed)
     names = choose_names(model, structure)
     program = lower(system, structure, names, form, dtype, lowering, not mixed)
-    part = model_part(model, structure, program, names, form, dtype)
-    return Compiled(model, names, part, form, dtype, extras, system, structure, program)
+    return Compiled(model, names, form, dtype, extras, system, structure, program)

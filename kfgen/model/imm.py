@@ -103,13 +103,11 @@ class IMM(Declaration):
 
     def _widened(self, mode: Model) -> Model:
         own = {symbol.name: symbol for symbol in (*mode.inputs, *mode.params)}
-        names = [symbol.name for symbol in self.inputs]
-        rows = [self._input_space.row_of(names.index(u.name)) for u in mode.inputs]
-        # A rotation's errors are at its first three places.
-        skipped = [first + 3 for first in mode._input_rotations]
-        for first in mode._input_rotations:
-            rows[first + 1 : first + 3] = rows[first] + 1, rows[first] + 2
-        rows = [row for place, row in enumerate(rows) if place not in skipped]
+        theirs, ours = (
+            list(model._input_space.error_names([u.name for u in model.inputs]))
+            for model in (mode, self)
+        )
+        rows = [ours.index(name) for name in theirs]
         return mode._replace(
             inputs=tuple(own.get(symbol.name, symbol) for symbol in self.inputs),
             _input_rotations=self._input_rotations,
@@ -176,9 +174,8 @@ def _as_modes(modes: object) -> dict[str, Model]:
 
 
 def _outline(sensor: Sensor) -> dict[str, object]:
-    """What all modes must agree on."""
+    """What all modes must agree on, beside its components."""
     return {
-        "components": list(sensor.measures),
         "rotations": sensor._rotations,
         "angles": sorted(sensor.angles),
         "gate": sensor.gate,

@@ -4,7 +4,6 @@ import inspect
 import re
 import textwrap
 from collections.abc import Iterable, Iterator
-from typing import cast
 
 import sympy as sp
 from sympy.printing.str import StrPrinter
@@ -15,7 +14,6 @@ from kfgen.emit.identifiers import distinct
 from kfgen.machines.source.pruning import work_of
 from kfgen.machines.source.statements import Statement
 from kfgen.machines.storage import Blocks
-from kfgen.model import IMM
 from kfgen.model.dag import exceeds
 
 MOST_EQUATIONS, LARGEST_EQUATION, ROOM = 24, 90, 76
@@ -88,8 +86,8 @@ class _Notation(StrPrinter):
 def remarks_for(compiled: AnyCompiled) -> dict[str, str]:
     if isinstance(compiled, Compiled):
         return FIXED | _remarks_of_one(compiled)
-    remarks, model = dict(FIXED), cast("IMM", compiled.model)
-    for j, label in enumerate(distinct(model.modes, "mode", set())):
+    remarks = dict(FIXED)
+    for j, label in enumerate(distinct(compiled.model.modes, "mode", set())):
         own = _remarks_of_one(compiled.modes[j])
         title = (
             f"Mode {label} starts from a mixture of all, by the chances of switching."

@@ -56,16 +56,16 @@ class ModeSweep:
     def pass_over(self, packed: Stored, k: Index, wanted: Condition = True) -> None:
         machine().checkpoint()
         unpack([self.row], packed)
-        count = len(self.frames)
+        count, estimates = len(self.frames), self.row.estimates()
         X, P = (zeros(count + 1, *array.shape[1:]) for array in (self.x, self.P))
-        for i, estimate in enumerate(self.row.estimates()):
+        for i, estimate in enumerate(estimates):
             X[i], P[i] = map(dense, estimate.within(self.frame))
         for _ in only_if(self.is_last.value > 0.0):
             for mode in span(count):
                 self.x[mode], self.P[mode] = X[mode], P[mode]
             self.logs[:], self.step[0] = dense(self.row.logs), 0.0
         for _ in only_if(self.step[0] > 0.0):
-            self.step_back(X, P)
+            self.step_back(estimates, X, P)
         self.step[:], self.is_last.value = dense(self.row.step), 0.0
         for _ in only_if(wanted):
             weights = Weights(self.logs[i] for i in range(count))
@@ -86,11 +86,11 @@ class ModeSweep:
         u = vector(step[i] for i in range(4, len(step)))
         return Row(u, step[1], start, start + step[1], self.params)
 
-    def step_back(self, X: Array, P: Array) -> None:
-        """X and P are the filter's, with a last row to spare."""
+    def step_back(self, estimates: list[Gaussian], X: Array, P: Array) -> None:
+        """X and P hold the filter's estimates too, with a last row to spare."""
         modes, row = range(len(self.frames)), self.later_row()
         switching = switching_at(self.spec, row.dt, self.params)
-        estimates, pairs, logs = self.row.estimates(), [], []
+        pairs, logs = [], []
         for j, frame in enumerate(self.frames):
             chances = [switching[i, j] for i in modes]
             before = arrivals(self.row.weights().logs, chances)[0]
@@ -119,12 +119,8 @@ class ModeSweep:
 
         The last row of X and P is j's mixed start, which also fills in what i lacks.
         """
-        table, whole, own, last = (
-            machine().table,
-            self.frame,
-            self.frames[j],
-            len(X) - 1,
-        )
+        table, whole, own = machine().table, self.frame, self.frames[j]
+        count, last = len(X), len(X) - 1
         points = table(selection(own.states, whole.states))
         errors = table(selection(own.errors, whole.errors))
         frames = [*self.frames, whole]
@@ -133,28 +129,17 @@ class ModeSweep:
         )
         lacks = 1 - np.array([selection(f.errors, whole.errors).sum(0) for f in frames])
         fills, n = table(lacks[:, :, None] * lacks[:, None]), len(errors)
-        track, densities = Track(self.specs[j], ANY_GAIN), zeros(len(X))
-        means, covariances, f = (
-            zeros(*X.shape),
-            zeros(*P.shape),
-            zeros(len(X), len(points)),
-        )
-        F, Q, priors = (
-            zeros(len(X), *errors.shape),
-            zeros(len(X), n, n),
-            zeros(len(X), n, n),
-        )
-        for i in span(len(X)):
-            means[i], covariances[i] = (
-                X[i] + gaps[i] * X[last],
-                P[i] + fills[i] * P[last],
-            )
+        track, densities = Track(self.specs[j], ANY_GAIN), zeros(count)
+        means, covariances = zeros(*X.shape), zeros(*P.shape)
+        f, F = zeros(count, len(points)), zeros(count, *errors.shape)
+        Q, priors = zeros(count, n, n), zeros(count, n, n)
+        for i in span(count):
+            means[i] = X[i] + gaps[i] * X[last]
+            covariances[i] = P[i] + fills[i] * P[last]
             track.load(points @ means[i], sandwich(errors, covariances[i]))
             f[i], slope, Q[i] = map(dense, track.next_state(row)[:3])
-            F[i], priors[i] = (
-                slope @ errors,
-                sandwich(slope, dense(track.covariance()), Q[i]),
-            )
+            F[i] = slope @ errors
+            priors[i] = sandwich(slope, dense(track.covariance()), Q[i])
         offset = dense(own.space.local(points @ self.x[j], f[last]))
         later = LaterReadings(priors[last], offset, sandwich(errors, self.P[j]))
         for i in span(last):
@@ -164,8 +149,6 @@ class ModeSweep:
             shift, smoothed = backward_step(covariances[i], F[i], Q[i], *ahead)
             densities[i] = where(abs(density) < -never(), density, never())
             for _ in only_if(is_finite(shift @ shift)):  # or else j cannot follow i
-                means[i], covariances[i] = (
-                    whole.space.retract(means[i], shift),
-                    smoothed,
-                )
+                means[i] = whole.space.retract(means[i], shift)
+                covariances[i] = smoothed
         return means, covariances, densities

@@ -85,7 +85,7 @@ def simulate_modes(series: Series, number: Index) -> None:
                 for own, place in places[j]:
                     x[place] = track.state.x[own]
 
-    mode.value = choose(list(start.modes.probabilities.listed().values()), normals)
+    mode.value = choose([start.modes.probabilities[j] for j in range(count)], normals)
     for j in in_its_mode():
         own = start.modes.tracks[j]
         draw_start(

@@ -26,7 +26,6 @@ from kfgen.machines.functions import larger, smaller, sqrt, summed
 from kfgen.machines.ops import only_if, where
 from kfgen.machines.protocols import Array, Condition, Scalar, Stored, Truth
 from kfgen.machines.storage import (
-    Cells,
     arrays_of,
     assign,
     dense,
@@ -51,21 +50,18 @@ from kfgen.runtime.step.switching import (
 from kfgen.runtime.step.track import Outcome, Track
 
 
-def cells(count: int) -> Cells:
-    return Cells((count,), range(count))
-
-
 class ModeStates:
     """What the modes carry from row to row. All zeros say that they have not begun."""
 
     def __init__(self, spec: Spec) -> None:
         specs, whole = modes_of(spec).specs, spec.filter.usual.blocks
-        self.probabilities, self.logs = cells(len(specs)), cells(len(specs))
+        self.probabilities = new_vector(len(specs), whole)
+        self.logs = new_vector(len(specs), whole)
         # The mixture as it was left, to tell whether a caller has changed it.
         self.x = new_vector(spec.space.size, whole)
         self.P = new_symmetric(spec.space.errors, whole)
         # For a smoother: whether the row predicted, its dt, its start as a sum, and u.
-        self.step = cells(4 + len(spec.inputs))
+        self.step = new_vector(4 + len(spec.inputs), whole)
         if spec.exact_readings:
             specs = tuple(dataclasses.replace(s, exact_readings=True) for s in specs)
         self.tracks = [Track(mode, mode.filter.usual, gates=False) for mode in specs]
@@ -84,7 +80,7 @@ class ModeStates:
         ]
 
     def weights(self) -> Weights:
-        return Weights(self.logs.listed().values())
+        return Weights(self.logs[i] for i in range(len(self.logs)))
 
 
 def agreement(given: Gaussian, known: Gaussian, slack: float) -> tuple[Truth, Truth]:
@@ -169,8 +165,7 @@ class Interacting(Track):
         assign(modes.probabilities, vector(weights.shares()))
 
     def require(self, condition: Condition) -> None:
-        if condition is not True:
-            self.health.lowest.value = where(condition, self.health.lowest.value, 0.0)
+        self.health.lowest.value = where(condition, self.health.lowest.value, 0.0)
 
     @contextlib.contextmanager
     def checking(self, track: Track) -> Iterator[None]:
