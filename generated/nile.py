@@ -3684,6 +3684,10 @@ def unpack(owners, flat):
 def places_in(array):
     return range(len(array)) if len(array.shape) == 1 else np.ndindex(array.shape)
 
+def put_variances(spec, target, P):
+    for i in indexes(P):
+        target[i] = P[i, i]
+
 def put(target, source):
     if not isinstance(source, Entries):
         target[:] = source
@@ -3936,6 +3940,8 @@ class Series:
             put(self.data[mean][k], track.state.mean())
         if covariance in self.data:
             put(self.data[covariance][k], track.covariance())
+        if covariance == "P" and "variances" in self.data:
+            put_variances(self.spec, self.data["variances"][k], track.covariance())
     def write_sensors(self, k, outcome):
         if not {"nis", "rejected"} & set(self.data):
             return
@@ -3961,6 +3967,8 @@ def write_smoothed(spec, data, k, x, P):
         for i in indexes(P):
             P[i, i] = where(P[i, i] < 0.0, 0.0, P[i, i])  # a rounded zero
         put(data["P"][k], P)
+    if "variances" in data:
+        put_variances(spec, data["variances"][k], P)
 
 class BackwardSweep:
     def __init__(self, spec, scheme, data):
@@ -6704,6 +6712,8 @@ class History:
 
 # --- Live: a filter's last update, which is run again when its results are asked for.
 
+KEPT = ("innovation", "innovation_cov", "gain", "nis")
+
 class Update(NamedTuple):
     scheme: object
     row: object  # as it was before
@@ -6714,7 +6724,7 @@ def last_update(spec, scheme, memory):
     own = Update(scheme, memory[size : 2 * size].copy(), memory[2 * size :].copy())
     return own if own.call[0] else None
 
-def results_of(spec, update):
+def results_of(spec, update, *more):
     (scheme, memory, call), at = update, layout(spec)
     if not scheme.form.sequential:  # it cannot tell merged sensors apart
         x, P = estimates_in(spec, scheme, memory[None])
@@ -6725,7 +6735,7 @@ def results_of(spec, update):
     arrays = {name: a.astype(spec.dtype)[None, None] for name, a in given.items()}
     arrays["clock"] = np.array([[[row.dt, row.start, row.time, moves]]], float)
     arrays |= {"memory": memory[None, None], "failed_at": np.zeros((1, 1, 1))}
-    results = new_results(spec, ("innovation", "innovation_cov", "gain", "nis"), 1, 1)
+    results = new_results(spec, (*KEPT, *more), 1, 1)
     job = Job(spec, replay, scheme, (*arrays, *results), True)
     Launch(job, (*arrays.values(), *results.values()), 1, 1, Extent(), 1)()
     return {name: array[0, 0] for name, array in results.items()}
@@ -7016,7 +7026,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("a21cbc1e312b8f8a")
+MODEL = specification("29fa6f21da9b3a34")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

@@ -1,8 +1,10 @@
-"""Writing a generated module, and importing one from the user's cache."""
+"""Writing a generated module, and importing one from the user's cache.
+
+The compiler is imported only when needed, as a cached module can do without it.
+"""
 
 import contextlib
 import functools
-import hashlib
 import importlib
 import os
 import tempfile
@@ -17,10 +19,9 @@ from numpy.typing import DTypeLike
 
 from kfgen import cached
 from kfgen.atomic import replacing
-from kfgen.compiler import compile_model
-from kfgen.emit.render import SIGNATURE
+from kfgen.cached.recipes import remembered, stem_of
 from kfgen.model import AnyModel
-from kfgen.targets.table import as_target
+from kfgen.version import SIGNATURE
 
 _IMPORTING = threading.Lock()  # threads may ask for the same module at once
 
@@ -84,6 +85,8 @@ def build(
     writes `<name>.h` and `<name>.c`, and gives the path of the second. A failed build
     leaves earlier files as they were.
     """
+    from kfgen.targets.table import as_target
+
     files = as_target(target)(model, form, dtype)
     texts = {Path(out_dir) / name: text for name, text in files.items()}
     write_files(texts)
@@ -97,20 +100,35 @@ def load(
     return import_text(module_text(model, form, dtype), model.name)
 
 
-def module_text(model: AnyModel, form: str | None, dtype: DTypeLike) -> str:
+def module_text(
+    model: AnyModel, form: str | None, dtype: DTypeLike, extras: tuple[str, ...] = ()
+) -> str:
     try:
-        return _remembered_text(model, form, np.dtype(dtype).name)
-    except TypeError:  # no dtype, or no hash; the compiler will name the fault
-        return compile_model(model, form, dtype).text
+        return _remembered_text(model, form, np.dtype(dtype).name, extras)
+    except (TypeError, AttributeError):  # the compiler will name the fault
+        return _compiled_text(model, form, dtype, extras)
+
+
+def _compiled_text(
+    model: AnyModel, form: str | None, dtype: DTypeLike, extras: tuple[str, ...]
+) -> str:
+    from kfgen.compiler import compile_model
+
+    return compile_model(model, form, dtype, extras=extras).text
 
 
 @functools.lru_cache(maxsize=16)
-def _remembered_text(model: AnyModel, form: str | None, dtype: str) -> str:
-    return compile_model(model, form, dtype).text
+def _remembered_text(
+    model: AnyModel, form: str | None, dtype: str, extras: tuple[str, ...]
+) -> str:
+    recipe = model, form, dtype, extras
+    return remembered(
+        cached.folder(), model.name, recipe, lambda: _compiled_text(*recipe)
+    )
 
 
 def import_text(text: str, name: str) -> Any:
-    stem = f"{name}_{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+    stem = stem_of(text, name)
     with _IMPORTING:
         try:
             _store(cached.folder() / f"{stem}.py", text)

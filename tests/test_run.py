@@ -233,7 +233,7 @@ def test_lack_of_memory_gets_advice_that_fits_the_command(monkeypatch):
         module, "allocated", lambda name, _, dtype: allocated(name, (2**62,), dtype)
     )
     message = run(*NILE).error
-    assert "GB; every row's covariance is held" in message
+    assert "GB; every row's results are held" in message
     assert "keep=" not in message
 
 

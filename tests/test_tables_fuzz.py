@@ -11,10 +11,13 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from loggers import SAMPLES
 from numpy.testing import assert_array_equal
 
 from kfgen.tools.tables import Conventions, TableError, read_log, write_table
+from kfgen.tools.tables.future import extended
 
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 seeded = settings(
     derandomize=True,
     database=None,
@@ -130,13 +133,23 @@ def test_merging_loses_no_reading_and_keeps_each_file_in_order(folder, files):
         ).all()
 
 
-def read_and_write(path, time, by):
+def read_and_write(path, time, by, **conventions):
     with contextlib.suppress(TableError):
-        log = read_log([path], measurements=["a", "b"], time=time, by=by)
-        assert len(log.keys) == len(log) > 0
+        log = read_log(
+            [path],
+            measurements=["a", "b"],
+            time=time,
+            by=by,
+            columns={"a": "lat"} if path.suffix in (".gpx", ".nmea") else {},
+            conventions=Conventions(**conventions),
+        )
+        assert len(log) > 0
         assert not np.isinf(log.z).any()
         assert log.where(len(log) - 1)
-        write_table(log.keys, path.with_name("out.csv"))
+        log = extended(log, 2)
+        keys = pd.DataFrame(dict(log.key_columns(as_text=True)))
+        assert len(keys) == len(log) * bool(log.headers)
+        write_table(keys, path.with_name("out.csv"))
 
 
 PIECES = [
@@ -180,3 +193,17 @@ def test_damaged_parquet_gives_a_log_or_a_table_error(folder, damage):
         data[at % len(data)] = byte
     (folder / "log.parquet").write_bytes(data)
     read_and_write(folder / "log.parquet", "t", "id")
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_damaged_files_of_each_format_give_a_log_or_a_table_error(folder, name):
+    make, time, conventions = SAMPLES[name]
+    whole, random = make(), np.random.default_rng(list(name.encode()))
+    pieces = [*PIECES, *(bytes([byte]) for byte in b"0123456789<>{}[]$*#%")]
+    for _ in range(seeded.max_examples):
+        data = bytearray(whole)
+        for at in random.integers(len(data), size=random.integers(1, 4)):
+            piece = pieces[random.integers(len(pieces))]
+            data[at : at + random.choice([0, 1, len(piece), 30])] = piece
+        (folder / name).write_bytes(data[: random.choice([None, None, at])])
+        read_and_write(folder / name, time, None, **conventions)

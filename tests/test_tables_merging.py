@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -30,7 +31,7 @@ def test_equal_times_share_a_row(merge):
     assert_array_equal(log.z, [[1, nan], [nan, 4], [2, 5], [3, nan]])
     assert log.where(2) == "f0.csv, line 3 and f1.csv, line 3"
     assert log.where(3) == "f0.csv, line 4"
-    assert log.keys["t"].tolist() == [0, 1, 2, 2]
+    assert dict(log.key_columns())["t"].tolist() == [0, 1, 2, 2]
 
 
 def test_a_header_in_two_files_must_be_settled(merge):
@@ -59,7 +60,10 @@ def test_inputs_hold(merge):
 def test_series_are_merged_apart(merge):
     files = "id,t,a p,1,1 q,0,2 q,2,3", "id,t,u q,1,20 p,1,10"
     log = merge(*files, names="a", inputs=["u"], by="id")
-    assert log.keys.to_dict("list") == {"id": list("pqqq"), "t": [1, 0, 1, 2]}
+    assert pd.DataFrame(dict(log.key_columns())).to_dict("list") == {
+        "id": list("pqqq"),
+        "t": [1, 0, 1, 2],
+    }
     assert_array_equal(log.u.T, [[10, 20, 20, 20]])
     with pytest.raises(TableError, match="f0.csv, line 2: the input 'u' has no value"):
         merge(files[0], "id,t,u q,1,20", names="a", inputs=["u"], by="id")
@@ -69,7 +73,7 @@ def test_files_may_differ_in_time_header_and_zone(merge):
     files = "t,a 2024-01-01T01:00+01:00,1", "stamp,t,b 2024-01-01T00:00Z,9,2"
     log = merge(*files, time=["t", "f1.csv:stamp"])
     assert log.z.tolist() == [[1, 2]]
-    assert str(log.keys["t"][0]) == "2024-01-01 00:00:00+00:00"
+    assert str(dict(log.key_columns())["t"][0]) == "2024-01-01 00:00:00+00:00"
 
 
 @pytest.mark.parametrize(

@@ -63,12 +63,21 @@ SPELLINGS = {
     "last separator": CLEAN.replace("\n", ",\n"),
     "last separator in rows": CLEAN.replace("\n", ",\n").replace("b,", "b"),
     "last separator in header": CLEAN.replace("b", "b,"),
+    "units": CLEAN.replace("b\n", "b\ns,m s-1,1\n"),
+    "units of other columns": "t,a,b,x\n,,,(m)\n0,1.5,-2,1\n0.5,,1234.25,1\n2,3,4,1",
+    "header again": CLEAN.replace("\n2", "\nt,a,b\n2"),
+    "comments": CLEAN.replace("\n2", "\n# paused\n# a, b, c\n2"),
+    "spaces": "# a and b by t\n#  t  a  b\n 0   1.5 -2\n0.5 \t NA 1234.25 \n 2 3 4\n",
+    "quoted and spaced": '"t" "a" "b"\n0 1.5 -2\n0.5 NA "1234.25"\n2 3 4\n',
+    "newest first": "t,a,b\n2,3,4\n0.5,,1234.25\n0,1.5,-2\n",
+    "cut line": CLEAN + "3,1",
+    "cut quote": CLEAN + '3,1,"2',
     "minus sign": CLEAN.replace("-", "\u2212"),
     "extra columns": 't,a,b,x,x\n0,1.5,-2,"1\n2",5"\n0.5,,1234.25,"a" b,\0\n2,3,4,inf,'
     + "x" * 200_000,
     **{
         f"missing as {word}": CLEAN.replace(",,", f",{word},")
-        for word in ("NA", "NaN", "n/a", "#N/A", "null", "None", "-")
+        for word in ("NA", "NaN", "n/a", "#N/A", "null", "None", "-", "*****")
     },
 }
 
@@ -87,18 +96,17 @@ def test_spellings_read_as_the_clean_file(read, name):
         ("", "is empty"),
         ("t,a,b\n", "no rows"),
         ("t,a,b\n,,\n", "no rows"),
-        (b"PK\3\4", "Save the table as CSV"),
+        (b"PK\3\4", "damaged or cut short"),
+        (b"\xd0\xcf\x11\xe0", "Save it as .xlsx or CSV"),
         ("t,x,y\n0,1,2", "line 1: .*columns are 't', 'x', 'y'.*--column"),
         ("a,b\n1,2", "no time column 't'"),
         ("t,a,a\n0,1,2", "line 1: columns 2 and 3"),
-        ("t,a\n0,1\n\n1", "line 4: the row has 1 cell,"),
+        ("t,a\n0,1\n\n1\n", "line 4: the row has 1 cell,"),
         ("t,a\n0,1\n1,2,5", "line 3: the row has 3 cells"),
         ("t,a\n0,1,\n1,2,\n2,3,5", "line 4, column 3: '5' has no header"),
         ('t,a,x\n0,1,"p\n1,2,q', "line 2, column 3: a quote"),
-        ('t,a,x\n0,1,p\n1,2,"q', "line 3, column 3: a quote"),
+        ('t,a,x\n0,1,p\n1,2,"q\n', "line 3, column 3: a quote"),
         ('t,a,x\n0,1,"p\nq"\n1,hot,r', r"line 4, column 2 \('a'\): 'hot'"),
-        ("t,a\ns,m\n0,1", "line 2.*units"),
-        ("t,a\n0,1\nt,a\n1,2", "line 3"),
         ("0,1\nt,a\n1,2", "line 1: this looks like data"),
         ("t,a\n0,inf", "line 2, column 2.*finite"),
         ("t,a\n0,1e999", "finite"),
@@ -108,16 +116,14 @@ def test_spellings_read_as_the_clean_file(read, name):
         ("t;a\n0;1.234", "--decimal"),
         ("t;a\n0.5;1,234", "--decimal"),
         ("t;a\n0;1,5\n1;1.5", "line 2.*line 3.*one way"),
-        ("t,a,x\n,,(m)\n1,2,3", "line 2, column 1.*if it holds units"),
         ("t,a\n1,1\n,2", "line 3, column 1.*time is missing"),
-        ("t,a\n2,1\n1,2", "line 3, column 1.*earlier than '2' on line 2"),
+        ("t,a\n2,1\n1,2\n3,1", "line 3, column 1.*earlier than '2' on line 2"),
         ("t,a\n01/02/2024,1", r"line 2.*dmy \(2024-02-01\).*mdy \(2024-01-02\)"),
         ("t,a\n13/01/2024,1\n01/14/2024,1", "line 3"),
         ("t,a\n2024-01-01,1\n2024-02-30,1", "line 3"),
         ("t,a\n2024-01-01,1\ntoday,1", "line 3"),
         ("t,a\n2024-01-01 10:00 CET,1", "not a time"),
         ("t,a\n2024-01-01 10:00Z,1\n2024-01-01 11:00,1", "line 3.*no time zone"),
-        ("t,a\n23:59,1\n00:01,1", "midnight"),
         ({"t": [0, 1], "a": [1, np.inf]}, "row 2, column 2"),
         ({"t": [0, nan], "a": [1, 2]}, "row 2.*time is missing"),
         ({"t": pa.array([10**15], pa.timestamp("ms", "CET")), "a": [1]}, "row 1"),
@@ -165,7 +171,7 @@ def test_labels_stay_text(read):
     log = read("id,t,a\n007,5,1\n7,0,2\nNA,0,3\n007,6,4", "a", by="id")
     assert log.labels == ("007", "7", "NA")
     assert [rows.tolist() for rows in log.series_rows()] == [[0, 3], [1], [2]]
-    assert log.keys["id"].tolist() == ["007", "7", "NA", "007"]
+    assert dict(log.key_columns())["id"].tolist() == ["007", "7", "NA", "007"]
     with pytest.raises(TableError, match="line 2, column 1.*no label"):
         read("id,t,a\n,0,1", by="id")
 
@@ -214,9 +220,9 @@ def test_the_date_order_can_be_given(read, text, order):
 
 
 def test_a_spreadsheets_dates_get_a_note_and_seconds_do_not(read):
-    (note,) = read("t,a\n45778.25,1\n45778.2500115741,2", names="a").notes
-    assert "--time-scale 86400" in note
-    assert not read("t,a\n45778.25,1\n45778.35,2", names="a").notes
+    (note,) = read("t,a\n45778.25,1\n45778.2500115741,2", names="a").unit_doubts
+    assert "--time-unit d" in note
+    assert not read("t,a\n45778.25,1\n45778.35,2", names="a").unit_doubts
 
 
 def test_a_total_that_no_time_column_gives_away_gets_a_note(read):
@@ -229,7 +235,7 @@ def test_a_total_that_no_time_column_gives_away_gets_a_note(read):
 
 def test_times_go_back_out_as_they_came(read):
     for text in ("1700000000123456789", "2024-01-31 09:05:00+05:30", "9:05:01.5"):
-        assert str(read(f"t,a\n{text},1").keys["t"][0]) == text
+        assert str(read(f"t,a\n{text},1").key_columns(as_text=True)[0][1][0]) == text
 
 
 def test_zones_carry_times_over_a_change_of_the_clocks(read):
@@ -276,7 +282,7 @@ def test_parquet_types(read):
     log = read(table, "abc", by="id")
     assert_array_equal(log.z, [[0.3, 1.5, 1], [nan, nan, 0]])
     assert log.t[0] == np.datetime64("2024-03-30T23:00")
-    assert [str(t) for t in log.keys["t"]] == [str(t) for t in times]
+    assert [str(t) for t in dict(log.key_columns())["t"]] == [str(t) for t in times]
     assert log.labels == ("007",)
     assert log.where(1).endswith("log.parquet, row 2")
 

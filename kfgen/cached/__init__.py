@@ -11,4 +11,4 @@ def folder() -> Path:
     return Path(chosen).absolute() if chosen else platformdirs.user_cache_path("kfgen")
 
 
-__path__ = [str(folder())]
+__path__ = [*__path__, str(folder())]

@@ -1,29 +1,33 @@
 """The `kfgen` command. Each subcommand imports its tools only when it runs."""
 
+import atexit
+import contextlib
+import gc
 import io
 import os
 import sys
+from collections.abc import Iterator
 from typing import Annotated
 
 import typer
 
 from kfgen.cli import bench, build, check, explain, fit, init, run
 from kfgen.cli.interrupts import clean_interrupts
+from kfgen.cli.manual import PlainCommand
 from kfgen.version import VERSION
 
 app = typer.Typer(
     help="A compiler for Kalman filters.",
     no_args_is_help=True,
     add_completion=False,
+    rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-app.command()(init.init)
-app.command()(build.build)
-app.command()(explain.explain)
-app.command()(check.check)
-app.command()(bench.bench)
-app.command()(fit.fit)
-app.command()(run.run)
+for _command in (
+    *(init.init, build.build, explain.explain),
+    *(check.check, bench.bench, fit.fit, run.run),
+):
+    app.command(cls=PlainCommand, context_settings={"max_content_width": 100})(_command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -52,11 +56,23 @@ def _described(error: Exception) -> str:
     return str(error)
 
 
+@contextlib.contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Imports make many objects and no garbage, and at the exit none needs freeing."""
+    usual = gc.get_threshold()
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # for names that a code page lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with clean_interrupts():
+        with clean_interrupts(), _seldom_collecting():
             app(prog_name="kfgen")
     except BrokenPipeError:  # the reader has had enough; spare it the flush at exit too
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -5,7 +5,6 @@ import json
 from typing import Annotated
 
 import typer
-from rich.table import Table
 
 from kfgen.cli.common import (
     AsJson,
@@ -28,7 +27,7 @@ def bench(
     method: Method = None,
     dtype: Dtype = "float64",
     rows: Annotated[
-        int, typer.Option(min=1, help="How many rows to simulate.")
+        int, typer.Option(min=1, metavar="T", help="How many rows to simulate.")
     ] = 10_000,
     as_json: AsJson = False,
     target: Target = None,
@@ -38,6 +37,8 @@ def bench(
     The c target is compiled with CC and CFLAGS. It and the minimal target are checked
     against the numba target.
     """
+    from rich.table import Table
+
     from kfgen.tools.bench import benchmark
 
     model = by_method(read_model(model_file, name), method)

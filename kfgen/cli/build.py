@@ -11,7 +11,6 @@ from kfgen.building import is_current, write_files
 from kfgen.cli.common import Dtype, Form, Method, ModelFile, Target, by_method
 from kfgen.cli.terminal import spinner
 from kfgen.model.files import read_models
-from kfgen.targets import table
 
 
 def build(
@@ -33,6 +32,8 @@ def build(
     ] = False,
 ) -> None:
     """Write a filter for each model in the file."""
+    from kfgen.targets import table
+
     if arduino and target not in (None, "c"):
         raise ValueError(
             f"--arduino is a layout of the c target; drop --target {target}"

@@ -30,7 +30,7 @@ _Value = TypeVar("_Value")
 
 Data = Annotated[
     list[Path] | None,
-    typer.Argument(metavar="[DATA]...", help="Files of readings; with none, simulate."),
+    typer.Argument(metavar="DATA...", help="Files of readings; with none, simulate."),
 ]
 Methods = Annotated[
     str | None,

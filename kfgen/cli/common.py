@@ -18,7 +18,16 @@ METHODS = {"extended": None, "unscented": Unscented()}
 
 
 def _not_a_table(path: Path) -> Path:
-    if path.suffix.lower() in (".csv", ".tsv", ".parquet"):
+    if path.suffix.lower() in (
+        ".csv",
+        ".tsv",
+        ".parquet",
+        ".xlsx",
+        ".gz",
+        ".gpx",
+        ".nmea",
+        ".jsonl",
+    ):
         raise ValueError(f"{path} is a table, but the model's .py file comes first")
     return path
 

@@ -6,19 +6,22 @@ from typing import Annotated
 import typer
 
 from kfgen.atomic import replacing
-from kfgen.emit.render import templates
 
 TEMPLATES = ("tracker", "attitude", "ins", "battery")
 
 
 def init(
-    path: Annotated[Path, typer.Argument(help="Where to write it.")] = Path("model.py"),
+    path: Annotated[
+        Path, typer.Argument(metavar="FILE", help="Where to write it.")
+    ] = Path("model.py"),
     template: Annotated[
         str | None,
         typer.Option(metavar="NAME", help=f"One of {', '.join(TEMPLATES)}."),
     ] = None,
 ) -> None:
     """Write a commented starter model."""
+    from kfgen.emit.render import templates
+
     if template not in (None, *TEMPLATES):
         raise ValueError(f"--template takes {', '.join(TEMPLATES)}, not {template!r}")
     name = f"{template or 'starter'}.py.jinja"

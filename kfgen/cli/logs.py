@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from kfgen.algorithms.attitudes import EULER
 from kfgen.cli.common import assignments, named_numbers, number, panel_option
 from kfgen.cli.terminal import progress_bar, tell
 from kfgen.model import AnyModel
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
     from kfgen.tools.tables import Log, Reading
 
 _table_option = functools.partial(panel_option, "Reading files")
+_column_option = functools.partial(panel_option, "Columns")
+_time_option = functools.partial(panel_option, "Time")
+_filter_option = functools.partial(panel_option, "Filter")
+_PER_FILE = ("time_unit", "time_format", "timezone", "names", "sheet")
 
 
 def _positive(text: str) -> float:
@@ -33,18 +38,73 @@ def _positive(text: str) -> float:
 DataFiles = Annotated[
     list[Path],
     typer.Argument(
-        metavar="DATA...", help="CSV, TSV or Parquet files; several are merged by time."
+        metavar="DATA...",
+        help="Tables as text, JSON, Excel or Parquet, or GPX or NMEA tracks; - is "
+        "standard input. Several are merged by time.",
     ),
 ]
 Time = Annotated[
     list[str] | None,
-    _table_option(
-        "--time", "COL", "The time column. Repeat it, or write FILE:COL, if files vary."
+    _time_option(
+        "--time",
+        "COL",
+        "The time column, or its parts: date,clock or year,month,day. If files vary, "
+        "repeat it, or write FILE:COL; so too for the next three.",
     ),
+]
+TimeUnit = Annotated[
+    list[str] | None,
+    _time_option(
+        "--time-unit", "UNIT", "What a numeric time counts: ns, us, ms, s, min, h or d."
+    ),
+]
+TimeFormat = Annotated[
+    list[str] | None,
+    _time_option(
+        "--time-format", "PATTERN", "A strptime pattern, such as %Y%m%d or %H%M%S.%f."
+    ),
+]
+Timezone = Annotated[
+    list[str] | None,
+    _time_option(
+        "--timezone", "ZONE", "That of local times, such as Europe/Berlin or +02:00."
+    ),
+]
+Names = Annotated[
+    list[str] | None,
+    _column_option("--names", "A,B,...", "The columns of a file with no header."),
+]
+Missing = Annotated[
+    list[str] | None,
+    _column_option(
+        "--missing",
+        "VALUE",
+        "A code for no reading, such as -9999; NAME=VALUE for one column. Repeatable.",
+    ),
+]
+Degrees = Annotated[
+    list[str] | None,
+    _column_option(
+        "--degrees",
+        "NAME",
+        "An angle in degrees, in the file and the output. Repeatable.",
+    ),
+]
+Geodetic = Annotated[
+    str | None,
+    _column_option(
+        "--geodetic",
+        "LAT,LON[,ALT]",
+        "Gives east, north and up in metres from the first fix, and turns states of "
+        "those names back. Automatic for GPX and NMEA.",
+    ),
+]
+Sheet = Annotated[
+    list[str] | None, _table_option("--sheet", "NAME", "Which sheet of a workbook.")
 ]
 Columns = Annotated[
     list[str] | None,
-    _table_option(
+    _column_option(
         "--column",
         "NAME=HEADER",
         "Read a measurement or input from HEADER, or FILE:HEADER. Repeatable.",
@@ -52,7 +112,7 @@ Columns = Annotated[
 ]
 By = Annotated[
     str | None,
-    _table_option("--by", "COL", "The column that says which series a row is of."),
+    _column_option("--by", "COL", "The column that says which series a row is of."),
 ]
 Encoding = Annotated[
     str | None, _table_option("--encoding", "NAME", "The code page, such as cp1251.")
@@ -61,7 +121,7 @@ Decimal = Annotated[
     str | None, _table_option("--decimal", "MARK", "The decimal mark: . or ,")
 ]
 DateOrder = Annotated[
-    str | None, _table_option("--date-order", "ORDER", "dmy, mdy or ymd.")
+    str | None, _time_option("--date-order", "ORDER", "dmy, mdy or ymd.")
 ]
 EmptyRows = Annotated[
     str | None,
@@ -71,7 +131,7 @@ EmptyRows = Annotated[
 ]
 Inputs = Annotated[
     str | None,
-    _table_option(
+    _column_option(
         "--inputs",
         "HOW",
         "until-next (a command) or since-last (an IMU's sample): the time that an "
@@ -80,39 +140,37 @@ Inputs = Annotated[
 ]
 TimeScale = Annotated[
     float | None,
-    _table_option(
+    _time_option(
         "--time-scale",
         "FACTOR",
-        "Multiplies the times: 0.001 for milliseconds, 1/86400 for dates as days.",
+        "Multiplies the times: 1/86400 makes dates count in days.",
         parser=_positive,
     ),
 ]
 Step = Annotated[
     float | None,
-    typer.Option(
+    _filter_option(
         "--dt",
-        metavar="STEP",
+        "STEP",
+        "A fixed step, in place of the model's default and of the times.",
         parser=_positive,
-        help="A fixed step, in place of the model's default and of the times.",
     ),
 ]
 Start = Annotated[
     str | None,
-    typer.Option(
+    _filter_option(
         "--start",
-        metavar="HOW",
-        help="predict (x0 holds before the first row) or update (x0 is its prior).",
+        "HOW",
+        "predict (x0 holds before the first row) or update (x0 is its prior).",
     ),
 ]
 Param = Annotated[
     list[str] | None,
-    typer.Option("--param", metavar="NAME=VALUE", help="Set a param. Repeatable."),
+    _filter_option("--param", "NAME=VALUE", "Set a param. Repeatable."),
 ]
 ParamsFile = Annotated[
     Path | None,
-    typer.Option(
-        "--params", metavar="FILE", help="Params from `kfgen fit`; --param overrides."
-    ),
+    _filter_option("--params", "FILE", "Params from `kfgen fit`; --param overrides."),
 ]
 
 
@@ -121,14 +179,22 @@ class TableOptions:
     """How the files are read. Each field is named after its flag."""
 
     time: Time = None
+    time_unit: TimeUnit = None
+    time_format: TimeFormat = None
+    timezone: Timezone = None
     time_scale: TimeScale = None
+    date_order: DateOrder = None
     column: Columns = None
     by: By = None
+    names: Names = None
+    missing: Missing = None
+    degrees: Degrees = None
+    geodetic: Geodetic = None
+    inputs: Inputs = None
     encoding: Encoding = None
     decimal: Decimal = None
-    date_order: DateOrder = None
     empty_rows: EmptyRows = None
-    inputs: Inputs = None
+    sheet: Sheet = None
 
     def model_for(self, model: AnyModel, files: Sequence[Path]) -> AnyModel:
         """The model to compile, which differs if an input may act until the next."""
@@ -136,6 +202,35 @@ class TableOptions:
         if self.inputs == "until-next" or (self.inputs is None and several):
             return model._with_each(with_reading_inputs)
         return model
+
+    def in_degrees(self, model: AnyModel) -> list[str]:
+        """The model's names that --degrees stands for. A rotation has three angles."""
+        states = [symbol.name for symbol in model.states]
+        spaces = [
+            (model._space, states),
+            (model._input_space, [s.name for s in model.inputs]),
+        ]
+        spaces.append(
+            (model._reading_space, [n for s in model.sensors for n in s.measures])
+        )
+        meanings: dict[str, list[str]] = {}
+        for space, names in spaces:
+            turned = {at for first in space.rotations for at in range(first, first + 4)}
+            meanings |= {n: [n] for at, n in enumerate(names) if at not in turned}
+        for stem in (states[first][:-2] for first in model._space.rotations):
+            meanings[stem] = [f"{stem}_{angle}" for angle in EULER]
+            meanings |= {angle: [angle] for angle in meanings[stem]}
+        for name, header in assignments(self.column, "--column", "HEADER").items():
+            meanings.setdefault(header, [name])
+        chosen = []
+        for text in self.degrees or ():
+            for name in [text] if text in meanings else map(str.strip, text.split(",")):
+                if name not in meanings:
+                    raise ValueError(
+                        f"--degrees takes some of {', '.join(meanings)}, not {name!r}"
+                    )
+                chosen += meanings[name]
+        return chosen
 
     def reading(self, model: AnyModel) -> "Reading":
         from kfgen.tools.tables import Conventions, Reading
@@ -152,7 +247,11 @@ class TableOptions:
                 date_order=self.date_order,
                 empty_rows=self.empty_rows,
                 inputs=self.inputs,
+                missing=self.missing or (),
+                geodetic=self.geodetic,
+                degrees=self.in_degrees(model),
             ),
+            per_file={name: getattr(self, name) or () for name in _PER_FILE},
         )
 
     def read(self, model: AnyModel, files: Sequence[Path]) -> "Log":

@@ -1,6 +1,7 @@
 """`kfgen run`."""
 
 import functools
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -21,6 +22,7 @@ from kfgen.cli.logs import DataFiles, FilterOptions, TableOptions
 from kfgen.cli.terminal import progress_bar, spinner, tell
 from kfgen.model.files import read_model
 from kfgen.tools.loaded import loaded
+from kfgen.tools.warm_start import quick_loading
 
 _plot_option = functools.partial(panel_option, "Pictures")
 
@@ -40,6 +42,19 @@ Smooth = Annotated[
 Lag = Annotated[
     int | None,
     typer.Option(min=0, metavar="L", help="Smooth with the next L rows only."),
+]
+Forecast = Annotated[
+    int | None,
+    typer.Option(
+        min=0,
+        max=1_000_000,
+        metavar="STEPS",
+        help="Go on for so many rows past the end.",
+    ),
+]
+Follow = Annotated[
+    bool,
+    typer.Option("--follow", help="Filter and write each row of a pipe as it comes."),
 ]
 Keep = Annotated[
     list[str] | None,
@@ -69,7 +84,16 @@ PlotSeries = Annotated[
 ]
 
 
+def _refuse_with_follow(options: Mapping[str, object]) -> None:
+    for name in (name for name, is_given in options.items() if is_given):
+        raise ValueError(
+            f"--follow writes each row as it comes, so it cannot take {name}; "
+            "leave out one of them"
+        )
+
+
 @with_groups
+@quick_loading()
 def run(
     model_file: ModelFile,
     data: DataFiles,
@@ -78,6 +102,8 @@ def run(
     name: ModelName = None,
     smooth: Smooth = False,
     lag: Lag = None,
+    forecast: Forecast = None,
+    follow: Follow = False,
     keep: Keep = None,
     filtering: FilterOptions,
     form: Form = None,
@@ -93,10 +119,12 @@ def run(
     """Filter or smooth files of readings, and write a table of the estimates."""
     from kfgen.tools.log_arguments import log_notes
     from kfgen.tools.run.cluster import batch_runner, check_scheduler
+    from kfgen.tools.run.columns import Columns
     from kfgen.tools.run.estimation import Task, estimate_log, failure_report
     from kfgen.tools.run.folders import lone_folder, run_folder
     from kfgen.tools.tables import check_output, write_table
     from kfgen.tools.tables.output.piecewise_writing import table_writer
+    from kfgen.tools.tables.output.writing import holds_text
 
     out = None if out == Path("-") else out
     inputs = [model_file, *data, *filter(None, [filtering.params_file])]
@@ -109,8 +137,23 @@ def run(
         raise ValueError("the options of a picture need --plot FILE")
     if plot_series is not None and not table.by:
         raise ValueError("--plot-series needs --by COL")
-    task = Task(smooth=smooth, lag=lag, extras=keep or ())
+    as_text = holds_text(out, has_pieces=folder is not None)
+    if follow:
+        _refuse_with_follow(
+            {
+                "--smooth": smooth,
+                "--lag": lag is not None,
+                "--forecast": forecast,
+                "--plot": plot,
+                "--scheduler": scheduler,
+                "several files, or a folder": len(data) > 1 or folder,
+                "Parquet for -o": not as_text,
+            }
+        )
     model = by_method(read_model(model_file, name), method)
+    degrees = table.in_degrees(model)
+    columns = Columns(extras=keep or (), degrees=degrees, as_text=as_text)
+    task = Task(smooth=smooth, lag=lag, forecast=forecast or 0, columns=columns)
     settings = filtering.settings(model, table)
     picture = None
     if plot is not None:
@@ -122,6 +165,17 @@ def run(
     check_scheduler(scheduler, table.by)
     with spinner(f"building {model.name}"):
         module = loaded(table.model_for(model, data), form=form, dtype=dtype)
+    if follow:
+        from kfgen.tools.run.following import Follower
+        from kfgen.tools.tables.output.piecewise_writing import row_writer
+        from kfgen.tools.tables.streaming import Stream
+
+        stream = Stream(data[0], table.reading(model))
+        with row_writer(out) as write:
+            Follower(module, settings, columns, tell).follow(stream, write)
+        return
+    if forecast and model.inputs:
+        tell(["In the forecast, the inputs hold their last values."])
     if folder is not None:
         reading = table.reading(model)
         with table_writer(out, folder) as write, progress_bar("estimating") as progress:
@@ -133,6 +187,7 @@ def run(
         return
     log = table.read(model, data)
     tell(log_notes(log, module, settings))
+    log = task.with_future(log)
     if picture is not None:
         picture.series(log)  # a wrong label is refused before anything is written
     with progress_bar("estimating") as progress:

@@ -111,11 +111,14 @@ def limits(*arrays: np.ndarray) -> tuple[float, float]:
 
 
 def settled(sd: np.ndarray) -> np.ndarray:
-    """The rows that may set the limits: all but the few of a vague start."""
+    """The rows that may set the limits: all but those of a vague start."""
     finite = np.isfinite(sd)
     if not finite.any():
         return finite
-    wide = sd > 3 * np.quantile(sd[finite], 0.9, method="lower")
+    with np.errstate(all="ignore"):
+        drops = np.nan_to_num(sd[:-1] / sd[1:], nan=0.0, posinf=0.0)
+    informed = drops.argmax() + 1 if (drops > 3).any() else 0
+    wide = sd > 3 * np.quantile(sd[informed:][finite[informed:]], 0.9, method="lower")
     return finite & ~np.logical_and.accumulate(wide | ~finite)
 
 

@@ -129,7 +129,15 @@ def _draw_state(
 ) -> None:
     reach = np.zeros_like(mean) if sd is None else canvas.SD_IN_95 * sd
     calm = canvas.settled(reach)
-    bottom, top = canvas.limits((mean - reach)[calm], (mean + reach)[calm], *readings)
+    low, high = mean - reach, mean + reach
+    if (seen := np.isfinite(readings).any(axis=0)).any():
+        calm[: seen.argmax()] = False
+        # A long gap may run off the panel, so that the readings keep their shape.
+        least, most = canvas.limits(
+            mean[calm], *readings, low[calm & seen], high[calm & seen]
+        )
+        low, high = low.clip(2 * least - most), high.clip(None, 2 * most - least)
+    bottom, top = canvas.limits(low[calm], high[calm], *readings)
     axes.set_ylim(bottom, top)
     at, mean, reach = _broken(is_angle, at, mean, reach)
     if sd is not None:

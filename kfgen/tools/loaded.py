@@ -23,6 +23,7 @@ if TYPE_CHECKING:  # these would import numba
     from kfgen.runtime.host.batch import Batch, Results
     from kfgen.runtime.host.objective import Objective
     from kfgen.runtime.host.results import BaseEstimate
+    from kfgen.runtime.live.filter import BaseFilter
 
     class Loaded(ModuleType, Api):
         """A generated module has the attributes of its `Api`, and these."""
@@ -47,10 +48,15 @@ def loaded(model: AnyModel, form: str | None = None, dtype: str = "float64") -> 
 def checked_batch(
     module: Loaded, z: np.ndarray, many: bool, options: Mapping[str, object]
 ) -> "Batch":
-    """A call's checked arrays. `z` is from `as_readings`; other options are ignored."""
+    """A call's checked arrays. `z` is from `as_readings`; other options are ignored.
+
+    An option "variances" is an array (N, T, ...) to fill as `put_variances` does.
+    """
     given = module.Options(*map(options.get, module.Options._fields))
     batch = module.Batch(module.MODEL, z, many, given)
     batch.on_lockout = lambda spec, counts: None  # the tools report rejections
+    if isinstance(variances := options.get("variances"), np.ndarray):
+        batch.extra["variances"] = variances
     return batch
 
 
@@ -69,6 +75,12 @@ def objective(
     """The log-likelihood and its slopes, as a function of the free params."""
     start = options.get("x0"), options.get("P0")
     return module.Objective(batch, free, *start, burn, threads)
+
+
+def last_results(module: Loaded, live: "BaseFilter") -> "Results":
+    """Of a live filter's last row, what `keep` would give."""
+    last, more = live._last(), ("x_prior", "rejected", "step_loglik")
+    return module.results_of(module.MODEL, last, *more)
 
 
 def default_start(

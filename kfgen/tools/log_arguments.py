@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from fractions import Fraction
 
 import numpy as np
 
@@ -11,9 +12,11 @@ from kfgen.model.feedthrough import AT_READING
 from kfgen.tools.loaded import Loaded, uses_step
 from kfgen.tools.tables import Log
 from kfgen.tools.tables.errors import listed
+from kfgen.tools.tables.ordering import rows_before
 
 _VALUES_IN_BATCH = 1 << 23
 _MOST_PADDING = 1.25
+_DURATIONS = {10**3: "m8[ms]", 10**6: "m8[us]", 10**9: "m8[ns]"}
 _ROW = re.compile(r"(?<=\bin )row (\d+)")
 
 
@@ -55,17 +58,17 @@ def series_arguments(
     rows: np.ndarray | slice = slice(None),
 ) -> dict[str, object]:
     """For `module.filter(**arguments)`: the whole log, or one of `series_rows()`."""
-    _check_clock(log, module, settings)
+    check_clock(log, module, settings)
     return {
         "z": log.z[rows],
-        "u": _inputs(log, module.INPUTS, rows) if module.INPUTS else None,
+        "u": inputs_of(log, module.INPUTS, rows) if module.INPUTS else None,
         "params": dict(settings.params),
         "start": settings.start,
-        **_clock(None if log.t is None else log.t[rows], module, settings),
+        **_clock(log, rows, module, settings),
     }
 
 
-def _inputs(log: Log, names: Sequence[str], rows: np.ndarray | slice) -> np.ndarray:
+def inputs_of(log: Log, names: Sequence[str], rows: np.ndarray | slice) -> np.ndarray:
     """Those over each step, then those that `with_reading_inputs` gave the sensors."""
     added = [name.removesuffix(AT_READING) for name in names[log.u.shape[1] :]]
     if not added:
@@ -104,11 +107,11 @@ def _of_like_length(lengths: np.ndarray, most_rows: int) -> Iterator[np.ndarray]
         first = stop
 
 
-def _follows_times(module: Loaded, settings: Settings) -> bool:
+def follows_times(module: Loaded, settings: Settings) -> bool:
     return settings.dt is None and bool({"dt", "t"} & set(module.MODEL.uses.model))
 
 
-def _check_clock(log: Log, module: Loaded, settings: Settings) -> None:
+def check_clock(log: Log, module: Loaded, settings: Settings) -> None:
     spec = module.MODEL
     if settings.dt is not None and not uses_step(module):
         raise ValueError(
@@ -123,16 +126,20 @@ def _check_clock(log: Log, module: Loaded, settings: Settings) -> None:
 
 
 def _clock(
-    times: np.ndarray | None, module: Loaded, settings: Settings
+    log: Log, rows: np.ndarray | slice, module: Loaded, settings: Settings
 ) -> dict[str, object]:
-    if times is None:
+    if log.times is None:
         return {"dt": settings.dt}
-    if _follows_times(module, settings):
-        if settings.time_scale is None:
+    times, tick = log.times.values[rows], log.times.tick
+    if follows_times(module, settings):
+        if settings.time_scale is None and tick == 1:
             return {"t": times}
-        if times.dtype.kind == "M":
-            times = (times - times[..., :1]) / np.timedelta64(1, "s")
-        return {"t": times * settings.time_scale}
+        is_exact = times.dtype.kind == "i" and tick.numerator == 1
+        if settings.time_scale is None and is_exact and tick.denominator in _DURATIONS:
+            return {"t": times.view(_DURATIONS[tick.denominator])}
+        if times.dtype.kind == "M" or "t" not in module.MODEL.uses.model:
+            times = times - times[..., :1]  # before any digit is lost
+        return {"t": _seconds(times, tick) * (settings.time_scale or 1.0)}
     # The times only label the steps, so the results are as without them, except that
     # rows of one time share a step.
     is_later = times[..., 1:] != times[..., :-1]
@@ -141,6 +148,12 @@ def _clock(
     first = np.full((*times.shape[:-1], 1), settings.start != "update")
     steps = np.concatenate([first, is_later], axis=-1).cumsum(axis=-1)
     return {"t": steps * (settings.dt or module.MODEL.dt or 1.0), "t0": 0.0}
+
+
+def _seconds(spans: np.ndarray, tick: Fraction) -> np.ndarray:
+    if spans.dtype.kind == "m":
+        return spans / np.timedelta64(1, "s")
+    return spans * float(tick.numerator) / tick.denominator
 
 
 def log_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
@@ -152,7 +165,7 @@ def log_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
 def _first_step_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
     moving = [module.INPUTS[at] for at in module.MODEL.motion_inputs]
     early = [name for name in log.until_next if name in moving]
-    stamped = log.t is not None and _follows_times(module, settings)
+    stamped = log.t is not None and follows_times(module, settings)
     if not early or stamped or settings.start == "update":
         return []
     note = (
@@ -163,21 +176,23 @@ def _first_step_notes(log: Log, module: Loaded, settings: Settings) -> list[str]
 
 
 def _clock_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
-    if log.t is None:
+    if log.times is None:
         return []
-    order = np.argsort(log.series, kind="stable")
-    gaps = np.diff(log.t[order])
-    gaps = gaps / np.timedelta64(1, "s") if gaps.dtype.kind == "m" else gaps
-    moves = (gaps > 0) & (np.diff(log.series[order]) == 0)
+    is_scaled = settings.time_scale is not None
+    if log.unit_doubts and follows_times(module, settings) and not is_scaled:
+        return list(log.unit_doubts)
+    times = log.times.values
+    gaps = _seconds(times - times[rows_before(log.series)], log.times.tick)
+    moves = gaps > 0
     if not moves.any():
         return []
     spec, usual = module.MODEL, float(np.median(gaps[moves]))
-    if not _follows_times(module, settings):
+    if not follows_times(module, settings):
         long = moves & (gaps > 1.5 * usual)
         if not long.any() or settings.dt is not None:
             return []
         note = (
-            f"{log.where(order[long.argmax() + 1])}: the time jumps, but {spec.name} "
+            f"{log.where(int(long.argmax()))}: the time jumps, but {spec.name} "
             "never mentions dt and takes one step a row. Add rows with empty "
             "readings for the steps between."
         )
@@ -185,11 +200,11 @@ def _clock_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
     step = usual * (settings.time_scale or 1.0)
     if not spec.dt or 1 / 500 < step / spec.dt < 500:
         return []
-    unit = " seconds" if log.t.dtype.kind == "M" else ""
+    unit = " seconds" if times.dtype.kind == "M" or log.times.tick != 1 else ""
     note = (
         f"The times are about {usual:g}{unit} apart, so dt is about {step:g}, but "
         f"the default of {spec.name} is {spec.dt:g}. If the units differ, set "
-        "--time-scale or --dt."
+        "--time-unit, --time-scale or --dt."
     )
     return [note]
 

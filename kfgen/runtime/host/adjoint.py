@@ -45,8 +45,8 @@ class AdjointSmoothing:
 
     def results(self) -> Results | None:
         """None if the square-root smoother must take all rows, or a series fails."""
-        batch = self.batch
-        if batch.spec.exact_readings or batch.rows < FEWEST_ROWS or not batch.series:
+        batch, is_small = self.batch, self.batch.rows < FEWEST_ROWS
+        if batch.spec.exact_readings or is_small or batch.extra or not batch.series:
             return None
         found: Results | int = (2 * self.n + 16) * batch.diffuse
         while isinstance(found, int) and self.allows(found):

@@ -28,7 +28,7 @@ from kfgen.machines.protocols import Array, Condition, Index, Stored
 from kfgen.machines.storage import assign, dense, vector
 from kfgen.runtime.spec import ANY_GAIN, Row, Spec
 from kfgen.runtime.step.modes import ModeStates
-from kfgen.runtime.step.packing import put, unpack
+from kfgen.runtime.step.packing import put, put_variances, unpack
 from kfgen.runtime.step.switching import frame_of, switching_at
 from kfgen.runtime.step.track import Track
 
@@ -74,6 +74,8 @@ class ModeSweep:
             for name, result in zip(("x", "P", "probabilities"), results, strict=True):
                 if name in self.data:
                     put(self.data[name][k], result)
+            if "variances" in self.data:
+                put_variances(self.spec, self.data["variances"][k], results[1])
 
     def part(self, mode: int, x: Stored, P: Stored) -> Gaussian:
         """Of these, just the states that the mode has."""

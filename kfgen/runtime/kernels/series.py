@@ -15,7 +15,7 @@ from kfgen.runtime.kernels.joint_results import JOINT_RESULTS, JointResults
 from kfgen.runtime.spec import Row, Scheme, Spec
 from kfgen.runtime.step.likelihood import Likelihood
 from kfgen.runtime.step.modes import Interacting
-from kfgen.runtime.step.packing import pack, put
+from kfgen.runtime.step.packing import pack, put, put_variances
 from kfgen.runtime.step.sensors import counted
 from kfgen.runtime.step.track import Outcome, Track
 
@@ -273,6 +273,8 @@ class Series:
             put(self.data[mean][k], track.state.mean())
         if covariance in self.data:
             put(self.data[covariance][k], track.covariance())
+        if covariance == "P" and "variances" in self.data:
+            put_variances(self.spec, self.data["variances"][k], track.covariance())
 
     def write_sensors(self, k: Index, outcome: Outcome) -> None:
         if not {"nis", "rejected"} & set(self.data):

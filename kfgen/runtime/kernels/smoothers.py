@@ -20,7 +20,14 @@ from kfgen.machines.storage import Place, dense, indexes
 from kfgen.runtime.kernels.mode_smoother import ModeSweep
 from kfgen.runtime.kernels.series import Series
 from kfgen.runtime.spec import Scheme, Spec
-from kfgen.runtime.step.packing import pack, packed_size, put, state_size, unpack
+from kfgen.runtime.step.packing import (
+    pack,
+    packed_size,
+    put,
+    put_variances,
+    state_size,
+    unpack,
+)
 from kfgen.runtime.step.stages import new_owner, run_stage
 from kfgen.runtime.step.track import Track
 
@@ -36,6 +43,8 @@ def write_smoothed(
         for i in indexes(P):
             P[i, i] = where(P[i, i] < 0.0, 0.0, P[i, i])  # a rounded zero
         put(data["P"][k], P)
+    if "variances" in data:
+        put_variances(spec, data["variances"][k], P)
 
 
 class BackwardSweep:

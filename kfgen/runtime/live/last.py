@@ -13,6 +13,8 @@ from kfgen.runtime.kernels.series import Job
 from kfgen.runtime.live.rows import estimates_in, with_states
 from kfgen.runtime.spec import ANY_GAIN, Scheme, Spec
 
+KEPT = ("innovation", "innovation_cov", "gain", "nis")
+
 
 class Update(NamedTuple):
     scheme: Scheme
@@ -26,7 +28,7 @@ def last_update(spec: Spec, scheme: Scheme, memory: np.ndarray) -> Update | None
     return own if own.call[0] else None
 
 
-def results_of(spec: Spec, update: Update) -> dict[str, np.ndarray]:
+def results_of(spec: Spec, update: Update, *more: str) -> dict[str, np.ndarray]:
     (scheme, memory, call), at = update, layout(spec)
     if not scheme.form.sequential:  # it cannot tell merged sensors apart
         x, P = estimates_in(spec, scheme, memory[None])
@@ -37,7 +39,7 @@ def results_of(spec: Spec, update: Update) -> dict[str, np.ndarray]:
     arrays = {name: a.astype(spec.dtype)[None, None] for name, a in given.items()}
     arrays["clock"] = np.array([[[row.dt, row.start, row.time, moves]]], float)
     arrays |= {"memory": memory[None, None], "failed_at": np.zeros((1, 1, 1))}
-    results = new_results(spec, ("innovation", "innovation_cov", "gain", "nis"), 1, 1)
+    results = new_results(spec, (*KEPT, *more), 1, 1)
     if spec.modes:
         del results["gain"]
     job = Job(spec, replay, scheme, (*arrays, *results), True)

@@ -11,7 +11,7 @@ from kfgen.machines.contract import machine, running_on
 from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.ops import span
 from kfgen.machines.protocols import Array, Lanes, Stored
-from kfgen.machines.storage import Cells, Entries, Place, arrays_of
+from kfgen.machines.storage import Cells, Entries, Place, arrays_of, indexes
 from kfgen.runtime.spec import Scheme, Spec
 from kfgen.runtime.step.modes import Interacting
 
@@ -83,6 +83,16 @@ def unpack(owners: Iterable[object], flat: Stored) -> None:
 
 def places_in(array: Stored) -> Iterable[Place]:
     return range(len(array)) if len(array.shape) == 1 else np.ndindex(array.shape)
+
+
+def put_variances(spec: Spec, target: Array, P: Stored) -> None:
+    for i in indexes(P):
+        target[i] = P[i, i]
+    if spec.rotations:  # the rest of their blocks, for the spread of their angles
+        rows = map(spec.space.row_of, spec.space.rotations)
+        pairs = ((r + i, r + j) for r in rows for i, j in ((0, 1), (0, 2), (1, 2)))
+        for at, pair in enumerate(pairs, len(P)):
+            target[at] = P[pair]
 
 
 def put(target: Stored, source: Stored) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from kfgen.compiler import AnyCompiled
 from kfgen.emit.identifiers import distinct, public_names
 from kfgen.emit.layout import INDENT, WIDTH, bracketed
-from kfgen.emit.render import SIGNATURE, templates
+from kfgen.emit.render import templates
 from kfgen.errors import ModelError
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
@@ -26,7 +26,7 @@ from kfgen.targets.layout import Layout, carried_arrays
 from kfgen.targets.planning import Planner, Written
 from kfgen.targets.remarks import blocks_in_words, operations_in, remarks_for
 from kfgen.targets.steps import spec_for
-from kfgen.version import VERSION
+from kfgen.version import SIGNATURE, VERSION
 
 PURPOSES = {
     "P": "the upper triangle of P",

@@ -9,7 +9,7 @@ from kfgen.algorithms.attitudes import UNIT_SLACK
 from kfgen.compiler import Compiled
 from kfgen.emit.identifiers import public_names
 from kfgen.emit.layout import block
-from kfgen.emit.render import SIGNATURE, constants_of_model, templates
+from kfgen.emit.render import constants_of_model, templates
 from kfgen.machines.functions import log, summed
 from kfgen.machines.ops import named, span, variable
 from kfgen.machines.protocols import Array
@@ -21,7 +21,7 @@ from kfgen.targets.minimal.syntax import PythonPrinter
 from kfgen.targets.planning import Planner, Written
 from kfgen.targets.remarks import blocks_in_words, operations_in, remarks_for
 from kfgen.targets.steps import Moment, Step, argument, spec_for
-from kfgen.version import VERSION
+from kfgen.version import SIGNATURE, VERSION
 
 
 class Function(NamedTuple):

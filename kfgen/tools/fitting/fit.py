@@ -6,8 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from kfgen.building import import_text
-from kfgen.compiler import compile_model
+from kfgen.building import import_text, module_text
 from kfgen.model import AnyModel
 from kfgen.runtime.host.arguments import as_count
 from kfgen.tools.fitting.climb import Summit
@@ -60,7 +59,7 @@ def fit(
 @functools.lru_cache(maxsize=8)
 def differentiable(model: AnyModel, form: str | None) -> Any:
     """The model's module, with the gradient added."""
-    return import_text(compile_model(model, form, extras=FIT_EXTRAS).text, model.name)
+    return import_text(module_text(model, form, "float64", FIT_EXTRAS), model.name)
 
 
 def fit_pooled(

@@ -1,13 +1,13 @@
 """From a log to the table of estimates that `kfgen run` writes."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, cast
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kfgen.algorithms.attitudes import WithRotations
 from kfgen.runtime.host.doubts import lockout_message
 from kfgen.runtime.step.gates import LONG_LOCKOUT
 from kfgen.tools.loaded import Loaded, run_many, run_one
@@ -19,28 +19,38 @@ from kfgen.tools.log_arguments import (
     series_arguments,
     series_batches,
 )
+from kfgen.tools.run.columns import (
+    EXTRAS,
+    Columns,
+    Results,
+    blank,
+    columns_of,
+    results_table,
+    variances_in,
+)
 from kfgen.tools.tables import Log, Progress
 from kfgen.tools.tables.errors import shown
 from kfgen.tools.tables.options import no_progress
 
-EXTRAS = ("x_prior", "innovation", "nis", "rejected", "step_loglik")
 FAILURES_EXPLAINED = 5
-
-Results = dict[str, np.ndarray]
+MOST_COVARIANCES = 1 << 23  # numbers; short of them, quicker smoothers can be used
 
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
-    """What to compute. `extras` are further columns, named as in `keep`."""
+    """What to compute, and which columns to write."""
 
     smooth: bool = False
     lag: int | None = None
-    extras: Sequence[str] = ()
+    forecast: int = 0
+    columns: Columns = field(default_factory=Columns)
 
-    def __post_init__(self) -> None:
-        for name in self.extras:
-            if name not in EXTRAS:
-                raise ValueError(f"--keep takes {', '.join(EXTRAS)}, not {name!r}")
+    def with_future(self, log: Log) -> Log:
+        if not self.forecast:
+            return log
+        from kfgen.tools.tables.future import extended
+
+        return extended(log, self.forecast)
 
     def call(
         self, module: Loaded, arguments: dict[str, Any], keep: Iterable[str]
@@ -59,7 +69,7 @@ class Task:
         except MemoryError as error:  # its advice, keep=, is for Python's callers
             raise MemoryError(
                 f"{str(error).partition(';')[0] or 'out of memory'}; every row's "
-                "covariance is held, so split the file or its series"
+                "results are held, so use --follow, or split the file or its series"
             ) from None
 
 
@@ -81,12 +91,11 @@ BatchRunner = Callable[
 def batch_results(module: Loaded, task: Task, arguments: dict[str, Any]) -> Results:
     """The columns (N, T, ...) of one batch, and `failed` (N,)."""
     try:
-        estimate = task.call(module, arguments, ("P", *task.extras))
+        return _estimated(module, task, arguments)
     except ValueError as error:
         if named_row(error) is None:
             raise
         return {"failed": np.ones(len(arguments["z"]), bool)}
-    return {"failed": estimate.failed, **_columns(estimate)}
 
 
 def _run_here(
@@ -107,7 +116,7 @@ def estimate_log(
     """`run_batches` pairs each batch with its `batch_results`, in any order."""
     failures: dict[int, str] = {}
     if log.labels is None:
-        results = _alone(log, module, settings, task, np.arange(len(log)))
+        results = _alone(log, module, settings, task, None)
     else:
         results, suspects, done = {}, [], 0
         batches = series_batches(log, module, settings)
@@ -118,37 +127,44 @@ def estimate_log(
             done += int(batch.real.sum())
             progress(done / len(log))
         failures = _retry(log, module, settings, task, sorted(suspects), results)
-    table, notes = _table(log, module, results, task)
+    table, notes = results_table(log, module, results, task.columns)
     return Outcome(table, notes, _rejections(log, module, results), failures)
 
 
-def _columns(estimate: Any) -> Results:
-    results = {"x": estimate.x, "sd": np.sqrt(np.diagonal(estimate.P, 0, -2, -1))}
-    if (spec := estimate._spec).rotations:
-        angles = spec.space.as_angles(spec.states, estimate.x, estimate.P)
-        results["angles"] = np.stack(list(angles.values()), axis=-1)
-    for name in (*EXTRAS, "probabilities"):
+def _estimated(module: Loaded, task: Task, arguments: dict[str, Any]) -> Results:
+    """The columns of one series or many. A long one's covariances are never held."""
+    spec, (*leading, _) = module.MODEL, arguments["z"].shape
+    errors, variances = spec.space.errors, None
+    if leading[-1] * errors**2 > MOST_COVARIANCES:
+        width = errors + 3 * len(spec.space.rotations)
+        variances = np.full(
+            (math.prod(leading[:-1]), leading[-1], width), np.nan, spec.dtype
+        )
+    keep = (*task.columns.extras, *["P"] * (variances is None))
+    estimate = task.call(module, {**arguments, "variances": variances}, keep)
+    if variances is None:
+        variances = variances_in(spec, estimate.P)
+    results = columns_of(spec, estimate.x, variances.reshape(*leading, -1))
+    for name in (*EXTRAS, "probabilities", "failed"):
         if (values := getattr(estimate, name)) is not None:
             results[name] = values[..., None] if name == "step_loglik" else values
     return results
 
 
 def _alone(
-    log: Log, module: Loaded, settings: Settings, task: Task, rows: np.ndarray
+    log: Log, module: Loaded, settings: Settings, task: Task, rows: np.ndarray | None
 ) -> Results:
-    arguments = series_arguments(log, module, settings, rows)
+    arguments = series_arguments(
+        log, module, settings, slice(None) if rows is None else rows
+    )
     with located(log, rows):
-        return _columns(task.call(module, arguments, ("P", *task.extras)))
-
-
-def _blank(rows: int, columns: int, dtype: Any) -> np.ndarray:
-    return np.full((rows, columns), False if np.dtype(dtype) == bool else np.nan, dtype)
+        return _estimated(module, task, arguments)
 
 
 def _store(results: Results, part: Results, rows: np.ndarray, length: int) -> None:
     for name, values in part.items():
         if name not in results:
-            results[name] = _blank(length, values.shape[1], values.dtype)
+            results[name] = blank(length, values.shape[1], values.dtype)
         results[name][rows] = values
 
 
@@ -206,53 +222,3 @@ def _rejections(log: Log, module: Loaded, results: Results) -> list[str]:
             if longest >= LONG_LOCKOUT and not is_patient:
                 report.append(lockout_message(sensor, longest))
     return report
-
-
-def _table(
-    log: Log, module: Loaded, results: Results, task: Task
-) -> tuple[pd.DataFrame, list[str]]:
-    spec, angles = module.MODEL, {}
-    if spec.rotations:
-        n, space = len(module.ERRORS), cast("WithRotations", spec.space)
-        angles = space.as_angles(
-            spec.states, np.zeros((0, space.size)), np.zeros((0, n, n))
-        )
-    modes = spec.modes.names if spec.modes else ()
-    innovations = spec.reading_space.error_names(module.MEASUREMENTS)
-    headers = {
-        "angles": list(angles),
-        "probabilities": [f"{name}_probability" for name in modes],
-        "x": module.STATES,
-        "sd": [f"{name}_sd" for name in module.ERRORS],
-        "x_prior": [f"{name}_prior" for name in module.STATES],
-        "innovation": [f"{name}_innovation" for name in innovations],
-        "nis": [f"{name}_nis" for name in module.SENSORS],
-        "rejected": [f"{name}_rejected" for name in module.SENSORS],
-        "step_loglik": ["step_loglik"],
-    }
-    estimates: list[tuple[str, np.ndarray]] = []
-    for kind in (
-        "x",
-        "sd",
-        "angles",
-        "probabilities",
-        *(name for name in EXTRAS if name in task.extras),
-    ):
-        values = results.get(kind)
-        if values is None:  # every series failed, or the model has none of the kind
-            dtype = bool if kind == "rejected" else module.MODEL.dtype
-            values = _blank(len(log), len(headers[kind]), dtype)
-        estimates += zip(headers[kind], values.T, strict=True)
-    keys = list(log.keys.items())
-    # The states come first here, so that in a clash they keep their names.
-    columns, notes = {}, []
-    for header, values in estimates + keys:
-        name = header
-        while name in columns:
-            name += "_"
-        if name != header:
-            notes.append(f"Two columns would be {shown(header)}; one is {shown(name)}.")
-        columns[name] = values
-    names = list(columns)
-    order = names[len(estimates) :] + names[: len(estimates)]
-    return pd.DataFrame({name: columns[name] for name in order}, copy=False), notes

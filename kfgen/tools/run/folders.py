@@ -81,7 +81,7 @@ def _estimate_piece(
 ) -> Outcome:
     log = piece.log()
     notes = [*log.notes, *log_notes(log, module, settings)]
-    outcome = estimate_log(log, module, settings, task)
+    outcome = estimate_log(task.with_future(log), module, settings, task)
     return dataclasses.replace(outcome, notes=notes + outcome.notes)
 
 

@@ -3,18 +3,24 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from kfgen import plot
 from kfgen.model import AnyModel
 from kfgen.plot._canvas import check_path, literal, save
 from kfgen.plot._inputs import MOST_PANELS, chosen_names, drawable_names, shown_states
+from kfgen.plot._timeline import timeline
 from kfgen.tools.loaded import Loaded
 from kfgen.tools.log_arguments import Settings, located, series_arguments
 from kfgen.tools.run.estimation import Task
 from kfgen.tools.tables import Log
 from kfgen.tools.tables.errors import listed, shown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 KINDS = ("states", "innovations", "track")
 
@@ -67,6 +73,10 @@ class Picture:
         z, t = arguments["z"], _times(log, rows)
         if self.kind == "states":
             figure = plot.states(model, estimate, z, t=t, names=self.names)
+            start = (
+                timeline(t, estimate).at[-log.forecast - 1] if log.forecast else None
+            )
+            _mark(figure, start, task.columns.degrees)
         elif self.kind == "innovations":
             figure = plot.innovations(model, estimate, t=t, names=self.names)
         else:
@@ -88,11 +98,26 @@ class Picture:
         return ("P",) if direct else ("P", "innovation")
 
 
-def _times(log: Log, rows: object) -> pd.Series | None:
-    if log.t is None:
+def _mark(
+    figure: "Figure", forecast_from: float | None, degrees: Collection[str]
+) -> None:
+    panels = list(figure.axes)
+    for axes in panels:
+        if forecast_from is not None:
+            axes.axvline(forecast_from, color="#444444", linestyle="--", linewidth=0.9)
+        if (name := axes.get_ylabel()) in degrees:
+            axes.yaxis.set_visible(False)
+            scale = axes.secondary_yaxis("left", functions=(np.degrees, np.radians))
+            scale.set_ylabel(f"{name} (degrees)")
+    if forecast_from is not None:
+        above = panels[0].get_xaxis_transform()
+        panels[0].text(forecast_from, 1.02, " forecast", size=9, transform=above)
+
+
+def _times(log: Log, rows: np.ndarray) -> pd.Series | None:
+    if log.times is None:
         return None
-    written = log.keys.iloc[:, -1]
-    if getattr(written.dtype, "tz", None) is not None:
-        return written.iloc[rows]
-    unit = "" if written.dtype.kind in "iufM" else " (seconds since midnight)"
-    return pd.Series(log.t, name=f"{written.name}{unit}").iloc[rows]
+    name, written = log.headers[-1], log.times.written
+    if written.dtype.kind in "iufM":
+        return written.iloc[rows].rename(name)
+    return pd.Series(log.times.values[rows], name=f"{name} (seconds since midnight)")

@@ -1,45 +1,27 @@
 """Making one log of the files that were read."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from kfgen.tools.tables.cells import first
 from kfgen.tools.tables.errors import TableError, listed, shown
+from kfgen.tools.tables.geodesy import Frames, first_fixes, held_heights, in_metres
+from kfgen.tools.tables.headers import FIX, Selector
 from kfgen.tools.tables.holding import Rows, at_each_row, at_row_before, default_note
 from kfgen.tools.tables.log import Log, Origins
 from kfgen.tools.tables.merging import merge_rows, overlap
+from kfgen.tools.tables.options import Reading
 from kfgen.tools.tables.recording import Recording
 from kfgen.tools.tables.values.times import Times, join_times
 
 
-@dataclass(frozen=True)
-class Contents:
-    """What the log is to hold.
-
-    `pooled` names may come from files that overlap. `hold` is what --inputs says.
-    """
-
-    measurements: Sequence[str]
-    inputs: Sequence[str]
-    pooled: Collection[str]
-    time_header: str | None
-    by_header: str | None
-    hold: str | None
-
-
-def check_found(
-    parts: Sequence[Recording],
-    measurements: Sequence[str],
-    inputs: Sequence[str],
-    columns: Mapping[str, str],
-    notes: list[str],
-) -> None:
+def check_found(parts: Sequence[Recording], reading: Reading, notes: list[str]) -> None:
+    measurements, inputs = reading.measurements, reading.inputs
     files = ", ".join(str(part.source.path) for part in parts)
-    found = {name for part in parts for name in part.values}
-    for name, header in columns.items():
+    found = {name for part in parts for name in part.headers}
+    for name, header in reading.columns.items():
         if name not in found:
             raise TableError(
                 f"There is no column {shown(header)} in {files}. Correct --column "
@@ -57,26 +39,50 @@ def check_found(
         )
     if absent:
         notes.append(f"No file has {listed(absent)}, so it is never measured. {fix}")
+    if reading.conventions.geodetic and not any(part.axes for part in parts):
+        notes.append(
+            f"--geodetic is not used, as no east or north is read from its columns in "
+            f"{files}. For a model with other names, add --column NAME=east and so on."
+        )
     for name in (name for name in measurements if name in found):
-        if all(np.isnan(p.values[name]).all() for p in parts if name in p.values):
+        own = [
+            p.values[FIX[p.axes[name]] if name in p.axes else name]
+            for p in parts
+            if name in p.headers
+        ]
+        if all(np.isnan(values).all() for values in own):
             notes.append(f"The column for {shown(name)} is empty in every row.")
 
 
-def assemble(parts: Sequence[Recording], contents: Contents, notes: list[str]) -> Log:
-    names = [*contents.measurements, *contents.inputs]
-    file = np.repeat(np.arange(len(parts)), [len(part.lines) for part in parts])
+def assemble(
+    parts: Sequence[Recording],
+    reading: Reading,
+    notes: list[str],
+    pooled: Collection[str] = (),
+    known_origins: dict[str, np.ndarray] | None = None,
+) -> Log:
+    """`pooled` names may come from files that overlap.
+
+    `known_origins` has the first fixes of series that began earlier, and gains others.
+    """
+    names = [*reading.measurements, *reading.inputs]
+    file = np.repeat(
+        np.arange(len(parts), dtype=np.int32), [len(p.lines) for p in parts]
+    )
     line = np.concatenate([part.lines for part in parts])
     labels, series = _join_labels(parts)
     clocks = [part.time for part in parts if part.time is not None]
     times = join_times(*zip(*clocks, strict=True)) if clocks else None
+    frames = None
+    if any(part.axes for part in parts):
+        parts, frames = _localised(parts, labels, series, times, known_origins)
     values = _stacked(parts, names)
 
-    row = np.arange(len(file))
-    leading, merged_row = row, row.copy()
+    merged_row = row = np.arange(len(file))
     if times is not None and len(parts) > 1:
         present = ~np.isnan(values)
         for at, name in enumerate(names):
-            if name not in contents.pooled:
+            if name not in pooled:
                 _check_one_sensor(
                     name, parts, series, times, file, present[:, at], notes
                 )
@@ -85,38 +91,71 @@ def assemble(parts: Sequence[Recording], contents: Contents, notes: list[str]) -
         starts = np.flatnonzero(np.diff(row, prepend=-1))
         values = np.fmax.reduceat(values[order], starts)
         file, line, leading = file[order], line[order], order[starts]
-    series = series[leading]
+        series, times = series[leading], times.take(leading)
+        frames = frames and replace(frames, heights=frames.heights[leading])
     origins = Origins(tuple(part.source for part in parts), row, file, line)
 
-    z = np.ascontiguousarray(values[:, : len(contents.measurements)])
-    u = np.ascontiguousarray(values[:, len(contents.measurements) :])
-    rows = Rows(series, None if times is None else times.values[leading], origins)
-    until_next = _hold_inputs(u, parts, contents, rows, merged_row, notes)
+    z = np.ascontiguousarray(values[:, : len(reading.measurements)])
+    u = np.ascontiguousarray(values[:, len(reading.measurements) :])
+    rows = Rows(series, None if times is None else times.values, origins)
+    until_next = _hold_inputs(u, parts, reading, rows, merged_row, notes)
     step_u = u.copy() if until_next else u
-    for at in map(contents.inputs.index, until_next):
+    for at in map(reading.inputs.index, until_next):
         step_u[:, at] = at_row_before(u[:, at], series)
 
-    keys = [pd.DataFrame(index=pd.RangeIndex(len(z)))]
-    if contents.by_header is not None:
-        keys.append(_column(contents.by_header, pd.Series(labels), series))
-    if times is not None:
-        keys.append(_column(contents.time_header, times.written, leading))
+    headers = [reading.by] if reading.by else []
+    headers += [_time_header(reading, parts)] if clocks else []
     return Log(
         z=z,
         u=u,
         step_u=step_u,
         until_next=until_next,
-        t=rows.time,
-        labels=None if contents.by_header is None else tuple(labels),
+        times=times,
+        labels=tuple(labels) if reading.by else None,
         series=series,
-        keys=pd.concat(keys, axis=1),
+        headers=tuple(headers),
+        frames=frames,
         origins=origins,
         notes=tuple(notes),
+        unit_doubts=tuple(part.unit_doubt for part in parts if part.unit_doubt),
     )
 
 
-def _column(header: str | None, values: pd.Series, rows: np.ndarray) -> pd.DataFrame:
-    return values.take(rows).reset_index(drop=True).to_frame(header)
+def _time_header(reading: Reading, parts: Sequence[Recording]) -> str:
+    """As --time first spells it, unless it came in parts."""
+    if not reading.time or any(part.time_is_joined for part in parts):
+        return "time"
+    files = [file for part in parts for file in part.source.paths]
+    return Selector.parse(reading.time[0], files).header
+
+
+def _localised(
+    parts: Sequence[Recording],
+    labels: Sequence[str],
+    series: np.ndarray,
+    times: Times | None,
+    known: dict[str, np.ndarray] | None,
+) -> tuple[list[Recording], Frames]:
+    """The parts with their metres."""
+    fixes, heights = _stacked(parts, FIX), np.empty(len(series))
+    order = (
+        np.arange(len(series)) if times is None else times.values.argsort(kind="stable")
+    )
+    origins = first_fixes(fixes[order], series[order], len(labels))
+    for at, label in enumerate(labels if known is not None else ()):
+        if known is not None and (label in known or np.isfinite(origins[at, 0])):
+            origins[at] = known.setdefault(label, origins[at])
+    heights[order] = held_heights(fixes[order, 2], series[order], origins)
+    ends = np.cumsum([len(part.lines) for part in parts])[:-1]
+    metres = np.split(in_metres(fixes, heights, origins[series]), ends)
+    parts = [
+        replace(part, values=part.values | {n: own[:, i] for n, i in part.axes.items()})
+        for part, own in zip(parts, metres, strict=True)
+    ]
+    headers = next(part.headers for part in parts if part.axes)
+    return parts, Frames(
+        origins, heights, tuple(headers[n] for n in FIX if n in headers)
+    )
 
 
 def _join_labels(parts: Sequence[Recording]) -> tuple[list[str], np.ndarray]:
@@ -176,14 +215,14 @@ def _have_column(parts: Sequence[Recording], names: Sequence[str]) -> np.ndarray
     masks = [np.zeros(len(part.lines), bool) for part in parts]
     for part, mask in zip(parts, masks, strict=True):
         for name in part.values.keys() & names:
-            mask |= part.source.has(name, part.lines)
+            mask |= part.source.has(FIX[0] if name in part.axes else name, part.lines)
     return np.concatenate(masks)
 
 
 def _hold_inputs(
     u: np.ndarray,
     parts: Sequence[Recording],
-    contents: Contents,
+    reading: Reading,
     rows: Rows,
     merged_row: np.ndarray,
     notes: list[str],
@@ -191,16 +230,16 @@ def _hold_inputs(
     """Fill the gaps of u, and return the inputs that act until their next stamp."""
     commands: list[str] = []
     guessed: dict[bool, list[str]] = {}
-    measuring = _have_column(parts, contents.measurements)
-    for at, name in enumerate(contents.inputs):
+    measuring = _have_column(parts, reading.measurements)
+    for at, name in enumerate(reading.inputs):
         own, stamped = _have_column(parts, [name]), np.zeros(len(u), bool)
         stamped[merged_row[own]] = True
-        until_next = contents.hold == "until-next" or (
-            contents.hold is None and not (own & measuring).any()
+        until_next = reading.conventions.inputs == "until-next" or (
+            reading.conventions.inputs is None and not (own & measuring).any()
         )
         u[:, at] = at_each_row(name, u[:, at], stamped, until_next, rows, notes)
         _note_empty_inputs(name, parts, notes)
-        if contents.hold is None and not own.all():
+        if reading.conventions.inputs is None and not own.all():
             guessed.setdefault(until_next, []).append(name)
         commands += [name] * until_next
     notes += [default_note(names, until_next) for until_next, names in guessed.items()]

@@ -1,5 +1,7 @@
 """The cells of one column, with enough beside them to say where each one stands."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,7 +17,10 @@ _MISSING = (
     *("na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nat"),
     *("nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind"),
     *("null", "(null)", "none", "nil", "missing"),
+    *("*" * count for count in range(1, 25)),
 )
+_NUMBER = re.compile(r"\s*[+-]?[.,]?\d[\d.,:/T+eEZ -]*(?<!T)")
+_DATE = re.compile(r"\d{4}(?!\.[A-Z])|\d[-/:]\d|\d[- ]?[A-Za-z]{3}[- ]\d")
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,10 @@ class Source:
     delimiter: str | None = None
     row_word: str = "line"
     encoding_guessed: bool = False
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return (self.path,)
 
     def place(self, line: int) -> str:
         return f"{self.path}, {self.row_word} {line}"
@@ -42,6 +51,7 @@ class Column:
     header: str
     cells: pa.Array
     lines: np.ndarray
+    unit: str = ""  # what a second header says
 
     @property
     def is_text(self) -> bool:
@@ -63,15 +73,45 @@ class Column:
         """An error whose message goes on from the cell's text: "'x' is not ..."."""
         return TableError(f"{self.place(row)}: {self.quote(row)} {problem}")
 
-    def with_nulls(self) -> "Column":
-        """The column with every spelling of "missing" turned into a null."""
+    def take(self, rows: np.ndarray) -> "Column":
+        return replace(self, cells=self.cells.take(rows), lines=self.lines[rows])
+
+    def with_nulls(self, codes: Sequence[str] = ()) -> "Column":
+        """The column with the codes and every spelling of "missing" as nulls."""
         if not self.is_text:
             return self
-        spellings = pa.array(_MISSING, pa.large_string())
+        words = [*_MISSING, *(code.lower() for code in codes)]
+        spellings = pa.array(words, pa.large_string())
         missing = pc.is_in(pc.ascii_lower(self.cells), spellings)
         if not missing.true_count:
             return self
         return replace(self, cells=pc.if_else(missing, None, self.cells))
+
+
+def is_number(cell: str) -> bool:
+    """Loosely, and so that a date in figures is one too."""
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_data(cell: str) -> bool:
+    """Whether it is a number or a date, and no name or unit."""
+    return is_number(cell) or (bool(_DATE.search(cell)) and "since" not in cell)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in _MISSING
+
+
+def text_array(cells: Sequence[str | None]) -> pa.Array:
+    return pa.array(cells, pa.large_string())
+
+
+def joined(parts: Sequence[pa.Array | str], separator: str = "") -> pa.Array:
+    *texts, between = (
+        pa.scalar(part, pa.large_string()) if isinstance(part, str) else part
+        for part in (*parts, separator)
+    )
+    return pc.binary_join_element_wise(*texts, between)
 
 
 def trimmed(cells: pa.Array) -> pa.Array:

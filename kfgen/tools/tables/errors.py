@@ -1,4 +1,4 @@
-"""The error of this package, and the wording its messages share."""
+"""The errors and doubts of this package, and the wording its messages share."""
 
 from collections.abc import Iterable
 
@@ -8,6 +8,16 @@ _LONGEST_LIST = 20
 
 class TableError(ValueError):
     """A table is unreadable or ambiguous. The message names the place and the fix."""
+
+
+class Doubt(str):
+    """A note that the results may be wrong, unless an option says otherwise."""
+
+    kind = "warning"
+
+
+def needs_extra(path: object, what: str, extra: str) -> TableError:
+    return TableError(f'{path} is {what}, which needs: pip install "kfgen[{extra}]"')
 
 
 def shown(text: object) -> str:

@@ -18,10 +18,11 @@ from kfgen.tools.tables.cells import Source
 from kfgen.tools.tables.errors import TableError, shown
 from kfgen.tools.tables.formats.parquet import PARQUET_SUFFIXES, plain_array
 from kfgen.tools.tables.formats.parquet_dates import int96_unit
-from kfgen.tools.tables.headers import Request, Selector, column_selectors, time_headers
+from kfgen.tools.tables.headers import Request, request_for
+from kfgen.tools.tables.options import Reading
 
 # No name in a model can clash with these.
-TIME, LABEL, SERIES, LINE = "<time>", "<label>", "<series>", "<line>"
+TIME, LABEL, SERIES, LINE = "<time ", "<label>", "<series>", "<line>"
 
 _ROWS_AT_ONCE = 1 << 19
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -38,6 +39,10 @@ class FolderSource(Source):
     starts: tuple[int, ...] = ()
     roles: tuple[frozenset[str], ...] = ()
 
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return self.files
+
     def place(self, line: int) -> str:
         at = bisect.bisect_right(self.starts, line) - 1
         return f"{self.files[at]}, row {line - self.starts[at] + 1}"
@@ -48,23 +53,15 @@ class FolderSource(Source):
 
 
 class Folder:
-    """Columns go by their role: a name in the model, TIME or LABEL.
+    """Columns go by role: a name in the model or of FIX, LABEL, or TIME and a count.
 
     headers: For each role, its index and header in the first file that has it.
     schema: For each role, a type that holds the values of every file.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        names: Sequence[str],
-        time: Sequence[str],
-        by: str | None,
-        columns: Mapping[str, str],
-    ) -> None:
+    def __init__(self, path: Path, reading: Reading) -> None:
         files = _parquet_files(path)
-        selectors = column_selectors(names, columns, files)
-        clocks = [Selector.parse(text, files) for text in time]
+        self.axes: dict[str, int] = {}
         self.path, self.schema, self.rows = path, pa.schema([]), 0
         self.headers: dict[str, tuple[int, str]] = {}
         self._roles: dict[Path, dict[str, str]] = {}
@@ -73,10 +70,11 @@ class Folder:
         for file in files:
             with _opened(file, self._int96_unit) as parquet:
                 if rows := parquet.metadata.num_rows:
-                    wanted = {
-                        n: s.header for n, s in selectors.items() if s.covers(file)
-                    }
-                    request = Request(wanted, time_headers(clocks, file), by)
+                    request = request_for(reading, file, files)
+                    if reading.time and not request.time:
+                        raise TableError(
+                            f"{file} has no time column. Add --time FILE:HEADER for it."
+                        )
                     self._add(file, parquet.schema_arrow, request)
                     starts.append(self.rows)
                     self.rows += rows
@@ -94,7 +92,9 @@ class Folder:
         keys = [key for key in self._partition(file) if key not in stored.names]
         fields = [*stored, *(pa.field(key, pa.large_string()) for key in keys)]
         found = request.select([field.name for field in fields], str(file))
-        indices = {**found.values, TIME: found.time, LABEL: found.by}
+        times = {f"{TIME}{at}>": index for at, index in enumerate(found.time)}
+        indices = {**found.values, **times, LABEL: found.by}
+        self.axes |= found.axes
         self._roles[file] = {}
         for role, index in indices.items():
             if index is None:

@@ -3,10 +3,14 @@
 import fnmatch
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from kfgen.tools.tables.errors import TableError, listed, shown
+from kfgen.tools.tables.options import Conventions, Reading, parts_of
+
+AXES = ("east", "north", "up")
+FIX = ("<latitude>", "<longitude>", "<altitude>")  # no name in a model can clash
 
 
 @dataclass(frozen=True)
@@ -56,12 +60,33 @@ def column_selectors(
     }
 
 
-def time_headers(clocks: Sequence[Selector], path: Path) -> list[str]:
-    own = [clock.header for clock in clocks if path in (clock.files or ())]
-    headers = own or [clock.header for clock in clocks if clock.files is None]
-    if clocks and not headers:
-        raise TableError(f"{path} has no time column. Add --time FILE:HEADER for it.")
-    return headers
+def _for_file(texts: Sequence[str], path: Path, files: Sequence[Path]) -> list[str]:
+    """The values that name this file, or else those that name none."""
+    given = [Selector.parse(text, files) for text in texts]
+    own = [each.header for each in given if path in (each.files or ())]
+    return own or [each.header for each in given if each.files is None]
+
+
+def conventions_for(reading: Reading, path: Path, files: Sequence[Path]) -> Conventions:
+    conventions = reading.conventions
+    for name, texts in reading.per_file.items():
+        values = list(dict.fromkeys(_for_file(texts, path, files)))
+        if len(values) > 1:
+            raise TableError(
+                f"--{name.replace('_', '-')} gives {listed(values)} for {path}. "
+                "Keep one, or write FILE:VALUE."
+            )
+        if values:
+            conventions = replace(conventions, **{name: values[0]})
+    return conventions
+
+
+def request_for(reading: Reading, path: Path, files: Sequence[Path]) -> "Request":
+    names = [*reading.measurements, *reading.inputs]
+    selectors = column_selectors(names, reading.columns, files)
+    headers = {name: s.header for name, s in selectors.items() if s.covers(path)}
+    time, fix = _for_file(reading.time, path, files), reading.conventions.geodetic
+    return Request(headers, time, reading.by, parts_of(fix) if fix else ())
 
 
 @dataclass(frozen=True)
@@ -69,26 +94,43 @@ class Selection:
     """The indices of the columns to read from one file."""
 
     values: dict[str, int]
-    time: int | None
+    time: tuple[int, ...]
     by: int | None
+    axes: dict[str, int]  # for each name that the columns of FIX give, one of AXES
 
     @property
     def indices(self) -> list[int]:
-        keys = {index for index in (self.time, self.by) if index is not None}
-        return sorted(keys.union(self.values.values()))
+        labels = [] if self.by is None else [self.by]
+        return sorted({*self.values.values(), *self.time, *labels})
 
 
 @dataclass(frozen=True)
 class Request:
-    """The headers to look for in one file. The time may go by any of several."""
+    """The headers to look for in one file.
+
+    The time may go by any of several, each one header or some with commas between.
+    `geodetic` has those of the latitude, the longitude and perhaps the altitude.
+    """
 
     values: Mapping[str, str]
     time: Sequence[str]
     by: str | None
+    geodetic: Sequence[str] = ()
+
+    @property
+    def time_headers(self) -> list[str]:
+        parts = (part for text in self.time if "," in text for part in parts_of(text))
+        return [*self.time, *parts]
 
     @property
     def headers(self) -> list[str]:
-        return [*self.values.values(), *self.time, *([self.by] if self.by else [])]
+        labels = [self.by] if self.by else []
+        return [*self.values.values(), *self.time_headers, *labels, *self.geodetic]
+
+    def for_track(self, is_timed: bool) -> "Request":
+        """With what a GPS track needs no option to say."""
+        fix = self.geodetic or ("lat", "lon", "alt")
+        return replace(self, time=self.time or ["time"] * is_timed, geodetic=fix)
 
     def select(self, found: Sequence[str], place: str) -> Selection:
         """Match the request to the headers `found` at `place`."""
@@ -99,18 +141,30 @@ class Request:
             for name, header in self.values.items()
             if header in indices
         }
+        axes = self._axes(indices, f"{place}: there is no column", columns)
+        if axes:
+            values = {name: at for name, at in values.items() if name not in axes}
+            values |= zip(FIX, map(indices.__getitem__, self.geodetic), strict=False)
         if not self.values:
             raise TableError(
                 f"{place}: nothing is left to read from this file, as --column "
                 "takes every name from another. Leave the file out."
             )
         if not values:
+            fix = "Name the right ones with --column NAME=HEADER"
+            if sum(header[:1].isdigit() for header in found) > len(found) / 3:
+                fix = "If the file has no header, name its columns with --names A,B"
+            elif set(AXES) & set(self.values.values()):
+                fix += ", or a latitude and a longitude with --geodetic LAT,LON"
             raise TableError(
                 f"{place}: there is no column for any of "
-                f"{listed(self.values.values())}. {columns} "
-                "Name the right ones with --column NAME=HEADER."
+                f"{listed(self.values.values())}. {columns} {fix}."
             )
-        times = {indices[header] for header in self.time if header in indices}
+        times = {
+            tuple(indices[header] for header in headers)
+            for headers in ([t] if t in indices else parts_of(t) for t in self.time)
+            if indices.keys() >= set(headers)
+        }
         if self.time and len(times) != 1:
             raise TableError(
                 f"{place}: there is {'more than one' if times else 'no'} time column "
@@ -122,7 +176,17 @@ class Request:
                 f"{place}: there is no column {shown(self.by)} for --by. {columns}"
             )
         by = indices[self.by] if self.by else None
-        return Selection(values, times.pop() if times else None, by)
+        return Selection(values, times.pop() if times else (), by, axes)
+
+    def _axes(
+        self, indices: Mapping[str, int], no: str, columns: str
+    ) -> dict[str, int]:
+        given = AXES[: len(self.geodetic)]
+        axes = {n: given.index(h) for n, h in self.values.items() if h in given}
+        absent = [header for header in self.geodetic if header not in indices]
+        if axes and 0 < len(absent) < len(self.geodetic):
+            raise TableError(f"{no} {listed(absent)} for --geodetic. {columns}")
+        return {} if absent else axes
 
 
 def tidy(header: str) -> str:

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from kfgen.tools.tables.cells import Source
+from kfgen.tools.tables.geodesy import Frames
+from kfgen.tools.tables.values.times import Times
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,8 @@ class Origins:
 
     def where(self, row: int) -> str:
         start, stop = np.searchsorted(self.row, [row, row + 1])
+        if start == stop:
+            return "the forecast"
         return " and ".join(
             self.sources[self.file[at]].place(self.line[at])
             for at in range(start, stop)
@@ -33,23 +37,46 @@ class Log:
     u: (T, p) the inputs at each row's time, never NaN.
     step_u: (T, p) the inputs over the step into each row.
     until_next: the inputs whose values act after their stamps, and so differ in these.
-    t: (T,) float64 or datetime64 (in UTC if the files gave zones), or None.
+    times: None if there are none.
     labels: the series in order of appearance, or None if there is only the one.
     series: (T,) the index of each row's label.
-    keys: the label and time columns, to put in front of a table of results.
+    headers: those of the labels and of the times, as far as there are any.
+    frames: set if positions were read as latitudes and longitudes.
     notes: what the user should be told about how the files were read.
+    unit_doubts: and what matters only if the times are taken as seconds.
+    forecast: how many rows at the end of each series come from no file.
     """
 
     z: np.ndarray
     u: np.ndarray
     step_u: np.ndarray
     until_next: tuple[str, ...]
-    t: np.ndarray | None
+    times: Times | None
     labels: tuple[str, ...] | None
     series: np.ndarray
-    keys: pd.DataFrame
+    headers: tuple[str, ...]
+    frames: Frames | None
     origins: Origins
     notes: tuple[str, ...]
+    unit_doubts: tuple[str, ...]
+    forecast: int = 0
+
+    @property
+    def t(self) -> np.ndarray | None:
+        return None if self.times is None else self.times.values
+
+    def key_columns(self, *, as_text: bool = False) -> list[tuple[str, pd.Series]]:
+        """The labels and the times, to put in front of a table of results."""
+        columns = []
+        if self.labels is not None:
+            columns.append(
+                pd.Series(self.labels).take(self.series).reset_index(drop=True)
+            )
+        if self.times is not None:
+            is_spelt = as_text and self.times.text is not None
+            text = pd.arrays.ArrowExtensionArray(self.times.text) if is_spelt else None
+            columns.append(self.times.written if text is None else pd.Series(text))
+        return list(zip(self.headers, columns, strict=True))
 
     def __len__(self) -> int:
         return len(self.z)

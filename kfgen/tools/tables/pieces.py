@@ -1,23 +1,23 @@
 """Regrouping a Parquet folder, by way of the disk, into pieces of whole series."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from kfgen.tools.tables.assembly import Contents, assemble, check_found
+from kfgen.tools.tables.assembly import assemble, check_found
 from kfgen.tools.tables.cells import Column
 from kfgen.tools.tables.folder import LABEL, LINE, SERIES, TIME, Folder, FolderSource
+from kfgen.tools.tables.headers import conventions_for
 from kfgen.tools.tables.log import Log
 from kfgen.tools.tables.options import Progress, Reading
-from kfgen.tools.tables.recording import Recording
+from kfgen.tools.tables.ordering import clock_change_doubts, on_one_clock
+from kfgen.tools.tables.recording import Recording, parsed
 from kfgen.tools.tables.values.labels import parse_labels
-from kfgen.tools.tables.values.numbers import decimal_mark, parse_numbers
-from kfgen.tools.tables.values.times import holds_numbers, parse_times
+from kfgen.tools.tables.values.times import LOCAL_DATES, NUMBERS
 
 ROWS_IN_PIECE = 250_000
 
@@ -30,51 +30,45 @@ class Piece:
     labels: list[str]
     source: FolderSource
     headers: Mapping[str, tuple[int, str]]
+    axes: Mapping[str, int]
     reading: Reading
 
     def log(self) -> Log:
         """In order of series, then of time, then of the files."""
         reading, notes = self.reading, list[str]()
-        recording = self._recording(self.rows, notes)
+        recording = self._recording(notes)
         times = [recording.time[0].values] if recording.time else []
         order = np.lexsort([*times, recording.series])
         if (np.diff(order) < 0).any():
-            recording = self._recording(self.rows.take(order), [])
-        names = reading.measurements, reading.inputs
-        check_found([recording], *names, reading.columns, notes)
-        time_header = self.headers[TIME][1] if times else None
-        hold = reading.conventions.inputs
-        contents = Contents(*names, (), time_header, reading.by, hold)
-        return assemble([recording], contents, notes)
+            recording = recording.take(order)
+        notes += clock_change_doubts(recording)
+        check_found([recording], reading, notes)
+        return assemble([recording], reading, notes)
 
-    def _recording(self, rows: pa.Table, notes: list[str]) -> Recording:
-        lines, conventions = rows[LINE].to_numpy(), self.reading.conventions
+    def _recording(self, notes: list[str]) -> Recording:
+        rows, path = self.rows, self.source.path
+        lines = rows[LINE].to_numpy()
+        conventions = conventions_for(self.reading, path, [path])
         numbers = {
-            role: Column(
-                self.source, *at, rows[role].combine_chunks(), lines
-            ).with_nulls()
+            role: Column(self.source, *at, rows[role].combine_chunks(), lines)
             for role, at in self.headers.items()
             if role != LABEL
         }
-        clock, evidence = numbers.pop(TIME, None), list(numbers.values())
-        if clock is not None and holds_numbers(clock, conventions.date_order):
-            evidence.append(clock)
-        mark = conventions.decimal or decimal_mark(evidence, notes)
-        time = None
-        if clock is not None:
-            times = parse_times(clock, mark, conventions.date_order, notes)
-            if times.kind == "numbers" and not pa.types.is_integer(clock.cells.type):
-                # Whole numbers here need not be so in the next piece.
-                times = dataclasses.replace(times, written=times.written.astype(float))
-            time = times, clock
-        return Recording(
-            self.source,
-            lines,
-            {name: parse_numbers(column, mark) for name, column in numbers.items()},
-            {name: column.header for name, column in numbers.items()},
-            time,
-            self.labels,
-            rows[SERIES].to_numpy(),
+        clock = [numbers.pop(role) for role in self.headers if role.startswith(TIME)]
+        recording = parsed(numbers, clock, self.axes, conventions, notes)
+        recording = replace(
+            recording, labels=self.labels, series=rows[SERIES].to_numpy()
+        )
+        if recording.time is None:
+            return recording
+        times, column = recording.time
+        if times.kind == NUMBERS and not pa.types.is_integer(column.cells.type):
+            # Whole numbers here need not be so in the next piece.
+            times = replace(times, written=times.written.astype(float))
+            return replace(recording, time=(times, column))
+        is_local = times.kind == LOCAL_DATES
+        return (
+            on_one_clock(recording, conventions.zone, notes) if is_local else recording
         )
 
 
@@ -87,8 +81,7 @@ class Pieces:
     def __init__(
         self, path: Path, reading: Reading, scratch: Path, progress: Progress
     ) -> None:
-        names = [*reading.measurements, *reading.inputs]
-        self._folder = Folder(path, names, reading.time, reading.by, reading.columns)
+        self._folder = Folder(path, reading)
         self._reading, self._scratch = reading, scratch
         self.labels, lengths = self._number_series()
         share = (np.cumsum(lengths) - lengths) // ROWS_IN_PIECE
@@ -108,7 +101,9 @@ class Pieces:
                 tables.append(pa.ipc.open_stream(stored).read_all())
             rows = pa.concat_tables(tables).combine_chunks()
             labels = self.labels[first:stop]
-            yield Piece(rows, labels, folder.source, folder.headers, self._reading)
+            yield Piece(
+                rows, labels, folder.source, folder.headers, folder.axes, self._reading
+            )
 
     def _number_series(self) -> tuple[list[str], np.ndarray]:
         """The labels, and the length of each series. Each row's series goes to disk."""

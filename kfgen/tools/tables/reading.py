@@ -5,15 +5,25 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
-from kfgen.tools.tables.assembly import Contents, assemble, check_found
+from kfgen.tools.tables.assembly import assemble, check_found
 from kfgen.tools.tables.errors import TableError
-from kfgen.tools.tables.headers import Request, Selector, column_selectors, time_headers
+from kfgen.tools.tables.formats.kinds import read_table
+from kfgen.tools.tables.formats.unpacking import name_of
+from kfgen.tools.tables.headers import Selector, conventions_for, request_for
 from kfgen.tools.tables.log import Log
-from kfgen.tools.tables.options import Conventions, Progress, no_progress, stage
-from kfgen.tools.tables.recording import read_recording
+from kfgen.tools.tables.options import (
+    Conventions,
+    Progress,
+    Reading,
+    no_progress,
+    stage,
+)
+from kfgen.tools.tables.ordering import in_order
+from kfgen.tools.tables.recording import Recording, table_recording, untimed_notes
 
-_READING_SHARE = 0.9
+_READING_SHARE, _SPLITTING_SHARE = 0.9, 0.5
 
 
 def read_log(
@@ -25,54 +35,78 @@ def read_log(
     by: str | None = None,
     columns: Mapping[str, str] | None = None,
     conventions: Conventions | None = None,
+    per_file: Mapping[str, Sequence[str]] | None = None,
     progress: Progress | None = None,
 ) -> Log:
-    """Read CSV, TSV or Parquet files into one log, or raise `TableError`.
+    """Read files into one log, or raise `TableError`.
 
     Each name is read from the column of that name, unless `columns` maps it to HEADER
     or FILE:HEADER. `time` is given in the same way, as several if the files differ.
-    One file keeps the order of its rows; several are ordered by series, then by time.
+    One file keeps its order, oldest first; several are ordered by series, then by time.
     """
     files = [Path(path) for path in paths]
-    times = [time] if isinstance(time, str) else list(time or ())
-    clocks = [Selector.parse(text, files) for text in times]
-    columns, conventions = columns or {}, conventions or Conventions()
-    by = by or None
-    _check_files(files, has_time=bool(clocks))
-    selectors = column_selectors([*measurements, *inputs], columns, files)
-
+    reading = Reading(
+        measurements=measurements,
+        inputs=inputs,
+        time=[time] if isinstance(time, str) else list(time or ()),
+        by=by or None,
+        columns=columns or {},
+        conventions=conventions or Conventions(),
+        per_file=per_file or {},
+    )
+    _check_files(files)
     report = _rising(progress or no_progress)
     sizes = np.cumsum([0, *(_size(path) for path in files)])
     shares = (sizes / sizes[-1] * _READING_SHARE).tolist()
     notes: list[str] = []
-    parts = []
-    for path, start, stop in zip(files, shares, shares[1:], strict=False):
-        headers = {name: s.header for name, s in selectors.items() if s.covers(path)}
-        request = Request(headers, time_headers(clocks, path), by)
-        part = stage(report, start, stop)
-        parts.append(read_recording(path, request, conventions, notes, part))
-    check_found(parts, measurements, inputs, columns, notes)
-
-    contents = Contents(
-        measurements,
-        inputs,
-        pooled={name for name, s in selectors.items() if s.files is not None},
-        time_header=clocks[0].header if clocks else None,
-        by_header=by,
-        hold=conventions.inputs,
-    )
-    log = assemble(parts, contents, notes)
+    parts = [
+        _read_file(path, files, reading, notes, stage(report, start, stop))
+        for path, start, stop in zip(files, shares, shares[1:], strict=False)
+    ]
+    check_found(parts, reading, notes)
+    pooled = {
+        n for n, text in reading.columns.items() if Selector.parse(text, files).files
+    }
+    log = assemble(parts, reading, notes, pooled)
+    del parts
+    pa.default_memory_pool().release_unused()
     report(1.0)
     return log
 
 
-def _check_files(files: Sequence[Path], *, has_time: bool) -> None:
+def _read_file(
+    path: Path,
+    files: Sequence[Path],
+    reading: Reading,
+    notes: list[str],
+    progress: Progress,
+) -> Recording:
+    request = request_for(reading, path, files)
+    conventions = conventions_for(reading, path, files)
+    table = read_table(
+        path, request, conventions, notes, stage(progress, 0, _SPLITTING_SHARE)
+    )
+    if not table[0].time and (len(files) > 1 or reading.time):
+        raise TableError(
+            f"{name_of(path)} has no time column. Add --time FILE:HEADER for it."
+            if reading.time
+            else "Several files are merged by time. Name it with --time COLUMN."
+        )
+    recording = table_recording(
+        table, conventions, notes, stage(progress, _SPLITTING_SHARE, 1)
+    )
+    del table
+    pa.default_memory_pool().release_unused()
+    if recording is None:
+        raise TableError(f"{name_of(path)} has no rows of data.")
+    if recording.time is None:
+        notes += untimed_notes(recording)
+    return in_order(recording, conventions.zone, notes)
+
+
+def _check_files(files: Sequence[Path]) -> None:
     if not files:
         raise TableError("There is no file to read. Name at least one.")
-    if len(files) > 1 and not has_time:
-        raise TableError(
-            "Several files are merged by time. Name it with --time COLUMN."
-        )
     seen = set()
     for path in files:
         if (real := os.path.realpath(path)) in seen:

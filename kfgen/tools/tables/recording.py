@@ -1,88 +1,143 @@
-"""One file, read into numbers, times and labels."""
+"""The columns of one file, as numbers, times and labels."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kfgen.tools.tables.cells import Column, Source
 from kfgen.tools.tables.errors import TableError
-from kfgen.tools.tables.formats.delimited import read_delimited
-from kfgen.tools.tables.formats.parquet import is_parquet, read_parquet
-from kfgen.tools.tables.headers import Request
-from kfgen.tools.tables.options import Conventions, Progress, stage
+from kfgen.tools.tables.formats.records import Table
+from kfgen.tools.tables.geodesy import check_fixes
+from kfgen.tools.tables.headers import AXES, FIX
+from kfgen.tools.tables.options import Conventions, Progress, no_progress
+from kfgen.tools.tables.values.codes import code_doubts, codes_for
 from kfgen.tools.tables.values.labels import parse_labels
 from kfgen.tools.tables.values.numbers import decimal_mark, parse_numbers
-from kfgen.tools.tables.values.times import Times, holds_numbers, parse_times
-
-_SPLITTING_SHARE = 0.5
+from kfgen.tools.tables.values.time_column import TimeColumn
+from kfgen.tools.tables.values.times import Times
 
 
 @dataclass(frozen=True)
 class Recording:
-    """`series` indexes `labels`. Without a column of labels, all rows are series 0."""
+    """`series` indexes `labels`. Without a column of labels, all rows are series 0.
+
+    The names in `axes` have no values yet; those of FIX will give them.
+    """
 
     source: Source
     lines: np.ndarray
     values: dict[str, np.ndarray]
     headers: dict[str, str]
+    axes: Mapping[str, int]
     time: tuple[Times, Column] | None
+    time_is_joined: bool
+    unit_doubt: str | None
     labels: list[str]
     series: np.ndarray
 
+    def take(self, rows: np.ndarray) -> "Recording":
+        """The labels are numbered anew, in order of appearance."""
+        kept, firsts, series = np.unique(
+            self.series[rows], return_index=True, return_inverse=True
+        )
+        order = np.argsort(firsts)
+        return replace(
+            self,
+            lines=self.lines[rows],
+            values={name: values[rows] for name, values in self.values.items()},
+            time=self.time and (self.time[0].take(rows), self.time[1].take(rows)),
+            labels=[self.labels[at] for at in kept[order]],
+            series=np.argsort(order)[series],
+        )
 
-def read_recording(
-    path: Path,
-    request: Request,
+
+def table_recording(
+    table: Table,
     conventions: Conventions,
     notes: list[str],
-    progress: Progress,
-) -> Recording:
-    data = _contents(path)
-    if is_parquet(data, path):
-        selection, columns = read_parquet(data, path, request)
-    else:
-        splitting = stage(progress, 0, _SPLITTING_SHARE)
-        selection, columns = read_delimited(
-            data, path, request, conventions, notes, splitting
+    progress: Progress = no_progress,
+) -> Recording | None:
+    """None if the table has no rows."""
+    selection, columns = table
+    if not any(len(column.lines) for column in columns.values()):
+        return None
+    if not selection.time and (
+        conventions.time_unit or conventions.time_format or conventions.timezone
+    ):
+        raise TableError(
+            "The options for times need their column. Name it with --time COL."
         )
-    del data
-    some = next(iter(columns.values()), None)
-    if some is None or not len(some.lines):
-        raise TableError(f"{path} has a header but no rows of data.")
+    numbers = {name: columns[i] for name, i in selection.values.items()}
+    clock = [columns[i] for i in selection.time]
+    recording = parsed(numbers, clock, selection.axes, conventions, notes, progress)
+    if selection.by is None:
+        return recording
+    labels, series = parse_labels(columns[selection.by], notes)
+    return replace(recording, labels=labels, series=series)
 
-    numbers = {name: columns[i].with_nulls() for name, i in selection.values.items()}
-    clock = None if selection.time is None else columns[selection.time].with_nulls()
-    evidence = list(numbers.values())
-    if clock is not None and holds_numbers(clock, conventions.date_order):
-        evidence.append(clock)
+
+def parsed(
+    numbers: Mapping[str, Column],
+    time: Sequence[Column],
+    axes: Mapping[str, int],
+    conventions: Conventions,
+    notes: list[str],
+    progress: Progress = no_progress,
+) -> Recording:
+    codes = {n: codes_for(conventions.missing, n, c.header) for n, c in numbers.items()}
+    numbers = {name: column.with_nulls(codes[name]) for name, column in numbers.items()}
+    clock = TimeColumn.of(time, conventions) if time else None
+    evidence = [*numbers.values()]
+    evidence += [clock.column] if clock and clock.holds_numbers else []
     mark = conventions.decimal or decimal_mark(evidence, notes)
 
-    parsing = stage(progress, _SPLITTING_SHARE, 1)
     values = {}
     for name, column in numbers.items():
-        values[name] = parse_numbers(column, mark)
-        parsing(len(values) / (len(numbers) + 1))
-    time = None
-    if clock is not None:
-        time = parse_times(clock, mark, conventions.date_order, notes), clock
-    elif all(np.isnan(column[0]) for column in values.values()):
-        notes.append(
-            f"{some.source.place(some.lines[0])}: the first row counts as a step with "
-            "no reading. If it is there for units, remove it."
+        values[name] = parse_numbers(column, mark, codes[name])
+        notes += code_doubts(
+            values[name], column, column.header if name in FIX else name
         )
-    if clock is None and any(map(_ends_in_total, values.values())):
-        notes.append(
-            f"{some.source.place(some.lines[-1])}: the last row is the sum of those "
-            "above, and counts as a reading. If it is a total, remove it."
-        )
-    labels, series = [""], np.zeros(len(some.lines), np.int64)
-    if selection.by is not None:
-        labels, series = parse_labels(columns[selection.by], notes)
-    if time is not None:
-        _refuse_going_back(*time, series, is_labelled=selection.by is not None)
+        if name in conventions.degrees:
+            values[name] = np.radians(values[name])
+        progress(len(values) / (len(numbers) + 1))
+    if axes:
+        check_fixes(numbers, values, notes)
     headers = {name: column.header for name, column in numbers.items()}
-    return Recording(some.source, some.lines, values, headers, time, labels, series)
+    headers |= {name: AXES[axis] for name, axis in axes.items()}
+    some, timed, doubt = evidence[0], None, None
+    if clock:
+        times, doubt = clock.parse(mark, notes)
+        timed = times, clock.column
+    series = np.zeros(len(some.lines), np.int64)
+    return Recording(
+        some.source,
+        some.lines,
+        values,
+        headers,
+        axes,
+        timed,
+        len(time) > 1,
+        doubt,
+        [""],
+        series,
+    )
+
+
+def untimed_notes(recording: Recording) -> list[str]:
+    """With no times, nothing else would show a row that is not data."""
+    place, lines, notes = recording.source.place, recording.lines, []
+    if all(np.isnan(column[0]) for column in recording.values.values()):
+        notes.append(
+            f"{place(lines[0])}: the first row counts as a step with no reading. "
+            "If it is there for units, remove it."
+        )
+    if any(map(_ends_in_total, recording.values.values())):
+        notes.append(
+            f"{place(lines[-1])}: the last row is the sum of those above, and counts "
+            "as a reading. If it is a total, remove it."
+        )
+    return notes
 
 
 def _ends_in_total(values: np.ndarray) -> bool:
@@ -91,38 +146,3 @@ def _ends_in_total(values: np.ndarray) -> bool:
     if not last > 2 * np.abs(others).max(initial=0.0):
         return False
     return bool(abs(others.sum() - values[-1]) <= 1e-6 * last)
-
-
-def _contents(path: Path) -> bytes:
-    if path.is_dir():
-        raise TableError(f"{path} is a folder. Name the files in it.")
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise TableError(f"{path} cannot be read: {error.strerror}.") from None
-
-
-def _refuse_going_back(
-    times: Times, column: Column, series: np.ndarray, *, is_labelled: bool
-) -> None:
-    order = np.argsort(series, kind="stable")
-    earlier, later = order[:-1], order[1:]
-    back = (times.values[later] < times.values[earlier]) & (
-        series[later] == series[earlier]
-    )
-    if not back.any():
-        return
-    pair = later[back].argmin()
-    row, before = int(later[back][pair]), int(earlier[back][pair])
-    fix = "Sort the rows by time"
-    if not is_labelled:
-        fix += ", or use --by COLUMN if the file holds several series"
-    if times.kind == "times of day":
-        fix += ". Times that pass midnight need their dates"
-    elif times.kind == "dates with no time zone":
-        fix += ". Times that pass a change of the clocks need their zones"
-    raise column.fault(
-        row,
-        f"is earlier than {column.quote(before)} on {column.source.row_word} "
-        f"{column.lines[before]}. {fix}.",
-    )

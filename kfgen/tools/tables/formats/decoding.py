@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import re
 from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 
 from kfgen.tools.tables.errors import TableError
@@ -20,21 +21,29 @@ _CODE_PAGES = (
     *("gbk", "cp932", "cp949", "cp950", "mac-roman", "cp850"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive. Save the table as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the table as CSV",
-    b"\x1f\x8b": "compressed with gzip. Unpack it first",
+    b"\xd0\xcf\x11\xe0": "an old or locked Excel workbook. Save it as .xlsx or CSV",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it first",
+    b"7z\xbc\xaf\x27\x1c": "a 7-Zip archive. Unpack it first",
+    b"PK\x03\x04": "an archive within an archive. Unpack it first",
+    b"\x1f\x8b": "an archive within an archive. Unpack it first",
 }
 _SAMPLE_BYTES = 1 << 16
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 
 
-def as_utf8(
-    data: bytes, path: Path, encoding: str | None, headers: Collection[str]
-) -> tuple[bytes, bool]:
-    """Return the text, and whether its code page had to be guessed.
+@dataclass(frozen=True)
+class Text:
+    """UTF-8 with plain line ends, and none after the last line."""
 
-    A guess cannot change a number or a date, so only labels need to care about it.
-    """
+    data: bytes
+    is_ended: bool  # whether the file had one there
+    is_guessed: bool = False  # its code page; that cannot change a number or a date
+    first_line: int = 1
+
+
+def as_text(
+    data: bytes, path: Path, encoding: str | None, headers: Collection[str]
+) -> Text:
     for magic, what in _NOT_TEXT.items():
         if data.startswith(magic):
             raise TableError(f"{path} is {what}.")
@@ -44,10 +53,10 @@ def as_utf8(
     if encoding is None and not _is_utf8(data):
         encoding = _code_page_of_headers(data[:_SAMPLE_BYTES], headers)
         if encoding is None:
-            return _plain_line_ends(_as_western(data)), True
+            return _with_plain_ends(_as_western(data), True)
     if encoding is not None:
         data = _recoded(data, path, encoding)
-    return _plain_line_ends(data), False
+    return _with_plain_ends(data, False)
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -105,9 +114,10 @@ def _recoded(data: bytes, path: Path, encoding: str) -> bytes:
         ) from None
 
 
-def _plain_line_ends(data: bytes) -> bytes:
+def _with_plain_ends(data: bytes, is_guessed: bool) -> Text:
     if b"\r" in data:
         # Python's csv module doubles the carriage return in text mode on Windows.
         for line_end in (b"\r\r\n", b"\r\n", b"\r"):
             data = data.replace(line_end, b"\n")
-    return data.rstrip(b"\x00\x1a \n")
+    kept = data.rstrip(b"\x00\x1a \n")
+    return Text(kept, b"\n" in data[len(kept) :], is_guessed)

@@ -1,74 +1,124 @@
-"""Reading the wanted columns of a CSV or TSV file."""
+"""Reading the wanted columns of a table of text."""
 
 import contextlib
 import csv
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow.compute as pc
 
-from kfgen.tools.tables.cells import Column, Source, first, flags, trimmed
+from kfgen.tools.tables.cells import Column, Source, first, flags, joined, matching
 from kfgen.tools.tables.errors import TableError, shown
-from kfgen.tools.tables.formats.decoding import as_utf8
+from kfgen.tools.tables.formats.decoding import Text
+from kfgen.tools.tables.formats.last_line import without_cut_line
 from kfgen.tools.tables.formats.layout import Layout, find_layout
-from kfgen.tools.tables.formats.splitting import split_body
+from kfgen.tools.tables.formats.records import Table
+from kfgen.tools.tables.formats.spaced import SPACES, squeezed
+from kfgen.tools.tables.formats.splitting import Cells, split_body
 from kfgen.tools.tables.headers import Request, Selection
-from kfgen.tools.tables.options import Conventions, Progress
+from kfgen.tools.tables.options import Conventions, Progress, no_progress
 
 _LONGEST_CELL = 2**31 - 1
 
 
-def read_delimited(
-    data: bytes,
-    path: Path,
-    request: Request,
-    conventions: Conventions,
-    notes: list[str],
-    progress: Progress,
-) -> tuple[Selection, dict[int, Column]]:
-    text, guessed = as_utf8(data, path, conventions.encoding, request.headers)
-    with _long_cells():
-        layout = find_layout(text, path, request.headers)
+class Delimited:
+    """A table whose header has been found."""
+
+    def __init__(
+        self,
+        text: Text,
+        path: Path,
+        request: Request,
+        conventions: Conventions,
+        row_word: str = "line",
+    ) -> None:
+        with _long_cells():
+            self.layout = layout = find_layout(text.data, path, request, conventions)
         delimiter = layout.delimiter if len(layout.headers) > 1 else None
-        source = Source(path, delimiter, encoding_guessed=guessed)
-        header_place = source.place(layout.header_line)
-        if guessed and not "".join(layout.headers).isascii():
-            header_place += " (read as Windows-1252, as no --encoding was given)"
-        selection = request.select(layout.headers[: layout.row_width], header_place)
-        body = text[layout.body_offset :]
+        self.source = Source(path, delimiter, row_word, text.is_guessed)
+        place = self.source.place(layout.header_line)
+        if text.is_guessed and not "".join(layout.headers).isascii():
+            place += " (read as Windows-1252, as no --encoding was given)"
+        self.selection = request.select(layout.headers[: layout.row_width], place)
+        self.empty_rows = conventions.empty_rows
+
+    def body_of(self, text: Text) -> Text:
+        data = text.data[self.layout.body_offset :]
+        return replace(text, data=data, first_line=self.layout.body_line)
+
+    def read(
+        self, text: Text, notes: list[str], progress: Progress = no_progress
+    ) -> Table:
+        """The rows of the body, or of a part of it."""
+        layout = replace(self.layout, body_line=text.first_line)
+        source = replace(self.source, encoding_guessed=text.is_guessed)
+        body = squeezed(text.data) if layout.delimiter == SPACES else text.data
+        selection = self.selection
         if not body:
             return selection, {}
-        unnamed = range(len(layout.headers), layout.row_width)
-        indices = [*selection.indices, *unnamed]
-        cells, lines = split_body(body, source, layout, indices, notes, progress)
-    if layout.has_title:
-        notes.append(f"{header_place}: this is the header; what is above is skipped.")
-
-    cells = {index: trimmed(column) for index, column in cells.items()}
-    filled = {index: flags(pc.not_equal(cells[index], "")) for index in indices}
-    for index in unnamed:
-        if (row := first(filled[index])) is not None:
-            raise TableError(
-                f"{source.place(lines[row])}, column {index + 1}: "
-                f"{shown(cells[index][row].as_py())} has no header. Add one, or put "
-                f"quotes around any cell that holds {layout.delimiter!r}."
+        named = len(layout.headers) + (layout.stamp is not None)
+        unnamed = range(named, layout.row_width)
+        wanted = [at for index in selection.indices for at in layout.cells_of(index)]
+        with _long_cells():
+            if not text.is_ended:
+                body = without_cut_line(body, source, layout, wanted, notes)
+            cells, lines = split_body(
+                body, source, layout, [*wanted, *unnamed], notes, progress
             )
-    keep = np.logical_or.reduce(list(filled.values()))
-    if not keep.all():
-        texts = body.split(b"\n")
-        blank = {int(n): texts[n - layout.body_line].strip(b" ") for n in lines[~keep]}
-        last_filled = int(lines[keep].max(initial=0))
-        kept = _blank_rows_kept(
-            blank, last_filled, source, layout, selection, conventions.empty_rows, notes
-        )
-        keep |= np.isin(lines, kept)
-        cells = {index: column.filter(keep) for index, column in cells.items()}
-        lines = lines[keep]
-    return selection, {
-        index: Column(source, index, layout.headers[index], cells[index], lines)
-        for index in selection.indices
-    }
+        is_row = _are_rows(cells, lines, source, layout, selection, notes)
+        filled = {at: flags(pc.not_equal(own, "")) for at, own in cells.items()}
+        for index in unnamed:
+            if (row := first(filled[index] & is_row)) is not None:
+                raise TableError(
+                    f"{source.place(lines[row])}, column {index + 1}: "
+                    f"{shown(cells[index][row].as_py())} has no header. Add one, or "
+                    f"put quotes around any cell that holds {layout.delimiter!r}."
+                )
+        keep = np.logical_or.reduce(list(filled.values()))
+        if not keep.all():
+            texts, blank = body.split(b"\n"), map(int, lines[~keep])
+            kept = _blank_rows_kept(
+                {n: texts[n - layout.body_line].strip(b" ") for n in blank},
+                int(lines[keep].max(initial=0)),
+                *(source, layout, selection, self.empty_rows, notes),
+            )
+            keep |= np.isin(lines, kept)
+        if not (keep := keep & is_row).all():
+            cells = {index: column.filter(keep) for index, column in cells.items()}
+            lines = lines[keep]
+
+        def column(index: int) -> Column:
+            parts = [cells[at] for at in layout.cells_of(index)]
+            whole = joined(parts, " ") if len(parts) > 1 else parts[0]
+            unit = layout.units.get(index, "")
+            return Column(source, index, layout.headers[index], whole, lines, unit)
+
+        return selection, {index: column(index) for index in selection.indices}
+
+
+def _are_rows(
+    cells: Cells,
+    lines: np.ndarray,
+    source: Source,
+    layout: Layout,
+    selection: Selection,
+    notes: list[str],
+) -> np.ndarray:
+    """False for a comment, and for the header that a logger writes at each start."""
+    repeats = np.logical_and.reduce(
+        [
+            flags(pc.equal(cells[layout.cells_of(i)[0]], layout.headers[i].strip()))
+            for i in selection.indices
+        ]
+    )
+    if (row := first(repeats)) is not None:
+        notes.append(f"{source.place(lines[row])}: the header, once more, is skipped.")
+    may_comment = 0 in cells and selection.by != 0
+    if may_comment and pc.starts_with(cells[0], "#").true_count:
+        return ~repeats & ~matching(cells[0], "#( .*)?")
+    return ~repeats
 
 
 @contextlib.contextmanager
@@ -97,7 +147,7 @@ def _blank_rows_kept(
     nothing = b' \t"\xc2\xa0' + layout.delimiter.encode()
     empty = {line: text for line, text in blank.items() if not text.strip(nothing)}
     kept = [line for line in blank if line not in empty]
-    if selection.time is not None or selection.by is not None or choice == "skip":
+    if selection.time or selection.by is not None or choice == "skip":
         return kept
     named = sum(bool(header.strip()) for header in layout.headers)
     if choice is None and named > len(selection.indices):

@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from kfgen.tools.tables.cells import Source
+from kfgen.tools.tables.cells import Source, trimmed
 from kfgen.tools.tables.errors import TableError
 from kfgen.tools.tables.formats.layout import Layout, split_line
+from kfgen.tools.tables.formats.spaced import COMMENT_MARKS, SPACES
 from kfgen.tools.tables.options import Progress
 
 _BYTES_AT_ONCE = 1 << 22
@@ -33,9 +34,10 @@ def split_body(
         lines = np.arange(sum(len(batch[0]) for batch in batches)) + layout.body_line
     else:
         batches, lines = _split_any(body, source, layout, indices, notes, progress)
+    # Each column's pieces are let go as it is made.
     return {
-        index: pa.concat_arrays([batch[at] for batch in batches])
-        for at, index in enumerate(indices)
+        index: pa.concat_arrays([trimmed(batch.pop(0)) for batch in batches])
+        for index in indices
     }, lines
 
 
@@ -98,6 +100,8 @@ def _split_any(
 
     for line, cells in _records(texts, source, layout, notes):
         if len(cells) != width:
+            if cells and cells[0].startswith(COMMENT_MARKS):
+                continue
             if "".join(cells).strip():
                 raise _ragged(source.place(line), len(cells), layout)
             cells = [""] * width
@@ -141,7 +145,9 @@ def _records(
 
 def _ragged(place: str, count: int, layout: Layout) -> TableError:
     fix = "Give every row all its separators, or remove the line if it is not data."
-    if count > layout.row_width:
+    if layout.delimiter == SPACES:
+        fix = "Write NA for an empty cell, or name the columns with --names A,B."
+    elif count > layout.row_width:
         fix = f"Put quotes around any cell that holds {layout.delimiter!r}."
     return TableError(
         f"{place}: the row has {count} cell{'s' * (count != 1)}, but the table that "

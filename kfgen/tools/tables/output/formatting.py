@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from kfgen.tools.tables.cells import joined
 from kfgen.tools.tables.options import Progress
 
 _ROWS_AT_ONCE = 1 << 15
@@ -28,23 +29,22 @@ def text_pieces(
     empty = '""' if len(columns) == 1 else ""
     for start in range(0, len(frame) if columns else 0, _ROWS_AT_ONCE):
         stop = min(start + _ROWS_AT_ONCE, len(frame))
-        cells = [column[start:stop].cast(_TEXT).fill_null(empty) for column in columns]
-        yield ("\n".join(_joined(cells, delimiter).to_pylist()) + "\n").encode()
+        cells = [_as_text(column[start:stop]).fill_null(empty) for column in columns]
+        yield ("\n".join(joined(cells, delimiter).to_pylist()) + "\n").encode()
         progress(stop / len(frame))
 
 
 def _castable(column: pd.Series) -> pa.Array:
     """An array that Arrow turns into the right text; floats get their shortest form."""
     if column.dtype.kind == "M":
-        return _iso_times(column)
+        return iso_times(column)
     if column.dtype.kind in "biuf":
         return pa.array(column, from_pandas=True)
-    return _safe_text(pa.array(column.astype("string"), from_pandas=True).cast(_TEXT))
+    return pa.array(column.astype("string"), from_pandas=True).cast(_TEXT)
 
 
-def _joined(parts: list[pa.Array | str], separator: str = "") -> pa.Array:
-    texts = [pa.scalar(p, _TEXT) if isinstance(p, str) else p for p in parts]
-    return pc.binary_join_element_wise(*texts, pa.scalar(separator, _TEXT))
+def _as_text(cells: pa.Array) -> pa.Array:
+    return _safe_text(cells) if cells.type == _TEXT else cells.cast(_TEXT)
 
 
 def _safe_text(cells: pa.Array) -> pa.Array:
@@ -52,12 +52,12 @@ def _safe_text(cells: pa.Array) -> pa.Array:
         pc.match_substring_regex(cells, _FORMULA),
         pc.match_substring_regex(cells, _SIGNED_NUMBER),
     )
-    cells = pc.if_else(is_formula, _joined(["'", cells]), cells)
-    quoted = _joined(['"', pc.replace_substring(cells, '"', '""'), '"'])
+    cells = pc.if_else(is_formula, joined(["'", cells]), cells)
+    quoted = joined(['"', pc.replace_substring(cells, '"', '""'), '"'])
     return pc.if_else(pc.match_substring_regex(cells, _NEEDS_QUOTES), quoted, cells)
 
 
-def _iso_times(column: pd.Series) -> pa.Array:
+def iso_times(column: pd.Series) -> pa.Array:
     """ISO 8601, with no more digits than the column needs."""
     local = column.dt.tz_localize(None).to_numpy()
     known = local[~np.isnat(local)]
@@ -69,7 +69,7 @@ def _iso_times(column: pd.Series) -> pa.Array:
     ahead = (local - column.dt.tz_convert(None).to_numpy()) / np.timedelta64(1, "s")
     offsets, codes = np.unique(np.nan_to_num(ahead).astype(int), return_inverse=True)
     zones = pa.array([_offset(int(seconds)) for seconds in offsets], _TEXT)
-    return _joined([text, zones.take(codes)])
+    return joined([text, zones.take(codes)])
 
 
 def _offset(seconds: int) -> str:

@@ -1,4 +1,4 @@
-"""Writing a table that comes in pieces, whole or not at all."""
+"""Writing a table that comes in pieces: whole or not at all, or as it comes."""
 
 import contextlib
 import itertools
@@ -7,7 +7,7 @@ import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -20,7 +20,12 @@ from kfgen.tools.tables.errors import TableError
 from kfgen.tools.tables.formats.parquet import PARQUET_SUFFIXES
 from kfgen.tools.tables.options import no_progress
 from kfgen.tools.tables.output.formatting import text_pieces
-from kfgen.tools.tables.output.writing import DELIMITERS, check_output, print_bytes
+from kfgen.tools.tables.output.writing import (
+    DELIMITERS,
+    check_output,
+    names_a_folder,
+    print_bytes,
+)
 
 Write = Callable[[pd.DataFrame], None]
 
@@ -32,14 +37,14 @@ def table_writer(path: Path | None, data: Path) -> Iterator[Write]:
     """To standard output, a file, or a Parquet folder if the name has no extension."""
     if path is None:
         with tempfile.TemporaryFile() as spool:
-            yield _text_writer(spool, ",")
+            yield _text_writer(spool.writelines, ",")
             spool.seek(0)
             print_bytes(iter(lambda: b"".join(spool.readlines(1 << 20)), b""))
         return
     if path.resolve().is_relative_to(data.resolve()):
         raise TableError(f"{path} is within the input. Write somewhere else.")
     suffix = path.suffix.lower()
-    if path.is_dir() or not (suffix or path.exists()):
+    if names_a_folder(path):
         with _replacing_folder(path) as draft:
             yield _folder_writer(draft)
         return
@@ -49,16 +54,33 @@ def table_writer(path: Path | None, data: Path) -> Iterator[Write]:
             with contextlib.ExitStack() as closing:
                 yield _parquet_writer(file, closing)
         else:
-            yield _text_writer(file, DELIMITERS[suffix])
+            yield _text_writer(file.writelines, DELIMITERS[suffix])
 
 
-def _text_writer(file: IO[bytes], delimiter: str) -> Write:
+@contextlib.contextmanager
+def row_writer(path: Path | None) -> Iterator[Write]:
+    """Each piece goes out at once. An earlier file stays until there is a first."""
+    with contextlib.ExitStack() as closing:
+        file: IO[bytes] | None = None
+
+        def emit(pieces: Iterable[bytes]) -> None:
+            nonlocal file
+            if path is None:
+                return print_bytes(pieces)
+            file = file or closing.enter_context(path.open("wb"))
+            file.writelines(pieces)
+            file.flush()
+
+        yield _text_writer(emit, DELIMITERS[path.suffix.lower() if path else ""])
+
+
+def _text_writer(emit: Callable[[Iterable[bytes]], None], delimiter: str) -> Write:
     turns = itertools.count()
 
     def write(frame: pd.DataFrame) -> None:
         pieces = text_pieces(frame, delimiter, no_progress)
         header = next(pieces)
-        file.writelines(itertools.chain([] if next(turns) else [header], pieces))
+        emit(itertools.chain([] if next(turns) else [header], pieces))
 
     return write
 

@@ -32,6 +32,18 @@ def check_output(path: str | os.PathLike[str]) -> None:
         raise TableError(f"{path}: there is no folder {path.parent}. Create it first.")
 
 
+def names_a_folder(path: Path) -> bool:
+    return path.is_dir() or not (path.suffix or path.exists())
+
+
+def holds_text(path: Path | None, *, has_pieces: bool = False) -> bool:
+    """False for Parquet, which a table in pieces also is under a folder's name."""
+    if path is None:
+        return True
+    is_folder = has_pieces and names_a_folder(path)
+    return not is_folder and path.suffix.lower() not in PARQUET_SUFFIXES
+
+
 def write_table(
     frame: pd.DataFrame,
     path: str | os.PathLike[str] | None,

@@ -1,4 +1,4 @@
-"""Dates, date-times and times of day, from text."""
+"""Dates and times of day, from text. Other spellings are turned into ISO 8601."""
 
 import contextlib
 import datetime
@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kfgen.tools.tables.cells import Column, distinct, first, flags
+from kfgen.tools.tables.cells import Column, distinct, first, flags, joined, text_array
 from kfgen.tools.tables.options import DATE_ORDERS
 
 _CLOCK = (
@@ -23,7 +23,7 @@ _OFFSET = re.compile(r"([+-])(\d{1,2}?):?(\d\d)?$")
 
 _PLAIN_FORMATS = (
     *("%Y %m %d", "%Y %m", "%Y %b %d", "%d %b %Y", "%d %B %Y", "%d %b %y"),
-    *("%b %d %Y", "%B %d %Y", "%a %d %b %Y", "%b %Y", "%B %Y"),
+    *("%b %d %Y", "%B %d %Y", "%a %d %b %Y", "%b %Y", "%B %Y", "%Y %b"),
 )
 _ORDERED_FORMATS = {
     "dmy": ("%d %m %Y", "%d %m %y"),
@@ -32,11 +32,10 @@ _ORDERED_FORMATS = {
 }
 _NOT_A_TIME = (
     "is not a time like the others, or not a time at all. Write a number, or a date "
-    "like 2024-01-31 or 2024-01-31 14:05:00+01:00. Remove a line that is not data."
+    "like 2024-01-31 or 2024-01-31 14:05:00+01:00, or give --time-format. Remove a "
+    "line that is not data."
 )
-_NANOSECOND_YEARS = np.array(["1678", "2262"], "datetime64[D]")
-
-Instants = tuple[np.ndarray, datetime.tzinfo | None]
+ISO_ZONE = re.compile(r"(?<=[T ]\d\d)[\d:.]*(Z|[+-][\d:]+)$")
 
 
 def parse_clock_times(column: Column) -> np.ndarray | None:
@@ -44,17 +43,59 @@ def parse_clock_times(column: Column) -> np.ndarray | None:
     pattern = f"^{_CLOCK}$"
     if pc.extract_regex(column.cells[:1], pattern).null_count:
         return None
-    return _nanoseconds(column, _parts(column, pattern), last_hour=99) / 1e9
+    hours, rest = _clocks(column, _parts(column, pattern), last_hour=99)
+    within = joined(["1970-01-01 00", rest]).cast(pa.timestamp("ns")).cast(pa.int64())
+    return (hours * 3600 * 10**9 + within.to_numpy()) / 1e9
 
 
-def parse_dates(column: Column, order: str | None) -> Instants:
-    """The times as datetime64, in UTC if they have a zone, and the zone to show."""
-    if (instants := _parse_iso(column.cells)) is not None:
-        return instants
+def parse_dates(
+    column: Column, order: str | None
+) -> tuple[np.ndarray, datetime.tzinfo | None, pa.Array]:
+    """The times, in UTC if they have a zone; the zone that they share; their text."""
+    text = column.cells
+    if (instants := _instants(text)) is None:
+        instants = _instants(text := _as_iso(column, order))
+    if instants is None:
+        raise column.fault(
+            0,
+            "starts times with nanoseconds that are not all within 1678 to 2261. "
+            "Round them to microseconds.",
+        )
+    if not ISO_ZONE.search(text[0].as_py()):
+        return instants, None, text
+    endings = pc.utf8_slice_codeunits(text, -6).unique().to_pylist()
+    zones = {re.split(r"(?=[Z+-])", ending)[-1] for ending in endings}
+    offsets = set(map(offset_of, zones))
+    return instants, offsets.pop() if len(offsets) == 1 else datetime.UTC, text
+
+
+def offset_of(zone: str) -> datetime.timezone:
+    offset = datetime.time.fromisoformat(f"00:00{zone}").utcoffset()
+    return datetime.timezone(offset or datetime.timedelta())
+
+
+def _instants(text: pa.Array) -> np.ndarray | None:
+    """None unless the text is ISO 8601 throughout."""
+    zone = "UTC" if ISO_ZONE.search(text[0].as_py()) else None
+    for unit in ("us", "ns"):
+        with contextlib.suppress(pa.ArrowInvalid):
+            text[:1].cast(pa.timestamp(unit, zone))  # a fault in every row is slow
+            instants = text.cast(pa.timestamp(unit, zone)).to_numpy()
+            if (
+                unit == "us"
+                or "1678" <= pc.min(text).as_py() <= pc.max(text).as_py() < "2262"
+            ):
+                return instants
+    return None
+
+
+def _as_iso(column: Column, order: str | None) -> pa.Array:
     parts = _parts(column, _DATE_AND_CLOCK)
-    days = _days(column, parts.field("date"), order)
-    nanoseconds = _nanoseconds(column, parts, last_hour=23)
-
+    hours, rest = _clocks(column, parts, last_hour=24)
+    days = _days(column, parts.field("date"), order) + hours // 24
+    text = pa.array(days).cast(pa.large_string())
+    if not flags(pc.not_equal(parts.field("hour"), "")).any():
+        return text
     zoned = flags(pc.not_equal(parts.field("zone"), ""))
     if (row := first(zoned != zoned[0])) is not None:
         raise column.fault(
@@ -63,34 +104,9 @@ def parse_dates(column: Column, order: str | None) -> Instants:
             "Give every time a zone, or none.",
         )
     zones, codes = distinct(parts.field("zone"))
-    minutes = np.array([_offset_minutes(zone) for zone in zones], np.int64)
-    nanoseconds -= minutes[codes] * 60 * 10**9
-    zone = _common_zone(minutes) if zoned[0] else None
-
-    if not (nanoseconds % 1000).any():
-        return days + (nanoseconds // 1000).astype("timedelta64[us]"), zone
-    outside = (days < _NANOSECOND_YEARS[0]) | (days >= _NANOSECOND_YEARS[1])
-    if (row := first(outside)) is not None:
-        raise column.fault(
-            row,
-            "is outside 1678 to 2261, the years that can have nanoseconds. "
-            "Round the times to microseconds.",
-        )
-    return days + nanoseconds.astype("timedelta64[ns]"), zone
-
-
-def _parse_iso(cells: pa.Array) -> Instants | None:
-    """The quick way, for a column that is ISO 8601 throughout."""
-    with contextlib.suppress(pa.ArrowInvalid):
-        cells[:1].cast(pa.timestamp("us"))
-        return cells.cast(pa.timestamp("us")).to_numpy(), None
-    with contextlib.suppress(pa.ArrowInvalid):
-        cells[:1].cast(pa.timestamp("us", "UTC"))
-        times = cells.cast(pa.timestamp("us", "UTC")).to_numpy()
-        endings = pc.utf8_slice_codeunits(cells, -6).unique().to_pylist()
-        zones = {"Z" if text[-1] == "Z" else text for text in endings}
-        return times, _common_zone(np.array([_offset_minutes(z) for z in zones]))
-    return None
+    offsets = text_array([zone and _iso_offset(zone) for zone in zones]).take(codes)
+    hour = pc.utf8_lpad(pa.array(hours % 24).cast(pa.large_string()), 2, "0")
+    return joined([text, " ", hour, rest, offsets])
 
 
 def _parts(column: Column, pattern: str) -> pa.StructArray:
@@ -100,39 +116,41 @@ def _parts(column: Column, pattern: str) -> pa.StructArray:
     return parts
 
 
-def _nanoseconds(column: Column, parts: pa.StructArray, last_hour: int) -> np.ndarray:
+def _clocks(
+    column: Column, parts: pa.StructArray, last_hour: int
+) -> tuple[np.ndarray, pa.Array]:
+    """The hours, and the text that follows them in ISO 8601."""
     hour, minute, second = (
-        pc.utf8_lpad(parts.field(name), 1, "0").cast(pa.int64()).to_numpy()
-        for name in ("hour", "minute", "second")
+        pc.utf8_lpad(parts.field(name), 2, "0") for name in ("hour", "minute", "second")
     )
-    fraction = pc.utf8_rpad(parts.field("fraction"), 9, "0").cast(pa.int64()).to_numpy()
-    half = pc.ascii_lower(parts.field("half"))
+    hours, half = hour.cast(pa.int64()).to_numpy(), pc.ascii_lower(parts.field("half"))
     has_half = flags(pc.not_equal(half, ""))
-    if (row := first(hour > np.where(has_half, 12, last_hour))) is not None:
+    if (row := first(hours > np.where(has_half, 12, last_hour))) is not None:
         raise column.fault(row, _NOT_A_TIME)
-    hour = np.where(has_half, hour % 12 + 12 * flags(pc.equal(half, "pm")), hour)
-    return ((hour * 60 + minute) * 60 + second) * 10**9 + fraction
+    hours = np.where(has_half, hours % 12 + 12 * flags(pc.equal(half, "pm")), hours)
+    rest = joined([":", minute, ":", second, ".", parts.field("fraction")])
+    return hours, pc.utf8_rtrim(rest, ".")
 
 
-def _offset_minutes(zone: str) -> int:
-    if (offset := _OFFSET.search(zone)) is None:
-        return 0
-    minutes = int(offset[2]) * 60 + int(offset[3] or 0)
-    return -minutes if offset[1] == "-" else minutes
+def _iso_offset(zone: str) -> str:
+    offset = _OFFSET.search(zone)
+    return f"{offset[1]}{offset[2]:0>2}:{offset[3] or '00'}" if offset else "+00:00"
 
 
-def _common_zone(minutes: np.ndarray) -> datetime.tzinfo:
-    if (minutes != minutes[0]).any():
-        return datetime.UTC
-    return datetime.timezone(datetime.timedelta(minutes=int(minutes[0])))
+def _words(date: str) -> str:
+    """A quarter, or a month written as 2024M01, stands for its first day."""
+    words = " ".join(re.split(r"[-/., ]+", date))
+    if period := re.fullmatch(r"(\d{4}) ?(?:Q([1-4])|M(\d\d?))", words):
+        return f"{period[1]} {period[3] or 3 * int(period[2]) - 2}"
+    return words
 
 
 def _days(column: Column, cells: pa.Array, order: str | None) -> np.ndarray:
     """The dates under the one order of day and month that fits them all."""
     texts, codes = distinct(cells)
-    words = pd.Series([" ".join(re.split(r"[-/., ]+", text)) for text in texts])
+    words = pd.Series([_words(text) for text in texts])
     plain = _by_formats(words, _PLAIN_FORMATS)
-    if order == "ymd":
+    if order in (None, "ymd"):
         plain = plain.fillna(_by_formats(words[words.str.len() == 8], ("%Y%m%d",)))
     readings = {
         name: plain.fillna(_by_formats(words[plain.isna()], _ORDERED_FORMATS[name]))

@@ -7,7 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kfgen.tools.tables.cells import Column, first, flags, matching
-from kfgen.tools.tables.errors import TableError
+from kfgen.tools.tables.errors import TableError, shown
+from kfgen.tools.tables.values.codes import without_codes
 
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAME = {".": "point", ",": "comma"}
@@ -97,8 +98,8 @@ def _ambiguous(column: Column, row: int, mark: str) -> TableError:
     )
 
 
-def parse_numbers(column: Column, mark: str) -> np.ndarray:
-    """The values, with NaN for nulls."""
+def parse_numbers(column: Column, mark: str, codes: Sequence[str] = ()) -> np.ndarray:
+    """The values, with NaN for nulls and for the codes."""
     kind = column.cells.type
     if column.is_text:
         floats = _from_text(column, mark)
@@ -112,10 +113,10 @@ def parse_numbers(column: Column, mark: str) -> np.ndarray:
             f"{column.place(0)}: the column holds {kind}, not numbers. "
             "Name another with --column NAME=HEADER."
         )
-    values = floats.to_numpy(zero_copy_only=False)
+    values = without_codes(floats.to_numpy(zero_copy_only=False), codes, column)
     if (row := first(np.isinf(values))) is not None:
         raise column.fault(
-            row, "is not a finite number. Correct it, or leave the cell empty."
+            row, "is not a finite number. Correct it, or leave it out with --missing."
         )
     return values
 
@@ -130,18 +131,16 @@ def _from_text(column: Column, mark: str) -> pa.Array:
             pass  # there are thousands marks to remove, or a bad cell to find
     bad = flags(cells.is_valid()) & ~matching(cells, _number(mark))
     if (row := first(bad)) is not None:
-        raise column.fault(row, _why_no_number(cells[row : row + 1], row, mark))
+        raise column.fault(row, _why_no_number(cells[row : row + 1], mark))
     cells = pc.replace_substring_regex(cells, f"[{_OTHER_MARK[mark]}{_GROUPERS}]", "")
     cells = pc.replace_substring(cells, _MINUS, "-")
     return pc.replace_substring(cells, mark, ".").cast(pa.float64())
 
 
-def _why_no_number(cell: pa.Array, row: int, mark: str) -> str:
+def _why_no_number(cell: pa.Array, mark: str) -> str:
     if matching(cell, _number(_OTHER_MARK[mark]))[0]:
         return f"is not a number with a decimal {_MARK_NAME[mark]}. {_ASK}"
-    problem = (
-        "is not a number. Write a plain one such as -12.5, or leave the cell empty."
+    return (
+        "is not a number. Write a plain one such as -12.5, or leave the cell empty. "
+        f"If it is a code for no reading, use --missing {shown(cell[0].as_py())}."
     )
-    if row == 0:
-        problem += " If the line holds units or a second header, remove it."
-    return problem
