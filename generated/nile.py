@@ -3954,8 +3954,6 @@ class Series:
             if "nis" in self.data:
                 nis = total_of(outcome.nis, first, stop)
                 self.data["nis"][k, sensor] = where(seen, nis, math.nan)
-            if "rejected" in self.data:
-                self.data["rejected"][k, sensor] = where(seen & ~outcome.used, 1.0, 0.0)
 
 
 # --- Kernels: the smoothers, which go back over states that the filter left on a tape.
@@ -4925,10 +4923,8 @@ def checked_keep(spec, names):
 
 @functools.cache
 def row_shapes(spec, kept):
-    sizes = {"x": spec.space.size, "n": spec.space.errors}
-    sizes |= {
-        "m": spec.reading_space.errors, "z": len(spec.measurements),
-        "s": len(spec.sensors)}
+    sizes = {"x": spec.space.size, "n": spec.space.errors, "s": len(spec.sensors)}
+    sizes |= {"m": spec.reading_space.errors, "z": len(spec.measurements)}
     return {
         name: None if axes is None else tuple(sizes[axis] for axis in axes)
         for name, axes in AXES.items()
@@ -6712,8 +6708,6 @@ class History:
 
 # --- Live: a filter's last update, which is run again when its results are asked for.
 
-KEPT = ("innovation", "innovation_cov", "gain", "nis")
-
 class Update(NamedTuple):
     scheme: object
     row: object  # as it was before
@@ -6735,7 +6729,8 @@ def results_of(spec, update, *more):
     arrays = {name: a.astype(spec.dtype)[None, None] for name, a in given.items()}
     arrays["clock"] = np.array([[[row.dt, row.start, row.time, moves]]], float)
     arrays |= {"memory": memory[None, None], "failed_at": np.zeros((1, 1, 1))}
-    results = new_results(spec, (*KEPT, *more), 1, 1)
+    kept = "innovation", "innovation_cov", "gain", "nis", *more
+    results = new_results(spec, kept, 1, 1)
     job = Job(spec, replay, scheme, (*arrays, *results), True)
     Launch(job, (*arrays.values(), *results.values()), 1, 1, Extent(), 1)()
     return {name: array[0, 0] for name, array in results.items()}
@@ -7026,7 +7021,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("29fa6f21da9b3a34")
+MODEL = specification("df8937eee9157de8")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

@@ -88,7 +88,11 @@ SAMPLES = {
     "log.xz": (lambda: lzma.compress(clean()), "t", {}),
     "log.zip": (lambda: zipped({"folder/log.csv": clean()}), "t", {}),
     "log.xlsx": (workbook, "t", {}),
-    "log.jsonl": (spelt('{{"t": "{t}", "a": {a}, "x": [1, {{}}]}}', "{}"), "t", {}),
+    "log.jsonl": (
+        spelt('{{"t": "{t}", "a": {a}, "x": [1, {{}}]}}', "# on\n{}"),
+        "t",
+        {},
+    ),
     "log.json": (json_array, "t", {}),
     "log.gpx": (gpx, None, {}),
     "log.nmea": (nmea, None, {}),

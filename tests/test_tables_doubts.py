@@ -101,6 +101,7 @@ def test_codes_as_words_and_in_float32(read, tmp_path):
         ("t", 1_700_000_000_000_000_000 + np.arange(5), "--time-unit ns"),
         ("TimeUS", [70, 80], "--time-unit us"),
         ("time (ms)", [70, 80], "--time-unit ms"),
+        ("Date", [44220, 44221], "--time-unit d"),
         ("millis", [70, 80], "--time-unit ms"),
         ("t", [20231230, 20231231], "--time-format %Y%m%d;"),
         ("t", [2023123122, 2023123123], "--time-format %Y%m%d%H;"),

@@ -65,6 +65,7 @@ SPELLINGS = {
     "last separator in header": CLEAN.replace("b", "b,"),
     "units": CLEAN.replace("b\n", "b\ns,m s-1,1\n"),
     "units of other columns": "t,a,b,x\n,,,(m)\n0,1.5,-2,1\n0.5,,1234.25,1\n2,3,4,1",
+    "units as dashes": CLEAN.replace("b\n", "b\n,-,-\n"),
     "header again": CLEAN.replace("\n2", "\nt,a,b\n2"),
     "comments": CLEAN.replace("\n2", "\n# paused\n# a, b, c\n2"),
     "spaces": "# a and b by t\n#  t  a  b\n 0   1.5 -2\n0.5 \t NA 1234.25 \n 2 3 4\n",

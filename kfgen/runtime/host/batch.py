@@ -156,9 +156,7 @@ class Batch:
         }
         if spec.substeps:
             arrays["rough_at"] = failed_at.copy()
-        if (
-            spec.gated and "future" not in arrays
-        ):  # which would say that more rows follow
+        if spec.gated and "future" not in arrays:  # which says that more rows follow
             arrays["lockouts"] = np.zeros((self.series, 1, len(spec.groups)))
         converges = (
             lanes == 1 and kind is not None and issubclass(kind, ConvergingSeries)

@@ -55,12 +55,8 @@ def checked_keep(spec: Spec, names: frozenset[str]) -> frozenset[str]:
 
 @functools.cache
 def row_shapes(spec: Spec, kept: frozenset[str]) -> dict[str, tuple[int, ...] | None]:
-    sizes = {"x": spec.space.size, "n": spec.space.errors}
-    sizes |= {
-        "m": spec.reading_space.errors,
-        "z": len(spec.measurements),
-        "s": len(spec.sensors),
-    }
+    sizes = {"x": spec.space.size, "n": spec.space.errors, "s": len(spec.sensors)}
+    sizes |= {"m": spec.reading_space.errors, "z": len(spec.measurements)}
     if spec.modes:
         sizes["p"] = len(spec.modes.names)
     return {

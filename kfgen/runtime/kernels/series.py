@@ -288,5 +288,5 @@ class Series:
             if "nis" in self.data:
                 nis = total_of(outcome.nis, first, stop)
                 self.data["nis"][k, sensor] = where(seen, nis, math.nan)
-            if "rejected" in self.data:
+            if self.spec.gated and "rejected" in self.data:
                 self.data["rejected"][k, sensor] = where(seen & ~outcome.used, 1.0, 0.0)

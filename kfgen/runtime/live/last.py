@@ -13,8 +13,6 @@ from kfgen.runtime.kernels.series import Job
 from kfgen.runtime.live.rows import estimates_in, with_states
 from kfgen.runtime.spec import ANY_GAIN, Scheme, Spec
 
-KEPT = ("innovation", "innovation_cov", "gain", "nis")
-
 
 class Update(NamedTuple):
     scheme: Scheme
@@ -39,7 +37,8 @@ def results_of(spec: Spec, update: Update, *more: str) -> dict[str, np.ndarray]:
     arrays = {name: a.astype(spec.dtype)[None, None] for name, a in given.items()}
     arrays["clock"] = np.array([[[row.dt, row.start, row.time, moves]]], float)
     arrays |= {"memory": memory[None, None], "failed_at": np.zeros((1, 1, 1))}
-    results = new_results(spec, (*KEPT, *more), 1, 1)
+    kept = "innovation", "innovation_cov", "gain", "nis", *more
+    results = new_results(spec, kept, 1, 1)
     if spec.modes:
         del results["gain"]
     job = Job(spec, replay, scheme, (*arrays, *results), True)

@@ -20,7 +20,7 @@ from kfgen.tools.run.estimation import (
 )
 from kfgen.tools.tables import Progress, Reading
 from kfgen.tools.tables.options import stage
-from kfgen.tools.tables.output.piecewise_writing import Write
+from kfgen.tools.tables.output.parquet_writing import Write
 from kfgen.tools.tables.pieces import Piece, Pieces
 
 _READING_SHARE = 0.3

@@ -30,7 +30,7 @@ from kfgen.tools.tables import Log, TableError
 from kfgen.tools.tables.errors import Doubt, shown
 from kfgen.tools.tables.options import SECONDS_IN
 from kfgen.tools.tables.ordering import going_back_advice
-from kfgen.tools.tables.output.piecewise_writing import Write
+from kfgen.tools.tables.output.parquet_writing import Write
 from kfgen.tools.tables.streaming import Stream
 
 if TYPE_CHECKING:

@@ -164,7 +164,9 @@ def _next_days(
                 pd.DateOffset(months=months * (k + 1), day=day) for k in range(steps)
             )
             return pd.DatetimeIndex([last + each for each in later])
-    elif step == _DAY and (seen.day_of_week < 5).all() and seen[-1] - seen[0] > 6 * _DAY:
+    elif (
+        step == _DAY and (seen.day_of_week < 5).all() and seen[-1] - seen[0] > 6 * _DAY
+    ):
         offset = pd.offsets.BDay()
     return pd.date_range(last + offset, periods=steps, freq=offset)
 

@@ -14,7 +14,7 @@ from kfgen.tools.tables.formats.decoding import Text
 from kfgen.tools.tables.formats.last_line import cut_note
 from kfgen.tools.tables.formats.records import Record
 
-_OBJECT = re.compile(rb'\s*\{\s*(?:"(?:[^"\\\n]|\\.)*"\s*:|\})')
+_OBJECT = re.compile(rb'\s*(?:(?:#|//).*\n\s*)*\{\s*(?:"(?:[^"\\\n]|\\.)*"\s*:|\})')
 _ARRAY = re.compile(rb"\s*\[\s*\{")
 # Numbers stay text, and so keep all their digits.
 _decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
@@ -31,7 +31,7 @@ def is_json_array(data: bytes) -> bool:
 def line_records(text: Text, source: Source, notes: list[str]) -> Iterator[Record]:
     for number, line in enumerate(io.BytesIO(text.data), text.first_line):
         try:
-            if line.strip():
+            if line.strip() and not line.startswith((b"#", b"//")):
                 yield number, _flat(_decode(line.decode()))
         except (ValueError, RecursionError) as error:
             if text.is_ended or line.endswith(b"\n"):

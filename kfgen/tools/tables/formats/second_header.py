@@ -23,8 +23,9 @@ def below_header(
         numbers, words = (own, row) if request.time else (row, row if found else own)
         if request.time:
             numbers = [cell for cell in numbers if cell != "1"]  # the unit of a ratio
-        words = [w for w in words if not (is_missing(w) or w.lower() in spelt)]
-        has_names = any(not is_data(word) for word in words)
+        if not request.time:  # with them, a row that has no time is none either way
+            words = [w for w in words if not (is_missing(w) or w.lower() in spelt)]
+        has_names = any(word.strip() and not is_data(word) for word in words)
         is_bad_row = "1" in own and sum(not is_data(cell) for cell in row) < 2
         if any(map(is_data, numbers)) or not has_names or is_bad_row:
             break

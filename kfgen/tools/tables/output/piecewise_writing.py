@@ -12,22 +12,23 @@ from pathlib import Path
 from typing import IO
 
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet
 
 from kfgen.atomic import replacing
 from kfgen.tools.tables.errors import TableError
 from kfgen.tools.tables.formats.parquet import PARQUET_SUFFIXES
 from kfgen.tools.tables.options import no_progress
 from kfgen.tools.tables.output.formatting import text_pieces
+from kfgen.tools.tables.output.parquet_writing import (
+    Write,
+    folder_writer,
+    parquet_writer,
+)
 from kfgen.tools.tables.output.writing import (
     DELIMITERS,
     check_output,
     names_a_folder,
     print_bytes,
 )
-
-Write = Callable[[pd.DataFrame], None]
 
 _OWN_FILE = re.compile(r"estimates-\d+\.parquet")
 
@@ -46,13 +47,13 @@ def table_writer(path: Path | None, data: Path) -> Iterator[Write]:
     suffix = path.suffix.lower()
     if names_a_folder(path):
         with _replacing_folder(path) as draft:
-            yield _folder_writer(draft)
+            yield folder_writer(draft)
         return
     check_output(path)
     with replacing(path) as draft, draft.open("wb") as file:
         if suffix in PARQUET_SUFFIXES:
             with contextlib.ExitStack() as closing:
-                yield _parquet_writer(file, closing)
+                yield parquet_writer(file, closing)
         else:
             yield _text_writer(file.writelines, DELIMITERS[suffix])
 
@@ -83,57 +84,6 @@ def _text_writer(emit: Callable[[Iterable[bytes]], None], delimiter: str) -> Wri
         emit(itertools.chain([] if next(turns) else [header], pieces))
 
     return write
-
-
-def _one_schema() -> Callable[[pd.DataFrame], pa.Table]:
-    """Converts each piece to the types of the first."""
-    schema = None
-
-    def convert(frame: pd.DataFrame) -> pa.Table:
-        nonlocal schema
-        try:
-            table = pa.Table.from_pandas(frame, schema, preserve_index=False)
-        except pa.ArrowException:
-            raise TableError(
-                "The times are written in several ways. Write them all one way."
-            ) from None
-        schema = table.schema
-        return table
-
-    return convert
-
-
-def _parquet_writer(file: IO[bytes], closing: contextlib.ExitStack) -> Write:
-    convert, writer = _one_schema(), None
-
-    def write(frame: pd.DataFrame) -> None:
-        nonlocal writer
-        table = convert(frame)
-        if writer is None:
-            writer = pyarrow.parquet.ParquetWriter(
-                file, table.schema, use_dictionary=_repeating(table)
-            )
-            closing.enter_context(writer)
-        writer.write_table(table)
-
-    return write
-
-
-def _folder_writer(folder: Path) -> Write:
-    convert, turns = _one_schema(), itertools.count()
-
-    def write(frame: pd.DataFrame) -> None:
-        table, path = convert(frame), folder / f"estimates-{next(turns):06}.parquet"
-        pyarrow.parquet.write_table(table, path, use_dictionary=_repeating(table))
-
-    return write
-
-
-def _repeating(table: pa.Table) -> list[str]:
-    """The columns worth a dictionary. Trying one on the estimates is slow."""
-    return [
-        field.name for field in table.schema if not pa.types.is_floating(field.type)
-    ]
 
 
 @contextlib.contextmanager

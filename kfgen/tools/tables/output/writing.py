@@ -1,5 +1,6 @@
 """Writing a table to a file, whole or not at all, or to standard output."""
 
+import contextlib
 import os
 import sys
 from collections.abc import Iterable
@@ -12,7 +13,9 @@ from kfgen.tools.tables.errors import TableError, listed, shown
 from kfgen.tools.tables.formats.parquet import PARQUET_SUFFIXES
 from kfgen.tools.tables.options import Progress, no_progress
 from kfgen.tools.tables.output.formatting import text_pieces
+from kfgen.tools.tables.output.parquet_writing import parquet_writer
 
+_ROWS_IN_GROUP = 1 << 19
 DELIMITERS = {".csv": ",", ".txt": ",", "": ",", ".tsv": "\t", ".tab": "\t"}
 
 
@@ -71,7 +74,11 @@ def _save(frame: pd.DataFrame, path: Path, progress: Progress) -> None:
         check_output(path)
         with replacing(path) as draft, draft.open("wb") as file:
             if suffix in PARQUET_SUFFIXES:
-                frame.to_parquet(file, index=False)
+                with contextlib.ExitStack() as closing:
+                    write = parquet_writer(file, closing)
+                    for start in range(0, len(frame) or 1, _ROWS_IN_GROUP):
+                        write(frame[start : start + _ROWS_IN_GROUP])
+                        progress(start / (len(frame) or 1))
             else:
                 file.writelines(text_pieces(frame, DELIMITERS[suffix], progress))
     except BrokenPipeError:

@@ -98,11 +98,13 @@ def _ambiguous(column: Column, row: int, mark: str) -> TableError:
     )
 
 
-def parse_numbers(column: Column, mark: str, codes: Sequence[str] = ()) -> np.ndarray:
-    """The values, with NaN for nulls and for the codes."""
+def parse_numbers(
+    column: Column, mark: str, codes: Sequence[str] | None = None
+) -> np.ndarray:
+    """The values, with NaN for nulls and the codes. Times can have no codes."""
     kind = column.cells.type
     if column.is_text:
-        floats = _from_text(column, mark)
+        floats = _from_text(column, mark, is_reading=codes is not None)
     elif pa.types.is_decimal(kind):
         # Arrow's direct cast from decimals does not round correctly.
         floats = column.cells.cast(pa.large_string()).cast(pa.float64())
@@ -113,7 +115,7 @@ def parse_numbers(column: Column, mark: str, codes: Sequence[str] = ()) -> np.nd
             f"{column.place(0)}: the column holds {kind}, not numbers. "
             "Name another with --column NAME=HEADER."
         )
-    values = without_codes(floats.to_numpy(zero_copy_only=False), codes, column)
+    values = without_codes(floats.to_numpy(zero_copy_only=False), codes or (), column)
     if (row := first(np.isinf(values))) is not None:
         raise column.fault(
             row, "is not a finite number. Correct it, or leave it out with --missing."
@@ -121,7 +123,7 @@ def parse_numbers(column: Column, mark: str, codes: Sequence[str] = ()) -> np.nd
     return values
 
 
-def _from_text(column: Column, mark: str) -> pa.Array:
+def _from_text(column: Column, mark: str, *, is_reading: bool) -> pa.Array:
     cells = column.cells
     if mark == "." or not _holding([column], "."):
         try:
@@ -131,15 +133,17 @@ def _from_text(column: Column, mark: str) -> pa.Array:
             pass  # there are thousands marks to remove, or a bad cell to find
     bad = flags(cells.is_valid()) & ~matching(cells, _number(mark))
     if (row := first(bad)) is not None:
-        raise column.fault(row, _why_no_number(cells[row : row + 1], mark))
+        raise column.fault(row, _why_no_number(cells[row : row + 1], mark, is_reading))
     cells = pc.replace_substring_regex(cells, f"[{_OTHER_MARK[mark]}{_GROUPERS}]", "")
     cells = pc.replace_substring(cells, _MINUS, "-")
     return pc.replace_substring(cells, mark, ".").cast(pa.float64())
 
 
-def _why_no_number(cell: pa.Array, mark: str) -> str:
+def _why_no_number(cell: pa.Array, mark: str, is_reading: bool) -> str:
     if matching(cell, _number(_OTHER_MARK[mark]))[0]:
         return f"is not a number with a decimal {_MARK_NAME[mark]}. {_ASK}"
+    if not is_reading:
+        return "is not a number like the times above. Remove a line that is not data."
     return (
         "is not a number. Write a plain one such as -12.5, or leave the cell empty. "
         f"If it is a code for no reading, use --missing {shown(cell[0].as_py())}."

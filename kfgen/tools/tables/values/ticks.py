@@ -59,9 +59,13 @@ def _in_parts(times: Times, parts: np.ndarray, count: int) -> Times:
     return replace(times, values=parts.astype(np.int64), tick=tick, per_written=count)
 
 
+def _in_serial_range(values: np.ndarray) -> bool:
+    return bool(_SERIAL_DAYS[0] < values.min() <= values.max() < _SERIAL_DAYS[1])
+
+
 def _are_serial_dates(values: np.ndarray) -> bool:
     """Days since 1900 with whole seconds, which make endless decimals."""
-    if not _SERIAL_DAYS[0] < values.min() <= values.max() < _SERIAL_DAYS[1]:
+    if not _in_serial_range(values):
         return False
     seconds = values * 86400
     is_whole = np.abs(seconds - np.rint(seconds)).max() < 0.01
@@ -71,7 +75,8 @@ def _are_serial_dates(values: np.ndarray) -> bool:
 def unit_doubt(column: Column, values: np.ndarray) -> str | None:
     """If the size of the numbers, or their header, speaks against seconds."""
     what = f"{column.place(0)}: {column.quote(0)}"
-    if _are_serial_dates(values):
+    is_dated = re.search("dat[eu]|mjd", column.header, re.IGNORECASE)
+    if _are_serial_dates(values) or (is_dated and _in_serial_range(values)):
         return (
             f"{what} is read as a number. If it is a spreadsheet's date, it counts in "
             "days; --time-unit d gives seconds."
