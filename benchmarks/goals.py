@@ -46,6 +46,7 @@ BOARD = {  # instructions, and bytes of flash and of stack
     "dense12": (11_000, 9000, 1500),
 }
 SECOND_PROCESS = Goal(1.5, at_most=True)
+WARM_RUN = Goal(2, at_most=True)
 MINIMAL = Goal(2, at_most=True)
 TEN_TIMES_THE_WORK = Goal(10, at_most=True)
 

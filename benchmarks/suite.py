@@ -43,6 +43,7 @@ SECTIONS = {
     "minimal": Section("The minimal target", targets.minimal),
     "board": Section("The C target on a Cortex-M4F", targets.board, tables.board),
     "startup": Section("Start-up, in whole processes", startup.startup),
+    "command": Section("The command, in whole processes", startup.command),
     "scaling": Section("Ten times the rows, series or sensors", scaling.time_scaling),
     "memory": Section("Memory", scaling.memory, tables.memory),
     "sweep": Section("From 1 to 100 states", sweep.sweep, tables.sweep),

@@ -204,3 +204,20 @@ def test_a_last_cell_with_no_line_end(read, spelling, last, rows, advice):
 )
 def test_periods_and_the_end_of_a_day(read, text, expected):
     assert read([text]).t[0] == np.datetime64(expected)
+
+
+@pytest.mark.parametrize(
+    ("rows", "time", "advice"),
+    [
+        (["2024-01-01,10:00:00", "2024-01-02,11:00:00"], "time", "--time date,time"),
+        (["2024-01-01,10:00:00", "2024-01-01,11:00:00"], "date", "--time date,time"),
+        (["2024-01-01,10:00:00", "2024-01-02,10:00:00"], "date", ""),
+        (["2024-01-03,1", "2024-01-02,1", "2024-01-01,1"], None, "newest rows first"),
+        (["2024-01-01,1", "2024-01-02,1", "2024-01-03,1"], None, ""),
+    ],
+)
+def test_times_that_were_not_all_asked_for(tmp_path, rows, time, advice):
+    lines = ["date,time,a", *(f"{row},1" for row in rows)]
+    (path := tmp_path / "log.csv").write_text("\n".join(lines) + "\n")
+    log = read_log([path], measurements="a", time=time)
+    assert advice in said(log) if advice else not said(log)

@@ -37,6 +37,8 @@ def test_each_format_is_told_by_its_contents(read, name):
     assert list(seconds) == [(t - START).seconds for t in TIMES]
     if is_dated:
         assert log.times.written.dt.tz_localize(None).tolist() == TIMES
+        spelt = log.key_columns(as_text=True)[0][1].astype(str)
+        assert spelt.str.len().nunique() == 1
     assert not log.unit_doubts
     assert not [note for note in log.notes if hasattr(note, "kind")]
 

@@ -160,3 +160,16 @@ def startup(settings: Settings) -> Iterator[Record]:
         yield from _cold(folder, projects, rounds)
         yield from _real_models(folder, rounds)
         yield from _warm(folder, projects, rounds + 1)
+
+
+def command(settings: Settings) -> Iterator[Record]:
+    """A warm `kfgen run` on a hundred rows."""
+    rival, examples = "importing pandas and numba", ROOT / "examples"
+    with tempfile.TemporaryDirectory() as temporary:
+        python = functools.partial(_python, Path(temporary), KFGEN_CACHE_DIR=temporary)
+        files = str(examples / "nile.py"), str(examples / "nile.csv")
+        ours = functools.partial(python, "-m", "kfgen", "run", *files, "--time", "year")
+        ours()
+        calls = {rival: functools.partial(python, "-c", "import pandas, numba")}
+        seconds = take_turns(calls | {"ours": ours}, 5 * settings.size.cold_rounds)
+    yield compared("nile, warm", rival, seconds["ours"], seconds[rival], goals.WARM_RUN)

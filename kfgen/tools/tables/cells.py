@@ -31,6 +31,7 @@ class Source:
     delimiter: str | None = None
     row_word: str = "line"
     encoding_guessed: bool = False
+    has_typed_dates: bool = False  # which were given a spelling only to be read
 
     @property
     def paths(self) -> tuple[Path, ...]:

@@ -97,6 +97,7 @@ class Selection:
     time: tuple[int, ...]
     by: int | None
     axes: dict[str, int]  # for each name that the columns of FIX give, one of AXES
+    unread: tuple[str, ...] = ()  # the other headers
 
     @property
     def indices(self) -> list[int]:
@@ -176,7 +177,11 @@ class Request:
                 f"{place}: there is no column {shown(self.by)} for --by. {columns}"
             )
         by = indices[self.by] if self.by else None
-        return Selection(values, times.pop() if times else (), by, axes)
+        time = times.pop() if times else ()
+        unread = (
+            h for at, h in enumerate(found) if at not in (*time, by, *values.values())
+        )
+        return Selection(values, time, by, axes, tuple(unread))
 
     def _axes(
         self, indices: Mapping[str, int], no: str, columns: str

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from kfgen.tools.tables.cells import Column, first
-from kfgen.tools.tables.errors import Doubt
+from kfgen.tools.tables.errors import Doubt, listed
+from kfgen.tools.tables.headers import loose
 from kfgen.tools.tables.recording import Recording
 from kfgen.tools.tables.values.times import CLOCKS, LOCAL_DATES, Times, dates
 
@@ -181,6 +182,29 @@ def clock_change_doubts(recording: Recording) -> list[Doubt]:
                 )
             ]
     return []
+
+
+def part_doubts(recording: Recording, unread: Sequence[str]) -> list[Doubt]:
+    """If the times lack a part that another column seems to hold."""
+    if recording.time is None or recording.time_is_joined:
+        return []
+    (times, column), coarser = recording.time, recording.time[0].kind == CLOCKS
+    words = ("date", "day") if coarser else ("time", "quarter", "month", "day", "hour")
+    if not (others := [header for header in unread if loose(header) in words]):
+        return []
+    before = rows_before(recording.series)
+    repeats = (times.values == times.values[before]) & (
+        before != np.arange(len(before))
+    )
+    if not coarser and repeats.mean() < 0.2:
+        return []
+    parts = [*others, column.header] if coarser else [column.header, *others]
+    return [
+        Doubt(
+            f"{column.place(0)}: the times {'have no date' if coarser else 'repeat'}. "
+            f"If {listed(others)} holds the rest of them, use --time {','.join(parts)}."
+        )
+    ]
 
 
 def _refuse_going_back(recording: Recording, notes: list[str]) -> None:

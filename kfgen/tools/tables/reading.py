@@ -20,7 +20,7 @@ from kfgen.tools.tables.options import (
     no_progress,
     stage,
 )
-from kfgen.tools.tables.ordering import in_order
+from kfgen.tools.tables.ordering import in_order, part_doubts
 from kfgen.tools.tables.recording import Recording, table_recording, untimed_notes
 
 _READING_SHARE, _SPLITTING_SHARE = 0.9, 0.5
@@ -95,12 +95,14 @@ def _read_file(
     recording = table_recording(
         table, conventions, notes, stage(progress, _SPLITTING_SHARE, 1)
     )
+    unread = table[0].unread
     del table
     pa.default_memory_pool().release_unused()
     if recording is None:
         raise TableError(f"{name_of(path)} has no rows of data.")
     if recording.time is None:
         notes += untimed_notes(recording)
+    notes += part_doubts(recording, unread)
     return in_order(recording, conventions.zone, notes)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from kfgen.tools.tables.cells import Column, Source, first, flags, joined, matching
-from kfgen.tools.tables.errors import TableError, shown
+from kfgen.tools.tables.errors import Doubt, TableError, shown
 from kfgen.tools.tables.formats.decoding import Text
 from kfgen.tools.tables.formats.last_line import without_cut_line
 from kfgen.tools.tables.formats.layout import Layout, find_layout
@@ -21,6 +22,7 @@ from kfgen.tools.tables.headers import Request, Selection
 from kfgen.tools.tables.options import Conventions, Progress, no_progress
 
 _LONGEST_CELL = 2**31 - 1
+_DAY = re.compile(rb"^.*?(\d{4}[-/]\d\d[-/]\d\d(?:[T ][\d:]{5,8})?).*\n", re.MULTILINE)
 
 
 class Delimited:
@@ -32,12 +34,15 @@ class Delimited:
         path: Path,
         request: Request,
         conventions: Conventions,
-        row_word: str = "line",
+        sheet: str | None = None,
     ) -> None:
         with _long_cells():
             self.layout = layout = find_layout(text.data, path, request, conventions)
         delimiter = layout.delimiter if len(layout.headers) > 1 else None
-        self.source = Source(path, delimiter, row_word, text.is_guessed)
+        row_word = "line" if sheet is None else f"sheet {sheet!r}, row"
+        self.source = Source(
+            path, delimiter, row_word, text.is_guessed, sheet is not None
+        )
         place = self.source.place(layout.header_line)
         if text.is_guessed and not "".join(layout.headers).isascii():
             place += " (read as Windows-1252, as no --encoding was given)"
@@ -58,6 +63,13 @@ class Delimited:
         selection = self.selection
         if not body:
             return selection, {}
+        if not selection.time and selection.by is None and _counts_down(body):
+            notes.append(
+                Doubt(
+                    f"{source.path} seems to have its newest rows first, but is read "
+                    "from the top. To go by its dates, name them with --time COL."
+                )
+            )
         named = len(layout.headers) + (layout.stamp is not None)
         unnamed = range(named, layout.row_width)
         wanted = [at for index in selection.indices for at in layout.cells_of(index)]
@@ -96,6 +108,11 @@ class Delimited:
             return Column(source, index, layout.headers[index], whole, lines, unit)
 
         return selection, {index: column(index) for index in selection.indices}
+
+
+def _counts_down(body: bytes) -> bool:
+    days = _DAY.findall(body[:4096])
+    return days == sorted(days, reverse=True) and len(set(days)) > 1
 
 
 def _are_rows(

@@ -23,10 +23,10 @@ def read_table(
     notes: list[str],
     progress: Progress,
 ) -> Table:
-    data, path, row_word = contents(path), name_of(path), "line"
+    data, path, sheet = contents(path), name_of(path), None
     if isinstance(data, dict):
         data, sheet = sheet_as_csv(data, path, request.headers, conventions.sheet)
-        text, row_word = Text(data.rstrip(b"\n"), True), f"sheet {sheet!r}, row"
+        text = Text(data.rstrip(b"\n"), True)
     elif is_parquet(data, path):
         return read_parquet(data, path, request)
     else:
@@ -46,7 +46,7 @@ def read_table(
         return read_json_lines(text, path, request, notes)
     if is_nmea(text.data, path.suffix) and not conventions.names:
         return read_nmea(text, path, request, notes)
-    table = Delimited(text, path, request, conventions, row_word)
+    table = Delimited(text, path, request, conventions, sheet)
     notes += table.layout.notes
     text = table.body_of(text)
     return table.read(text, notes, progress)

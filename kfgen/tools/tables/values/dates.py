@@ -128,7 +128,9 @@ def _clocks(
     if (row := first(hours > np.where(has_half, 12, last_hour))) is not None:
         raise column.fault(row, _NOT_A_TIME)
     hours = np.where(has_half, hours % 12 + 12 * flags(pc.equal(half, "pm")), hours)
-    rest = joined([":", minute, ":", second, ".", parts.field("fraction")])
+    fraction = parts.field("fraction")
+    fraction = pc.utf8_rpad(fraction, pc.max(pc.binary_length(fraction)).as_py(), "0")
+    rest = joined([":", minute, ":", second, ".", fraction])
     return hours, pc.utf8_rtrim(rest, ".")
 
 

@@ -92,7 +92,9 @@ class TimeColumn:
         if self.pattern:
             return self._by_pattern(column, self.pattern)
         if (seconds := parse_clock_times(column)) is None:
-            return dates(*parse_dates(column, self.conventions.date_order))
+            values, zone, text = parse_dates(column, self.conventions.date_order)
+            is_typed = column.source.has_typed_dates and zone is None
+            return dates(values, zone, None if is_typed else text)
         if column.cells[0].as_py().count(":") == 1:
             notes.append(
                 f"{column.place(0)}: {column.quote(0)} is read as hours and minutes. "
