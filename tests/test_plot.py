@@ -65,6 +65,24 @@ def test_states_with_their_band_gaps_and_rejected_readings():
     assert_close(points(third, "predicted")[:, 1], estimate.x.sum(axis=1))
 
 
+@pytest.mark.parametrize("waiting", [1, 6, 60])
+@pytest.mark.parametrize("is_read", [True, False])
+def test_a_long_vague_start_does_not_set_the_scale(waiting, is_read):
+    level = sp.Symbol("level")
+    model = Model(
+        "m",
+        states=[level],
+        transition=[level],
+        Q=1,
+        sensors=Sensor("s", {"y": level}, R=1),
+    )
+    z = np.r_[[np.nan] * waiting, np.linspace(14, 17, 20)]
+    P = np.where(np.isnan(z), 1e6, 0.1)[:, None, None]
+    estimate = SimpleNamespace(x=np.nan_to_num(z)[:, None], P=P)
+    low, high = plot.states(model, estimate, z if is_read else None).axes[0].get_ylim()
+    assert 12 < low < 14 and 17 < high < 19
+
+
 def test_a_slow_sensor_has_no_gaps_between_its_readings():
     estimate, z = made_up(100)
     z[np.arange(100) % 10 != 5] = np.nan

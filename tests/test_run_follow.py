@@ -83,6 +83,22 @@ def test_each_format_of_lines(name):
     np.testing.assert_array_equal(np.concatenate([log.t for log in logs]), whole.t)
 
 
+@pytest.mark.parametrize("kept", [3, 4, 5])
+def test_nmea_loses_and_repeats_no_fix_over_an_outage(monkeypatch, kept):
+    monkeypatch.setattr(streaming, "_LINES_KEPT", kept)
+    lines = []
+    for second in range(30):
+        clock, has_fix = f"1200{second:02},", not 8 <= second < 14
+        place = "4700.00,N,00800.00,E," if has_fix else ",,,,"
+        lines.append(f"GPGGA,{clock}{place}{has_fix:d},07,1,3,M,4,M,,")
+        if second < 14 or second == 29:
+            lines.append(f"GPRMC,{clock}{'VA'[has_fix]},{place}0,0,010124,,")
+    Path("d.nmea").write_text("".join(map(loggers.sentence, lines)))
+    logs = streaming.Stream(Path("d.nmea"), Reading(measurements=["lat"]))
+    times = pd.DatetimeIndex(np.concatenate([log.t for log in logs]))
+    assert list(times.second) == [*range(8), *range(14, 30)]
+
+
 def test_the_hour_that_comes_twice():
     moments = pd.date_range("2023-10-28T23:30Z", periods=18, freq="10min")
     local = moments.tz_convert("Europe/Oslo").tz_localize(None)

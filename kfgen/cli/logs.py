@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from kfgen.algorithms.attitudes import EULER
 from kfgen.cli.common import assignments, named_numbers, number, panel_option
+from kfgen.cli.degrees import angle_names
 from kfgen.cli.terminal import progress_bar, tell
 from kfgen.model import AnyModel
 from kfgen.model.feedthrough import with_reading_inputs
@@ -204,33 +204,8 @@ class TableOptions:
         return model
 
     def in_degrees(self, model: AnyModel) -> list[str]:
-        """The model's names that --degrees stands for. A rotation has three angles."""
-        states = [symbol.name for symbol in model.states]
-        spaces = [
-            (model._space, states),
-            (model._input_space, [s.name for s in model.inputs]),
-        ]
-        spaces.append(
-            (model._reading_space, [n for s in model.sensors for n in s.measures])
-        )
-        meanings: dict[str, list[str]] = {}
-        for space, names in spaces:
-            turned = {at for first in space.rotations for at in range(first, first + 4)}
-            meanings |= {n: [n] for at, n in enumerate(names) if at not in turned}
-        for stem in (states[first][:-2] for first in model._space.rotations):
-            meanings[stem] = [f"{stem}_{angle}" for angle in EULER]
-            meanings |= {angle: [angle] for angle in meanings[stem]}
-        for name, header in assignments(self.column, "--column", "HEADER").items():
-            meanings.setdefault(header, [name])
-        chosen = []
-        for text in self.degrees or ():
-            for name in [text] if text in meanings else map(str.strip, text.split(",")):
-                if name not in meanings:
-                    raise ValueError(
-                        f"--degrees takes some of {', '.join(meanings)}, not {name!r}"
-                    )
-                chosen += meanings[name]
-        return chosen
+        columns = assignments(self.column, "--column", "HEADER")
+        return angle_names(model, self.degrees or (), columns)
 
     def reading(self, model: AnyModel) -> "Reading":
         from kfgen.tools.tables import Conventions, Reading

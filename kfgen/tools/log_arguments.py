@@ -12,7 +12,7 @@ from kfgen.model.feedthrough import AT_READING
 from kfgen.tools.loaded import Loaded, uses_step
 from kfgen.tools.tables import Log
 from kfgen.tools.tables.errors import listed
-from kfgen.tools.tables.ordering import rows_before
+from kfgen.tools.tables.merging import rows_before
 
 _VALUES_IN_BATCH = 1 << 23
 _MOST_PADDING = 1.25

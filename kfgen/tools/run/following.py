@@ -66,14 +66,23 @@ class Follower:
             raise ValueError("with a continuous sensor, --follow cannot take --keep")
         self._is_gated = spec.gated and not spec.flow
         self._start: tuple[np.ndarray | None, np.ndarray | None] = None, None
-        if settings.dt and not spec.modes and starts_stationary(module):
+        self._start_notes: list[str] = []
+        if not spec.modes and starts_stationary(module):
             self._start = default_start(module, settings.params, settings.dt)
+            _, other = default_start(module, settings.params, (spec.dt or 1.0) / 2)
+            if not np.allclose(self._start[1], other, atol=0):
+                self._start_notes.append(
+                    f"The stationary start is that of a step of {spec.dt or 1:g}, as "
+                    "--follow cannot wait for the second time."
+                )
         self._new_series()  # so that a fault in the params shows at once
 
     def follow(self, stream: Stream, write: Write) -> None:
         for log in stream:
             check_clock(log, self._module, self._settings)
             self._tell([*log.notes, *log_notes(log, self._module, self._settings)])
+            if log.times and follows_times(self._module, self._settings):
+                self._tell(self._start_notes)
             rows: list[Results] = []
             try:
                 self._filter(log, rows)

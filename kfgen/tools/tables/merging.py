@@ -45,6 +45,14 @@ def overlap(series: np.ndarray, time: np.ndarray, file: np.ndarray) -> list[int]
     return sorted([int(earlier["file"][at]), int(spans["file"][at])])
 
 
+def rows_before(series: np.ndarray) -> np.ndarray:
+    """For each row, the one before it in its series. A first row has itself."""
+    rows = np.arange(len(series))
+    if not series.any():
+        return np.maximum(rows - 1, 0)
+    return pd.Series(rows).groupby(series).shift().fillna(pd.Series(rows)).to_numpy(int)
+
+
 def changes(*keys: np.ndarray) -> np.ndarray:
     differs = np.logical_or.reduce([key[1:] != key[:-1] for key in keys])
     return np.concatenate([[True], differs])

@@ -7,30 +7,22 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from kfgen.tools.tables.cells import Column, first
+from kfgen.tools.tables.cells import first
 from kfgen.tools.tables.errors import Doubt, listed
 from kfgen.tools.tables.headers import loose
+from kfgen.tools.tables.merging import rows_before
 from kfgen.tools.tables.recording import Recording
+from kfgen.tools.tables.summer_time import (
+    clock_change_doubts,
+    fold_doubts,
+    instants_of,
+    unfolded,
+)
 from kfgen.tools.tables.values.times import CLOCKS, LOCAL_DATES, Times, dates
 
-_DAY, _HOUR = 86400.0, np.timedelta64(1, "h")
-# One for each rule of summer time that many people live by.
-_ZONES = (
-    *("Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York"),
-    *("Australia/Sydney", "Pacific/Auckland", "America/Santiago", "America/Sao_Paulo"),
-    *("America/Mexico_City", "America/Havana", "America/Asuncion", "Asia/Jerusalem"),
-    *("Asia/Beirut", "Asia/Tehran", "Africa/Cairo", "Africa/Casablanca"),
-)
+_DAY = 86400.0
 
 Earlier = Mapping[str, Sequence[np.generic]]  # the last two times of each series
-
-
-def rows_before(series: np.ndarray) -> np.ndarray:
-    """For each row, the one before it in its series. A first row has itself."""
-    rows = np.arange(len(series))
-    if not series.any():
-        return np.maximum(rows - 1, 0)
-    return pd.Series(rows).groupby(series).shift().fillna(pd.Series(rows)).to_numpy(int)
 
 
 def in_order(
@@ -92,96 +84,18 @@ def on_one_clock(
             seconds += _DAY * pd.Series(days).groupby(series).cumsum().to_numpy()
             times = replace(times, values=seconds[len(past) :])
     elif zone and times.kind == LOCAL_DATES:
-        early, late = _instants(times.values, zone)
+        early, late = instants_of(times.values, zone)
         if (row := first(np.isnat(early))) is not None:
             raise column.fault(
                 row,
                 f"never came in {zone}, as the clocks went forward. If the logger kept "
                 "one time all year, give --timezone its offset, such as +01:00.",
             )
-        chosen = _unfolded(after_past(early), after_past(late), rows_before(series))
+        chosen = unfolded(after_past(early), after_past(late), rows_before(series))
         times = dates(chosen[len(past) :], zone)
         if earlier is None:
-            notes += _fold_doubts(column, times.values, early, late, series)
+            notes += fold_doubts(column, times.values, early, late, series)
     return replace(recording, time=(times, column))
-
-
-def _instants(local: np.ndarray, zone: datetime.tzinfo | str) -> list[np.ndarray]:
-    """The first and the last moment at which the clocks showed each; NaT if never."""
-    stamps = pd.DatetimeIndex(local)
-    one, other = (
-        stamps.tz_localize(
-            zone, ambiguous=np.full(len(local), summer), nonexistent="NaT"
-        )
-        .tz_convert(None)
-        .to_numpy()
-        for summer in (True, False)
-    )
-    return [np.minimum(one, other), np.maximum(one, other)]
-
-
-def _unfolded(early: np.ndarray, late: np.ndarray, before: np.ndarray) -> np.ndarray:
-    """In the hour that comes twice, the second pass begins where the time goes back."""
-    chosen = early.copy()
-    for row in np.flatnonzero((early != late) & (before != np.arange(len(early)))):
-        last, pace = (
-            chosen[before[row]],
-            chosen[before[row]] - chosen[before[before[row]]],
-        )
-        is_hourly = pace >= late[row] - early[row] or before[before[row]] == before[row]
-        if early[row] < last or (early[row] == last and is_hourly):
-            chosen[row] = late[row]
-    return chosen
-
-
-def _fold_doubts(
-    column: Column,
-    chosen: np.ndarray,
-    early: np.ndarray,
-    late: np.ndarray,
-    series: np.ndarray,
-) -> list[Doubt]:
-    """If a series leaves that hour having passed through it only once."""
-    before, is_twice = rows_before(series), early != late
-    leaves = is_twice[before] & ~is_twice & (chosen[before] == early[before])
-    if (after := first(leaves)) is None:
-        return []
-    row = before[after]
-    return [
-        Doubt(
-            f"{column.place(row)}: {column.quote(row)} came twice, as the clocks went "
-            "back, and is taken as the first. If it is the second, write the times "
-            "with their offsets in place of --timezone."
-        )
-    ]
-
-
-def clock_change_doubts(recording: Recording) -> list[Doubt]:
-    """For local times that skip or repeat just when some zone's clocks do."""
-    if recording.time is None or recording.time[0].kind != LOCAL_DATES:
-        return []
-    (times, column), before = recording.time, rows_before(recording.series)
-    local = times.values
-    steps = (local - local[before]) / _HOUR
-    if not (steps > 0).any() or (usual := np.median(steps[steps > 0][:100_000])) > 6:
-        return []
-    skips = (steps > max(1, 1.2 * usual)) & (steps < 1 + 10 * usual)
-    repeats = (steps == 0) & (before != np.arange(len(steps)))
-    rows = np.flatnonzero(skips | (repeats & (usual >= 1) & (repeats.mean() < 0.3)))
-    for zone in _ZONES if len(rows) else ():
-        (start, _), (early, late) = (
-            _instants(local[r], zone) for r in (before[rows], rows)
-        )
-        shortened = (late - start) / _HOUR < steps[rows] - 0.25
-        if (at := first(np.where(skips[rows], shortened, late > early))) is not None:
-            return [
-                Doubt(
-                    f"{column.place(rows[at])}: {column.quote(rows[at])} comes as the "
-                    f"clocks of {zone} change, so its step may be an hour off. Give "
-                    f"the times' zone, as in --timezone {zone} or --timezone UTC."
-                )
-            ]
-    return []
 
 
 def part_doubts(recording: Recording, unread: Sequence[str]) -> list[Doubt]:

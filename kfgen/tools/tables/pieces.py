@@ -14,8 +14,9 @@ from kfgen.tools.tables.folder import LABEL, LINE, SERIES, TIME, Folder, FolderS
 from kfgen.tools.tables.headers import conventions_for
 from kfgen.tools.tables.log import Log
 from kfgen.tools.tables.options import Progress, Reading
-from kfgen.tools.tables.ordering import clock_change_doubts, on_one_clock
+from kfgen.tools.tables.ordering import on_one_clock
 from kfgen.tools.tables.recording import Recording, parsed
+from kfgen.tools.tables.summer_time import clock_change_doubts
 from kfgen.tools.tables.values.labels import parse_labels
 from kfgen.tools.tables.values.times import LOCAL_DATES, NUMBERS
 

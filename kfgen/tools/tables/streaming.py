@@ -25,12 +25,14 @@ from kfgen.tools.tables.formats.unpacking import is_packed, name_of, opened
 from kfgen.tools.tables.headers import conventions_for, request_for
 from kfgen.tools.tables.log import Log
 from kfgen.tools.tables.options import Reading
-from kfgen.tools.tables.ordering import clock_change_doubts, on_one_clock
+from kfgen.tools.tables.ordering import on_one_clock
 from kfgen.tools.tables.recording import Recording, table_recording
+from kfgen.tools.tables.summer_time import clock_change_doubts
 from kfgen.tools.tables.values.times import CLOCKS, ZONED_DATES, Times
 
 _BYTES_AT_ONCE, _LONGEST_LINE = 1 << 16, 1 << 24
 _LINES_KEPT = 100  # read again with the new ones, to show what is usual
+_LINES_AWAITED = 5000
 
 
 def _arrivals(path: Path) -> Iterator[list[bytes]]:
@@ -64,7 +66,7 @@ class Stream:
         self._request = request_for(reading, path, [path])
         self._conventions = conventions_for(reading, path, [path])
         self._read: Callable[[Text, list[str], bool], Table] | None = None
-        self._is_nmea, self._kind = False, ""
+        self._is_nmea, self._awaits_date, self._kind = False, False, ""
         self._lines: list[bytes] = []
         self._first_line, self._last_row_line = 1, 0
         self._times: dict[str, collections.deque] = {}
@@ -147,8 +149,9 @@ class Stream:
             yield from self._take(lines[len(lines) // 2 :], goes_on=goes_on)
             return
         self._lines += lines
-        self._first_line += len(self._lines[:-_LINES_KEPT])
-        del self._lines[:-_LINES_KEPT]
+        if not self._awaits_date:
+            self._first_line += len(self._lines[:-_LINES_KEPT])
+            del self._lines[:-_LINES_KEPT]
         if log is not None:
             yield log
 
@@ -182,7 +185,9 @@ class Stream:
         expects_date = self._kind == ZONED_DATES or (
             not self._kind and len(column.lines) < 4
         )
-        if self._is_nmea and times.kind == CLOCKS and expects_date and goes_on:
+        may_wait = self._is_nmea and goes_on and len(self._lines) < _LINES_AWAITED
+        self._awaits_date = may_wait and expects_date and times.kind == CLOCKS
+        if self._awaits_date:
             return False
         self._kind = self._kind or times.kind
         if times.kind != self._kind:

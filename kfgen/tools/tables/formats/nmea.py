@@ -33,7 +33,7 @@ _KNOT = 1852 / 3600  # m/s
 
 @dataclass
 class _Epoch:
-    line: int
+    line: int  # of its last position, so that any part of it is known for the same row
     clock: str
     date: datetime.date | None = None
     cells: dict[str, str] = field(default_factory=dict)
@@ -90,6 +90,7 @@ def _epochs(text: Text, source: Source, notes: list[str]) -> list[_Epoch]:
             if epochs and (clock or "timestamp" not in raw):
                 epochs[-1].cells = cells | epochs[-1].cells
                 epochs[-1].date = epochs[-1].date or date
+                epochs[-1].line = number if "lat" in cells else epochs[-1].line
     if damaged:
         notes.append(
             f"{source.place(damaged[0])}: sentences that are cut or fail their "
