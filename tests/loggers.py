@@ -8,6 +8,7 @@ import io
 import json
 import lzma
 import operator
+import re
 import zipfile
 
 import openpyxl
@@ -41,7 +42,15 @@ def workbook(**sheets):
         for row in table:
             sheet.append(row)
     book.save(file := io.BytesIO())
-    return file.getvalue()
+    # With no time of saving, so that seeded damage falls alike in every run.
+    dated = functools.partial(re.sub, rb"\d{4}-[\dT:-]{14}Z", b"2024-01-01T00:00:00Z")
+    return with_part(file.getvalue(), "docProps/core.xml", dated)
+
+
+def with_part(book, name, change):
+    with zipfile.ZipFile(io.BytesIO(book)) as archive:
+        parts = {part: archive.read(part) for part in archive.namelist()}
+    return zipped(parts | {name: change(parts[name])})
 
 
 def table_of(*columns):

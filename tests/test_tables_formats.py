@@ -1,14 +1,12 @@
 """Each format gives the readings and times that were written into it."""
 
 import gzip
-import io
 import sys
-import zipfile
 
 import loggers
 import numpy as np
 import pytest
-from loggers import READINGS, SAMPLES, START, TIMES, sentence
+from loggers import READINGS, SAMPLES, START, TIMES, sentence, with_part
 from numpy.testing import assert_array_equal
 
 from kfgen.tools.tables import Conventions, TableError, read_log
@@ -89,12 +87,6 @@ def test_names_that_contradict_the_header_are_doubted(read):
     assert "header of its own" in read("a,t\n1,2\n", names="t,a").notes[-1]
 
 
-def with_part(book, name, change):
-    with zipfile.ZipFile(io.BytesIO(book)) as archive:
-        parts = {part: archive.read(part) for part in archive.namelist()}
-    return loggers.zipped(parts | {name: change(parts[name])})
-
-
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 @pytest.mark.parametrize("entity", ['"12"', 'SYSTEM "other.txt"'])
 def test_no_entity_is_fetched_or_expanded(read, tmp_path, entity, encoding):
@@ -144,7 +136,7 @@ def test_a_sheet_with_one_far_cell_is_refused(read):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (gzip.compress(loggers.clean())[:-20], "damaged or cut short"),
+        (gzip.compress(loggers.clean(), mtime=0)[:-20], "damaged or cut short"),
         (loggers.zipped({"a.csv": "", "b.csv": ""}), "archive of 'a.csv', 'b.csv'"),
         ("<!DOCTYPE html><html></html>", "not GPX"),
         (loggers.gpx()[:-30], "not a readable GPX file"),
@@ -152,6 +144,7 @@ def test_a_sheet_with_one_far_cell_is_refused(read):
         ("0,1\n1,2\n", "--names A,B"),
         ("t,a\n0,M\n", "--missing 'M'"),
     ],
+    ids=lambda value: value if isinstance(value, str) else "bytes",
 )
 def test_what_cannot_be_read_says_why(read, content, message):
     with pytest.raises(TableError, match=message):
