@@ -15,19 +15,11 @@ from typer.models import OptionInfo
 from kfgen.model import AnyModel, Unscented
 
 METHODS = {"extended": None, "unscented": Unscented()}
+_DATA_SUFFIXES = ".csv", ".tsv", ".parquet", ".xlsx", ".gz", ".gpx", ".nmea", ".jsonl"
 
 
 def _not_a_table(path: Path) -> Path:
-    if path.suffix.lower() in (
-        ".csv",
-        ".tsv",
-        ".parquet",
-        ".xlsx",
-        ".gz",
-        ".gpx",
-        ".nmea",
-        ".jsonl",
-    ):
+    if path.suffix.lower() in _DATA_SUFFIXES:
         raise ValueError(f"{path} is a table, but the model's .py file comes first")
     return path
 

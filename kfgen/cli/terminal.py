@@ -5,9 +5,8 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
-if (
-    TYPE_CHECKING
-):  # rich is imported only to draw, which spares a piped command its time
+# rich is imported only to draw, which spares a piped command its time.
+if TYPE_CHECKING:
     from rich.console import Console
 
 

@@ -110,6 +110,11 @@ def starts_of_modes(module: Loaded) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(x0[0], P0[0]) for x0, P0 in starts]
 
 
+def is_patient(module: Loaded, sensor: int) -> bool:
+    """Whether its gate gives way after some rejections, and so cannot lock it out."""
+    return any(g.patience for g in module.MODEL.groups if sensor in g.sensors)
+
+
 def uses_step(module: Loaded) -> bool:
     return "dt" in module.MODEL.uses.model
 

@@ -40,18 +40,22 @@ class Columns:
                 raise ValueError(f"--keep takes {', '.join(EXTRAS)}, not {name!r}")
 
 
-def blank(rows: int, columns: int, dtype: DTypeLike) -> np.ndarray:
+def _blank(rows: int, columns: int, dtype: DTypeLike) -> np.ndarray:
     return np.full((rows, columns), False if np.dtype(dtype) == bool else np.nan, dtype)
 
 
-def _places(spec: Spec) -> np.ndarray:
+def store(results: Results, part: Results, rows: np.ndarray | int, length: int) -> None:
+    """Put in some rows of a table of that length. The others stay empty."""
+    for name, values in part.items():
+        if name not in results:
+            results[name] = _blank(length, values.shape[-1], values.dtype)
+        results[name][rows] = values
+
+
+def variance_places(spec: Spec) -> tuple[np.ndarray, ...]:
     """The rows and columns of P that `put_variances` keeps."""
     turned = (spec.space.row_of(first) + _PAIRS for first in spec.space.rotations)
-    return np.hstack([np.tile(np.arange(spec.space.errors), (2, 1)), *turned])
-
-
-def variances_in(spec: Spec, P: np.ndarray) -> np.ndarray:
-    return P[..., *_places(spec)]
+    return tuple(np.hstack([np.tile(np.arange(spec.space.errors), (2, 1)), *turned]))
 
 
 def columns_of(spec: Spec, x: np.ndarray, variances: np.ndarray) -> Results:
@@ -71,7 +75,7 @@ def columns_of(spec: Spec, x: np.ndarray, variances: np.ndarray) -> Results:
 
 def _angles(spec: Spec, x: np.ndarray, variances: np.ndarray) -> np.ndarray:
     P = np.zeros((len(x), spec.space.errors, spec.space.errors), variances.dtype)
-    rows, columns = _places(spec)
+    rows, columns = variance_places(spec)
     P[:, rows, columns] = P[:, columns, rows] = variances
     angles = cast("WithRotations", spec.space).as_angles(spec.states, x, P)
     return np.stack(list(angles.values()), axis=-1)
@@ -103,7 +107,7 @@ def results_table(
             continue
         values = results.get(kind)
         if values is None:  # every series failed, or the model has none of the kind
-            values = blank(
+            values = _blank(
                 len(log), len(names), bool if kind == "rejected" else spec.dtype
             )
         for name, column in zip(names, values.T, strict=True):

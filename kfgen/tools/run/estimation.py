@@ -10,7 +10,7 @@ import pandas as pd
 
 from kfgen.runtime.host.doubts import lockout_message
 from kfgen.runtime.step.gates import LONG_LOCKOUT
-from kfgen.tools.loaded import Loaded, run_many, run_one
+from kfgen.tools.loaded import Loaded, is_patient, run_many, run_one
 from kfgen.tools.log_arguments import (
     SeriesBatch,
     Settings,
@@ -23,10 +23,10 @@ from kfgen.tools.run.columns import (
     EXTRAS,
     Columns,
     Results,
-    blank,
     columns_of,
     results_table,
-    variances_in,
+    store,
+    variance_places,
 )
 from kfgen.tools.tables import Log, Progress
 from kfgen.tools.tables.errors import shown
@@ -123,7 +123,7 @@ def estimate_log(
         for batch, part in run_batches(module, task, batches):
             suspects += batch.series[part.pop("failed")].tolist()
             real = {name: values[batch.real] for name, values in part.items()}
-            _store(results, real, batch.rows[batch.real], len(log))
+            store(results, real, batch.rows[batch.real], len(log))
             done += int(batch.real.sum())
             progress(done / len(log))
         failures = _retry(log, module, settings, task, sorted(suspects), results)
@@ -143,7 +143,7 @@ def _estimated(module: Loaded, task: Task, arguments: dict[str, Any]) -> Results
     keep = (*task.columns.extras, *["P"] * (variances is None))
     estimate = task.call(module, {**arguments, "variances": variances}, keep)
     if variances is None:
-        variances = variances_in(spec, estimate.P)
+        variances = estimate.P[..., *variance_places(spec)]
     results = columns_of(spec, estimate.x, variances.reshape(*leading, -1))
     for name in (*EXTRAS, "probabilities", "failed"):
         if (values := getattr(estimate, name)) is not None:
@@ -159,13 +159,6 @@ def _alone(
     )
     with located(log, rows):
         return _estimated(module, task, arguments)
-
-
-def _store(results: Results, part: Results, rows: np.ndarray, length: int) -> None:
-    for name, values in part.items():
-        if name not in results:
-            results[name] = blank(length, values.shape[1], values.dtype)
-        results[name][rows] = values
 
 
 def _retry(
@@ -185,7 +178,7 @@ def _retry(
         except (ValueError, ArithmeticError) as error:
             failures[series] = f"series {shown((log.labels or '')[series])}: {error}"
         else:
-            _store(results, part, all_rows[series], len(log))
+            store(results, part, all_rows[series], len(log))
     return failures
 
 
@@ -218,7 +211,6 @@ def _rejections(log: Log, module: Loaded, results: Results) -> list[str]:
             )
             runs = (rejected[rows][seen[rows]][::-1] for rows in log.series_rows())
             longest = max(np.logical_and.accumulate(run).sum() for run in runs)
-            is_patient = any(g.patience for g in module.MODEL.groups if at in g.sensors)
-            if longest >= LONG_LOCKOUT and not is_patient:
+            if longest >= LONG_LOCKOUT and not is_patient(module, at):
                 report.append(lockout_message(sensor, longest))
     return report

@@ -2,7 +2,7 @@
 
 import collections
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import TYPE_CHECKING
@@ -11,7 +11,13 @@ import numpy as np
 
 from kfgen.runtime.host.doubts import lockout_message
 from kfgen.runtime.step.gates import LONG_LOCKOUT
-from kfgen.tools.loaded import Loaded, default_start, last_results, starts_stationary
+from kfgen.tools.loaded import (
+    Loaded,
+    default_start,
+    is_patient,
+    last_results,
+    starts_stationary,
+)
 from kfgen.tools.log_arguments import (
     Settings,
     check_clock,
@@ -24,7 +30,8 @@ from kfgen.tools.run.columns import (
     Results,
     columns_of,
     results_table,
-    variances_in,
+    store,
+    variance_places,
 )
 from kfgen.tools.tables import Log, TableError
 from kfgen.tools.tables.errors import Doubt, shown
@@ -43,7 +50,7 @@ _PARTICULARS = re.compile(r"[-+\d.:]+")
 @dataclass
 class _Series:
     live: "BaseFilter"
-    origin: Fraction | None = None
+    origin: Fraction = Fraction()
     time: Fraction | None = None
     has_begun: bool = False
     has_failed: bool = False
@@ -64,6 +71,7 @@ class Follower:
         spec = module.MODEL
         if spec.flow and columns.extras:
             raise ValueError("with a continuous sensor, --follow cannot take --keep")
+        self._places = variance_places(spec)
         self._is_gated = spec.gated and not spec.flow
         self._start: tuple[np.ndarray | None, np.ndarray | None] = None, None
         self._start_notes: list[str] = []
@@ -83,11 +91,12 @@ class Follower:
             self._tell([*log.notes, *log_notes(log, self._module, self._settings)])
             if log.times and follows_times(self._module, self._settings):
                 self._tell(self._start_notes)
-            rows: list[Results] = []
+            results, done = Results(), 0
             try:
-                self._filter(log, rows)
+                for done, row in enumerate(self._filtered(log), 1):
+                    store(results, row, done - 1, len(log))
             finally:  # the rows before a fault are still written
-                self._write(log, rows, write)
+                self._write(log, results, done, write)
         self._tell(stream.last_notes())
         if all(series.has_failed for series in self._series.values()):
             raise ArithmeticError("every series failed")
@@ -105,38 +114,29 @@ class Follower:
             self._module.Filter(*self._start, params=dict(self._settings.params))
         )
 
-    def _filter(self, log: Log, rows: list[Results]) -> None:
+    def _filtered(self, log: Log) -> Iterator[Results]:
+        """Each row's results, which a series that has failed lacks."""
         inputs = inputs_of(log, self._module.INPUTS, slice(None))
         for row, time in enumerate(_exact_times(log)):
             label = log.labels[log.series[row]] if log.labels else ""
             if (series := self._series.get(label)) is None:
                 series = self._series[label] = self._new_series()
-            if (
-                log.times
-                and time is not None
-                and series.time is not None
-                and time < series.time
-            ):
+            if time is not None and series.time is not None and time < series.time:
+                assert log.times
                 fix = going_back_advice(log.times, is_labelled=bool(log.labels))
                 raise TableError(f"{log.where(row)}: the time goes back. {fix}")
+            u = inputs[row] if inputs.size else None
             try:
                 if not series.has_failed:
-                    self._step(
-                        series,
-                        time,
-                        log,
-                        log.z[row],
-                        inputs[row] if inputs.size else None,
-                    )
+                    self._step(series, time, log, log.z[row], u)
             except (ValueError, ArithmeticError) as error:
                 error.args = (f"{log.where(row)}: {error}",)
                 if not log.labels:
                     raise
                 series.has_failed = True
-                self._show(
-                    [Doubt(f"series {shown(label)} has empty cells from {error}")]
-                )
-            rows.append({} if series.has_failed else self._results(series, log, row))
+                warning = f"series {shown(label)} has empty cells from {error}"
+                self._show([Doubt(warning)])
+            yield {} if series.has_failed else self._results(series, log, row)
 
     def _step(
         self,
@@ -147,20 +147,15 @@ class Follower:
         u: np.ndarray | None,
     ) -> None:
         module, settings, live = self._module, self._settings, series.live
+        is_later = time is None or time != series.time
+        predicts = is_later if series.has_begun else settings.start != "update"
         if time is not None and log.t is not None and follows_times(module, settings):
-            if series.origin is None:
-                counts_from_zero = (
-                    "t" in module.MODEL.uses.model and log.t.dtype.kind != "M"
-                )
-                series.origin = Fraction() if counts_from_zero else time
-            live.observe(
-                float(time - series.origin) * (settings.time_scale or 1.0), z, u=u
-            )
-        elif (
-            (time is None or time != series.time)
-            if series.has_begun
-            else settings.start != "update"
-        ):
+            if not series.has_begun:
+                is_absolute = "t" in module.MODEL.uses.model and log.t.dtype.kind != "M"
+                series.origin = Fraction() if is_absolute else time
+            seconds = float(time - series.origin) * (settings.time_scale or 1.0)
+            live.observe(seconds, z, u=u)
+        elif predicts:
             live.step(z, u, settings.dt)
         else:
             live.update(z, u=u)
@@ -168,18 +163,19 @@ class Follower:
 
     def _results(self, series: _Series, log: Log, row: int) -> Results:
         live, spec = series.live, self._module.MODEL
-        results = {"x": live.x, "P": live.P}
+        results = {"x": live.x, "variances": live.P[self._places]}
         if spec.modes:
             results["probabilities"] = live.probabilities  # type: ignore[attr-defined]
         if self._columns.extras or self._is_gated:
             last = last_results(self._module, live)
-            last |= {
-                "rejected": last["rejected"] > 0,
-                "step_loglik": last["step_loglik"][None],
-            }
+            last["rejected"] = last["rejected"] > 0
+            last["step_loglik"] = last["step_loglik"][None]
             results |= {name: last[name] for name in self._columns.extras}
             self._note_rejections(series, last, log, row)
-        return results
+        return {
+            name: values if values.dtype == bool else values.astype(spec.dtype)
+            for name, values in results.items()
+        }
 
     def _note_rejections(
         self, series: _Series, last: Results, log: Log, row: int
@@ -187,38 +183,27 @@ class Follower:
         for at, sensor in enumerate(self._module.SENSORS):
             if last["rejected"][at]:
                 series.rejections[at] += 1
-                self._tell(
-                    [
-                        Doubt(
-                            f"the gate of sensor {sensor!r} rejected a reading in "
-                            f"{log.where(row)}; --keep rejected marks them all"
-                        )
-                    ]
+                warning = (
+                    f"the gate of sensor {sensor!r} rejected a reading in "
+                    f"{log.where(row)}; --keep rejected marks them all"
                 )
-                is_patient = any(
-                    g.patience for g in self._module.MODEL.groups if at in g.sensors
-                )
-                if series.rejections[at] == LONG_LOCKOUT and not is_patient:
+                self._tell([Doubt(warning)])
+                is_long = series.rejections[at] == LONG_LOCKOUT
+                if is_long and not is_patient(self._module, at):
                     self._tell([Doubt(lockout_message(sensor, LONG_LOCKOUT))])
             elif not np.isnan(last["nis"][at]):
                 series.rejections[at] = 0
 
-    def _write(self, log: Log, rows: list[Results], write: Write) -> None:
+    def _write(self, log: Log, results: Results, done: int, write: Write) -> None:
         """The table is made for all the log's rows, and cut to those that were done."""
-        spec, results = self._module.MODEL, Results()
-        for at, row in enumerate(rows):
-            for name, values in row.items():
-                if name not in results:
-                    empty = False if values.dtype == bool else np.nan
-                    kind = bool if values.dtype == bool else spec.dtype
-                    results[name] = np.full((len(log), *values.shape), empty, kind)
-                results[name][at] = values
         if results:
-            results |= columns_of(spec, results["x"], variances_in(spec, results["P"]))
+            results |= columns_of(
+                self._module.MODEL, results["x"], results["variances"]
+            )
         table, notes = results_table(log, self._module, results, self._columns)
         self._tell(notes)
-        if rows:
-            write(table[: len(rows)])
+        if done:
+            write(table[:done])
 
 
 def _exact_times(log: Log) -> list[Fraction] | list[None]:

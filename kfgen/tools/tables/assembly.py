@@ -75,7 +75,8 @@ def assemble(
     times = join_times(*zip(*clocks, strict=True)) if clocks else None
     frames = None
     if any(part.axes for part in parts):
-        parts, frames = _localised(parts, labels, series, times, known_origins)
+        known = {} if known_origins is None else known_origins
+        parts, frames = _localised(parts, labels, series, times, known)
     values = _stacked(parts, names)
 
     merged_row = row = np.arange(len(file))
@@ -134,7 +135,7 @@ def _localised(
     labels: Sequence[str],
     series: np.ndarray,
     times: Times | None,
-    known: dict[str, np.ndarray] | None,
+    known: dict[str, np.ndarray],
 ) -> tuple[list[Recording], Frames]:
     """The parts with their metres."""
     fixes, heights = _stacked(parts, FIX), np.empty(len(series))
@@ -142,8 +143,8 @@ def _localised(
         np.arange(len(series)) if times is None else times.values.argsort(kind="stable")
     )
     origins = first_fixes(fixes[order], series[order], len(labels))
-    for at, label in enumerate(labels if known is not None else ()):
-        if known is not None and (label in known or np.isfinite(origins[at, 0])):
+    for at, label in enumerate(labels):
+        if label in known or np.isfinite(origins[at, 0]):
             origins[at] = known.setdefault(label, origins[at])
     heights[order] = held_heights(fixes[order, 2], series[order], origins)
     ends = np.cumsum([len(part.lines) for part in parts])[:-1]

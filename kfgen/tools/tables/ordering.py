@@ -57,15 +57,10 @@ def on_one_clock(
     if recording.time is None:
         return recording
     (times, column), series = recording.time, recording.series
-    past = (
-        [
-            (at, time)
-            for at, label in enumerate(recording.labels)
-            for time in earlier.get(label, ())
-        ]
-        if earlier
-        else []
-    )
+    labels = enumerate(recording.labels)
+    past = [
+        (at, time) for at, label in labels for time in (earlier or {}).get(label, ())
+    ]
 
     def after_past(values: np.ndarray) -> np.ndarray:
         return np.concatenate(

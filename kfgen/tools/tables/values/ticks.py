@@ -32,24 +32,19 @@ def counted(column: Column, values: np.ndarray, unit: str | None) -> Times:
     largest = max(values.max(), -values.min())
     with contextlib.suppress(pa.ArrowException):
         if (values == np.rint(values)).all():
-            with contextlib.suppress(pa.ArrowException):
-                whole = column.cells.cast(pa.int64()).to_numpy()
-                is_exact = tick < 1 or largest >= 2**53
-                written = pd.Series(whole, copy=False)
-                return replace(
-                    times, values=whole if is_exact else values, written=written
-                )
-        if unit == "d" and _are_serial_dates(values):
-            return _in_parts(
-                times, np.rint(values * _MILLISECONDS_A_DAY), _MILLISECONDS_A_DAY
-            )
-        is_spelt = column.is_text or pa.types.is_decimal(column.cells.type)
-        if is_spelt and largest > 1e7:
-            text = pc.replace_substring(column.cells.cast(pa.large_string()), ",", ".")
+            whole = column.cells.cast(pa.int64()).to_numpy()
+            own = whole if tick < 1 or largest >= 2**53 else values
+            return replace(times, values=own, written=pd.Series(whole, copy=False))
+    if unit == "d" and _are_serial_dates(values):
+        parts = np.rint(values * _MILLISECONDS_A_DAY)
+        return _in_parts(times, parts, _MILLISECONDS_A_DAY)
+    if largest > 1e7 and (column.is_text or pa.types.is_decimal(column.cells.type)):
+        text = pc.replace_substring(column.cells.cast(pa.large_string()), ",", ".")
+        with contextlib.suppress(pa.ArrowException):
             if pc.max(pc.binary_length(text)).as_py() > 18:  # more than a float holds
                 billion = pa.scalar(decimal.Decimal(10**9))
-                parts = pc.multiply(text.cast(pa.decimal128(19, 9)), billion)
-                exact = parts.cast(pa.int64()).to_numpy()
+                scaled = pc.multiply(text.cast(pa.decimal128(19, 9)), billion)
+                exact = scaled.cast(pa.int64()).to_numpy()
                 return replace(_in_parts(times, exact, 10**9), text=text)
     return times
 
