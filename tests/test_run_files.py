@@ -26,7 +26,7 @@ flat, solid = following(east, north), following(east, north, up)
 r = sp.Symbol("r", positive=True)
 compass = Model("compass", states=[yaw], inputs=[turn], params={r: 0.01}, angles=[yaw],
                 transition=[yaw + turn], Q=0.01,
-                sensors=[Sensor("needle", {"yaw": yaw}, R=r, angles=["yaw"])])
+                sensors=[Sensor("yaw", {"yaw": yaw}, R=r, angles=["yaw"])])
 """
 
 

@@ -107,6 +107,14 @@ def test_the_hour_that_comes_twice():
     assert list(pd.to_datetime(done.table["t"], utc=True)) == list(moments)
 
 
+def test_columns_that_differ_by_a_digit_each_get_their_warning():
+    model = GATED.replace('{"y": x}, R=1, gate=0.999', '{"y1": x, "y2": x}, R=1')
+    Path("two.py").write_text(model)
+    Path("d.csv").write_text("y1,y2,u\n1,1,0\n2,2,0\n" + "-9999,-9999,0\n1,2,0\n" * 5)
+    warnings = run("two.py", "d.csv", "--follow").err
+    assert [warnings.count(f"--missing {name}=") for name in ("y1", "y2")] == [1, 1]
+
+
 def test_rejections_and_failures():
     Path("d.csv").write_text("id,y,u\np,1,0\nq,1,0\np,500,0\nq,1,-99\np,1,0\nq,1,0\n")
     done = assert_follows("gated.py", "d.csv", "--by", "id", "--keep", "rejected")

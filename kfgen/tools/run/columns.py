@@ -15,6 +15,7 @@ from kfgen.tools.tables import Log
 from kfgen.tools.tables.errors import shown
 
 EXTRAS = ("x_prior", "innovation", "nis", "rejected", "step_loglik")
+_WITH_UNITS = ("x", "sd", "angles", "x_prior", "innovation")
 _PAIRS = np.array([[0, 0, 1], [1, 2, 2]])  # within a rotation's block
 _VALUES_AT_ONCE = 1 << 22
 
@@ -112,7 +113,7 @@ def results_table(
             )
         for name, column in zip(names, values.T, strict=True):
             angle = name.removesuffix("_sd") if kind == "angles" else name
-            in_degrees = angle in wanted.degrees and names is not module.SENSORS
+            in_degrees = angle in wanted.degrees and kind in _WITH_UNITS
             estimates.append(
                 (name + suffix, np.degrees(column) if in_degrees else column)
             )

@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from kfgen.runtime.live.filter import BaseFilter
 
 _MOST_NOTES = 100
-_PARTICULARS = re.compile(r"[-+\d.:]+")
+_PARTICULARS = re.compile(r"(?<!\w)[-+\d.:]+|(?<=\dT)[-+\d.:]+")  # but no name's digits
 
 
 @dataclass
