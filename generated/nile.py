@@ -53,8 +53,8 @@ from numba.extending import intrinsic
 __all__ = (
     "CARRY_SIZE", "ERRORS", "INPUTS", "MEASUREMENTS", "PARAMS", "SENSORS", "STATES",
     "Bank", "Filter", "FilterError", "filter", "filter_many", "forecast", "gains",
-    "predict_kernel", "riccati", "simulate", "smooth", "smooth_many", "smooth_point",
-    "steady_state", "update_kernel", "warmup",
+    "predict_kernel", "riccati", "sample", "simulate", "smooth", "smooth_many",
+    "smooth_point", "steady_state", "update_kernel", "warmup",
 )
 
 STATES = ("level",)
@@ -2696,21 +2696,6 @@ class Joseph(Standard):
         (machine().mirror if no_sums else machine().symmetrise)(self.P)
 
 
-# --- Algorithms: from dx/dt = f(x) + noise of density Q to a step's f, F and noise.
-
-def stationary_covariance(F, Q):
-    """P = F P F' + Q for a stable F, by Smith's doubling of the sum of F^k Q F'^k."""
-    P, power = copied(Q), copied(F)
-    ones, left = zeros(len(F)) + 1.0, variable(1.0)
-    for _ in span(46):  # enough for a pole 1e-12 inside the circle
-        for _ in only_if(left.value != 0.0):
-            P[:] = sandwich(power, P, P)
-            power[:] = power @ power
-            size = ones @ entrywise(abs, power) @ ones
-            left.value = where(size < machine().eps ** 2, 0.0, 1.0)
-    return P + where(left.value == 0.0, 0.0, math.nan)
-
-
 # --- Algorithms: the smoother's passes, with the unknowns b beside the errors s.
 #
 # Each row links the last row's (s, b) to its own. The parts of b that no reading ever
@@ -2927,6 +2912,12 @@ class Uses(NamedTuple):
     matrices: object  # those, and H and R
     noises: object  # as `changing_noises` names them
 
+class Rest(NamedTuple):
+    """The states that have a stationary start, by their places in x."""
+
+    means: object = ()
+    variances: object = ()
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Spec:
     """One model. A build leaves out each `if spec.field:` that cannot hold for it."""
@@ -2942,7 +2933,7 @@ class Spec:
     params: object
     space: object
     reading_space: object
-    start: object  # (params) -> x0, and P0 or None for the stationary one
+    start: object  # (params) -> x0 and P0, but for what rests
     dynamics: object  # (x, u, dt, t, params) -> what the motion needs
     changing_noises: object
     motion: object
@@ -2957,6 +2948,10 @@ class Spec:
     mean_pass: object = None  # for series that share one covariance
     flow: object = None  # if there are continuous sensors
     dt: object = None
+    may_rest: object = False  # whether any state can have a stationary start
+    noise_loads: object = None  # G Q, if the noise has a G
+    noises: object = 0  # the columns of that G
+    rest: object = Rest()
     positive: object = ()
     motion_inputs: object = ()
     component_inputs: object = dataclasses.field(
@@ -3002,6 +2997,7 @@ MEAN_ALONE, ANY_GAIN = looped(Form), looped(Joseph)
 RESULTS = (
     *("x", "P", "x_prior", "P_prior", "innovation", "innovation_cov"),
     *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"),)
+SMOOTHED_RESULTS = ("P_lag", "process_noise", "measurement_noise")
 NOT_KEPT = None  # so that a type checker lets any result be used as an array
 
 class BaseEstimate:
@@ -3015,11 +3011,14 @@ class BaseEstimate:
         nis, rejected: (T, sensors): squared Mahalanobis distances, and gates' verdicts.
         loglik, step_loglik: The log-likelihood, and each row's part (T,).
         failed, probabilities: (N,) for many series, and (T, modes) for an IMM.
+        P_lag: From `smooth`, the covariance (T, n, n) of x[k] with x[k - 1].
+        process_noise, measurement_noise: From `smooth`, (T, noises) and (T, m).
     """
 
     x = P = x_prior = P_prior = innovation = innovation_cov = NOT_KEPT
     gain = predictor_gain = nis = rejected = loglik = step_loglik = NOT_KEPT
     failed = probabilities = _index = NOT_KEPT
+    P_lag = process_noise = measurement_noise = NOT_KEPT
 
     def __init__(self, **results):
         vars(self).update(results)
@@ -3039,15 +3038,17 @@ class BaseEstimate:
             raise ImportError("to_pandas needs pandas: pip install pandas") from None
         spec = self._spec
         errors = spec.space.error_names(spec.states)
+        readings = spec.reading_space.error_names(spec.measurements)
+        noises = [f"w{i + 1}" for i in range(spec.noises)]
         variances = None if self.P is None else np.diagonal(self.P, 0, -2, -1)
         step_loglik = None if self.step_loglik is None else self.step_loglik[..., None]
         parts = [
             (self.x, spec.states, ""),
             (None if variances is None else np.sqrt(variances), errors, "_sd"),
             (self.x_prior, spec.states, "_prior"),
-            (
-                self.innovation, spec.reading_space.error_names(spec.measurements),
-                "_innovation",),
+            (self.innovation, readings, "_innovation"),
+            (self.measurement_noise, readings, "_noise"),
+            (self.process_noise, noises or errors, "_process_noise"),
             (self.nis, spec.sensors, "_nis"),
             (self.rejected, spec.sensors, "_rejected"),
             (step_loglik, ["step_loglik"], "")]
@@ -3420,15 +3421,6 @@ class Stepped:
 
     def step(self, x, row):
         return Moments(*self.spec.dynamics(x, row.u, row.dt, row.start, row.params))
-
-def stationary_start(spec, row):
-    """F, and the P that a step leaves as it is."""
-    if set(spec.uses.dynamics) - {"dt"}:
-        raise ValueError(
-            "P0='stationary' needs linear dynamics whose matrices depend on neither "
-            "inputs nor time; give P0 as a covariance")
-    _, F, Q, _ = spec.motion(spec).step(zeros(spec.space.size), row)
-    return dense(F), stationary_covariance(dense(F), dense(Q))
 
 
 # --- Step: one filter's predict and update, for any form, lowering and machine.
@@ -3956,6 +3948,51 @@ class Series:
                 self.data["nis"][k, sensor] = where(seen, nis, math.nan)
 
 
+# --- Kernels: more of the posterior than each row's mean and covariance.
+
+class Links:
+    def __init__(self, spec, data, later):
+        self.spec, self.data, self.later = spec, data, later
+        self.noise = zeros(*later.C.shape)
+    def pass_over(self, row, k, x):
+        data, n, width = self.data, self.spec.space.errors, len(self.noise)
+        U, M = copied(row.factor()[:, :n]), copied(row.factor()[:, n:])
+        if "P_lag" in data:  # which row k holds for the next
+            carried = data["carried"][0][:, :width]
+            data["P_lag"][k] = copied(carried) @ U
+            carried[:] = U.T @ self.later.C @ M
+            return
+        root, self.noise[:] = square_root(self.noise), row.N
+        for i in span(draws := data["carried"].shape[0]):
+            carried, normals = (
+                data["carried"][i][:width], data["normals"][k * draws + i],)
+            error = copied(carried) + copied(normals[:width]) @ root
+            data["paths"][i * data["x"].shape[0] + k] = dense(x) + error @ U
+            carried[:] = error @ M
+
+def disturbance_task(series, number):
+    spec, data, track = series.spec, series.data, series.new_track(series.scheme)
+    space, n, m = spec.space, spec.space.errors, spec.reading_space.errors
+    for k in span(series.rows):
+        found, marks, joint = zeros(n + m), zeros(n + m), zeros(n + m, n + m)
+        loads, x = zeros(n + m, spec.noises or n), dense(data["smoothed"][k])
+        h, _, joint[n:, n:], S = sensors_at(spec, x, series.row(k)[0])
+        found[n:] = dense(spec.reading_space.local(z := dense(data["z"][k]), h))
+        marks[n:], marks[:n] = dense(spec.reading_space.marks(z)), zeros(n) + math.nan
+        for _ in only_if(k + 1 < series.rows):
+            row, moves = series.row(k + 1)
+            track.state.x[:] = before = dense(data["filtered"][k])
+            for _ in only_if(moves):
+                f, F, Q, G = track.next_state(row)
+                moved = dense(F) @ dense(space.local(x, before))
+                found[:n] = (
+                    dense(space.local(dense(data["smoothed"][k + 1]), f)) - moved)
+                marks[:n], joint[:n, :n] = zeros(n), dense(Q)
+                loads[:n] = dense(Q)
+        w, v = weigh(joint, marks, found, loads, copied(joint[:, n:]))
+        data["process_noise"][k], data["measurement_noise"][k] = w, v
+
+
 # --- Kernels: the smoothers, which go back over states that the filter left on a tape.
 
 def write_smoothed(spec, data, k, x, P):
@@ -3975,15 +4012,20 @@ class BackwardSweep:
         backward = DiffuseBackwardPass if scheme.form.diffuse else BackwardPass
         self.backward = new_owner(spec, scheme, backward)
         self.run = functools.partial(run_stage, spec, scheme)
+        self.links = Links(spec, data, self.backward) if "carried" in data else None
     def begin(self, packed, is_last=True):
         unpack([self.row], packed)
         self.run(self.backward.begin, self.row)
+        if self.links:
+            self.links.noise[:] = self.backward.C
     def pass_over(self, packed, k, wanted=True):
         machine().checkpoint()
         unpack([self.row], packed)
         for _ in only_if(wanted):
             x, P = self.run(self.backward.estimate, self.row)
             write_smoothed(self.spec, self.data, k, x, P)
+            if self.links:
+                self.links.pass_over(self.row, k, x)
         self.run(self.backward.step_back, self.row)
 
 def begun(series):
@@ -4034,6 +4076,9 @@ class OpeningSweep(BackwardSweep):
             self.begin(packed, is_last)
             for _ in only_if(~is_last):
                 self.backward.take_over(later.backward)
+                if self.links and later.links:
+                    n = self.space.errors
+                    self.links.noise[:n, :n] = later.links.noise
         self.pass_over(packed, k)
 
 class RowInResults:
@@ -4492,7 +4537,7 @@ def as_params(spec, params, series=None):
     return np.column_stack(np.broadcast_arrays(*values.values())).astype(np.float64)
 
 
-# --- Host: dates, durations and numeric times, as callers pass them.
+# --- Host: times as callers pass them, when each row happens, and whether it predicts.
 
 def as_times(value, name):
     if getattr(getattr(value, "dtype", None), "tz", None) is not None:  # pandas
@@ -4522,9 +4567,6 @@ def as_seconds(value, name):
     if getattr(getattr(value, "dtype", None), "kind", "") == "m":
         return np.asarray(np.asarray(value) / np.timedelta64(1, "s"))
     return as_floats(value, name)
-
-
-# --- Host: when each row happens, and whether it predicts.
 
 def default_step(spec, dt):
     if "dt" not in spec.uses.model:
@@ -4645,6 +4687,48 @@ def warn_of_restart(t, t0, P0):
             "another is out of step; pass t and t0 as seconds since one date")
 
 
+# --- Host: the stationary parts of a start.
+
+def is_stationary(value, name):
+    if isinstance(value, str) and value != "stationary":
+        kind = "a covariance" if name == "P0" else "a mean"
+        raise ValueError(f"{name} must be {kind} or 'stationary', not {value!r}")
+    return isinstance(value, str)
+
+def rest_in(spec, x0, P0):
+    places = [i for i in range(spec.space.size) if i not in spec.space.rotations]
+    marks = [is_stationary(P0, "P0")] * len(places)
+    if isinstance(P0, list | tuple) and len(P0) == len(places):
+        marks = [is_stationary(value, "P0") for value in P0]
+        P0 = [0.0 if mark else value for mark, value in zip(marks, P0, strict=True)]
+    elif isinstance(P0, Mapping) and str in map(type, P0.values()):
+        named = {key: is_stationary(value, "P0") for key, value in P0.items()}
+        marks = by_name(named, spec.space.error_names(spec.states), "P0")
+        P0 = {key: 0.0 if named[key] else value for key, value in P0.items()}
+    variances = tuple(i for i, mark in zip(places, marks, strict=True) if mark)
+    variances = spec.rest.variances if P0 is None else variances
+    means = spec.rest.means if x0 is None else ()
+    if is_stationary(x0, "x0"):
+        means, x0 = variances or max(spec.rest) or tuple(places), 0.0
+    return Rest(means, variances), x0, 0.0 if isinstance(P0, str) else P0
+
+@functools.cache
+def resting(spec, rest):
+    if rest == spec.rest:
+        return spec
+    is_new = any(new and new not in spec.rest for new in rest)
+    if is_new and set(spec.uses.dynamics) - {"dt"}:
+        raise ValueError(
+            "a stationary start in a call needs linear dynamics whose matrices depend "
+            "on neither inputs nor time; give numbers, or declare it in the model")
+    if is_new and not spec.may_rest:
+        raise NoSteadyStateError(
+            "a stationary start needs stable dynamics, but these states do not decay: "
+            f"{', '.join(spec.states)}; give P0 inf for them")
+    fingerprint = spec.fingerprint and f"{spec.fingerprint} {rest}"
+    return dataclasses.replace(spec, fingerprint=fingerprint, rest=rest)
+
+
 # --- Host: the start and the noise at given params, checked.
 
 def by_series(entries):
@@ -4653,9 +4737,6 @@ def by_series(entries):
     for place, value in entries.entries.items():
         array[(slice(None), *np.atleast_1d(place))] = value
     return array
-
-def named_states(spec, chosen):
-    return ", ".join(name for name, hit in zip(spec.states, chosen, strict=True) if hit)
 
 def first_faulty(matrices):
     return next(i for i, matrix in enumerate(matrices) if covariance_fault(matrix))
@@ -4685,26 +4766,6 @@ def for_noise(spec, params, u=None):
     used += [np.zeros(1) if u is None else u[..., i] for i in spec.noise_inputs]
     has_zero = any(np.count_nonzero(values) < values.size for values in used)
     return reading_exactly(spec) if has_zero and not spec.exact_readings else spec
-
-def stationary_covariances(spec, params, dt):
-    results = []
-    count = max(len(params), np.size(dt))
-    each_params = np.broadcast_to(params, (count, params.shape[1]))
-    for values, step in zip(each_params, np.broadcast_to(dt, count), strict=True):
-        with running_on(NumpyMachine()):
-            u, zero = np.zeros(len(spec.inputs)), np.float64(0)
-            row = Row(u, np.float64(step), zero, zero, values)
-            F, P = map(np.asarray, stationary_start(spec, row))
-        poles, modes = np.linalg.eig(np.nan_to_num(F))
-        if (lasting := np.abs(poles) >= 1 - 1e-12).any() or not np.isfinite(P).all():
-            culprits = named_states(
-                spec, (np.abs(modes[:, lasting]) > 1e-8).any(axis=1))
-            place = f" in series {len(results)}" * (count > 1)
-            raise NoSteadyStateError(
-                "P0='stationary' needs stable dynamics, but these states do not decay"
-                f"{place}: {culprits}; give P0 as a covariance, with inf for them")
-        results.append(P)
-    return np.array(results)
 
 def as_mean(spec, x, name, series):
     n, x = spec.space.size, in_order(x, spec.states)
@@ -4739,29 +4800,33 @@ def as_covariance(spec, P, name, series):
     return 0.5 * array + 0.5 * array.transpose(0, 2, 1)
 
 def make_start(spec, x0, P0, params, dt, series=None):
-    if isinstance(P0, str) and P0 != "stationary":
-        raise ValueError(f"P0 must be a covariance or 'stationary', not {P0!r}")
+    if x0 is None and P0 is None and len(params) == 1 and isinstance(dt, float):
+        return shared_start(spec, tuple(params[0].tolist()), dt)
+    return start_at(spec, x0, P0, params, dt, series)
+
+@functools.lru_cache(maxsize=8)
+def shared_start(spec, params, dt):
+    return start_at(spec, None, None, np.array([params], np.float64), dt)
+
+def start_at(spec, x0, P0, params, dt, series=None):
+    rest, x0, P0 = rest_in(spec, x0, P0)
+    spec = resting(spec, rest)
     if len(params) == 1 and isinstance(dt, float):
         x, P = shared_defaults(
             spec, tuple(params[0].tolist()), dt, x0 is None, P0 is None)
     else:
         x, P = defaults_at(spec, params, dt, x0 is None, P0 is None)
-    if isinstance(P0, str):
-        P = stationary_covariances(spec, params, dt)
-    elif P0 is not None:
-        P = as_covariance(spec, P0, "P0", series)
-    return x if x0 is None else as_mean(spec, x0, "x0", series), P
+    P = P if P0 is None else as_covariance(spec, P0, "P0", series)
+    x = x if x0 is None else as_mean(spec, x0, "x0", series)
+    return x, P
 
 def defaults_at(spec, params, dt, mean, covariance):
     check_noises(spec, params, dt)
     with running_on(NumpyMachine()):
-        x, P = spec.start(params.T)
-    x = as_mean(spec, by_series(x), "x0", len(by_series(x))) if mean else None
-    if not covariance:
-        return x, None
-    if P is None:
-        return x, stationary_covariances(spec, params, dt)
-    return x, as_covariance(spec, by_series(P), "P0", len(by_series(P)))
+        x, P = map(by_series, spec.start(params.T))
+    return (
+        as_mean(spec, x, "x0", len(x)) if mean else None,
+        as_covariance(spec, P, "P0", len(P)) if covariance else None,)
 
 @functools.lru_cache(maxsize=8)
 def shared_defaults(spec, params, dt, mean, covariance):
@@ -4900,11 +4965,12 @@ def allocated(name, shape, dtype):
 # --- Host: which results a call keeps, and the arrays that hold them.
 
 DEFAULT_KEEP = ("P", "loglik")
-# Of one row, in states, errors, components, their errors and sensors.
+# Of one row, in states, errors, components, their errors, sensors and noises.
 AXES = {"loglik": None, "step_loglik": "", "nis": "s", "rejected": "s"}
 AXES |= {"x": "x", "x_prior": "x", "P": "nn", "P_prior": "nn"}
 AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "z"}
 AXES |= {"innovation_cov": "mm", "z_cov": "mm", "probabilities": "p"}
+AXES |= {"P_lag": "nn", "process_noise": "w", "measurement_noise": "m"}
 
 def as_keep(spec, keep):
     if keep is None or isinstance(keep, str):
@@ -4918,13 +4984,14 @@ def as_keep(spec, keep):
 @functools.cache
 def checked_keep(spec, names):
     for name in sorted(names, key=str):
-        refuse_unknown(name, RESULTS, "keep")
+        refuse_unknown(name, RESULTS + SMOOTHED_RESULTS, "keep")
     return names | {"x"}
 
 @functools.cache
 def row_shapes(spec, kept):
     sizes = {"x": spec.space.size, "n": spec.space.errors, "s": len(spec.sensors)}
     sizes |= {"m": spec.reading_space.errors, "z": len(spec.measurements)}
+    sizes["w"] = spec.noises or spec.space.errors
     return {
         name: None if axes is None else tuple(sizes[axis] for axis in axes)
         for name, axes in AXES.items()
@@ -5349,6 +5416,9 @@ class Batch:
     def run(
         self, task, scheme, kept, extent=PLAIN_RUN, threads=1, kind=None, known=None,):
         spec, lanes = self.spec, self.lanes(scheme, kept)
+        for name in () if self.extra.keys() & {"carried", "smoothed"} else kept:
+            if name in SMOOTHED_RESULTS:
+                raise ValueError(f"keep names {name!r}, which only smooth gives")
         schemes = spec.smoother if spec.smoother and scheme.form.linked else spec.filter
         opens = self.diffuse and not scheme.form.diffuse
         most = None if threads is None else as_count(threads, "threads", 1)
@@ -6015,6 +6085,79 @@ def simulated(batch, seed):
     return Simulation(results["x"], results["expected"])
 
 
+# --- API: paths drawn from the posterior, and the smoother's results across rows.
+
+def smoothed_with_all(batch, lag, keep, threads):
+    kept = as_keep(batch.spec, keep)
+    more = kept.intersection(SMOOTHED_RESULTS)
+    if more and lag is not None:
+        raise ValueError(f"keep names {min(more)!r}, which needs all rows; drop lag")
+    results = smoothed(batch, lag, kept - more, threads)
+    if more:
+        found = across_rows(from_the_start(batch), more, threads)
+        for name in more:
+            rows = slice(1, None) if name == "measurement_noise" else slice(-1)
+            results[name] = found[name][:, rows] if batch.many else found[name][rows]
+    return results
+
+def from_the_start(batch):
+    """With one more row in front, which holds the start as it is."""
+    longer, shape = copy.copy(batch), (len(batch.clock), batch.rows, 4)
+    clock = np.array(np.broadcast_to(batch.clock, shape))
+    clock[..., MOVES] = moving_rows(batch.clock, batch.rows)
+    for name, array in (("z", batch.z), ("u", batch.u), ("clock", clock)):
+        first = np.nan if name == "z" else 0.0
+        setattr(longer, name, np.insert(array, 0, first, axis=1))
+    longer.rows, longer.extra = batch.rows + 1, {}
+    longer.on_failure = longer.on_lockout = lambda *told: None
+    return longer
+
+def along_links(batch, kept, threads):
+    """The smoother, with `variances` (N, T, n) among its results."""
+    spec, schemes = batch.spec, smoothing_schemes(batch)
+    width = spec.space.errors + 3 * len(spec.space.rotations)
+    variances = np.zeros((batch.series, batch.rows, width), spec.dtype)
+    batch.extra["variances"] = variances
+    extent = in_pieces(batch.rows, state_size(spec, scheme_for(schemes, batch.P0)))
+    results = batch.run(interval_task, schemes.general, kept, extent, threads)
+    return results | {"variances": variances[..., : spec.space.errors]}
+
+def across_rows(batch, kept, threads):
+    spec, n = batch.spec, batch.spec.space.errors
+    if "P_lag" in kept:
+        batch.extra["carried"] = np.zeros((batch.series, 1, n, 2 * n), spec.dtype)
+        results = along_links(batch, {"x", "P_lag"}, threads)
+        flat = np.isinf(results["variances"])
+        both = np.roll(flat, -1, axis=1)[..., None] & flat[..., None, :]
+        results["P_lag"][both if batch.many else both[0]] = np.nan
+    else:
+        results = smoothed(batch, None, (), threads)
+    if set(kept) == {"P_lag"}:
+        return results
+    batch.extra, wanted = (
+        {}, {"x", *["P"] * bool(spec.unscented), *["rejected"] * spec.gated},)
+    found, lead = filtered(batch, None, wanted, threads), () if batch.many else None
+    batch.extra = {"smoothed": results["x"][lead], "filtered": found["x"][lead]}
+    batch.diffuse = False
+    return results | batch.run(
+        disturbance_task, ANY_GAIN, SMOOTHED_RESULTS[1:], threads=threads)
+
+def drawn_paths(batch, draws, seed):
+    spec, n, count = batch.spec, batch.spec.space.errors, draws * batch.rows
+    paths = allocated("the draws", (1, count, n), spec.dtype)
+    normals = allocated("the draws", (1, count, n * (1 + batch.diffuse)), spec.dtype)
+    np.random.default_rng(seed).standard_normal(
+        dtype=normals.dtype, out=normals)
+    carried = np.zeros((1, draws, 2 * n), spec.dtype)
+    batch.extra = {"carried": carried, "normals": normals, "paths": paths}
+    flat = np.isinf(along_links(batch, {"x"}, 1)["variances"][0])
+    for row, i in np.argwhere(flat)[:1]:
+        raise ValueError(
+            f"no reading determines {spec.states[i]!r} in row {row}, so it cannot be "
+            "drawn; give it a finite P0")
+    return paths.reshape(draws, batch.rows, n)
+
+
 # --- Host: the short path for a call whose options an earlier call has had checked.
 
 def is_plain(array, spec, *shape):
@@ -6109,8 +6252,8 @@ class SeriesFunctions(ModelFunctions):
             dt: The step, one number or (T,).
             t: Timestamps (T,) instead. Nothing is predicted between equal times.
             t0: The time at which x0 and P0 hold; by default t[0], or 0 without t.
-            x0, P0: The start, before row 0. P0 is a scalar, a diagonal, a matrix or
-                "stationary", with inf for a state of which nothing is known.
+            x0, P0: The start, before row 0. P0 is a scalar, a diagonal or a matrix,
+                with inf for an unknown state. Each, or a variance, can be "stationary".
             params: Values by name, in place of those in PARAMS.
             start: "update" makes x0 and P0 the prior at row 0, which does not predict.
             gain: "steady", a matrix (n, m) or a schedule (T, n, m) in place of the
@@ -6151,17 +6294,26 @@ class SeriesFunctions(ModelFunctions):
         params=None, start=None, keep=DEFAULT_KEEP,):
         """Estimate each row from all readings, or from those up to `lag` rows later.
 
-        The options are those of `filter`. Results other than x and P are the filter's.
+        The options are those of `filter`. `keep` may also name "P_lag", "process_noise"
+        and "measurement_noise". Other results than those, x and P are the filter's.
         """
         batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
-        return self._estimate(batch, smoothed(batch, lag, keep, 1), z, t)
+        return self._estimate(batch, smoothed_with_all(batch, lag, keep, 1), z, t)
 
     def smooth_many(
         self, z, *, lag=None, u=None, dt=None, t=None, t0=None, x0=None, P0=None,
         params=None, start=None, keep=DEFAULT_KEEP, threads=None,):
         """`smooth` for N series, as for `filter_many`. A failed series is all NaN."""
         batch = self._batch(z, True, Options(u, dt, t, t0, x0, P0, params, start))
-        return self._estimate(batch, smoothed(batch, lag, keep, threads), z, t)
+        return self._estimate(batch, smoothed_with_all(batch, lag, keep, threads), z, t)
+
+    def sample(
+        self, z, draws, *, seed=None, u=None, dt=None, t=None, t0=None, x0=None,
+        P0=None, params=None, start=None,):
+        """Whole paths (draws, T, n) of a linear model, drawn given all readings."""
+        require_linear(self.spec, "sample")
+        batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
+        return drawn_paths(batch, as_count(draws, "draws"), seed)
 
     def smooth_point(
         self, z, k, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
@@ -7021,7 +7173,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("df8937eee9157de8")
+MODEL = specification("d36b5d27971a7ea6")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank
@@ -7033,6 +7185,7 @@ forecast = API.forecast
 gains = API.gains
 predict_kernel = API.predict_kernel
 riccati = API.riccati
+sample = API.sample
 simulate = API.simulate
 smooth = API.smooth
 smooth_many = API.smooth_many

@@ -10,7 +10,7 @@ from kfgen.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from kfgen.symbolic.derive import derive
-    from kfgen.tools.fitting import fit
+    from kfgen.tools.fitting import fit, fit_many
 
 __all__ = [
     "IMM",
@@ -25,18 +25,20 @@ __all__ = [
     "derive",
     "dt",
     "fit",
+    "fit_many",
     "interp",
     "load",
     "t",
 ]
 
 _HOMES = {"derive": "kfgen.symbolic.derive", "fit": "kfgen.tools.fitting"}
+_HOMES["fit_many"] = _HOMES["fit"]
 
 
 def __getattr__(name: str) -> Any:
     """What is slow to import, or needs an extra, is imported when first used."""
     if name in _HOMES:
         return getattr(importlib.import_module(_HOMES[name]), name)
-    if name in ("dask", "plot"):
+    if name in ("dask", "plot", "series"):
         return importlib.import_module(f"kfgen.{name}")
     raise AttributeError(f"module 'kfgen' has no attribute {name!r}")

@@ -13,7 +13,7 @@ from kfgen import Model, fit
 from kfgen.runtime.host import adjoint
 from kfgen.runtime.host.batch import Batch, Options
 from kfgen.runtime.host.objective import Objective, has_adjoint
-from kfgen.tools.fitting.fit import differentiable
+from kfgen.tools.loaded import differentiable
 
 
 def assert_reverse_pass(api, objective, z, options, burn=0):

@@ -14,7 +14,15 @@ from kfgen.emit.render import PUBLIC
 # Each may import those before it. A module belongs to the longest name that fits.
 STAGES = (
     *("version", "errors", "atomic", "cached"),
-    *("machines", "algorithms", "model", "symbolic", "runtime", "runtime.step"),
+    *(
+        "machines",
+        "algorithms",
+        "model",
+        "series",
+        "symbolic",
+        "runtime",
+        "runtime.step",
+    ),
     *("runtime.kernels", "runtime.riccati", "runtime.host", "runtime.live"),
     *("runtime.api", "lower", "emit"),
     *("compiler", "targets", "building", "plot", "tools", "dask", "cli", "__main__"),

@@ -13,8 +13,7 @@ from support import FORMS, ROOT, assert_close, example, seeds
 import kfgen
 from kfgen import Model, Sensor, dt
 from kfgen.runtime.host.readings import as_readings
-from kfgen.tools.fitting.fit import differentiable
-from kfgen.tools.loaded import checked_batch, objective
+from kfgen.tools.loaded import checked_batch, differentiable, objective
 
 NILE = pd.read_csv(ROOT / "examples" / "nile.csv")["volume"].to_numpy(float)
 a, b, c = sp.symbols("a b c")

@@ -13,7 +13,7 @@ from benchmarks import goals, problems, time_series
 from benchmarks.contest import DisagreementError, Record, compared, skipped
 from benchmarks.settings import Settings
 from kfgen.tools import loaded
-from kfgen.tools.fitting.fit import differentiable
+from kfgen.tools.loaded import differentiable
 from kfgen.tools.timing import take_turns
 
 

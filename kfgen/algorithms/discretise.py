@@ -1,6 +1,8 @@
 """Algorithms: from dx/dt = f(x) + noise of density Q to a step's f, F and noise."""
 
+import itertools
 import math
+from collections.abc import Sequence
 
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import is_finite, larger, sqrt
@@ -84,14 +86,41 @@ def exact_step(A: Array, Q: Array, dt: Scalar, terms: int) -> Step:
     return F, held, noise
 
 
-def stationary_covariance(F: Array, Q: Array) -> Array:
-    """P = F P F' + Q for a stable F, by Smith's doubling of the sum of F^k Q F'^k."""
-    P, power = copied(Q), copied(F)
+def stationary_sum(F: Array, term: Array) -> Array:
+    """x = F x + term, or P = F P F' + term, for a stable F, by Smith's doubling."""
+    total, power = copied(term), copied(F)
     ones, left = zeros(len(F)) + 1.0, variable(1.0)
     for _ in span(46):  # enough for a pole 1e-12 inside the circle
         for _ in only_if(left.value != 0.0):
-            P[:] = sandwich(power, P, P)
+            is_mean = len(term.shape) == 1
+            total[:] = (
+                total + power @ total if is_mean else sandwich(power, total, total)
+            )
             power[:] = power @ power
             size = ones @ entrywise(abs, power) @ ones
             left.value = where(size < machine().eps ** 2, 0.0, 1.0)
-    return P + where(left.value == 0.0, 0.0, math.nan)
+    return total + where(left.value == 0.0, 0.0, math.nan)
+
+
+def runs_of(places: Sequence[int]) -> list[tuple[slice, slice]]:
+    """Each run of neighbours: where it is among the places, and where in the whole."""
+    breaks = [
+        i for i, place in enumerate(places) if not i or place != places[i - 1] + 1
+    ]
+    pairs = itertools.pairwise([*breaks, len(places)])
+    return [(slice(a, b), slice(places[a], places[b - 1] + 1)) for a, b in pairs]
+
+
+def settle_block(F: Array, term: Array, into: Array, rows: Sequence[int]) -> None:
+    """`stationary_sum` over these rows alone. The others may hold anything."""
+    runs, size = runs_of(rows), len(rows)
+    pairs = [tuple(zip(a, b, strict=True)) for a in runs for b in runs]
+    places: Sequence = runs if len(term.shape) == 1 else pairs
+    own_F, own = zeros(size, size), zeros(*[size] * len(term.shape))
+    for part, whole in pairs:
+        own_F[part] = F[whole]
+    for part, whole in places:
+        own[part] = term[whole]
+    own = stationary_sum(own_F, own)
+    for part, whole in places:
+        into[whole] = own[part]

@@ -10,11 +10,12 @@ Shephard, 1992), and the chain rule takes those back to the params:
 Where F, Q, H or R depend on x, they add to r. N then changes so that r r' - N does not.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from kfgen.algorithms.adjoint import Adjoint, Steps
-from kfgen.algorithms.discretise import stationary_covariance
+from kfgen.algorithms.discretise import runs_of, settle_block
 from kfgen.algorithms.factors import decorrelate
 from kfgen.algorithms.spaces import Space
 from kfgen.machines.contract import machine
@@ -159,12 +160,32 @@ class Score(Adjoint):
         ]
         self.pull(Pullback(start, params), kept)
 
-    def undo_stationary(self, dynamics: Callable, point: Point, P: Array) -> None:
-        """With L = F' L F + the slope in P, those in Q and F are L and 2 L F P."""
-        F = dense(dynamics(*point)[JACOBIAN])
-        L = stationary_covariance(copied(F.T), self.covariance_slope())
-        of_jacobian = 2.0 * (L @ F @ P)
-        seeds = lambda _: 0.0, of_jacobian.__getitem__, L.__getitem__
+    def undo_rest(
+        self,
+        dynamics: Callable,
+        point: Point,
+        P: Array,
+        means: Sequence[int],
+        variances: Sequence[int],
+    ) -> None:
+        """For the states that rest, whose x = f(x) and P = F P F' + Q.
+
+        With l = F' l + the slope in x, that in f is l. With L = F' L F + the slope in
+        P, those in Q and F are L and 2 L F P.
+        """
+        F, n = dense(dynamics(*point)[JACOBIAN]), len(P)
+        of_mean, L, own_F, own_P = zeros(n), zeros(n, n), zeros(n, n), zeros(n, n)
+        if means:
+            settle_block(copied(F.T), self.r, of_mean, means)
+        if variances:
+            settle_block(copied(F.T), self.covariance_slope(), L, variances)
+        for (_, rows), (_, columns) in itertools.product(runs_of(variances), repeat=2):
+            own_F[rows, columns], own_P[rows, columns] = (
+                F[rows, columns],
+                P[rows, columns],
+            )
+        of_jacobian = 2.0 * (L @ own_F @ own_P)
+        seeds = of_mean.__getitem__, of_jacobian.__getitem__, L.__getitem__
         self.pull(Pullback(dynamics, *point), seeds)
 
 

@@ -63,3 +63,10 @@ def covariance_flaws(P: Array) -> Iterator[Condition]:
             rest[i, j] = left.value
         rest[i, i] = rest[i, i] + (P[i, i] * (COVARIANCE_SLACK * size) + tiny)
         yield ~(rest[i, i] > 0.0)
+
+
+def driven_message(where: str, state: str, driver: str) -> str:
+    return (
+        f"{where} of {state!r} cannot be stationary unless that of {driver!r} is, as "
+        f"{driver!r} drives it; make the state its deviation from what drives it"
+    )

@@ -13,7 +13,7 @@ from kfgen.cli.common import assignments, named_numbers, number, panel_option
 from kfgen.cli.degrees import angle_names
 from kfgen.cli.terminal import progress_bar, tell
 from kfgen.model import AnyModel
-from kfgen.model.feedthrough import with_reading_inputs
+from kfgen.tools.feedthrough import with_reading_inputs
 from kfgen.tools.params_file import read_params
 
 if TYPE_CHECKING:

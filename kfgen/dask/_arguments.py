@@ -19,8 +19,8 @@ from kfgen.runtime.host.arguments import (
     shaped,
     spelt,
 )
-from kfgen.runtime.host.times import as_seconds, as_times
-from kfgen.tools.loaded import Loaded
+from kfgen.runtime.host.clock import as_seconds, as_times
+from kfgen.tools.loaded import Loaded, says_stationary
 
 
 def sorted_arguments(
@@ -63,7 +63,7 @@ def sorted_arguments(
         if given["u"].ndim == 3:
             each["u"] = given.pop("u")
     for key, (convert, by_series, *shared) in forms.items():
-        if key in given and not (key == "P0" and isinstance(given[key], str)):
+        if key in given and not says_stationary(given[key]):
             label = key if isinstance(key, str) else f"param {key[1]!r}"
             array = _array(given[key], label, convert)
             shaped(np.broadcast_to(0, array.shape), label, *shared, by_series)

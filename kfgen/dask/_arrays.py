@@ -43,6 +43,9 @@ class LazyEstimate:
     step_loglik: da.Array | None = None
     failed: da.Array | None = None
     probabilities: da.Array | None = None
+    P_lag: da.Array | None = None
+    process_noise: da.Array | None = None
+    measurement_noise: da.Array | None = None
 
     def _kept(self) -> dict[str, da.Array]:
         return {name: a for name, a in vars(self).items() if hasattr(a, "shape")}

@@ -8,7 +8,7 @@ import numpy as np
 
 from kfgen.dask._chunks import Arrays, Call, blamed, keywords
 from kfgen.runtime.host.arguments import as_params
-from kfgen.tools.loaded import run_many, starts_stationary
+from kfgen.tools.loaded import run_many, says_stationary, starts_stationary
 
 
 def empty_results(call: Call, each: Arrays) -> dict[str, np.ndarray]:
@@ -56,10 +56,11 @@ def _check_known(call: Call, each: Arrays, known: Arrays) -> dict[str, np.ndarra
 
     # Solving for each series is slow, and is left to the workers.
     if each.keys() - {"z", "x0", "P0"}:
-        P0, gain = options.get("P0"), options.get("gain")
-        stationary = P0 == "stationary" if isinstance(P0, str) else False
-        if stationary or (P0 is None and starts_stationary(module)):
-            options["P0"] = 1.0
+        gain = options.get("gain")
+        for name, plain in (("x0", 0.0), ("P0", 1.0)):
+            given = options.get(name)
+            if says_stationary(given) or (given is None and starts_stationary(module)):
+                options[name] = plain
         if isinstance(gain, str) and gain == "steady":
             options["gain"] = np.zeros((n, module.MODEL.reading_space.errors))
     return run_many(module, call.function, options, rehearse=True)

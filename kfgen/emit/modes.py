@@ -66,7 +66,7 @@ def imm_part(
         own, program = mode.system.model, mode.program
         call, lacking = describe(own, mode.structure, program, mode.form, dtype)
         elementary |= cast("dict", call.options.pop("elementary", {}))
-        is_scalar = program.filter.routines and mode.system.P0 is not None
+        is_scalar = program.filter.routines and not own._start.rests
         in_lanes &= bool(is_scalar) and "lanes" not in lacking
         for unused in ("smoother", "mean_pass", "converges", "by_adjoint"):
             call.options.pop(unused, None)

@@ -24,7 +24,7 @@ PUBLIC: tuple[str, ...] = (
     *("CARRY_SIZE", "ERRORS", "INPUTS", "MEASUREMENTS", "PARAMS", "SENSORS", "STATES"),
     *("Bank", "Filter", "FilterError"),
     *("filter", "filter_many", "forecast", "gains", "predict_kernel", "riccati"),
-    *("simulate", "smooth", "smooth_many", "smooth_point", "steady_state"),
+    *("sample", "simulate", "smooth", "smooth_many", "smooth_point", "steady_state"),
     *("update_kernel", "warmup"),
 )
 # Those of the public names that are attributes of the model's `Api`.

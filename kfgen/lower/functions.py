@@ -262,14 +262,15 @@ def lower_sensor(
 
 def lower_start(system: System, names: Names, dtype: str) -> Routine:
     function = _Function(system, names, dtype)
-    P0 = None
-    if system.P0 is not None:
-        P0 = function.matrix(system.P0.xreplace({sp.oo: sp.S.Zero}))
-        for i in range(len(P0)):
-            if system.P0[i, i] is sp.oo:
-                P0[i, i] = function.graph.constant(np.inf)
+    P0 = function.matrix(system.P0.xreplace({sp.oo: sp.S.Zero}))
+    for i in range(len(P0)):
+        if system.P0[i, i] is sp.oo:
+            P0[i, i] = function.graph.constant(np.inf)
     results = {"x0": function.vector(system.x0), "P0": P0}
-    return Routine("default_start", "The default start.", ("params",), results)
+    summary = (
+        "The default start" + ", but for what is stationary" * system.model._start.rests
+    )
+    return Routine("default_start", f"{summary}.", ("params",), results)
 
 
 def lower_chances(
@@ -301,6 +302,13 @@ def lower_input_noise(system: System, names: Names, dtype: str) -> Routine:
     results = {"V": _Function(system, names, dtype).matrix(_input_noise(system))}
     summary = "The covariance of the inputs' errors, which hold over a step."
     return Routine("input_noise", summary, PARAMETERS, results)
+
+
+def lower_noise_loads(system: System, names: Names, dtype: str) -> Routine:
+    function = _Function(system, names, dtype)
+    results = {"GQ": function.entering(function.matrix(system.Q))}
+    summary = "The covariance of a step's noise G w with w."
+    return Routine("noise_loads", summary, PARAMETERS, results)
 
 
 def lower_noises(

@@ -13,6 +13,7 @@ from kfgen.lower.functions import (
     Names,
     lower_dynamics,
     lower_input_noise,
+    lower_noise_loads,
     lower_noises,
     lower_sensor,
     lower_start,
@@ -46,6 +47,7 @@ class Program:
     dense_operations: int
     input_noise: Routine | None
     """For a motion that is not written out with it."""
+    noise_loads: Routine | None
     is_anchored: bool
     """Whether the mean moves by more than the sum of its corrections."""
     transform: Transform | None
@@ -59,6 +61,7 @@ class Program:
             *self.sensors,
             self.start,
             self.noises,
+            self.noise_loads,
         )
         return [routine for routine in routines if routine]
 
@@ -163,6 +166,9 @@ def lower(
         else Unrolled(),
         input_noise=lower_input_noise(system, names, dtype)
         if system.input_noises and motion.startswith("Embedded")
+        else None,
+        noise_loads=lower_noise_loads(system, names, dtype)
+        if smooths and system.G is not None and not system.continuous
         else None,
         is_anchored=is_anchored,
         transform=transform,

@@ -21,6 +21,7 @@ class Declaration(Frozen):
     _params: dict[sp.Symbol, float]
     _rotations: tuple[int, ...] = ()  # the places at which they begin
     _input_rotations: tuple[int, ...] = ()
+    _blocks: tuple = ()  # the parts of a model from `kfgen.series`
 
     @property
     def params(self) -> Mapping[sp.Symbol, float]:

@@ -191,7 +191,7 @@ def _check_mode(name: str, mode: Model, first_name: str, first: Model) -> None:
             sensor.S is not None for sensor in mode.sensors
         ),
         "a diffuse start, which gives no likelihood to weigh it by; give P0 a finite "
-        "variance in place of inf": not isinstance(mode.P0, str) and mode.P0.has(sp.oo),
+        "variance in place of inf": mode._start.P0.has(sp.oo),
     }
     for fault in filter(faults.get, faults):
         raise ModelError(f"mode {name!r} has {fault}")

@@ -1,6 +1,6 @@
 """A state-space model, checked when made."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
@@ -36,6 +36,14 @@ from kfgen.model.settings import (
     as_number,
     as_params,
 )
+from kfgen.model.start import (
+    STATIONARY,
+    Covariance,
+    Start,
+    is_stationary,
+    start_of,
+    stationary_rows,
+)
 from kfgen.model.symbols import (
     Names,
     Scope,
@@ -60,8 +68,9 @@ class Model(Declaration):
         sensors: One or more `Sensor`.
         inputs: Symbols whose values are known and change from row to row.
         params: Symbol to default value; they change at run time with no rebuild.
-        x0: Default start.
-        P0: Its covariance, with inf for a diffuse state, or "stationary".
+        x0: Default start, or "stationary" for the mean at which the states rest.
+        P0: Its covariance, or a list of variances. Each may be inf for a diffuse state,
+            or "stationary"; so may the whole.
         dt: Default value of `kfgen.dt`.
         angles: States that wrap to [-pi, pi).
         form: "joseph", "standard", "information", "sqrt" or "ud".
@@ -75,8 +84,8 @@ class Model(Declaration):
     derivative: sp.ImmutableMatrix | None
     Q: sp.ImmutableMatrix
     G: sp.ImmutableMatrix | None
-    x0: sp.ImmutableMatrix
-    P0: sp.ImmutableMatrix | str
+    x0: sp.ImmutableMatrix | str
+    P0: Covariance
     form: str
     substeps: int
     method: Unscented | None = None
@@ -96,8 +105,8 @@ class Model(Declaration):
         sensors: Sensor | Iterable[Sensor],
         inputs: Symbols | Rotation = (),
         params: Mapping[sp.Symbol | str, float] | None = None,
-        x0: MatrixLike = 0,
-        P0: MatrixLike | str = 1,
+        x0: MatrixLike | str = 0,
+        P0: MatrixLike | Sequence[MatrixLike | str] | str = 1,
         dt: float | None = None,
         angles: Names = (),
         form: str = "joseph",
@@ -159,6 +168,10 @@ class Model(Declaration):
     @property
     def _models(self) -> tuple["Model", ...]:
         return (self,)
+
+    @property
+    def _start(self) -> Start:
+        return start_of(self.x0, self.P0, self._space)
 
     def _with_each(self, change: Callable[["Model"], "Model"]) -> "Model":
         return change(self)
@@ -247,8 +260,32 @@ class Model(Declaration):
         joint = sp.Matrix([[self.Q, S], [S.T, sp.diag(*(s.R for s in sensors))]])
         checked_covariance(joint, self.params, "the joint noise [[Q, S], [S', R]]")
 
-    def _set_start(self, scope: Scope, x0: MatrixLike, P0: MatrixLike | str) -> None:
-        size, entries = self._space.errors, spread(x0).entries
+    def _set_start(self, scope: Scope, x0: object, P0: object) -> None:
+        def resolved(matrix: sp.ImmutableMatrix, where: str) -> sp.ImmutableMatrix:
+            matrix = scope.resolve(matrix, where)
+            for symbol in sorted(symbols_in(matrix) - set(self.params), key=str):
+                raise ModelError(
+                    f"{where} uses {symbol.name!r}, but may use only params and numbers"
+                )
+            return matrix
+
+        if not is_stationary(x0, "x0"):
+            x0 = resolved(self._mean(x0), "x0")
+        if not is_stationary(P0, "P0"):
+            if resting := stationary_rows(P0):
+                P0 = [0 if isinstance(v, str) else v for v in as_tuple(P0, "P0")]
+            matrix = resolved(self._covariance(P0, self._space.errors, "P0"), "P0")
+            P0 = matrix = checked_covariance(matrix, self.params, "P0")
+            for row in map(self._space.row_of, self._rotations):
+                if matrix[row : row + 3, :].has(sp.oo):
+                    raise ModelError(NO_DIFFUSE_ROTATION)
+            if resting:
+                variances = enumerate(matrix.diagonal())
+                P0 = tuple(STATIONARY if i in resting else v for i, v in variances)
+        self._set(x0=x0, P0=P0)
+
+    def _mean(self, x0: object) -> sp.ImmutableMatrix:
+        entries = spread(x0).entries
         mean = sp.Matrix(as_vector(entries, len(self.states), "x0", broadcast=True))
         for first in self._rotations:
             q = mean[first : first + 4, 0]
@@ -258,23 +295,7 @@ class Model(Declaration):
                 raise ModelError(
                     unit_message("x0", self.states[first].name, float(q.norm()))
                 )
-        start = {"x0": sp.ImmutableMatrix(mean)}
-        if not isinstance(P0, str):
-            start["P0"] = self._covariance(P0, size, "P0")
-        elif P0 != "stationary":
-            raise ModelError(f"P0 must be a covariance or 'stationary', not {P0!r}")
-        for where, matrix in start.items():
-            start[where] = scope.resolve(matrix, where)
-            for symbol in sorted(symbols_in(start[where]) - set(self.params), key=str):
-                raise ModelError(
-                    f"{where} uses {symbol.name!r}, but may use only params and numbers"
-                )
-        if "P0" in start:
-            P0 = checked_covariance(start["P0"], self.params, "P0")
-            for row in map(self._space.row_of, self._rotations):
-                if P0[row : row + 3, :].has(sp.oo):
-                    raise ModelError(NO_DIFFUSE_ROTATION)
-        self._set(x0=start["x0"], P0=P0)
+        return sp.ImmutableMatrix(mean)
 
     def _set_angles(self, angles: tuple[object, ...]) -> None:
         states = {state.name: state for state in self.states}

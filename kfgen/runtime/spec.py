@@ -101,6 +101,13 @@ class Uses(NamedTuple):
     noises: Mapping[str, tuple[str, ...]]  # as `changing_noises` names them
 
 
+class Rest(NamedTuple):
+    """The states that have a stationary start, by their places in x."""
+
+    means: tuple[int, ...] = ()
+    variances: tuple[int, ...] = ()
+
+
 class Modes(NamedTuple):
     """Those of an IMM. Its `dynamics` gives the matrix of their switching chances."""
 
@@ -124,7 +131,7 @@ class Spec:
     params: Mapping[str, float]
     space: Space
     reading_space: Space
-    start: Callable[..., tuple]  # (params) -> x0, and P0 or None for the stationary one
+    start: Callable[..., tuple]  # (params) -> x0 and P0, but for what rests
     dynamics: Callable[..., tuple]  # (x, u, dt, t, params) -> what the motion needs
     changing_noises: Callable[..., Mapping[str, Entries]]
     motion: Callable[["Spec"], Motion]
@@ -139,6 +146,10 @@ class Spec:
     mean_pass: Scheme | None = None  # for series that share one covariance
     flow: Callable[["Spec"], Flow] | None = None  # if there are continuous sensors
     dt: float | None = None
+    may_rest: bool = False  # whether any state can have a stationary start
+    noise_loads: Callable[..., Stored] | None = None  # G Q, if the noise has a G
+    noises: int = 0  # the columns of that G
+    rest: Rest = Rest()  # noqa: RUF009
     positive: tuple[str, ...] = ()
     motion_inputs: tuple[int, ...] = ()
     component_inputs: Mapping[int, tuple[int, ...]] = dataclasses.field(

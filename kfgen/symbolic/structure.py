@@ -7,6 +7,7 @@ import numpy as np
 import sympy as sp
 
 from kfgen.algorithms.unscented import Curved
+from kfgen.algorithms.validity import driven_message
 from kfgen.errors import ModelError
 from kfgen.model.dag import Rewriter, symbols_in
 from kfgen.symbolic.curvature import curved_motion, errors_in, jumps_with
@@ -24,6 +25,8 @@ class Structure:
     depth: int
     """The most links by which one state first reaches another."""
     nilpotent: bool
+    may_decay: bool
+    """False if the motion is not linear and constant, or is a chain of integrators."""
     correlated: bool
     noises: Mapping[str, Matrix]
     """The covariances that are not constant, by the name that an error gives them."""
@@ -77,9 +80,7 @@ def _blocks(
 ) -> tuple[tuple[int, ...], ...]:
     """The fixed point of the recursion's pattern."""
     G = np.eye(system.F.rows, dtype=bool) if system.G is None else pattern(system.G)
-    links = pattern(system.F) | _chained(G, pattern(system.Q), G.T)
-    if system.P0 is not None:
-        links |= pattern(system.P0)
+    links = pattern(system.F) | _chained(G, pattern(system.Q), G.T) | pattern(system.P0)
     if curved:  # the residuals of all such rows correlate
         moved = errors_in(system, system.f) & set(range(curved.reach))
         links[curved.rows[0], [*curved.rows, *moved]] = True
@@ -156,11 +157,33 @@ def _check_unscented(system: System, groups: Iterable[SensorGroup]) -> None:
                 f"the unscented filter has no iterations, which follow the Jacobian; "
                 f"drop those of sensor {name!r}, {other}"
             )
-    if system.P0 is not None and system.P0.has(sp.oo):
+    if system.P0.has(sp.oo):
         raise ModelError(
             "the unscented filter cannot draw sigma points from a diffuse start; give "
             f"P0 a finite variance in place of inf, {other}"
         )
+
+
+def _check_rest(system: System, where: str, places: tuple[int, ...]) -> None:
+    """States can rest if they move linearly, by a law of their own that holds."""
+    model, rows = system.model, list(map(system.model._space.row_of, places))
+    if not places:
+        return
+    parts = [system.F[rows, :]]
+    if where == "P0":
+        G = (Matrix.eye(system.F.rows) if system.G is None else system.G)[rows, :]
+        noises = sorted({j for _, j in G.todok()})
+        parts += [G, system.Q[noises, noises]]
+    turns = any(0 <= i - first < 4 for i in places for first in model._rotations)
+    if turns or set(_dependencies(system, *parts)) - {"dt"}:
+        raise ModelError(
+            f"{where}='stationary' needs linear dynamics whose matrices depend on "
+            f"neither inputs nor time; give {where} as numbers for the other states"
+        )
+    for i, j in sorted(parts[0].todok()):
+        if j not in rows:
+            names = model._error_names
+            raise ModelError(driven_message(where, names[rows[i]], names[j]))
 
 
 def analyse(
@@ -206,15 +229,12 @@ def analyse(
     if model._rotations or model._reading_space.rotations or is_sampled:
         for name in ("matrices", "dynamics")[: 1 + bool(model._rotations or curved)]:
             uses[name] = tuple(dict.fromkeys(("x", *uses[name])))
-    if system.P0 is None and set(uses["dynamics"]) - {"dt"}:
-        raise ModelError(
-            "P0='stationary' needs linear dynamics whose matrices depend on neither "
-            "inputs nor time; give P0 as a covariance"
-        )
-    if system.P0 is None and mixed and "dt" in uses["matrices"] and not model.dt:
-        raise ModelError(
-            "P0='stationary' takes a step, which an IMM must know; give dt"
-        )
+    for where, places in (("P0", model._start.variances), ("x0", model._start.means)):
+        _check_rest(system, where, places)
+        if places and mixed and "dt" in uses["matrices"] and not model.dt:
+            raise ModelError(
+                f"{where}='stationary' takes a step, which an IMM must know; give dt"
+            )
     components = [
         _inputs_of(system, o.h, o.R, o.S)
         if o.sensor._rotations
@@ -225,6 +245,7 @@ def analyse(
         for j in range(o.h.rows)
     ]
     in_noise = symbols_in(*(group.R for group in groups))
+    still = Matrix.eye(system.F.rows) * int(not system.continuous)
     chain = _longest_chain(pattern(moving.F))
     return Structure(
         groups=groups,
@@ -234,6 +255,8 @@ def analyse(
         motion=_motion(moving, groups),
         depth=_closure(pattern(moving.F))[1] if chain is None else chain,
         nilpotent=chain is not None,
+        may_decay=set(uses["dynamics"]) <= {"dt"}
+        and _longest_chain(pattern(system.F - still)) is None,
         correlated=bool(correlated) and not system.continuous,
         noises=noises,
         uses=uses,

@@ -53,8 +53,8 @@ class System:
     Q: Matrix
     observations: tuple[Observation, ...]
     x0: Matrix
-    P0: Matrix | None
-    """None for the stationary covariance."""
+    P0: Matrix
+    """Both are zero for what rests."""
     input_noises: int = 0
     """How many of the last noises of Q are those of inputs."""
     ode: "System | None" = None
@@ -149,8 +149,8 @@ def linearise(model: Model, *, mend: bool = False) -> System:
         G=G,
         Q=Q,
         observations=tuple(observation(sensor) for sensor in model.sensors),
-        x0=internal(model.x0),
-        P0=None if isinstance(model.P0, str) else internal(model.P0),
+        x0=internal(model._start.x0),
+        P0=internal(model._start.P0),
         input_noises=len(noisy),
     )
     return (

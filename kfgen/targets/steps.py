@@ -50,10 +50,12 @@ def spec_for(compiled: AnyCompiled, target: str) -> Spec:
     specs = spec.modes.specs if spec.modes else [spec]
     for mode, own in zip(compiled.modes, specs, strict=True):
         start, Q = mode.program.start.results["P0"], mode.structure.noises.get("Q")
-        if start is not None and np.isinf(constants_of(start)).any():
+        if np.isinf(constants_of(start)).any():
             raise ModelError(
                 f"the {target} target has no diffuse start; give P0 a large finite "
                 "variance in place of inf, or use the numba target"
+                + "; for parts, that is .model(..., diffuse=1e6)"
+                * bool(mode.system.model._blocks)
             )
         varies = Q is not None and bool(Q.free_symbols - {DT})
         checking.append(dataclasses.replace(own, varying_Q=varies))

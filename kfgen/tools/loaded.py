@@ -4,6 +4,7 @@ A tool may use what `Loaded` declares and the functions below. Only this file kn
 module's private names, which are its own copies of those in `kfgen.runtime`.
 """
 
+import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -20,6 +21,7 @@ from kfgen.runtime.spec import Spec
 
 if TYPE_CHECKING:  # these would import numba
     from kfgen.runtime.api.binding import Api
+    from kfgen.runtime.api.objectives import Objectives
     from kfgen.runtime.host.batch import Batch, Results
     from kfgen.runtime.host.objective import Objective
     from kfgen.runtime.host.results import BaseEstimate
@@ -38,11 +40,17 @@ if TYPE_CHECKING:  # these would import numba
 else:
     Loaded = ModuleType
 
-FIT_EXTRAS = ("Objective",)  # what a module must carry for `objective`
+FIT_EXTRAS = ("Objectives", ".totals")  # what a module must carry to be fitted
 
 
 def loaded(model: AnyModel, form: str | None = None, dtype: str = "float64") -> Loaded:
     return import_text(module_text(model, form, dtype), model.name)
+
+
+@functools.lru_cache(maxsize=8)
+def differentiable(model: AnyModel, form: str | None) -> Loaded:
+    """The model's module, with the gradient added."""
+    return import_text(module_text(model, form, "float64", FIT_EXTRAS), model.name)
 
 
 def checked_batch(
@@ -77,6 +85,21 @@ def objective(
     return module.Objective(batch, free, *start, burn, threads)
 
 
+def objectives(
+    module: Loaded,
+    batch: "Batch",
+    free: Sequence[int],
+    options: Mapping[str, object],
+    burn: int,
+    threads: int | None,
+) -> "Objectives | None":
+    """The same for each series by itself; None if the model has no reverse pass."""
+    if not module.has_adjoint(batch):
+        return None
+    start = options.get("x0"), options.get("P0")
+    return module.Objectives(batch, free, *start, burn, threads)
+
+
 def last_results(module: Loaded, live: "BaseFilter") -> "Results":
     """Of a live filter's last row, what `keep` would give."""
     last, more = live._last(), ("x_prior", "rejected", "step_loglik")
@@ -93,10 +116,15 @@ def default_start(
     return x0[0], P0[0]
 
 
+def says_stationary(start: object) -> bool:
+    """Whether an x0 or a P0 does, for any state."""
+    entries = list(start.values()) if isinstance(start, Mapping) else start
+    listed = entries if isinstance(entries, list | tuple) else [start]
+    return any(isinstance(entry, str) and entry == "stationary" for entry in listed)
+
+
 def starts_stationary(module: Loaded) -> bool:
-    with module.running_on(module.NumpyMachine()):
-        params = as_params(module.MODEL, None).T
-        return any(spec.start(params)[1] is None for spec in _specs(module))
+    return any(any(spec.rest) for spec in _specs(module))
 
 
 def _specs(module: Loaded) -> tuple[Spec, ...]:
@@ -169,5 +197,5 @@ def _run(
 ) -> "Results":
     keep, threads, gain = options["keep"], options.get("threads"), options.get("gain")
     if function.startswith("smooth"):
-        return module.smoothed(batch, options.get("lag"), keep, threads)
+        return module.smoothed_with_all(batch, options.get("lag"), keep, threads)
     return module.filtered(batch, gain, as_keep(module.MODEL, keep), threads)

@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from kfgen.model.feedthrough import AT_READING
+from kfgen.tools.feedthrough import AT_READING
 from kfgen.tools.loaded import Loaded, uses_step
 from kfgen.tools.tables import Log
 from kfgen.tools.tables.errors import listed

@@ -7,14 +7,13 @@ import numpy as np
 from kfgen.runtime.api.base import ModelFunctions
 from kfgen.runtime.host.arguments import as_count, as_params, as_rows, shaped
 from kfgen.runtime.host.batch import Batch, Options
-from kfgen.runtime.host.clock import default_step
+from kfgen.runtime.host.clock import as_seconds, default_step
 from kfgen.runtime.host.doubts import warn
 from kfgen.runtime.host.keeping import as_keep
 from kfgen.runtime.host.plans import filtered
 from kfgen.runtime.host.readings import uniform_readings
 from kfgen.runtime.host.results import Forecast, Gains, Simulation
 from kfgen.runtime.host.start import check_noises
-from kfgen.runtime.host.times import as_seconds
 from kfgen.runtime.kernels.simulation import simulate_modes, simulate_task
 from kfgen.runtime.riccati.solver import SteadyState
 from kfgen.runtime.riccati.steady import (

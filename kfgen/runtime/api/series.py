@@ -5,17 +5,19 @@ from typing import Any
 import numpy as np
 
 from kfgen.runtime.api.base import ModelFunctions
+from kfgen.runtime.api.posterior import drawn_paths, smoothed_with_all
 from kfgen.runtime.host.arguments import as_count
 from kfgen.runtime.host.batch import Batch, Options, Results
 from kfgen.runtime.host.doubts import warn_of_indexes
 from kfgen.runtime.host.keeping import DEFAULT_KEEP, as_keep
 from kfgen.runtime.host.launch import Extent
-from kfgen.runtime.host.plans import filtered, smoothed, smoothing_schemes
+from kfgen.runtime.host.plans import filtered, smoothing_schemes
 from kfgen.runtime.host.readings import as_readings
 from kfgen.runtime.host.results import BaseEstimate
 from kfgen.runtime.host.shortcut import Shortcut, has_shortcut, shortcut_key
 from kfgen.runtime.host.start import scheme_for
 from kfgen.runtime.kernels.smoothers import point_task
+from kfgen.runtime.riccati.steady import require_linear
 from kfgen.runtime.spec import looped
 
 MOST_SHORTCUTS = 32
@@ -65,8 +67,8 @@ class SeriesFunctions(ModelFunctions):
             dt: The step, one number or (T,).
             t: Timestamps (T,) instead. Nothing is predicted between equal times.
             t0: The time at which x0 and P0 hold; by default t[0], or 0 without t.
-            x0, P0: The start, before row 0. P0 is a scalar, a diagonal, a matrix or
-                "stationary", with inf for a state of which nothing is known.
+            x0, P0: The start, before row 0. P0 is a scalar, a diagonal or a matrix,
+                with inf for an unknown state. Each, or a variance, can be "stationary".
             params: Values by name, in place of those in PARAMS.
             start: "update" makes x0 and P0 the prior at row 0, which does not predict.
             gain: "steady", a matrix (n, m) or a schedule (T, n, m) in place of the
@@ -132,10 +134,11 @@ class SeriesFunctions(ModelFunctions):
     ) -> BaseEstimate:
         """Estimate each row from all readings, or from those up to `lag` rows later.
 
-        The options are those of `filter`. Results other than x and P are the filter's.
+        The options are those of `filter`. `keep` may also name "P_lag", "process_noise"
+        and "measurement_noise". Other results than those, x and P are the filter's.
         """
         batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
-        return self._estimate(batch, smoothed(batch, lag, keep, 1), z, t)
+        return self._estimate(batch, smoothed_with_all(batch, lag, keep, 1), z, t)
 
     def smooth_many(
         self,
@@ -155,7 +158,29 @@ class SeriesFunctions(ModelFunctions):
     ) -> BaseEstimate:
         """`smooth` for N series, as for `filter_many`. A failed series is all NaN."""
         batch = self._batch(z, True, Options(u, dt, t, t0, x0, P0, params, start))
-        return self._estimate(batch, smoothed(batch, lag, keep, threads), z, t)
+        return self._estimate(batch, smoothed_with_all(batch, lag, keep, threads), z, t)
+
+    def sample(
+        self,
+        z: object,
+        draws: int,
+        *,
+        seed: object = None,
+        u: object = None,
+        dt: object = None,
+        t: object = None,
+        t0: object = None,
+        x0: object = None,
+        P0: object = None,
+        params: object = None,
+        start: str | None = None,
+    ) -> np.ndarray:
+        """Whole paths (draws, T, n) of a linear model, drawn given all readings."""
+        require_linear(self.spec, "sample")
+        if self.spec.nonlinear:
+            raise ValueError("sample needs a linear model, with no bounds or angles")
+        batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
+        return drawn_paths(batch, as_count(draws, "draws"), seed)
 
     def smooth_point(
         self,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kfgen.runtime.host.times import as_times
+from kfgen.runtime.host.clock import as_times
 from kfgen.runtime.spec import WIDEST_RADIANS, Spec
 from kfgen.runtime.step.gates import LONG_LOCKOUT
 

@@ -9,15 +9,16 @@ import numpy as np
 from kfgen.runtime.host.allocation import allocated
 from kfgen.runtime.host.arguments import refuse_unknown
 from kfgen.runtime.host.doubts import warn
-from kfgen.runtime.host.results import RESULTS
+from kfgen.runtime.host.results import RESULTS, SMOOTHED_RESULTS
 from kfgen.runtime.spec import Spec
 
 DEFAULT_KEEP = ("P", "loglik")
-# Of one row, in states, errors, components, their errors and sensors.
+# Of one row, in states, errors, components, their errors, sensors and noises.
 AXES = {"loglik": None, "step_loglik": "", "nis": "s", "rejected": "s"}
 AXES |= {"x": "x", "x_prior": "x", "P": "nn", "P_prior": "nn"}
 AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "z"}
 AXES |= {"innovation_cov": "mm", "z_cov": "mm", "probabilities": "p"}
+AXES |= {"P_lag": "nn", "process_noise": "w", "measurement_noise": "m"}
 
 
 def as_keep(spec: Spec, keep: object) -> frozenset[str]:
@@ -34,16 +35,17 @@ def as_keep(spec: Spec, keep: object) -> frozenset[str]:
 @functools.cache
 def checked_keep(spec: Spec, names: frozenset[str]) -> frozenset[str]:
     if spec.modes:
-        for name in sorted(names & {"gain", "predictor_gain"}):
+        for name in sorted(names & {"gain", "predictor_gain", *SMOOTHED_RESULTS}):
             raise ValueError(f"keep names {name!r}, but an IMM has one for each mode")
         for name in sorted(names, key=str):
             refuse_unknown(name, (*RESULTS, "probabilities"), "keep")
         return names | {"x", "probabilities"}
     for name in sorted(names, key=str):
-        refuse_unknown(name, RESULTS, "keep")
+        refuse_unknown(name, RESULTS + SMOOTHED_RESULTS, "keep")
     if spec.flow:
         mixed = not all(group.continuous for group in spec.groups)
         meaningless = {"innovation_cov", "nis", "rejected", "step_loglik"}
+        meaningless |= {"process_noise", "measurement_noise"}
         meaningless |= {"gain", "predictor_gain"} if mixed else set()
         for name in sorted(names & meaningless):
             raise ValueError(
@@ -57,6 +59,7 @@ def checked_keep(spec: Spec, names: frozenset[str]) -> frozenset[str]:
 def row_shapes(spec: Spec, kept: frozenset[str]) -> dict[str, tuple[int, ...] | None]:
     sizes = {"x": spec.space.size, "n": spec.space.errors, "s": len(spec.sensors)}
     sizes |= {"m": spec.reading_space.errors, "z": len(spec.measurements)}
+    sizes["w"] = spec.noises or spec.space.errors
     if spec.modes:
         sizes["p"] = len(spec.modes.names)
     return {

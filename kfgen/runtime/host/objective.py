@@ -13,6 +13,7 @@ from kfgen.runtime.host.batch import Batch
 from kfgen.runtime.host.launch import LONGEST_TAPE, Extent, Launch
 from kfgen.runtime.host.plans import filter_scheme
 from kfgen.runtime.host.readings import may_converge
+from kfgen.runtime.host.rest import rest_in, resting
 from kfgen.runtime.host.start import make_start
 from kfgen.runtime.kernels.duals import gradient_task
 from kfgen.runtime.kernels.gradient import ScoredSeries, gradient_width
@@ -66,7 +67,8 @@ class Objective:
         threads: int | None,
     ) -> None:
         self.batch, self.burn, self.threads = batch, burn, threads
-        self.free, self.P0, self.best = np.array(free), P0, -math.inf
+        self.spec = resting(batch.spec, rest_in(batch.spec, x0, P0)[0])
+        self.free, self.start, self.best = np.array(free), (x0, P0), -math.inf
         self.params, self.columns = batch.params[:, None].copy(), 3 + self.free
         self.arrays = {"z": batch.z, "u": batch.u, "clock": batch.clock}
         self.arrays |= {
@@ -76,45 +78,55 @@ class Objective:
         self.arrays["failed_at"] = self.failed_at = np.empty((batch.series, 1, 1))
         if x0 is not None:
             self.arrays["x0"] = np.ascontiguousarray(batch.x0[:, None])
-        if isinstance(P0, str):
-            self.arrays["stationary"] = np.zeros((1, 1))
-        elif P0 is not None:
+        if P0 is not None:
             self.arrays["P0"] = np.ascontiguousarray(batch.P0[:, None])
         self.scheme, self.is_uniform = (
             filter_scheme(batch, ()),
             batch.clock.shape[1] == 1,
         )
         self.parts: np.ndarray | None = None  # of the last slopes, by blocks of rows
-        lengths = [batch.rows, min(burn, batch.rows)][: 1 + bool(burn)]
-        self.passes = (
-            list(map(self.reverse_pass, lengths)) if has_adjoint(batch) else []
-        )
+        self.lengths = [batch.rows, min(burn, batch.rows)][: 1 + bool(burn)]
+        self.converges = may_converge(batch.spec, batch.z)
+
+    @functools.cached_property
+    def passes(self) -> list[tuple[Launch, np.ndarray]]:
+        return list(map(self.reverse_pass, self.lengths * has_adjoint(self.batch)))
 
     def reverse_pass(self, rows: int) -> tuple[Launch, np.ndarray]:
-        batch, spec = self.batch, self.batch.spec
-        blocks = min(rows, -(-(32 + 4 * len(self.free)) // batch.series))
-        totals = np.zeros((batch.series, blocks, 3 + len(spec.params)))
-        arrays = self.arrays | {"totals": totals}
+        series = self.batch.series
+        blocks = min(rows, -(-(32 + 4 * len(self.free)) // series))
+        totals = np.zeros((series, blocks, 3 + len(self.spec.params)))
+        launch = self.launch(ScoredSeries, self.arrays | {"totals": totals}, rows)
+        return launch, totals.reshape(-1, totals.shape[2])
+
+    def launch(
+        self,
+        kind: type[ScoredSeries],
+        arrays: dict[str, np.ndarray],
+        rows: int,
+        lanes: int = 1,
+    ) -> Launch:
+        spec, opens = self.spec, self.batch.diffuse and lanes == 1
         extent = taped_extent(spec, rows, gradient_width(spec))
-        if batch.diffuse:
+        if opens:
             width = tape_width(spec) + gradient_width(spec, True)
             room = width * min(rows, max(4 * spec.space.errors, LONGEST_TAPE // width))
             further = 1 + room // (extent.tape_width or 1)
             extent = extent._replace(tape_rows=extent.tape_rows + further)
         job = Job(
             spec,
-            ScoredSeries.score,
+            kind.score,
             scored_scheme(spec, self.scheme),
             tuple(arrays),
             self.is_uniform,
-            looped(Opening) if batch.diffuse else None,
-            kind=ScoredSeries,
-            converges=may_converge(spec, batch.z),
+            looped(Opening) if opens else None,
+            lanes=lanes,
+            kind=kind,
+            common=("clock",) * (lanes > 1 and len(arrays["clock"]) == 1),
+            converges=kind is ScoredSeries and self.converges,
         )
-        sizes = batch.series, rows, extent, self.threads
-        return Launch(job, tuple(arrays.values()), *sizes), totals.reshape(
-            -1, totals.shape[2]
-        )
+        sizes = len(arrays["totals"]), rows, extent, self.threads
+        return Launch(job, tuple(arrays.values()), *sizes)
 
     def __call__(self, values: np.ndarray) -> Gradient:
         """Raises ValueError where the model is invalid, or the filter fails."""
@@ -144,9 +156,9 @@ class Objective:
         return loglik, slopes
 
     def by_duals(self) -> Gradient:
-        batch, spec, count = self.batch, self.batch.spec, len(self.free)
-        P0 = self.P0 if self.P0 is None or isinstance(self.P0, str) else 0.0
-        make_start(spec, 0.0, P0, self.params[:, 0], batch.step)
+        batch, spec, count = self.batch, self.spec, len(self.free)
+        series = batch.series if batch.many else None
+        make_start(batch.spec, *self.start, self.params[:, 0], batch.step, series)
         passes = -(
             -count // max(1, min(4, OPERATIONS_FOR_DIRECTIONS // spec.operations))
         )

@@ -11,6 +11,7 @@ RESULTS = (
     *("x", "P", "x_prior", "P_prior", "innovation", "innovation_cov"),
     *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"),
 )
+SMOOTHED_RESULTS = ("P_lag", "process_noise", "measurement_noise")
 NOT_KEPT: Any = None  # so that a type checker lets any result be used as an array
 
 
@@ -25,11 +26,14 @@ class BaseEstimate:
         nis, rejected: (T, sensors): squared Mahalanobis distances, and gates' verdicts.
         loglik, step_loglik: The log-likelihood, and each row's part (T,).
         failed, probabilities: (N,) for many series, and (T, modes) for an IMM.
+        P_lag: From `smooth`, the covariance (T, n, n) of x[k] with x[k - 1].
+        process_noise, measurement_noise: From `smooth`, (T, noises) and (T, m).
     """
 
     x = P = x_prior = P_prior = innovation = innovation_cov = NOT_KEPT
     gain = predictor_gain = nis = rejected = loglik = step_loglik = NOT_KEPT
     failed = probabilities = _index = NOT_KEPT
+    P_lag = process_noise = measurement_noise = NOT_KEPT
     _spec: Spec
 
     def __init__(self, **results: object) -> None:
@@ -51,17 +55,17 @@ class BaseEstimate:
             raise ImportError("to_pandas needs pandas: pip install pandas") from None
         spec = self._spec
         errors = spec.space.error_names(spec.states)
+        readings = spec.reading_space.error_names(spec.measurements)
+        noises = [f"w{i + 1}" for i in range(spec.noises)]
         variances = None if self.P is None else np.diagonal(self.P, 0, -2, -1)
         step_loglik = None if self.step_loglik is None else self.step_loglik[..., None]
         parts: list = [
             (self.x, spec.states, ""),
             (None if variances is None else np.sqrt(variances), errors, "_sd"),
             (self.x_prior, spec.states, "_prior"),
-            (
-                self.innovation,
-                spec.reading_space.error_names(spec.measurements),
-                "_innovation",
-            ),
+            (self.innovation, readings, "_innovation"),
+            (self.measurement_noise, readings, "_noise"),
+            (self.process_noise, noises or errors, "_process_noise"),
             (self.nis, spec.sensors, "_nis"),
             (self.rejected, spec.sensors, "_rejected"),
             (step_loglik, ["step_loglik"], ""),

@@ -13,7 +13,6 @@ from kfgen.machines.contract import machine, running_on
 from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.protocols import Scalar, Stored
 from kfgen.machines.storage import Entries
-from kfgen.runtime.errors import NoSteadyStateError
 from kfgen.runtime.host.arguments import (
     as_floats,
     by_name,
@@ -21,9 +20,9 @@ from kfgen.runtime.host.arguments import (
     in_order,
     shaped,
 )
+from kfgen.runtime.host.rest import rest_in, rested, resting
 from kfgen.runtime.quaternions import refuse_diffuse_rotations, with_unit_rotations
-from kfgen.runtime.spec import Row, Scheme, Schemes, Spec
-from kfgen.runtime.step.motions import stationary_start
+from kfgen.runtime.spec import Scheme, Schemes, Spec
 from kfgen.runtime.step.stages import outside_blocks
 from kfgen.runtime.step.switching import (
     are_chances,
@@ -86,33 +85,6 @@ def for_noise(spec: Spec, params: np.ndarray, u: np.ndarray | None = None) -> Sp
     return reading_exactly(spec) if has_zero and not spec.exact_readings else spec
 
 
-def stationary_covariances(
-    spec: Spec, params: np.ndarray, dt: float | np.ndarray
-) -> np.ndarray:
-    if spec.modes:
-        raise ValueError("an IMM has no stationary P0 of its own; declare its modes'")
-    results: list[np.ndarray] = []
-    count = max(len(params), np.size(dt))
-    each_params = np.broadcast_to(params, (count, params.shape[1]))
-    for values, step in zip(each_params, np.broadcast_to(dt, count), strict=True):
-        with running_on(NumpyMachine()):
-            u, zero = np.zeros(len(spec.inputs)), np.float64(0)
-            row = Row(u, np.float64(step), zero, zero, values)
-            F, P = map(np.asarray, stationary_start(spec, row))
-        poles, modes = np.linalg.eig(np.nan_to_num(F))
-        if (lasting := np.abs(poles) >= 1 - 1e-12).any() or not np.isfinite(P).all():
-            culprits = named_states(
-                spec, (np.abs(modes[:, lasting]) > 1e-8).any(axis=1)
-            )
-            place = f" in series {len(results)}" * (count > 1)
-            raise NoSteadyStateError(
-                "P0='stationary' needs stable dynamics, but these states do not decay"
-                f"{place}: {culprits}; give P0 as a covariance, with inf for them"
-            )
-        results.append(P)
-    return np.array(results)
-
-
 def as_mean(spec: Spec, x: object, name: str, series: int | None) -> np.ndarray:
     """(1, n), or (N, n) with one for each series."""
     n, x = spec.space.size, in_order(x, spec.states)
@@ -168,19 +140,37 @@ def make_start(
 
     `params` and `dt` are for all series, or for each.
     """
-    if isinstance(P0, str) and P0 != "stationary":
-        raise ValueError(f"P0 must be a covariance or 'stationary', not {P0!r}")
+    if x0 is None and P0 is None and len(params) == 1 and isinstance(dt, float):
+        return shared_start(spec, tuple(params[0].tolist()), dt)
+    return start_at(spec, x0, P0, params, dt, series)
+
+
+@functools.lru_cache(maxsize=8)
+def shared_start(spec: Spec, params: Sequence[float], dt: float) -> tuple:
+    return start_at(spec, None, None, np.array([params], np.float64), dt)
+
+
+def start_at(
+    spec: Spec,
+    x0: object,
+    P0: object,
+    params: np.ndarray,
+    dt: float | np.ndarray,
+    series: int | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    rest, x0, P0 = rest_in(spec, x0, P0)
+    spec = resting(spec, rest)
     if len(params) == 1 and isinstance(dt, float):
         x, P = shared_defaults(
             spec, tuple(params[0].tolist()), dt, x0 is None, P0 is None
         )
     else:
         x, P = defaults_at(spec, params, dt, x0 is None, P0 is None)
-    if isinstance(P0, str):
-        P = stationary_covariances(spec, params, dt)
-    elif P0 is not None:
-        P = as_covariance(spec, P0, "P0", series)
-    return x if x0 is None else as_mean(spec, x0, "x0", series), P
+    P = P if P0 is None else as_covariance(spec, P0, "P0", series)
+    x = x if x0 is None else as_mean(spec, x0, "x0", series)
+    if spec.may_rest and any(rest):
+        return rested(spec, params, dt, x, P)
+    return x, P
 
 
 def defaults_at(
@@ -190,13 +180,11 @@ def defaults_at(
         return default_mixture(spec, params, dt)
     check_noises(spec, params, dt)
     with running_on(NumpyMachine()):
-        x, P = spec.start(params.T)
-    x = as_mean(spec, by_series(x), "x0", len(by_series(x))) if mean else None
-    if not covariance:
-        return x, None
-    if P is None:
-        return x, stationary_covariances(spec, params, dt)
-    return x, as_covariance(spec, by_series(P), "P0", len(by_series(P)))
+        x, P = map(by_series, spec.start(params.T))
+    return (
+        as_mean(spec, x, "x0", len(x)) if mean else None,
+        as_covariance(spec, P, "P0", len(P)) if covariance else None,
+    )
 
 
 def check_chances(spec: Spec, dt: "Scalar | np.ndarray", params: Stored) -> None:
@@ -226,7 +214,7 @@ def default_mixture(spec: Spec, params: np.ndarray, dt: float | np.ndarray) -> t
         check_chances(spec, dt, params.T)
     for mode in modes_of(spec).specs:
         check_noises(mode, params, dt)
-        start = defaults_at(mode, params, spec.dt or 1.0, True, True)
+        start = start_at(mode, None, None, params, spec.dt or 1.0)
         starts.append(Gaussian(frame_of(mode), *(np.moveaxis(a, 0, -1) for a in start)))
     with running_on(NumpyMachine()):
         x, P = mixed_start(spec, starts, params.T)

@@ -7,7 +7,7 @@ from kfgen.machines.slopes import Differentiating, Dual, plain, slopes_of
 from kfgen.machines.storage import vector
 from kfgen.runtime.kernels.series import Series, new_track
 from kfgen.runtime.spec import Scheme
-from kfgen.runtime.step.motions import stationary_start
+from kfgen.runtime.step.motions import at_rest
 from kfgen.runtime.step.track import Track
 
 
@@ -31,12 +31,9 @@ class Differentiated(Series):
 
     def start(self) -> tuple[Stored, Stored]:
         x, P = self.spec.start(self.params)
-        if "P0" in self.data:
-            P = self.data["P0"][0]
-        elif P is None or "stationary" in self.data:
-            row = self.row(0)[0]._replace(dt=self.data["step"][0, 0])
-            P = stationary_start(self.spec, row)[1]
-        return self.data["x0"][0] if "x0" in self.data else x, P
+        x = self.data["x0"][0] if "x0" in self.data else x
+        P = self.data["P0"][0] if "P0" in self.data else P
+        return at_rest(self.spec, self.data["step"][0, 0], self.params, x, P)
 
     def forward(self, track: Track, k: Index) -> None:
         super().forward(track, k)

@@ -28,7 +28,7 @@ from kfgen.runtime.kernels.converging import SteadyTrack
 from kfgen.runtime.kernels.smoothers import turns
 from kfgen.runtime.kernels.taping import Tape, TapedSeries, TapingTrack, tape_width
 from kfgen.runtime.spec import ANY_GAIN, MEAN_ALONE, Row, Scheme, Spec
-from kfgen.runtime.step.motions import stationary_start
+from kfgen.runtime.step.motions import at_rest, idle_row
 from kfgen.runtime.step.packing import state_size
 from kfgen.runtime.step.track import Outcome, Track
 
@@ -103,8 +103,6 @@ class ScoredSeries(TapedSeries):
         ]
         if "P0" in self.data:
             P = dense(self.data["P0"][0])
-        elif self.is_stationary():
-            P = stationary_start(spec, row)[1]
         elif any(type(value) is not float for value in P.entries.values()):
             finite = {p: v for p, v in P.entries.items() if v is not math.inf}
             fixed.append(Entries(P.shape, finite))
@@ -115,20 +113,20 @@ class ScoredSeries(TapedSeries):
                 health.total.value = health.total.value + total_of(pivots)
         for lanes in health.faults():
             self.fail(0, lanes)
-        return self.data["x0"][0] if "x0" in self.data else x, P
+        x = self.data["x0"][0] if "x0" in self.data else x
+        return at_rest(spec, row.dt, self.params, x, P)
 
-    def is_stationary(self) -> bool:
-        own = "P0" not in self.data and self.spec.start(self.params)[1] is None
-        return own or "stationary" in self.data
+    def prepared(self) -> tuple[Track, Score]:
+        spec, scheme, self.data["loglik"] = self.spec, self.scheme, cast("Any", None)
+        self.options, self.doubt = (
+            (len(spec.params), uses_covariance(spec)),
+            variable(0.0),
+        )
+        return self.new_track(scheme), Score(spec.space, scheme.blocks, *self.options)
 
     def score(self, length: Number) -> None:
-        spec, scheme, self.data["loglik"] = self.spec, self.scheme, cast("Any", None)
-        options = len(spec.params), uses_covariance(spec)
-        track, score = (
-            self.new_track(scheme),
-            Score(spec.space, scheme.blocks, *options),
-        )
-        (x, P), self.doubt, begin = self.start(), variable(0.0), cast("Index", 0)
+        spec, (track, score) = self.spec, self.prepared()
+        (x, P), begin = self.start(), cast("Index", 0)
         if self.job.opening:
             main, opening = self.taped, self.new_track(self.job.opening)
             begin = self.open(opening, x, P, length)
@@ -139,7 +137,7 @@ class ScoredSeries(TapedSeries):
             track.load(x, P)
         self.go_back(track, score, begin, length)
         whole = (OpeningScore if self.job.opening else Score)(
-            spec.space, None, *options
+            spec.space, None, *self.options
         )
         with compactly():
             if isinstance(whole, OpeningScore):
@@ -149,8 +147,11 @@ class ScoredSeries(TapedSeries):
             else:
                 for name in ("r", "N", "slopes"):
                     assign(getattr(whole, name), getattr(score, name))
-            self.undo_start(whole, P)
-        self.hand_in(whole, 0)
+            self.undo_start(whole, x, P)
+        self.hand_in_all(whole)
+
+    def hand_in_all(self, score: Score) -> None:
+        self.hand_in(score, 0)
         totals = self.data["totals"][0]
         totals[0], totals[1] = self.likelihood.total(), self.doubt.value
         totals[2] = where(self.is_sound(), 0.0, 1.0)
@@ -159,6 +160,9 @@ class ScoredSeries(TapedSeries):
     def hand_in(self, score: Score, block: Index) -> None:
         for i in indexes(score.slopes):
             self.data["totals"][block, 3 + i], score.slopes[i] = score.slopes[i], 0.0
+
+    def turn_back(self, track: Track, score: Score) -> None:
+        assign(score.P, track.covariance())
 
     def go_back(self, track: Track, score: Score, begin: Index, length: Number) -> None:
         convergence, weight = Convergence(len(score.r)), variable(1.0)
@@ -173,7 +177,7 @@ class ScoredSeries(TapedSeries):
             self.taped.first = first
             self.forward_over(track, first, stop)
             for _ in only_if(is_last):
-                assign(score.P, track.covariance())
+                self.turn_back(track, score)
             for _ in only_if(goes_back & self.is_sound()):
                 for k, source in self.backwards(first, stop):
                     is_due = k == begin + block.value * size
@@ -207,13 +211,13 @@ class ScoredSeries(TapedSeries):
             else:
                 run(score.undo_predict, spec.dynamics, point, P, weight)
 
-    def undo_start(self, score: Score, P: Stored) -> None:
-        spec, row, is_stationary = self.spec, self.first_step(), self.is_stationary()
-        own_P = not ("P0" in self.data or is_stationary)
-        score.undo_start(spec.start, self.params, "x0" not in self.data, own_P)
-        if is_stationary:
-            point = self.point(zeros(spec.space.size), row, row.start)
-            score.undo_stationary(spec.dynamics, point, dense(P))
+    def undo_start(self, score: Score, x: Stored, P: Stored) -> None:
+        spec, own = self.spec, [name not in self.data for name in ("x0", "P0")]
+        score.undo_start(spec.start, self.params, *own)
+        if any(spec.rest):
+            row = idle_row(spec, self.first_step().dt, self.params)
+            point = self.point(x, row, row.start)
+            score.undo_rest(spec.dynamics, point, dense(P), *spec.rest)
 
     @compactly()
     def open(self, track: Track, x: Stored, P: Stored, length: Index) -> Index:

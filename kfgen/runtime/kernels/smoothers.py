@@ -18,6 +18,7 @@ from kfgen.machines.ops import copied, only_if, span, variable, where
 from kfgen.machines.protocols import Array, Condition, Index, Number, Scalar, Stored
 from kfgen.machines.storage import Place, dense, indexes
 from kfgen.runtime.kernels.mode_smoother import ModeSweep
+from kfgen.runtime.kernels.posterior import Links
 from kfgen.runtime.kernels.series import Series
 from kfgen.runtime.spec import Scheme, Spec
 from kfgen.runtime.step.packing import (
@@ -59,10 +60,13 @@ class BackwardSweep:
             backward = AnchoredBackwardPass
         self.backward = new_owner(spec, scheme, backward)
         self.run = functools.partial(run_stage, spec, scheme)
+        self.links = Links(spec, data, self.backward) if "carried" in data else None
 
     def begin(self, packed: Stored, is_last: Condition = True) -> None:
         unpack([self.row], packed)
         self.run(self.backward.begin, self.row)
+        if self.links:
+            self.links.noise[:] = self.backward.C
         if self.spec.by_adjoint and "future" in self.data:
             future, n = dense(self.data["future"][0]), self.space.errors
             for _ in only_if(is_last):
@@ -78,6 +82,8 @@ class BackwardSweep:
             if self.spec.rotations:
                 P = about_own_mean(self.space, x, P, self.row.x)
             write_smoothed(self.spec, self.data, k, x, P)
+            if self.links:
+                self.links.pass_over(cast("ForwardPass", self.row), k, x)
         self.run(self.backward.step_back, self.row)
 
 
@@ -143,6 +149,9 @@ class OpeningSweep(BackwardSweep):
             self.begin(packed, is_last)
             for _ in only_if(~is_last):
                 cast("DiffuseBackwardPass", self.backward).take_over(later.backward)
+                if self.links and later.links:
+                    n = self.space.errors
+                    self.links.noise[:n, :n] = later.links.noise
         self.pass_over(packed, k)
 
 

@@ -20,10 +20,9 @@ from kfgen.runtime.host.arguments import (
     shaped,
     spread_out,
 )
-from kfgen.runtime.host.clock import default_step
+from kfgen.runtime.host.clock import as_seconds, default_step
 from kfgen.runtime.host.doubts import degrees_message, substeps_message, warn
 from kfgen.runtime.host.failures import failure
-from kfgen.runtime.host.times import as_seconds
 from kfgen.runtime.kernels.live import (
     IN_DEGREES,
     PREDICT,

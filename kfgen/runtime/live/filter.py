@@ -4,6 +4,7 @@ import numpy as np
 
 from kfgen.algorithms.diffuse.augmented import IS_OPEN, PROGRESS
 from kfgen.runtime.host.arguments import as_count, as_params, require_inputs, shaped
+from kfgen.runtime.host.clock import as_seconds
 from kfgen.runtime.host.results import BaseEstimate
 from kfgen.runtime.host.start import (
     as_covariance,
@@ -12,7 +13,6 @@ from kfgen.runtime.host.start import (
     make_start,
     scheme_for,
 )
-from kfgen.runtime.host.times import as_seconds
 from kfgen.runtime.kernels.live import (
     FAILED,
     PREDICT,

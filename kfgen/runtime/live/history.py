@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from kfgen.runtime.host.arguments import shaped
-from kfgen.runtime.host.times import as_seconds, as_times
+from kfgen.runtime.host.clock import as_seconds, as_times
 from kfgen.runtime.spec import Scheme
 
 MOST_REMEMBERED = 1_000_000

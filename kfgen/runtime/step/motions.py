@@ -6,12 +6,13 @@ import math
 from kfgen.algorithms.discretise import (
     Step,
     exact_step,
-    stationary_covariance,
+    settle_block,
 )
 from kfgen.algorithms.integration import TOO_LONG, Attempt, integrated, runge_kutta
 from kfgen.algorithms.moments import Moments
-from kfgen.machines.ops import only_if, zeros
-from kfgen.machines.protocols import Array, Condition, Scalar, Stored
+from kfgen.machines.contract import machine
+from kfgen.machines.ops import copied, only_if, zeros
+from kfgen.machines.protocols import Condition, Scalar, Stored
 from kfgen.machines.storage import dense
 from kfgen.runtime.spec import Row, Spec
 
@@ -88,17 +89,35 @@ class Unobserved(Stepped):
     """For a model with a `flow`: the step of its error if no sensor were reading."""
 
     def step(self, x: Stored, row: Row) -> Moments:
-        _, A, Q = slope_at(self.spec, x, row.start, row)
-        F, _, noise = exact_step(A, Q, row.dt, self.spec.terms)
-        return Moments(x, F, noise)
+        rate, A, Q = slope_at(self.spec, x, row.start, row)
+        F, held, noise = exact_step(A, Q, row.dt, self.spec.terms)
+        return Moments(dense(x) + held @ rate, F, noise)
 
 
-def stationary_start(spec: Spec, row: Row) -> tuple[Array, Array]:
-    """F, and the P that a step leaves as it is."""
-    if set(spec.uses.dynamics) - {"dt"}:
-        raise ValueError(
-            "P0='stationary' needs linear dynamics whose matrices depend on neither "
-            "inputs nor time; give P0 as a covariance"
-        )
-    _, F, Q, _ = spec.motion(spec).step(zeros(spec.space.size), row)
-    return dense(F), stationary_covariance(dense(F), dense(Q))
+def idle_row(spec: Spec, dt: Scalar, params: Stored) -> Row:
+    """With the inputs and the time at zero."""
+    u, zero = zeros(len(spec.inputs) + 1), machine().number(0.0)
+    if spec.input_space:
+        for first in spec.input_space.rotations:
+            u[first] = 1.0
+    return Row(u, machine().number(dt), zero, zero, params)
+
+
+def at_rest(
+    spec: Spec, dt: Scalar, params: Stored, x: Stored, P: Stored
+) -> tuple[Stored, Stored]:
+    """The start, where what rests has the moments that a step leaves as they are."""
+    if not any(spec.rest):
+        return x, P
+    x, P, row_of = copied(dense(x)), copied(dense(P)), spec.space.row_of
+    for i in spec.rest.means:
+        x[i] = 0.0
+    f, F, Q = map(dense, spec.motion(spec).step(x, idle_row(spec, dt, params))[:3])
+    if spec.rest.variances:
+        settle_block(F, Q, P, list(map(row_of, spec.rest.variances)))
+    if spec.rest.means:
+        shift = zeros(len(P))
+        drift = dense(spec.space.local(f, x))
+        settle_block(F, drift, shift, list(map(row_of, spec.rest.means)))
+        x[:] = spec.space.retract(x, shift)
+    return x, P

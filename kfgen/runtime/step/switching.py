@@ -18,10 +18,9 @@ from kfgen.algorithms.spaces import Space
 from kfgen.algorithms.validity import CHANCE_SLACK
 from kfgen.machines.contract import machine
 from kfgen.machines.functions import summed
-from kfgen.machines.ops import zeros
 from kfgen.machines.protocols import Condition, Number, Scalar, Stored, Truth
-from kfgen.runtime.spec import Modes, Row, Scheme, Schemes, Spec, Uses, looped
-from kfgen.runtime.step.motions import Stepped, stationary_start
+from kfgen.runtime.spec import Modes, Scheme, Schemes, Spec, Uses, looped
+from kfgen.runtime.step.motions import Stepped, at_rest
 
 OF_ANY_MODE = (
     *("gated", "patient", "rotations", "turned_readings", "reads_angles"),
@@ -139,12 +138,7 @@ def first_chances(spec: Spec, dt: Scalar, params: Stored) -> list[Scalar]:
 def own_starts(spec: Spec, params: Stored) -> list[Gaussian]:
     starts = []
     for mode in modes_of(spec).specs:
-        x, P = mode.start(params)
-        if P is None:
-            row = Row(
-                zeros(len(spec.inputs) + 1), default_step_of(spec), 0.0, 0.0, params
-            )
-            P = stationary_start(mode, row)[1]
+        x, P = at_rest(mode, default_step_of(spec), params, *mode.start(params))
         starts.append(Gaussian(frame_of(mode), x, P))
     return starts
 

@@ -13,15 +13,13 @@ def riccati_solution(problem: Problem) -> Matrix:
     if problem.continuous is None:
         raise Obstacle("the sensors are discrete, so P follows a recursion")
     parts = split(problem, problem.F, problem.Q, limit=1)
-    P0 = problem.model.P0
-    if isinstance(P0, str):
-        starts = [
-            -problem.Q[i, i] / (2 * f) for i, f in enumerate(problem.F.diagonal())
-        ]
-        if any(start.has(sp.zoo, sp.nan) or start.is_negative for start in starts):
+    start = problem.model._start
+    P0 = sp.Matrix(start.P0)
+    for i in start.variances:
+        P0[i, i] = -problem.Q[i, i] / (2 * problem.F[i, i])
+        if P0[i, i].has(sp.zoo, sp.nan) or P0[i, i].is_negative:
             raise Obstacle("P0 is 'stationary', but a state does not decay")
-        P0 = Matrix(sp.diag(*starts))
-    P0 = exact(P0)
+    P0 = exact(Matrix(P0))
     if not is_diagonal(P0):
         raise Obstacle("P0 couples the states")
     variances = {}

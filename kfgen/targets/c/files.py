@@ -81,8 +81,7 @@ def start_values(spec: Spec, layout: Layout) -> Iterator[tuple[str, float]]:
 def check_model(compiled: AnyCompiled, spec: Spec) -> None:
     if spec.name.lower() in HEADERS:
         raise ModelError(f"{spec.name}.h would hide a system header; rename the model")
-    is_stationary = not spec.modes and compiled.modes[0].system.P0 is None
-    if is_stationary and "dt" in spec.uses.matrices and not spec.dt:
+    if any(spec.rest) and "dt" in spec.uses.matrices and not spec.dt:
         raise ModelError(
             "the c target works out P0='stationary' as it builds, which takes a step; "
             "give the model a dt"

@@ -16,7 +16,7 @@ from kfgen.machines.protocols import Array
 from kfgen.machines.source.statements import Storage, storages_in
 from kfgen.machines.storage import total_of, within_blocks
 from kfgen.runtime.spec import Spec
-from kfgen.runtime.step.motions import stationary_start
+from kfgen.runtime.step.motions import at_rest
 from kfgen.targets.minimal.syntax import PythonPrinter
 from kfgen.targets.planning import Planner, Written
 from kfgen.targets.remarks import blocks_in_words, operations_in, remarks_for
@@ -69,11 +69,8 @@ class Bodies:
 
     def default_start(self, step: Step) -> None:
         row = step.row(self.moment)
-        x, P = self.spec.start(row.params)
-        step.writer.view(self.x)[:] = x
-        step.writer.view(self.P)[:] = (
-            stationary_start(self.spec, row)[1] if P is None else P
-        )
+        x, P = at_rest(self.spec, row.dt, row.params, *self.spec.start(row.params))
+        step.writer.view(self.x)[:], step.writer.view(self.P)[:] = x, P
 
     def factor_covariance(self, step: Step) -> None:
         refuse_joined(step, self.P)
@@ -117,7 +114,7 @@ def minimal_files(compiled: Compiled) -> dict[str, str]:
             form=", ".join(form),
             shapes={name: shapes[name] for name in form},
             carry={name: (shapes[name], name == "step_dt") for name in carry},
-            stationary=compiled.system.P0 is None,
+            stationary=any(spec.rest),
             unit_slack=UNIT_SLACK,
             blocks=blocks_in_words(compiled, layout.blocks),
             predict=printed("predict", steps[0]),

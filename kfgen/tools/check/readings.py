@@ -53,7 +53,7 @@ def _settled(
     How much it owes is how much it grows with P0. That finds the first reading of a
     sensor that begins late, too.
     """
-    if all(isinstance(own.P0, str) for own in model._models):  # which is no guess
+    if not any(own._start.P0.values() for own in model._models):  # so it is no guess
         return np.ones(variances.shape, bool)
     _, P0 = default_start(module, arguments.get("params"), arguments.get("dt"))
     nudged = _innovations(module, {**arguments, "P0": P0 * (1 + _NUDGE)}).variances

@@ -1,6 +1,9 @@
 """The sections that restate the model: its functions, noises and Jacobians."""
 
+import itertools
 from collections.abc import Iterator
+
+import sympy as sp
 
 from kfgen.compiler import Compiled
 from kfgen.model import Model, Sensor
@@ -66,7 +69,8 @@ def _summary(problem: Problem, compiled: Compiled) -> Facts:
         "inputs": listed(model.inputs),
         "params": assignments({s.name: value for s, value in model.params.items()}),
         "dt": step if "dt" in uses["model"] else "",
-        "P0": model.P0 if isinstance(model.P0, str) else "",
+        "x0": _resting(model, model._start.means),
+        "P0": _resting(model, model._start.variances),
     }
     if len(model.sensors) > MOST_SENSORS_DESCRIBED:
         facts["sensors"] = listed(sensor.name for sensor in model.sensors)
@@ -112,9 +116,21 @@ def model_section(problem: Problem, compiled: Compiled) -> Iterator[Block]:
             yield "S is its covariance with the noise that drives the state onward."
             yield Value("S", readings.S, x, z)
     yield "By default the filter starts from x0 with covariance P0."
-    yield Value("x0", model.x0, points)
+    start, mark = model._start, sp.Symbol("stationary")
+    x0, P0 = sp.Matrix(start.x0), sp.Matrix(start.P0)
+    for i in start.means:
+        x0[i] = mark
+    for i, j in itertools.product(map(model._space.row_of, start.variances), repeat=2):
+        P0[i, j] = mark
+    yield Value("x0", sp.ImmutableMatrix(x0), points)
     if not isinstance(model.P0, str):
-        yield Value("P0", model.P0, x, x)
+        yield Value("P0", sp.ImmutableMatrix(P0), x, x)
+
+
+def _resting(model: Model, places: tuple[int, ...]) -> str:
+    if len(places) == len(model.states):
+        return "stationary"
+    return "stationary for " * bool(places) + listed(model.states[i] for i in places)
 
 
 def jacobian_section(problem: Problem, found: Derivation) -> Iterator[Block]:

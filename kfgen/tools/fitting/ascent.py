@@ -57,7 +57,11 @@ def _refreshed(H: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.add.reduce(left * right, 1)
+    return (
+        np.einsum("ij,ij->i", left, right)
+        if len(left) > 8
+        else np.add.reduce(left * right, 1)
+    )
 
 
 def _updated(H: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
@@ -79,48 +83,75 @@ def ascend(
     chart: Chart,
     box: tuple[np.ndarray, np.ndarray],
     tolerance: float,
-) -> Heights:
-    """`evaluate` takes all values, and which rows of them are still wanted.
+) -> tuple[Heights, np.ndarray]:
+    """The ends, and how far each param can move there alone for a change near 1.
 
-    With no parts to tell the curvature, the first steps are about `units` long.
+    `evaluate` takes the numbers of the problems that go on, and their values. With no
+    parts to tell the curvature, the first steps are about `units` long.
     """
     values, loglik, gradient = (array.copy() for array in start[:3])
-    low, high, y, rates = (
-        *map(chart.place, box),
-        chart.place(values),
-        chart.rates(values),
-    )
-    g, unit = gradient * rates, np.eye(y.shape[1])
-    radius, going = np.ones((len(y), 1)), np.isfinite(loglik)
-    steepest = np.abs(gradient * units).max(axis=1, keepdims=True, initial=1.0)
-    H = unit * (steepest * (rates / units) ** 2)[:, None]
-    if start.parts is not None:
+    ends = Heights(values.copy(), loglik.copy(), gradient.copy(), None)
+    origin, knees, least, most = (each + 0.0 * values for each in (*chart, *box))
+    low, high, y = map(chart.place, (least, most, values))
+    rates, unit, widths = chart.rates(values), np.eye(y.shape[1]), units + 0.0 * values
+    g, radius, rows = gradient * rates, np.ones((len(y), 1)), np.arange(len(y))
+    if start.parts is None:
+        steepest = np.abs(gradient * units).max(axis=1, keepdims=True, initial=1.0)
+        H = unit * (steepest * (rates / units) ** 2)[:, None]
+    else:
         H = _information(start.parts * rates[:, None])
-    for _ in range(60 + 6 * len(unit)):
+    for left in range(60 + 6 * len(unit), -1, -1):
         free = np.where(g < 0, y > low, y < high)
         damping = unit * ((np.abs(g) + 1e-7) / radius + 1e30 * ~free)[:, None]
-        step = np.linalg.solve(H + damping, (g * free)[..., None])[..., 0]
+        step = _solved(H + damping, g * free)
+        needed = tolerance * np.minimum(radius[:, 0], 1.0) if left else np.inf
+        going = (_dot(g, step) > needed) & (radius[:, 0] > 1e-9)
+        if (count := np.count_nonzero(going)) < len(y):
+            done = rows[over := ~going]
+            for end, own in zip(ends[:3], (values, loglik, gradient), strict=True):
+                end[done] = own[over]
+            spans = Chart(origin, knees).rates(values)
+            widths[done] = (spans / np.sqrt(H.diagonal(0, 1, 2)))[over]
+            if not count:
+                break
+            kept = np.flatnonzero(going)
+            values, loglik, gradient, y, g, H, step, radius = (
+                a.take(kept, 0)
+                for a in (values, loglik, gradient, y, g, H, step, radius)
+            )
+            rows = rows[kept]
+            origin, knees, least, most, low, high = (
+                a.take(kept, 0) for a in (origin, knees, least, most, low, high)
+            )
         longest = np.maximum.reduce(np.abs(step), 1, keepdims=True)
-        going &= _dot(g, step) > tolerance * np.minimum(radius[:, 0], 1.0)
-        if not np.count_nonzero(going):
-            break
-        ahead = y + step * (going[:, None] * np.fmin(1.0, radius / longest))
+        ahead = y + step * np.fmin(1.0, radius / longest)
         ahead = np.minimum(np.maximum(ahead, low), high)
-        tried = chart.origin + chart.knees * np.sinh(ahead)
-        tried = np.where(ahead > low, np.where(ahead < high, tried, box[1]), box[0])
-        _, height, slopes, parts = evaluate(tried, going)
-        step, rates, rise = ahead - y, chart.rates(tried), (height - loglik) * going
+        tried = origin + knees * np.sinh(ahead)
+        tried = np.where(ahead > low, np.where(ahead < high, tried, most), least)
+        _, height, slopes, parts = evaluate(rows, tried)
+        step, rates, rise = ahead - y, knees * np.cosh(ahead), height - loglik
         turned, is_higher = slopes * rates, (rise > 0)[:, None]
-        if parts is not None and np.count_nonzero(is_far := rise > FAR):
-            fresh = _refreshed(_information(parts * rates[:, None]), step, g - turned)
-            H = np.where(is_far[:, None, None], fresh, H)
+        fall = g - turned
+        if parts is not None and len(far := (rise > FAR).nonzero()[0]):
+            fresh = _information(parts[far] * rates[far, None])
+            H[far] = _refreshed(fresh, step[far], fall[far])
         # A fall into a chasm says nothing of the curvature up here.
-        is_fair = going & (rise > -10 * _dot(np.abs(g), np.abs(step)))
-        H = _updated(H, step, np.where(is_fair[:, None], g - turned, np.nan))
+        is_fair = rise > -10 * _dot(np.abs(g), np.abs(step))
+        H = _updated(H, step, np.where(is_fair[:, None], fall, np.nan))
         shorter = 0.3 * np.minimum(longest, radius) + 1e-12
         radius = np.where(is_higher, np.minimum(2.5 * radius, 5.0), shorter)
-        going &= radius[:, 0] > 1e-9
-        for kept, new in ((y, ahead), (g, turned), (values, tried), (gradient, slopes)):
-            np.copyto(kept, new, where=is_higher)
+        for old, new in ((y, ahead), (g, turned), (values, tried), (gradient, slopes)):
+            np.copyto(old, new, where=is_higher)
         np.copyto(loglik, height, where=is_higher[:, 0])
-    return Heights(values, loglik, gradient, None)
+    return ends, widths
+
+
+def _solved(H: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """Zero for a problem whose H is singular, which must not stop the others."""
+    try:
+        return np.linalg.solve(H, g[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        if len(H) == 1:
+            return 0.0 * g
+        halves = zip(np.array_split(H, 2), np.array_split(g, 2), strict=True)
+        return np.concatenate([_solved(*half) for half in halves])

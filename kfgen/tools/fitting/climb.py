@@ -24,6 +24,40 @@ class Summit(NamedTuple):
     """Whether no higher point is known or expected nearby."""
 
 
+def heights_at(surface: Surface, values: np.ndarray) -> Heights:
+    """Of one likelihood, at each row of the values."""
+    return _heights(
+        surface, [surface.at(own) or Point(own, -math.inf, 0 * own) for own in values]
+    )
+
+
+def _heights(surface: Surface, points: list[Point]) -> Heights:
+    values, loglik, gradient = (np.array([p[i] for p in points]) for i in range(3))
+    like = next((p.parts for p in points if p.parts is not None), None)
+    if like is None or len(like) <= 2 * values.shape[1]:
+        return Heights(values, loglik, gradient, None)
+    parts = np.array([like if p.parts is None else p.parts for p in points])
+    if surface.has_squares:
+        parts /= surface.stretch(values)[:, None]
+    return Heights(values, loglik, gradient, parts)
+
+
+def first_scales(surface: Surface, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The natural sizes near these values, the first steps, and the chart's knees."""
+    sizes, ladder = np.abs(values), surface.ladder
+    natural = np.clip(sizes, ladder.min(axis=0), ladder.max(axis=0))
+    knees = KNEE * np.minimum(sizes, natural) + 1e-300
+    return natural, np.where(surface.one_signed, np.hypot(sizes, knees), natural), knees
+
+
+def chart_about(
+    surface: Surface, values: np.ndarray, units: np.ndarray, knees: np.ndarray
+) -> Chart:
+    """A param of either sign takes first steps of at most its unit."""
+    origin = np.where(surface.one_signed, 0.0, values)
+    return Chart(origin, np.where(surface.one_signed, knees, units))
+
+
 def _quasi_newton(
     surface: Surface,
     start: Point,
@@ -31,29 +65,16 @@ def _quasi_newton(
     knees: np.ndarray,
     tolerance: float,
 ) -> Point:
-    """A param of either sign takes first steps of at most its unit."""
-    origin = np.where(surface.one_signed, 0.0, start.values)
-    chart, best = Chart(origin, np.where(surface.one_signed, knees, units)), start
+    best, chart = start, chart_about(surface, start.values, units, knees)
 
-    def heights(point: Point) -> Heights:
-        parts = point.parts
-        if parts is not None and surface.has_squares:
-            parts = parts / surface.stretch(point.values)
-        is_enough = parts is not None and len(parts) > 2 * len(units)
-        fields = point.values[None], np.array([point.loglik]), point.gradient[None]
-        return Heights(
-            *fields, parts[None] if parts is not None and is_enough else None
-        )
-
-    def evaluate(values: np.ndarray, _: np.ndarray) -> Heights:
+    def evaluate(_: np.ndarray, values: np.ndarray) -> Heights:
         nonlocal best
         point = surface.at(values[0]) or Point(values[0], -math.inf, 0 * values[0])
         best = point if point.loglik > best.loglik else best
-        return heights(point)
+        return _heights(surface, [point])
 
-    ascend(
-        evaluate, heights(start), units, chart, (surface.low, surface.high), tolerance
-    )
+    box = surface.low, surface.high
+    ascend(evaluate, _heights(surface, [start]), units, chart, box, tolerance)
     return best
 
 
@@ -88,11 +109,9 @@ def _look_around(surface: Surface, point: Point, curvature: Curvature) -> None:
 
 def climb(surface: Surface, point: Point, rival: Summit | None = None) -> Summit:
     """Stops early on reaching the height of a rival that is already known."""
-    surface.highest, sizes = point, np.abs(point.values)
-    natural = np.clip(sizes, surface.ladder.min(axis=0), surface.ladder.max(axis=0))
-    knees = KNEE * np.minimum(sizes, natural)
-    units = np.where(surface.one_signed, np.hypot(sizes, knees), natural)
-    point = _quasi_newton(surface, point, units, knees + 1e-300, 2e-7)
+    surface.highest = point
+    natural, units, knees = first_scales(surface, point.values)
+    point = _quasi_newton(surface, point, units, knees, 2e-7)
     widths = np.where(surface.one_signed, np.hypot(point.values, knees), natural)
     widths *= 3 / np.sqrt(surface.readings)
     for _ in range(MOST_ROUNDS):

@@ -10,29 +10,63 @@ from kfgen.runtime.host.doubts import warn_of_indexes
 from kfgen.runtime.host.keeping import failure_summary
 from kfgen.runtime.host.readings import as_readings, refuse_infinite
 from kfgen.tools.fitting.sizes import Magnitudes
-from kfgen.tools.loaded import checked_batch, filtered
+from kfgen.tools.loaded import Loaded, checked_batch, filtered, says_stationary
+
+
+def given_params(arguments: Mapping) -> dict:
+    given = {} if arguments.get("params") is None else arguments["params"]
+    return {getattr(key, "name", key): value for key, value in given.items()}
+
+
+def readings_of(module: Loaded, z: object) -> tuple[np.ndarray, bool]:
+    """(N, T, m), and whether they were given as many series."""
+    z = by_name(z, module.MEASUREMENTS, "z") if column_names(z) else z
+    many = as_floats(z, "z").ndim == 3
+    return as_readings(module.MODEL, z, many), many
+
+
+def of_series(arguments: Mapping, chosen: np.ndarray) -> dict:
+    """The arguments of `filter_many` for some series. z and u have all their axes."""
+    count = len(arguments["z"])
+
+    def own(value: object, axes: int) -> object:
+        is_listed = isinstance(value, list | tuple) and not says_stationary(value)
+        if column_names(value) or not (is_listed or hasattr(value, "shape")):
+            return value
+        array = np.asanyarray(value)
+        return array[chosen] if array.ndim == axes and len(array) == count else value
+
+    axes = {"z": 3, "u": 3, "dt": 2, "t": 2, "t0": 1, "x0": 2, "P0": 3}
+    found = {name: own(arguments.get(name), axes[name]) for name in axes}
+    params = {name: own(value, 1) for name, value in given_params(arguments).items()}
+    return {**arguments, **found, "params": params}
 
 
 class Data:
     """One call's worth of series."""
 
-    def __init__(self, module: Any, arguments: Mapping[str, Any]) -> None:
-        z = arguments["z"]
+    def __init__(self, module: Loaded, arguments: Mapping) -> None:
         warn_of_indexes(**{name: arguments.get(name) for name in ("z", "u", "dt", "t")})
-        z = by_name(z, module.MEASUREMENTS, "z") if column_names(z) else z
-        self.module, self.many = module, as_floats(z, "z").ndim == 3
-        self.options = arguments
-        self.z = as_readings(module.MODEL, z, self.many)
+        self.module, self.options = module, arguments
+        self.z, self.many = readings_of(module, arguments["z"])
         refuse_infinite(self.z)
         self.batch = self.batch_at(None)
+
+    def given_params(self) -> dict:
+        return given_params(self.options)
 
     def batch_at(self, values: Mapping[str, float] | None) -> Any:
         options = dict(self.options)
         if values:
-            given = {} if options.get("params") is None else options["params"]
-            named = {getattr(key, "name", key): value for key, value in given.items()}
-            options["params"] = named | dict(values)
+            options["params"] = self.given_params() | dict(values)
         return checked_batch(self.module, self.z, self.many, options)
+
+    def counts(self, burn: int) -> np.ndarray:
+        """The readings of each series that count, after those of a diffuse start."""
+        seen, P0 = ~np.isnan(self.batch.z), self.batch.P0
+        unknown = np.isinf(P0.diagonal(0, 1, 2)).sum(axis=1)
+        early = seen[:, :burn].sum(axis=(1, 2))
+        return seen.sum(axis=(1, 2)) - np.maximum(unknown, early)
 
     def explain_failure(self, values: Mapping[str, float]) -> None:
         def refuse(failed_at: np.ndarray) -> None:
@@ -81,3 +115,20 @@ def magnitudes(data: list[Data]) -> list[Magnitudes]:
         Magnitudes(lag, lag * step, _changes(data, lag), noise, inputs, params)
         for lag in (3, round((3 * slow) ** 0.5), slow)
     ]
+
+
+def own_magnitudes(data: Data) -> list[tuple[Magnitudes, np.ndarray]]:
+    """Those of all series, each with the series' own sizes of change and of noise."""
+    z, pooled = data.batch.z, magnitudes([data])
+    seen = np.maximum.accumulate(~np.isnan(z) * np.arange(z.shape[1])[:, None], axis=1)
+    held = np.take_along_axis(z, seen, 1)
+
+    def moves(lag: int, usual: np.ndarray) -> np.ndarray:
+        shift = max(1, min(lag, z.shape[1] // 2))
+        steps = (z[:, shift:] - held[:, :-shift]).swapaxes(0, 1)
+        if lag == 1:
+            steps = steps - np.nansum(steps, axis=0) / (~np.isnan(steps)).sum(axis=0)
+        return np.where((found := _typical(steps)) > 0, found, usual)
+
+    noise = moves(1, pooled[0].noise)
+    return [(m, np.hstack([moves(int(m.rows), m.change), noise])) for m in pooled]

@@ -1,22 +1,28 @@
 """`kfgen.fit`."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
+import copy
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 
-from kfgen.building import import_text, module_text
 from kfgen.model import AnyModel
 from kfgen.runtime.host.arguments import as_count
-from kfgen.tools.fitting.climb import Summit
+from kfgen.series import Parts
+from kfgen.tools.fitting.climb import Summit, heights_at
+from kfgen.tools.fitting.coordinates import Coordinates
 from kfgen.tools.fitting.data import Data, magnitudes
-from kfgen.tools.fitting.limits import Limits, limits_of
-from kfgen.tools.fitting.result import Fit
-from kfgen.tools.fitting.search import search
+from kfgen.tools.fitting.guesses import guesses_for
+from kfgen.tools.fitting.limits import Bounds, Limits, Name, limits_of
+from kfgen.tools.fitting.result import Fit, criteria, notes_on, with_sample
+from kfgen.tools.fitting.roles import scales_of
+from kfgen.tools.fitting.sample import Sample, uneven_notes
+from kfgen.tools.fitting.search import search, search_series
 from kfgen.tools.fitting.sizes import natural_sizes
 from kfgen.tools.fitting.surface import Likelihood, Surface
-from kfgen.tools.loaded import FIT_EXTRAS, objective
+from kfgen.tools.fitting.survey import Survey
+from kfgen.tools.loaded import Loaded, differentiable, objective
 
 MOST_GATE_ROUNDS = 10
 
@@ -46,7 +52,8 @@ def fit(
         free: The names of the params to fit; by default all.
         bounds: Name to (low, high), with None for no limit.
         burn: How many rows at the start to leave out of the likelihood.
-        params: First guesses of the free params, and values of the others.
+        params: First guesses of the free params, and values of the others. The models
+            of `kfgen.series` need no guesses.
         form: In place of the model's own.
 
     The other options are those of `filter` and `filter_many`.
@@ -56,10 +63,28 @@ def fit(
     return fit_pooled(model, [call], free, bounds, burn, form, threads)
 
 
-@functools.lru_cache(maxsize=8)
-def differentiable(model: AnyModel, form: str | None) -> Any:
-    """The model's module, with the gradient added."""
-    return import_text(module_text(model, form, "float64", FIT_EXTRAS), model.name)
+def checked(
+    model: AnyModel,
+    free: Name | Iterable[Name] | None,
+    bounds: Bounds | None,
+    burn: object,
+    form: str | None,
+    threads: object,
+) -> tuple[Coordinates, Loaded, int, int | None]:
+    if not isinstance(model, AnyModel):
+        hint = "; call its .model(name)" * isinstance(model, Parts)
+        raise ValueError(f"fit needs a kfgen.Model or IMM, not {model!r}{hint}")  # noqa: TRY004
+    if any(sensor.continuous for sensor in model.sensors):
+        raise ValueError(
+            "continuous sensors give no likelihood to fit; declare them as sampled, "
+            "with R / dt as their noise"
+        )
+    return (
+        Coordinates(model, limits_of(model, free, bounds)),
+        differentiable(model, form),
+        as_count(burn, "burn"),
+        None if threads is None else as_count(threads, "threads", 1),
+    )
 
 
 def fit_pooled(
@@ -73,29 +98,35 @@ def fit_pooled(
     progress: Callable[[float], object] = lambda loglik: None,
 ) -> Fit:
     """`fit` over several sets of arguments, which may differ in their rows."""
-    if not isinstance(model, AnyModel):
-        raise ValueError(f"fit needs a kfgen.Model or IMM, not {model!r}")  # noqa: TRY004
-    if any(sensor.continuous for sensor in model.sensors):
-        raise ValueError(
-            "continuous sensors give no likelihood to fit; declare them as sampled, "
-            "with R / dt as their noise"
-        )
-    limits, module = limits_of(model, free, bounds), differentiable(model, form)
-    burn = as_count(burn, "burn")
-    threads = None if threads is None else as_count(threads, "threads", 1)
+    coordinates, module, burn, threads = checked(
+        model, free, bounds, burn, form, threads
+    )
+    limits = coordinates.limits
     data = [Data(module, arguments) for arguments in calls]
     readings = sum(int((~np.isnan(part.z[:, burn:])).sum()) for part in data)
     if not readings:
         after = f" after the {burn} rows of burn" if burn else ""
         raise ValueError(f"there is no reading{after} to fit")
     data = [part for part in data if part.z.size]
+    count = sum(int(part.counts(burn).clip(0).sum()) for part in data)
+    if model._blocks and not count:
+        raise ValueError(
+            f"the start of {model.name} takes all {readings} readings, and leaves none "
+            "to fit; give it more, or use a shorter season or fewer differences"
+        )
     values, notes = _first_guess(data[0].batch.params, limits), []
     for round_number in range(MOST_GATE_ROUNDS):
-        likelihood = _likelihood(data, limits, burn, threads, progress)
+        likelihood = _likelihood(data, coordinates, burn, threads, progress)
         with np.errstate(all="ignore"):  # trial points may be anywhere
-            ladder = [natural_sizes(model, m, limits.indexes) for m in magnitudes(data)]
-            surface = Surface(likelihood, limits, np.array(ladder), readings)
-            summit = search(surface, surface.values(values))
+            if model._blocks:
+                survey, starts = _survey(model, data, coordinates, likelihood, count)
+                surface, summit = survey.surface, search_series(survey, starts)
+            else:
+                sizes = [
+                    natural_sizes(model, m, limits.indexes) for m in magnitudes(data)
+                ]
+                surface = Surface(likelihood, limits, np.array(sizes), readings)
+                summit = search(surface, surface.values(values))
         if summit is None:
             _refuse_guess(data, dict(zip(limits.names, values.tolist(), strict=True)))
         values, converged = surface.params(summit.point.values), summit.is_maximum
@@ -116,7 +147,26 @@ def fit_pooled(
     for part in data if module.MODEL.substeps else ():  # the filter warns of too few
         part.explain_failure(dict(zip(limits.names, values.tolist(), strict=True)))
     assert summit is not None
-    return _result(data[0], surface, summit, converged, notes)
+    notes += uneven_notes(model, calls)
+    found = _result(data[0], surface, coordinates, summit, converged, notes, count)
+    return with_sample(found, Sample(model, form, copy.deepcopy(list(calls)), burn))
+
+
+def _survey(
+    model: AnyModel,
+    data: list[Data],
+    coordinates: Coordinates,
+    likelihood: Likelihood,
+    count: int,
+) -> tuple[Survey, np.ndarray]:
+    """With its starts, which for pooled series are the middle ones."""
+    longest, limits = max(data, key=lambda part: part.z.size), coordinates.limits
+    starts, sizes, is_rugged = guesses_for(model, longest, coordinates)
+    if len(starts) > 1:
+        starts, sizes = (np.median(a, axis=0, keepdims=True) for a in (starts, sizes))
+    surface = Surface(likelihood, limits, sizes, count)
+    given = np.array([count]), scales_of(model, limits.names), is_rugged
+    return Survey(surface, lambda _, at: heights_at(surface, at), *given), starts
 
 
 def _first_guess(params: np.ndarray, limits: Limits) -> np.ndarray:
@@ -137,11 +187,12 @@ def _first_guess(params: np.ndarray, limits: Limits) -> np.ndarray:
 
 def _likelihood(
     data: list[Data],
-    limits: Limits,
+    coordinates: Coordinates,
     burn: int,
     threads: int | None,
     progress: Callable[[float], object],
 ) -> Likelihood:
+    limits = coordinates.limits
     objectives = [
         objective(part.module, part.batch, limits.indexes, part.options, burn, threads)
         for part in data
@@ -159,7 +210,16 @@ def _likelihood(
         whole = np.concatenate(parts) if len(parts) == len(objectives) else None
         return sum(logliks), sum(gradients[1:], gradients[0]), whole
 
-    return likelihood
+    def in_coordinates(values: np.ndarray) -> tuple | None:
+        params, J = coordinates.params(values)
+        if coordinates.guarded and not coordinates.allows(params, fixed).all():
+            return None
+        if not (found := likelihood(params)):
+            return None
+        return found[0], found[1] @ J, None if found[2] is None else found[2] @ J
+
+    fixed = data[0].batch.params[0]
+    return in_coordinates if coordinates.groups or coordinates.guarded else likelihood
 
 
 def _refuse_guess(data: list[Data], guess: dict[str, float]) -> NoReturn:
@@ -171,33 +231,21 @@ def _refuse_guess(data: list[Data], guess: dict[str, float]) -> NoReturn:
 
 
 def _result(
-    data: Data, surface: Surface, summit: Summit, converged: bool, notes: list[str]
+    data: Data,
+    surface: Surface,
+    coordinates: Coordinates,
+    summit: Summit,
+    converged: bool,
+    notes: list[str],
+    count: int,
 ) -> Fit:
     limits, best, curvature = surface.limits, summit.point, summit.curvature
-    estimates, flat = surface.params(best.values), curvature.unidentified()
-    stderr = np.hypot.reduce(curvature.axes, axis=1, initial=0.0)
+    estimates, J = coordinates.params(surface.params(best.values))
+    stderr = np.hypot.reduce(J @ curvature.axes, axis=1, initial=0.0)
     stderr /= np.abs(surface.stretch(best.values))
-    stderr[flat | curvature.at_bound | bool(curvature.hollow)] = np.nan
-
-    def names(chosen: np.ndarray) -> tuple[str, ...]:
-        return tuple(
-            name for name, hit in zip(limits.names, chosen, strict=True) if hit
-        )
-
-    at_bound, unidentified = names(curvature.at_bound), names(flat)
-    notes = notes + [
-        f"{name} sits on a bound, so it has no standard error." for name in at_bound
-    ]
-    if unidentified:
-        notes.append(
-            f"The data cannot identify {', '.join(unidentified)}: other values fit as "
-            "well. Fix one of them, or measure more."
-        )
-    if not converged:
-        notes.append(
-            "The search did not converge. Try other first guesses, or bounds that keep "
-            "it where the model is valid."
-        )
+    marks = coordinates.spread(np.array([curvature.at_bound, curvature.unidentified()]))
+    stderr[marks.any(axis=0) | bool(curvature.hollow)] = np.nan
+    at_bound, unidentified = (tuple(itertools.compress(limits.names, m)) for m in marks)
     fixed = [
         row[0] if (row == row[0]).all() else row.copy() for row in data.batch.params.T
     ]
@@ -209,9 +257,9 @@ def _result(
         params=params | dict(zip(limits.names, estimates.tolist(), strict=True)),
         stderr=dict(zip(limits.names, stderr.tolist(), strict=True)),
         loglik=best.loglik,
-        aic=2 * (len(limits.names) - best.loglik),
+        **criteria(best.loglik, len(limits.names), count),
         converged=bool(converged),
         at_bound=at_bound,
         unidentified=unidentified,
-        notes=tuple(notes),
+        notes=(*notes, *notes_on(at_bound, unidentified, converged)),
     )

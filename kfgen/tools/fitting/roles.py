@@ -78,16 +78,15 @@ def process_noise(model: Model) -> sp.Matrix:
 def _covariances(model: Model) -> list[sp.Matrix]:
     crosses = [sensor.S for sensor in model.sensors if sensor.S is not None]
     crosses = crosses if model.G is None else [model.G * S for S in crosses]
-    start = [] if isinstance(model.P0, str) else [model.P0]
-    start += [noise.V for noise in model._input_noise]
+    start = [model._start.P0, *(noise.V for noise in model._input_noise)]
     return [process_noise(model), *start, *(s.R for s in model.sensors), *crosses]
 
 
 def _is_variance(param: sp.Symbol, model: Model) -> bool:
     """Whether it is a factor of a variance whose other factors are not negative."""
-    matrices = [model.Q, model.P0, *(sensor.R for sensor in model.sensors)]
+    matrices = [model.Q, model._start.P0, *(sensor.R for sensor in model.sensors)]
     matrices += [noise.V for noise in model._input_noise]
-    for matrix in (m for m in matrices if not isinstance(m, str)):
+    for matrix in matrices:
         for entry in (matrix[i, i] for i in range(matrix.rows)):
             rest, own = entry.as_independent(param, as_Add=False)
             reals = {
@@ -106,7 +105,7 @@ def chances_of(model: AnyModel) -> list[sp.Expr]:
 
 def _means(model: Model) -> list[sp.Expr]:
     measures = (h for sensor in model.sensors for h in sensor.measures.values())
-    return [*motion_of(model), *model.x0, *measures]
+    return [*motion_of(model), *model._start.x0, *measures]
 
 
 @functools.lru_cache(maxsize=8)
@@ -130,3 +129,12 @@ def roles_of(model: AnyModel, names: tuple[str, ...]) -> Roles:
         offset[i] = in_means == {(LINEAR, False)} and not (in_noise or in_chances)
         noise[i] = bool(in_noise) and not (in_means or in_chances)
     return Roles(even, offset, noise, variance, len(parts) > 1)
+
+
+def scales_of(model: AnyModel, names: tuple[str, ...]) -> np.ndarray:
+    """Which free params scale all noise together; none if some of that is fixed."""
+    every = tuple(symbol.name for symbol in model.params)
+    roles = roles_of(model, every)
+    scaling = dict(zip(every, roles.noise & (roles.variance | roles.even), strict=True))
+    is_whole = all(name in names for name in every if scaling[name])
+    return np.array([float(is_whole and scaling[name]) for name in names])

@@ -5,6 +5,7 @@ import numpy as np
 from kfgen.tools.fitting.climb import NEGLIGIBLE, Summit, climb
 from kfgen.tools.fitting.starts import starts, with_offsets
 from kfgen.tools.fitting.surface import Surface
+from kfgen.tools.fitting.survey import ROUGH, Survey
 
 
 def _is_near(values: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -39,4 +40,23 @@ def search(surface: Surface, guess: np.ndarray) -> Summit | None:
         is_peak = best.is_maximum and not best.curvature.flat
         is_inside = not best.curvature.at_bound.any()
         is_convincing = is_peak and (is_confirmed or is_inside)
+    return best
+
+
+def search_series(survey: Survey, starts: np.ndarray) -> Summit | None:
+    """For a model of `kfgen.series`, whose starts (1, starts, params) are all fair."""
+    surface, one = survey.surface, np.zeros(1, int)
+    ranked = survey.ranked(one, starts)
+    if not (start := surface.at(ranked[0, 0])):
+        return None
+    best = climb(surface, start)
+    values, curvature = best.point.values, best.curvature
+    errors = np.hypot.reduce(curvature.axes, axis=1, initial=0.0)
+    is_peak = best.is_maximum and not (curvature.flat or curvature.at_bound.any())
+    if ranked.shape[1] == 1 or (is_peak and not survey.in_doubt(values, errors)):
+        return best
+    found = survey.highest(one, survey.rivals(ranked, values[None]))
+    if found.loglik[0] > best.point.loglik - 10 * ROUGH * (not best.is_maximum):
+        other = climb(surface, surface.at(found.values[0]) or start, best)
+        return max(best, other, key=_height)
     return best

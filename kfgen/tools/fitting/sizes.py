@@ -98,7 +98,7 @@ def _own_normal_matrix(model: Model) -> np.ndarray:
     rate, moved = (one, points) if model.derivative is None else (time, states)
     for entry, state in zip(motion_of(model), moved, strict=True):
         equate(entry, state - rate)
-    for start, state in zip(model.x0, points, strict=True):
+    for start, state in zip(model._start.x0, points, strict=True):
         if start.free_symbols:
             equate(start, state)
     inputs = [
@@ -111,8 +111,8 @@ def _own_normal_matrix(model: Model) -> np.ndarray:
     if model.derivative is None and symbols.dt not in Q.free_symbols:
         rate = unit[lag]
     equate_covariance(Q, [state - rate / 2 for state in states])
-    if not isinstance(model.P0, str) and model.P0.free_symbols:
-        equate_covariance(model.P0, states)
+    if model._start.P0.free_symbols:
+        equate_covariance(model._start.P0, states)
     for entry, change in zip(measures, changes, strict=True):
         equate(entry, unit[change], 3.0)
     R = sp.diag(*(sensor.R for sensor in model.sensors))
@@ -122,9 +122,15 @@ def _own_normal_matrix(model: Model) -> np.ndarray:
 
 
 def natural_sizes(
-    model: AnyModel, known: Magnitudes, free: tuple[int, ...]
+    model: AnyModel,
+    known: Magnitudes,
+    free: tuple[int, ...],
+    own: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Of the free params. What the equations leave open stays near its guess."""
+    """Of the free params. What the equations leave open stays near its guess.
+
+    `own` gives each of many series its `change` and `noise`, and so a row of sizes.
+    """
     normal = _normal_matrix(model)
     sizes: list = [math.e, *known, np.zeros(len(model.states))]
     logs = np.log(np.abs(np.hstack(sizes)))
@@ -132,5 +138,8 @@ def natural_sizes(
     unknown = ~np.isfinite(logs)
     logs[unknown], unknown[places] = 0.0, True
     square = normal[np.ix_(unknown, unknown)]
+    if own is not None:
+        logs, moves = np.tile(logs[:, None], len(own)), slice(3, 3 + own.shape[1])
+        logs[moves] = np.nan_to_num(np.log(own.T), nan=0.0, neginf=0.0)
     logs[unknown] -= np.linalg.lstsq(square, normal[unknown] @ logs, rcond=1e-11)[0]
-    return np.exp(logs[places].clip(-300, 300))
+    return np.exp(logs[places].T.clip(-300, 300))

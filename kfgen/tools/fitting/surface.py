@@ -5,6 +5,7 @@ slope in a standard deviation is zero at zero, whether the likelihood rises from
 or falls. The slope in its square tells which.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -51,6 +52,15 @@ class Surface:
         self.highest: Point | None = None
         self.has_squares = bool(self.even.any())
         self.known: dict[bytes, Point] = {}
+
+    def of(self, series: np.ndarray) -> "Surface":
+        """With a row for each of these, if the ladder has one for each series."""
+        if self.ladder.ndim == 2:
+            return self
+        own = copy.copy(self)
+        own.ladder, own.low = self.ladder[:, series], self.low[series]
+        own.one_signed = self.one_signed[series]
+        return own
 
     def values(self, params: np.ndarray) -> np.ndarray:
         return np.where(self.even, params**2, params)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from kfgen.tools.tables.calendars import DAY, next_days, usual_step
 from kfgen.tools.tables.cells import text_array
 from kfgen.tools.tables.errors import TableError, shown
 from kfgen.tools.tables.log import Log
@@ -14,8 +15,6 @@ from kfgen.tools.tables.values.dates import ISO_ZONE, offset_of
 from kfgen.tools.tables.values.times import CLOCKS, NUMBERS, Times, dates
 
 _ROWS_SEEN = 500
-_DAY = pd.Timedelta(days=1)
-_MONTHLY = pd.offsets.MonthEnd, pd.offsets.BMonthEnd, pd.offsets.BMonthBegin
 
 
 def extended(log: Log, steps: int) -> Log:
@@ -72,13 +71,8 @@ def _distinct(times: Times, rows: np.ndarray) -> np.ndarray:
     return rows[np.append(values[1:] != values[:-1], True)]
 
 
-def _usual_step(values: np.ndarray) -> np.generic:
-    steps = np.sort(np.diff(values))
-    return steps[(len(steps) - 1) // 2]
-
-
 def _next_numbers(own: Times, pace: Times, steps: int) -> Times:
-    last, step = own.values[-1].item(), _usual_step(pace.values).item()
+    last, step = own.values[-1].item(), usual_step(pace.values).item()
     if isinstance(last, int):
         values = np.array([last + k * step for k in range(1, steps + 1)], np.int64)
     else:
@@ -121,11 +115,11 @@ def _on_the_wall(times: Times) -> pd.DatetimeIndex:
 def _next_dates(own: Times, pace: Times, steps: int) -> Times:
     wall, zone = _on_the_wall(own), own.written.dt.tz
     ahead = wall[-1] - pd.Timestamp(own.values[-1])
-    step = pd.Timedelta(_usual_step(pace.values))
-    if step < _DAY * 0.95:
+    step = pd.Timedelta(usual_step(pace.values))
+    if step < DAY * 0.95:
         moments = pd.date_range(own.values[-1], periods=steps + 1, freq=step)[1:]
     else:
-        days = _next_days(wall[-1], _on_the_wall(pace), steps)
+        days = next_days(wall[-1], _on_the_wall(pace), steps)
         moments = days - ahead
         if own.text is None and zone is not None:  # whose offset may change
             early = np.ones(steps, bool)
@@ -141,34 +135,6 @@ def _next_dates(own: Times, pace: Times, steps: int) -> Times:
         local = local if zone is None else local.tz_localize(zone)
         return dates(values, zone, text_array(_by_pattern(local, own.pattern, last)))
     return dates(values, zone, text_array(_as_iso(local, last)))
-
-
-def _next_days(
-    last: pd.Timestamp, seen: pd.DatetimeIndex, steps: int
-) -> pd.DatetimeIndex:
-    """By months or working days if those fit all that were seen, else by their step."""
-    step = pd.Timedelta(_usual_step(seen.to_numpy()))
-    months = int(_usual_step((seen.year * 12 + seen.month).to_numpy()).item())
-    is_even = len(set(np.diff(seen))) == 1
-    offset = step
-    if months and 27.5 * months < step / _DAY < 31.5 * months + 3:
-        ends = [
-            kind(months) for kind in _MONTHLY if all(map(kind().is_on_offset, seen))
-        ]
-        is_same_day = ((seen.day == seen.day.max()) | seen.is_month_end).all()
-        if seen.is_month_end.all() or (ends and not is_same_day):
-            offset = ends[0]
-        elif is_same_day or not is_even:
-            day = seen.day.max() if is_same_day else last.day
-            later = (
-                pd.DateOffset(months=months * (k + 1), day=day) for k in range(steps)
-            )
-            return pd.DatetimeIndex([last + each for each in later])
-    elif (
-        step == _DAY and (seen.day_of_week < 5).all() and seen[-1] - seen[0] > 6 * _DAY
-    ):
-        offset = pd.offsets.BDay()
-    return pd.date_range(last + offset, periods=steps, freq=offset)
 
 
 def _by_pattern(moments: pd.DatetimeIndex, pattern: str, like: str) -> list[str]:

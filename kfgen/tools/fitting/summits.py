@@ -1,0 +1,191 @@
+"""The maxima of many series' own likelihoods, all sought at once.
+
+It is `climb` for the usual case, a plain peak. Any other series is left to `fit`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kfgen.model import AnyModel
+from kfgen.tools.fitting.ascent import Heights
+from kfgen.tools.fitting.climb import NEGLIGIBLE
+from kfgen.tools.fitting.coordinates import Coordinates
+from kfgen.tools.fitting.curvature import DOUBTFUL
+from kfgen.tools.fitting.data import Data, own_magnitudes
+from kfgen.tools.fitting.guesses import guesses_for
+from kfgen.tools.fitting.roles import scales_of
+from kfgen.tools.fitting.sizes import natural_sizes
+from kfgen.tools.fitting.starts import natural_starts
+from kfgen.tools.fitting.surface import Surface
+from kfgen.tools.fitting.survey import ROUGH, Survey
+from kfgen.tools.loaded import objectives
+
+PROBE = 1e-4  # of a width, for the differences of the gradient
+ROUNDS = 3
+WIDEST = 300  # standard error of a scale, over its value; a wider one may be a plateau
+
+
+class Peaks(NamedTuple):
+    """In the search's values. A series that is not `found` has nothing else of use."""
+
+    values: np.ndarray
+    loglik: np.ndarray
+    covariance: np.ndarray
+    at_bound: np.ndarray
+    found: np.ndarray
+
+    def take_from(self, other: "Peaks", rows: np.ndarray, chosen: np.ndarray) -> None:
+        for own, new in zip(self, other, strict=True):
+            own[rows[chosen]] = new[chosen]
+
+
+class Estimates(NamedTuple):
+    params: np.ndarray
+    stderr: np.ndarray
+    loglik: np.ndarray
+    at_bound: np.ndarray
+    found: np.ndarray
+
+
+def _peaks_at(
+    survey: Survey, series: np.ndarray, ends: Heights, widths: np.ndarray
+) -> Peaks:
+    """After one step of Newton's method, with a Hessian from forward differences."""
+    (values, loglik, g, _), own = ends, survey.surface.of(series)
+    unit = np.eye(count := values.shape[1])
+    at_bound = np.where(g < 0, values <= own.low, values >= own.high)
+    steps = PROBE * np.minimum(
+        widths, np.maximum(np.abs(values), own.ladder.max(axis=0))
+    )
+    steps = np.where(own.high - values < values - own.low, -steps, steps)
+    rows, moved = np.nonzero(~at_bound)
+    H, sizes = np.zeros((len(series), count, count)), steps[rows, moved, None]
+    if len(rows):
+        there = survey.evaluate(series[rows], values[rows] + unit[moved] * sizes)
+        H[rows, moved] = (g[rows] - there.gradient) / sizes + 0.0 * there.loglik[
+            :, None
+        ]
+    pairs = ~(at_bound[:, None] | at_bound[..., None])
+    H = np.where(pairs, H, unit)
+    roots = np.sqrt(H.diagonal(0, 1, 2))
+    scaled = H / (roots[:, None] * roots[..., None])
+    is_smooth = np.abs(scaled - scaled.swapaxes(1, 2)).max(axis=(1, 2)) < DOUBTFUL
+    scaled = np.where(
+        is_smooth[:, None, None], (scaled + scaled.swapaxes(1, 2)) / 2, unit
+    )
+    bends, axes = np.linalg.eigh(scaled)
+    inverse = (axes / bends[:, None]) @ axes.swapaxes(1, 2)
+    covariance = np.where(pairs, inverse / (roots[:, None] * roots[..., None]), 0.0)
+    step = (covariance @ g[..., None])[..., 0]
+    is_peak = is_smooth & (bends[:, 0] > DOUBTFUL / 10) & np.isfinite(loglik)
+    is_peak &= (step * g).sum(axis=1) < NEGLIGIBLE
+    is_peak &= (1 / roots < WIDEST * own.ladder.max(axis=0)).all(
+        axis=1, where=~at_bound
+    )
+    is_peak &= (np.abs(g) * own.ladder.max(axis=0) > 1e-4).all(axis=1, where=at_bound)
+    tried = np.clip(values + np.where(is_peak[:, None], step, 0.0), own.low, own.high)
+    last = survey.evaluate(series, tried)
+    is_peak &= last.loglik > loglik - 0.1 * NEGLIGIBLE
+    values = np.where(is_peak[:, None], tried, values)
+    return Peaks(
+        values, np.where(is_peak, last.loglik, loglik), covariance, at_bound, is_peak
+    )
+
+
+def _climbed(survey: Survey, series: np.ndarray, values: np.ndarray) -> Peaks:
+    peaks = _peaks_at(survey, series, *(ends := survey.ascended(series, values, 2e-7)))
+    rows, widths = np.arange(len(series)), ends[1]
+    for _ in range(ROUNDS - 1):
+        left = ~peaks.found[rows] & np.isfinite(peaks.loglik[rows])
+        if not len(rows := rows[left]):
+            break
+        ends = survey.ascended(
+            series[rows], peaks.values[rows], 1e-9, True, widths[left]
+        )
+        again, widths = _peaks_at(survey, series[rows], *ends), ends[1]
+        peaks.take_from(again, rows, np.ones(len(rows), bool))
+    return peaks
+
+
+def _searched(survey: Survey, series: np.ndarray, starts: np.ndarray) -> Peaks:
+    ranked = survey.ranked(series, starts)
+    peaks = _climbed(survey, series, ranked[:, 0])
+    errors = np.sqrt(peaks.covariance.diagonal(0, 1, 2))
+    doubted = survey.in_doubt(peaks.values, np.where(peaks.at_bound, np.inf, errors))
+    if ranked.shape[1] > 1 and len(rows := np.flatnonzero(doubted | ~peaks.found)):
+        rivals = survey.rivals(ranked[rows], peaks.values[rows])
+        best = survey.highest(series[rows], rivals)
+        is_higher = best.loglik > peaks.loglik[rows] - 10 * ROUGH * ~peaks.found[rows]
+        if len(rows := rows[is_higher]):
+            other = _climbed(survey, series[rows], best.values[is_higher])
+            lead = other.loglik - peaks.loglik[rows]
+            peaks.take_from(
+                other, rows, lead > np.where(other.found, -1, 1) * NEGLIGIBLE
+            )
+    return peaks
+
+
+def estimates_of(
+    model: AnyModel,
+    data: Data,
+    coordinates: Coordinates,
+    burn: int,
+    threads: int | None,
+) -> Estimates | None:
+    """None if the model needs more than a reverse pass, or has gates."""
+    limits, batch = coordinates.limits, data.batch
+    each = objectives(data.module, batch, limits.indexes, data.options, burn, threads)
+    if each is None or data.module.MODEL.gated:
+        return None
+    doubted, counts = np.zeros(batch.series, bool), data.counts(burn)
+
+    def evaluate(series: np.ndarray, values: np.ndarray) -> Heights:
+        params, J = surface.params(values), None
+        if coordinates.groups:
+            params, J = coordinates.params(params)
+        totals = each.totals(series, params)
+        parts = totals.take(3 + each.free, 2)
+        parts = parts if J is None else parts @ J
+        if surface.has_squares:
+            parts /= surface.stretch(values)[:, None]
+        (loglik, doubt, failed), slopes = (
+            totals[:, 0, :3].T,
+            np.einsum("ibp->ip", parts),
+        )
+        is_valid = (failed == 0) & np.isfinite(loglik + doubt + slopes.sum(axis=1))
+        if coordinates.guarded:
+            fixed = batch.params[series % len(batch.params)]
+            is_valid &= coordinates.allows(params, fixed)
+        doubted[series], slopes[~is_valid] = doubt > 0, 0.0
+        return Heights(values, np.where(is_valid, loglik, -np.inf), slopes, parts)
+
+    is_rugged, guess = False, batch.params[:, limits.indexes]
+    if model._blocks:
+        starts, sizes, is_rugged = guesses_for(model, data, coordinates)
+        surface = Surface(lambda _: None, limits, sizes[None], batch.rows)
+    else:
+        ladder = [
+            natural_sizes(model, m, limits.indexes, own)
+            for m, own in own_magnitudes(data)
+        ]
+        surface = Surface(lambda _: None, limits, np.array(ladder), batch.rows)
+        guess = surface.values(guess.clip(limits.low, limits.high) + 0 * ladder[0])
+        naturals = natural_starts(surface, guess)
+        mixed = np.where(limits.roles.noise, naturals[0], guess)
+        starts = np.stack([guess, mixed, *naturals], axis=1)
+    scales = scales_of(model, limits.names)
+    survey = Survey(surface, evaluate, counts, scales, is_rugged)
+    series = np.arange(batch.series)
+    if not model._blocks and limits.roles.offset.any():  # as in `with_offsets`
+        flat = starts.reshape(-1, starts.shape[2])
+        ends = survey.ascended(
+            series.repeat(starts.shape[1]), flat, ROUGH, limits.roles.offset
+        )
+        starts = ends[0].values.reshape(starts.shape)
+    values, loglik, covariance, at_bound, found = _searched(survey, series, starts)
+    params, J = coordinates.params(surface.params(values))
+    stderr = np.sqrt(np.einsum("nij,nij->ni", J @ covariance, J))
+    stderr /= np.abs(surface.stretch(values))
+    stderr[at_bound := coordinates.spread(at_bound)] = np.nan
+    return Estimates(params, stderr, loglik, at_bound, found & ~doubted & (counts > 0))
