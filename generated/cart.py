@@ -3031,7 +3031,7 @@ class Spec:
     may_rest: object = False  # whether any state can have a stationary start
     noise_loads: object = None  # G Q, if the noise has a G
     noises: object = 0  # the columns of that G
-    rest: object = Rest()
+    rest: object = Rest()  # noqa: RUF009
     positive: object = ()
     motion_inputs: object = ()
     component_inputs: object = dataclasses.field(
@@ -3070,149 +3070,6 @@ def looped(form):
     return LOOPED.get(form) or LOOPED.setdefault(form, Scheme(form))
 
 MEAN_ALONE, ANY_GAIN = looped(Form), looped(Joseph)
-
-
-# --- Host: what the functions return.
-
-RESULTS = (
-    *("x", "P", "x_prior", "P_prior", "innovation", "innovation_cov"),
-    *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"),)
-SMOOTHED_RESULTS = ("P_lag", "process_noise", "measurement_noise")
-NOT_KEPT = None  # so that a type checker lets any result be used as an array
-
-class BaseEstimate:
-    """Estimates by row, after a leading axis for many series. What is not kept is None.
-
-    Attributes:
-        x, P: The mean (T, n) and covariance (T, n, n).
-        x_prior, P_prior: The same before the row's readings.
-        innovation, innovation_cov: z - h(x_prior) (T, m) and its covariance (T, m, m).
-        gain, predictor_gain: (T, n, m), with zeros for the components not used.
-        nis, rejected: (T, sensors): squared Mahalanobis distances, and gates' verdicts.
-        loglik, step_loglik: The log-likelihood, and each row's part (T,).
-        failed, probabilities: (N,) for many series, and (T, modes) for an IMM.
-        P_lag: From `smooth`, the covariance (T, n, n) of x[k] with x[k - 1].
-        process_noise, measurement_noise: From `smooth`, (T, noises) and (T, m).
-    """
-
-    x = P = x_prior = P_prior = innovation = innovation_cov = NOT_KEPT
-    gain = predictor_gain = nis = rejected = loglik = step_loglik = NOT_KEPT
-    failed = probabilities = _index = NOT_KEPT
-    P_lag = process_noise = measurement_noise = NOT_KEPT
-
-    def __init__(self, **results):
-        vars(self).update(results)
-
-    def __repr__(self):
-        parts = [
-            f"{name}={value.shape if isinstance(value, np.ndarray) else value}"
-            for name, value in vars(self).items()
-            if name != "_index"]
-        return f"Estimate({', '.join(parts)})"
-
-    def to_pandas(self):
-        """A table of each state, `<state>_sd`, and the other vectors that were kept."""
-        try:
-            pandas = __import__("pandas")
-        except ImportError:
-            raise ImportError("to_pandas needs pandas: pip install pandas") from None
-        spec = self._spec
-        errors = spec.space.error_names(spec.states)
-        readings = spec.reading_space.error_names(spec.measurements)
-        noises = [f"w{i + 1}" for i in range(spec.noises)]
-        variances = None if self.P is None else np.diagonal(self.P, 0, -2, -1)
-        step_loglik = None if self.step_loglik is None else self.step_loglik[..., None]
-        parts = [
-            (self.x, spec.states, ""),
-            (None if variances is None else np.sqrt(variances), errors, "_sd"),
-            (self.x_prior, spec.states, "_prior"),
-            (self.innovation, readings, "_innovation"),
-            (self.measurement_noise, readings, "_noise"),
-            (self.process_noise, noises or errors, "_process_noise"),
-            (self.nis, spec.sensors, "_nis"),
-            (self.rejected, spec.sensors, "_rejected"),
-            (step_loglik, ["step_loglik"], "")]
-        columns = [
-            pandas.Series(values[..., i].reshape(-1), name=name + suffix)
-            for values, names, suffix in parts
-            if values is not None
-            for i, name in enumerate(names)]
-        table = pandas.concat(columns, axis=1)
-        if self.x.ndim == 3:
-            levels = [range(size) for size in self.x.shape[:2]]
-            table.index = pandas.MultiIndex.from_product(
-                levels, names=["series", "row"])
-        elif self._index is not None:
-            table.index = pandas.Index(self._index)
-        return table
-
-class Forecast(NamedTuple):
-    """The state and the readings that are expected at each step, with covariances."""
-
-    x: object
-    P: object
-    z: object
-    z_cov: object
-
-class Gains(NamedTuple):
-    """The covariances and gains of each row, which do not depend on the data."""
-
-    P_prior: object
-    P: object
-    gain: object
-    predictor_gain: object
-
-class Simulation(NamedTuple):
-    """True states, and their readings."""
-
-    x: object
-    z: object
-
-
-# --- Step: calling a method of an algorithm, or its unrolled version if there is one.
-
-def new_owner(spec, scheme, kind):
-    owner = kind(spec.space, scheme.blocks)
-    return owner
-
-def run_stage(spec, scheme, method, *arguments, group=None):
-    stage = method.__name__ if group is None else f"{method.__name__} {group}"
-    if stage in scheme.unrolled:
-        owner = method.__self__
-        return scheme.unrolled[stage](owner, *arguments)
-    if scheme.blocks is None:
-        arguments = tuple(dense(a) if hasattr(a, "shape") else a for a in arguments)
-    return method(*arguments)
-
-@functools.cache
-def outside_blocks(scheme, errors):
-    return ~within_blocks(errors, scheme.blocks)
-
-
-# --- API: what the public functions of one model share.
-
-def bound(base, **attributes):
-    """A subclass for one model, under the name by which pickles find it."""
-    name = base.__name__.removeprefix("Base")
-    return type(name, (base,), {"__doc__": base.__doc__, **attributes})
-
-class ModelFunctions:
-    def __init__(self, spec):
-        self.spec, self.Estimate = spec, bound(BaseEstimate, _spec=spec)
-        self._shortcuts = {}
-
-    def __reduce__(self):
-        """So that the functions pickle by name, for a pool of processes."""
-        return "API"
-
-
-# --- Runtime: the failures of a generated module.
-
-class FilterError(ArithmeticError):
-    """The numbers broke down. The message names the row and a remedy."""
-
-class NoSteadyStateError(FilterError, ValueError):
-    """The covariance has no limit. The message names the states at fault."""
 
 
 # --- Host: compiling a traced function through numba, which caches it and calls it.
@@ -3364,6 +3221,149 @@ def compiled(spec, body, label, example, *, lanes=1, nogil=True):
         f"numba {numba.__version__} with llvmlite {llvmlite.__version__} cannot "
         f"compile {spec.name}, which was made for numba 0.62 to 0.68; install one of "
         "those, or rebuild the module with a newer kfgen") from failure
+
+
+# --- Host: what the functions return.
+
+RESULTS = (
+    *("x", "P", "x_prior", "P_prior", "innovation", "innovation_cov"),
+    *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"),)
+SMOOTHED_RESULTS = ("P_lag", "process_noise", "measurement_noise")
+NOT_KEPT = None  # so that a type checker lets any result be used as an array
+
+class BaseEstimate:
+    """Estimates by row, after a leading axis for many series. What is not kept is None.
+
+    Attributes:
+        x, P: The mean (T, n) and covariance (T, n, n).
+        x_prior, P_prior: The same before the row's readings.
+        innovation, innovation_cov: z - h(x_prior) (T, m) and its covariance (T, m, m).
+        gain, predictor_gain: (T, n, m), with zeros for the components not used.
+        nis, rejected: (T, sensors): squared Mahalanobis distances, and gates' verdicts.
+        loglik, step_loglik: The log-likelihood, and each row's part (T,).
+        failed, probabilities: (N,) for many series, and (T, modes) for an IMM.
+        P_lag: From `smooth`, the covariance (T, n, n) of x[k] with x[k - 1].
+        process_noise, measurement_noise: From `smooth`, (T, noises) and (T, m).
+    """
+
+    x = P = x_prior = P_prior = innovation = innovation_cov = NOT_KEPT
+    gain = predictor_gain = nis = rejected = loglik = step_loglik = NOT_KEPT
+    failed = probabilities = _index = NOT_KEPT
+    P_lag = process_noise = measurement_noise = NOT_KEPT
+
+    def __init__(self, **results):
+        vars(self).update(results)
+
+    def __repr__(self):
+        parts = [
+            f"{name}={value.shape if isinstance(value, np.ndarray) else value}"
+            for name, value in vars(self).items()
+            if name != "_index"]
+        return f"Estimate({', '.join(parts)})"
+
+    def to_pandas(self):
+        """A table of each state, `<state>_sd`, and the other vectors that were kept."""
+        try:
+            pandas = __import__("pandas")
+        except ImportError:
+            raise ImportError("to_pandas needs pandas: pip install pandas") from None
+        spec = self._spec
+        errors = spec.space.error_names(spec.states)
+        readings = spec.reading_space.error_names(spec.measurements)
+        noises = [f"w{i + 1}" for i in range(spec.noises)]
+        variances = None if self.P is None else np.diagonal(self.P, 0, -2, -1)
+        step_loglik = None if self.step_loglik is None else self.step_loglik[..., None]
+        parts = [
+            (self.x, spec.states, ""),
+            (None if variances is None else np.sqrt(variances), errors, "_sd"),
+            (self.x_prior, spec.states, "_prior"),
+            (self.innovation, readings, "_innovation"),
+            (self.measurement_noise, readings, "_noise"),
+            (self.process_noise, noises or errors, "_process_noise"),
+            (self.nis, spec.sensors, "_nis"),
+            (self.rejected, spec.sensors, "_rejected"),
+            (step_loglik, ["step_loglik"], "")]
+        columns = [
+            pandas.Series(values[..., i].reshape(-1), name=name + suffix)
+            for values, names, suffix in parts
+            if values is not None
+            for i, name in enumerate(names)]
+        table = pandas.concat(columns, axis=1)
+        if self.x.ndim == 3:
+            levels = [range(size) for size in self.x.shape[:2]]
+            table.index = pandas.MultiIndex.from_product(
+                levels, names=["series", "row"])
+        elif self._index is not None:
+            table.index = pandas.Index(self._index)
+        return table
+
+class Forecast(NamedTuple):
+    """The state and the readings that are expected at each step, with covariances."""
+
+    x: object
+    P: object
+    z: object
+    z_cov: object
+
+class Gains(NamedTuple):
+    """The covariances and gains of each row, which do not depend on the data."""
+
+    P_prior: object
+    P: object
+    gain: object
+    predictor_gain: object
+
+class Simulation(NamedTuple):
+    """True states, and their readings."""
+
+    x: object
+    z: object
+
+
+# --- Step: calling a method of an algorithm, or its unrolled version if there is one.
+
+def new_owner(spec, scheme, kind):
+    owner = kind(spec.space, scheme.blocks)
+    return owner
+
+def run_stage(spec, scheme, method, *arguments, group=None):
+    stage = method.__name__ if group is None else f"{method.__name__} {group}"
+    if stage in scheme.unrolled:
+        owner = method.__self__
+        return scheme.unrolled[stage](owner, *arguments)
+    if scheme.blocks is None:
+        arguments = tuple(dense(a) if hasattr(a, "shape") else a for a in arguments)
+    return method(*arguments)
+
+@functools.cache
+def outside_blocks(scheme, errors):
+    return ~within_blocks(errors, scheme.blocks)
+
+
+# --- API: what the public functions of one model share.
+
+def bound(base, **attributes):
+    """A subclass for one model, under the name by which pickles find it."""
+    name = base.__name__.removeprefix("Base")
+    return type(name, (base,), {"__doc__": base.__doc__, **attributes})
+
+class ModelFunctions:
+    def __init__(self, spec):
+        self.spec, self.Estimate = spec, bound(BaseEstimate, _spec=spec)
+        self._shortcuts = {}
+
+    def __reduce__(self):
+        """So that the functions pickle by name, for a pool of processes."""
+        return "API"
+
+
+# --- Runtime: the failures of a generated module.
+
+class FilterError(ArithmeticError):
+    """The numbers broke down. The message names the row and a remedy."""
+
+class NoSteadyStateError(FilterError, ValueError):
+    """The covariance has no limit. The message names the states at fault."""
 
 
 # --- Step: readings with gaps, and the sensors of a model taken together.
@@ -4056,14 +4056,16 @@ def disturbance_task(series, number):
     for k in span(series.rows):
         found, marks, joint = zeros(n + m), zeros(n + m), zeros(n + m, n + m)
         loads, x = zeros(n + m, spec.noises or n), dense(data["smoothed"][k])
-        h, _, joint[n:, n:], S = sensors_at(spec, x, series.row(k)[0])
-        found[n:] = dense(spec.reading_space.local(z := dense(data["z"][k]), h))
+        sensors = Moments(*sensors_at(spec, x, series.row(k)[0]))
+        joint[n:, n:] = sensors.noise
+        found[n:] = dense(
+            spec.reading_space.local(z := dense(data["z"][k]), sensors.mean))
         marks[n:], marks[:n] = dense(spec.reading_space.marks(z)), zeros(n) + math.nan
         for _ in only_if(k + 1 < series.rows):
             row, moves = series.row(k + 1)
             track.state.x[:] = before = dense(data["filtered"][k])
             for _ in only_if(moves):
-                f, F, Q, G = track.next_state(row)
+                f, F, Q = (step := track.next_state(row))[:3]
                 moved = dense(F) @ dense(space.local(x, before))
                 found[:n] = (
                     dense(space.local(dense(data["smoothed"][k + 1]), f)) - moved)
@@ -6187,9 +6189,9 @@ def from_the_start(batch):
     clock[..., MOVES] = moving_rows(batch.clock, batch.rows)
     for name, array in (("z", batch.z), ("u", batch.u), ("clock", clock)):
         first = np.nan if name == "z" else 0.0
-        setattr(longer, name, np.insert(array, 0, first, axis=1))
+        setattr(longer, name, np.ascontiguousarray(np.insert(array, 0, first, axis=1)))
     longer.rows, longer.extra = batch.rows + 1, {}
-    longer.on_failure = longer.on_lockout = lambda *told: None
+    longer.on_failure = lambda failed_at: None  # the caller has been told
     return longer
 
 def along_links(batch, kept, threads):
@@ -7253,7 +7255,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("6737310e1e995b3f")
+MODEL = specification("e7691734938ae4c0")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

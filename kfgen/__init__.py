@@ -10,7 +10,8 @@ from kfgen.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from kfgen.symbolic.derive import derive
-    from kfgen.tools.fitting import fit, fit_many
+    from kfgen.tools.fitting.fit import fit
+    from kfgen.tools.fitting.many import fit_many
 
 __all__ = [
     "IMM",

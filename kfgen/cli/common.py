@@ -54,6 +54,10 @@ Target = Annotated[
     str | None,
     typer.Option(metavar="T", help="numba, the default; minimal; or c."),
 ]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run the series of --by on a Dask cluster."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
 
 

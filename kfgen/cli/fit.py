@@ -14,13 +14,14 @@ from kfgen.cli.common import (
     Method,
     ModelFile,
     ModelName,
+    Scheduler,
     assignments,
     by_method,
     check_target,
 )
 from kfgen.cli.groups import with_groups
 from kfgen.cli.logs import DataFiles, FilterOptions, TableOptions
-from kfgen.cli.terminal import spinner, tell
+from kfgen.cli.terminal import progress_bar, spinner, tell
 from kfgen.model.files import read_model
 from kfgen.tools.params_file import params_text, write_params
 
@@ -65,6 +66,11 @@ def fit(
             min=0, metavar="ROWS", help="Leave the first rows out of the likelihood."
         ),
     ] = 0,
+    each: Annotated[
+        bool,
+        typer.Option("--each", help="Give each series of --by its own params."),
+    ] = False,
+    scheduler: Scheduler = None,
     name: ModelName = None,
     form: Form = None,
     method: Method = None,
@@ -77,8 +83,16 @@ def fit(
     --param gives first guesses, and the values of params that are not free.
     """
     from kfgen.tools import log_arguments
-    from kfgen.tools.fitting.fit import differentiable, fit_pooled
+    from kfgen.tools.fitting.fit import fit_pooled
+    from kfgen.tools.loaded import differentiable
+    from kfgen.tools.run.cluster import check_scheduler
+    from kfgen.tools.run.each import fitted_each, saved_fields, trouble_with
 
+    if each and not table.by:
+        raise ValueError("--each needs the column of the series' names, as --by COL")
+    if scheduler and not each:
+        raise ValueError("--scheduler shares out the fits of --each; add that")
+    check_scheduler(scheduler, table.by)
     model, bounds = by_method(read_model(model_file, name), method), _bounds(bound)
     out = out or Path(f"{model.name}.params.json")
     if out.is_dir() or not out.parent.is_dir():
@@ -89,13 +103,23 @@ def fit(
     model = table.model_for(model, data)
     module = differentiable(model, form)
     tell(log_arguments.log_notes(log, module, settings))
+    chosen = free and [part.strip() for names in free for part in names.split(",")]
+    hint = f"saved in {out}, for `kfgen run --params {out}{f' --by {table.by}' * each}`"
+    if each:
+        options = chosen or None, bounds, burn, form
+        with progress_bar(f"fitting {model.name}") as progress:
+            fits = fitted_each(model, log, settings, options, scheduler, progress)
+        tell(trouble_with(fits, log), "warning")
+        write_params(out, model, fields := saved_fields(fits, log))
+        print(params_text(model, fields).rstrip() if as_json else fits)
+        tell([hint])
+        return
     if log.labels is None:
         calls = [log_arguments.series_arguments(log, module, settings)]
     else:
         calls = [
             b.arguments for b in log_arguments.series_batches(log, module, settings)
         ]
-    chosen = free and [part.strip() for names in free for part in names.split(",")]
     in_files = (
         log_arguments.located(log) if log.labels is None else contextlib.nullcontext()
     )
@@ -113,6 +137,6 @@ def fit(
     fields = dataclasses.asdict(found)
     write_params(out, model, fields)
     print(params_text(model, fields).rstrip() if as_json else found)
-    tell([f"saved in {out}, for `kfgen run --params {out}`"])
+    tell([hint])
     if not found.converged:
         raise typer.Exit(1)

@@ -7,7 +7,7 @@ import typer
 
 from kfgen.atomic import replacing
 
-TEMPLATES = ("tracker", "attitude", "ins", "battery")
+TEMPLATES = ("tracker", "attitude", "ins", "battery", "forecast")
 
 
 def init(

@@ -14,7 +14,7 @@ from kfgen.cli.degrees import angle_names
 from kfgen.cli.terminal import progress_bar, tell
 from kfgen.model import AnyModel
 from kfgen.tools.feedthrough import with_reading_inputs
-from kfgen.tools.params_file import read_params
+from kfgen.tools.params_file import Saved, read_params
 
 if TYPE_CHECKING:
     from kfgen.tools.log_arguments import Settings
@@ -251,8 +251,17 @@ class FilterOptions:
     def settings(self, model: AnyModel, table: TableOptions) -> "Settings":
         from kfgen.tools.log_arguments import Settings
 
-        params = read_params(self.params_file, model) if self.params_file else {}
-        params |= named_numbers(self.param, "--param", "params", model.params)
+        saved = read_params(self.params_file, model) if self.params_file else Saved({})
+        if saved.by_series is not None and not table.by:
+            raise ValueError(
+                f"{self.params_file} has params for each series; name their column "
+                "with --by COL"
+            )
+        given = named_numbers(self.param, "--param", "params", model.params)
         return Settings(
-            params=params, dt=self.dt, start=self.start, time_scale=table.time_scale
+            params=saved.params | given,
+            by_series=saved.by_series,
+            dt=self.dt,
+            start=self.start,
+            time_scale=table.time_scale,
         )

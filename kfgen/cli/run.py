@@ -13,6 +13,7 @@ from kfgen.cli.common import (
     Method,
     ModelFile,
     ModelName,
+    Scheduler,
     by_method,
     check_target,
     panel_option,
@@ -60,20 +61,18 @@ Keep = Annotated[
     list[str] | None,
     typer.Option(
         metavar="WHAT",
-        help="More columns: x_prior, innovation, nis, rejected or step_loglik. "
-        "Repeatable.",
+        help="More columns: expected, x_prior, innovation, nis, rejected or "
+        "step_loglik. Repeatable.",
     ),
-]
-Scheduler = Annotated[
-    str | None,
-    typer.Option(metavar="ADDRESS", help="Run the series of --by on a Dask cluster."),
 ]
 Plot = Annotated[
     Path | None, _plot_option("--plot", "FILE", "Draw to a .png, .svg or .pdf file.")
 ]
 PlotKind = Annotated[
     str | None,
-    _plot_option("--plot-kind", "KIND", "states (the default), innovations or track."),
+    _plot_option(
+        "--plot-kind", "KIND", "states, innovations, track, forecast or parts."
+    ),
 ]
 PlotNames = Annotated[
     list[str] | None,
@@ -144,6 +143,7 @@ def run(
                 "--smooth": smooth,
                 "--lag": lag is not None,
                 "--forecast": forecast,
+                "--keep expected": "expected" in (keep or ()),
                 "--plot": plot,
                 "--scheduler": scheduler,
                 "several files, or a folder": len(data) > 1 or folder,
@@ -152,14 +152,21 @@ def run(
         )
     model = by_method(read_model(model_file, name), method)
     degrees = table.in_degrees(model)
-    columns = Columns(extras=keep or (), degrees=degrees, as_text=as_text)
+    extras = [*(keep or ()), *["expected"] * bool(forecast and model._blocks)]
+    columns = Columns(extras=extras, degrees=degrees, as_text=as_text)
     task = Task(smooth=smooth, lag=lag, forecast=forecast or 0, columns=columns)
     settings = filtering.settings(model, table)
+    if follow:
+        _refuse_with_follow({"params for each series": settings.by_series is not None})
+    if model._blocks and not (settings.params or filtering.params_file):
+        tell([f"{model.name} has no fitted params; run kfgen fit, and pass --params."], "warning")
     picture = None
     if plot is not None:
         from kfgen.tools.run.pictures import Picture
 
-        picture = Picture(plot, plot_kind or "states", plot_names or None, plot_series)
+        of_parts = ("forecast" if forecast else "parts") if model._blocks else None
+        kind = plot_kind or (None if plot_names else of_parts) or "states"
+        picture = Picture(plot, kind, plot_names or None, plot_series)
         tell(picture.check(model))
 
     check_scheduler(scheduler, table.by)

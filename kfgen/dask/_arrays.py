@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import dask
 import dask.array as da
@@ -130,25 +130,27 @@ def _lazily(
     each, shared = sorted_arguments(module, z, {**options, "keep": keep})
     call = Call(model.name, text, function, shared)
     empty = empty_results(call, each)
-    sizes = _chunk_sizes(each, empty)
+    sizes = chunk_sizes(each, empty)
     ends = list(itertools.accumulate(sizes, initial=0))
     check_values(call, each, ends)
 
-    arrays = {key: _chunked(array, sizes) for key, array in each.items()}
-    outcomes = _outcomes(call, arrays, ends)
+    work = functools.partial(run_chunk, call)
+    outcomes = by_chunk(work, function, each, sizes)
     results = {
-        field: _field(outcomes, field, like, sizes) for field, like in empty.items()
+        field: field_of(outcomes, field, like, sizes) for field, like in empty.items()
     }
     return LazyEstimate((text, model.name), **results)
 
 
-def _chunk_sizes(each: Arrays, empty: dict[str, np.ndarray]) -> tuple[int, ...]:
+def chunk_sizes(
+    each: Arrays, empty: dict[str, np.ndarray], most: int = _CHUNK_BYTES
+) -> tuple[int, ...]:
     z = each["z"]
     if isinstance(z, da.Array):
         return tuple(size for size in z.chunks[0] if size) or (0,)
     arrays = [*each.values(), *empty.values()]
     series_bytes = sum(a.dtype.itemsize * int(np.prod(a.shape[1:])) for a in arrays)
-    size = max(_CHUNK_BYTES // series_bytes, 1)
+    size = min(max(_CHUNK_BYTES // max(series_bytes, 1), 1), most)
     return tuple(min(size, len(z) - at) for at in range(0, len(z), size)) or (0,)
 
 
@@ -161,22 +163,25 @@ def _chunked(array: np.ndarray | da.Array, sizes: tuple[int, ...]) -> da.Array:
     return da.from_array(array, chunks)
 
 
-def _outcomes(call: Call, arrays: Arrays, ends: list[int]) -> da.Array:
-    """One task for each chunk, which gives all its results as a dict.
+def by_chunk(
+    work: Callable[..., Mapping], name: str, each: Arrays, sizes: tuple[int, ...]
+) -> da.Array:
+    """A task for each chunk: work(first series, keys, *arrays) gives a dict of results.
 
     Only `blockwise` builds the graph: one made by hand does not fit the arrays of
     Dask's "array.query-planning".
     """
-    # As an array of its own, the call reaches each worker once and not in every task.
-    operands = [da.from_array(np.array([call]), 1), ("call",)]
-    operands += [da.from_array(np.array(ends[:-1]), 1), ("series",)]
+    arrays = {key: _chunked(array, sizes) for key, array in each.items()}
+    # As an array of its own, the work reaches each worker once and not in every task.
+    operands = [da.from_array(np.array([work]), 1), ("call",)]
+    operands += [da.from_array(np.cumsum([0, *sizes[:-1]]), 1), ("series",)]
     for at, array in enumerate(arrays.values()):
         operands += [array, ("series", *(f"{at}.{i}" for i in range(1, array.ndim)))]
     return da.blockwise(
         functools.partial(_run_block, tuple(arrays)),
         ("series",),
         *operands,
-        token=call.function,
+        token=name,
         align_arrays=False,
         adjust_chunks={"series": 1},
         dtype=object,
@@ -185,8 +190,8 @@ def _outcomes(call: Call, arrays: Arrays, ends: list[int]) -> da.Array:
 
 
 def _run_block(keys: tuple[Key, ...], *blocks: object) -> dict[str, np.ndarray]:
-    (call,), (first,), *arrays = map(_lone_block, blocks)
-    return run_chunk(call, int(first), keys, *arrays)
+    (work,), (first,), *arrays = map(_lone_block, blocks)
+    return work(int(first), keys, *arrays)
 
 
 def _lone_block(blocks: object) -> np.ndarray:
@@ -194,8 +199,8 @@ def _lone_block(blocks: object) -> np.ndarray:
     return _lone_block(blocks[0]) if isinstance(blocks, list) else np.asanyarray(blocks)
 
 
-def _field(
-    outcomes: da.Array, field: str, like: np.ndarray, sizes: tuple[int, ...]
+def field_of(
+    outcomes: da.Array, field: Key, like: np.ndarray, sizes: tuple[int, ...]
 ) -> da.Array:
     axes = {f"{i}": size for i, size in enumerate(like.shape[1:])}
     return da.blockwise(
@@ -203,7 +208,7 @@ def _field(
         ("series", *axes),
         outcomes,
         ("series",),
-        token=field,
+        token=field if isinstance(field, str) else field[0],
         new_axes=axes,
         adjust_chunks={"series": sizes},
         dtype=like.dtype,

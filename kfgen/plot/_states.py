@@ -66,7 +66,7 @@ def states(
         }
         used = {key: np.where(rejected[key], np.nan, shown[key]) for key in shown}
         if name in known:
-            _draw_state(axes, times.at, *curves[name], name in angles, *used.values())
+            draw_state(axes, times.at, *curves[name], name in angles, *used.values())
         else:
             axes.set_ylim(canvas.limits(used[name]))
             innovation = getattr(estimate, "innovation", None)
@@ -119,7 +119,7 @@ def _broken(
     return [np.insert(at, jumps, at[jumps]), *values]
 
 
-def _draw_state(
+def draw_state(
     axes: Axes,
     at: np.ndarray,
     mean: np.ndarray,

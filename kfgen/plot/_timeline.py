@@ -44,7 +44,7 @@ def timeline(t: ArrayLike | None, estimate: Estimate) -> Timeline:
     """By default the times or index that the filter was given, or else row numbers."""
     rows = len(estimate.x)
     times = getattr(estimate, "_index", ()) if t is None else t
-    found = _as_timeline(times) if np.shape(times) == (rows,) else None
+    found = as_timeline(times) if np.shape(times) == (rows,) else None
     if found is None and t is not None:
         raise ValueError(
             f"t must be {rows} numbers or dates that do not decrease, one for each row"
@@ -52,12 +52,14 @@ def timeline(t: ArrayLike | None, estimate: Estimate) -> Timeline:
     return found or Timeline(np.arange(rows, dtype=float), "row")
 
 
-def _as_timeline(times: ArrayLike) -> Timeline | None:
+def as_timeline(times: ArrayLike) -> Timeline | None:
     index = pd.Index(times)
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     elif index.inferred_type == "date":
         index = pd.DatetimeIndex(index)
+    elif index.inferred_type == "string":
+        index = pd.to_datetime(index, format="ISO8601", errors="coerce")
     elif index.dtype.kind == "m":
         index = index.total_seconds()
     if index.dtype.kind not in "iufM" or not index.is_monotonic_increasing:

@@ -33,17 +33,23 @@ def expected_readings(module: Loaded, arguments: Mapping) -> Expected:
 
 
 def interval_columns(
-    module: Loaded, mean: np.ndarray, sd: np.ndarray, coverage: float = 0.95
+    module: Loaded,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    suffix: str = "",
+    coverage: float = 0.95,
 ) -> dict[str, np.ndarray]:
-    """For each component, its mean and `_sd`, `_lower` and `_upper`."""
+    """Each component's mean, with `_sd`, `_lower` and `_upper` but for a rotation."""
     if not (isinstance(coverage, float) and 0 < coverage < 1):
         raise ValueError(f"coverage must be a chance such as 0.95, not {coverage!r}")
     reach, columns = statistics.NormalDist().inv_cdf((1 + coverage) / 2), {}
-    errors = module.MODEL.reading_space.error_names(module.MEASUREMENTS)
-    for i, name in enumerate(module.MEASUREMENTS):
-        columns[name] = own = mean[..., i]
-        if name in errors and len(errors) == len(module.MEASUREMENTS):
-            columns[f"{name}_sd"] = spread = sd[..., i]
+    space = module.MODEL.reading_space
+    for i, name in enumerate(own + suffix for own in module.MEASUREMENTS):
+        columns[name] = mean[..., i]
+        if not any(0 <= i - first < 4 for first in space.rotations):
+            spread = sd[..., space.row_of(i)]
+            own = np.where(spread < np.inf, mean[..., i], np.nan)  # a diffuse start
+            columns |= {name: own, f"{name}_sd": spread}
             columns[f"{name}_lower"] = own - reach * spread
             columns[f"{name}_upper"] = own + reach * spread
     return columns
@@ -95,6 +101,7 @@ def contributions(
         columns[f"{name}_sd"], total, rest = sd(H), total + H, rest - columns[name]
     for block in (b for b in model._blocks if b.noises and not b.transition):
         variance = batch.params[0, list(model.params).index(block.noises[0][0])]
-        columns[block.name] = np.nan_to_num(rest)
-        columns[f"{block.name}_sd"] = np.where(np.isnan(rest), variance**0.5, sd(total))
+        is_known = ~np.isnan(rest) & (variance > 0)
+        columns[block.name] = np.where(is_known, rest, 0.0)
+        columns[f"{block.name}_sd"] = np.where(is_known, sd(total), variance**0.5)
     return columns

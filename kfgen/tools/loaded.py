@@ -40,7 +40,11 @@ if TYPE_CHECKING:  # these would import numba
 else:
     Loaded = ModuleType
 
-FIT_EXTRAS = ("Objectives", ".totals")  # what a module must carry to be fitted
+FIT_EXTRAS = (
+    "Objectives",
+    ".totals",
+    "ascend",
+)  # what a module must carry to be fitted
 
 
 def loaded(model: AnyModel, form: str | None = None, dtype: str = "float64") -> Loaded:
@@ -98,6 +102,11 @@ def objectives(
         return None
     start = options.get("x0"), options.get("P0")
     return module.Objectives(batch, free, *start, burn, threads)
+
+
+def ascent_of(module: Loaded) -> Callable:
+    """`ascend`, which is compiled once and cached with this module."""
+    return functools.partial(module.ascend, module.MODEL)
 
 
 def last_results(module: Loaded, live: "BaseFilter") -> "Results":

@@ -22,9 +22,11 @@ _ROW = re.compile(r"(?<=\bin )row (\d+)")
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """What --param, --dt, --start and --time-scale say."""
+    """What --param, --params, --dt, --start and --time-scale say."""
 
     params: Mapping[str, float] = field(default_factory=dict)
+    by_series: Mapping[str, Mapping[str, float]] | None = None
+    """Of `kfgen fit --each`, by label. `params` go before them."""
     dt: float | None = None
     start: str | None = None
     time_scale: float | None = None
@@ -62,10 +64,30 @@ def series_arguments(
     return {
         "z": log.z[rows],
         "u": inputs_of(log, module.INPUTS, rows) if module.INPUTS else None,
-        "params": dict(settings.params),
+        "params": _own_params(log, module, settings, rows) | dict(settings.params),
         "start": settings.start,
         **_clock(log, rows, module, settings),
     }
+
+
+def _own_params(
+    log: Log, module: Loaded, settings: Settings, rows: np.ndarray | slice
+) -> dict:
+    """A series that has none gets the defaults."""
+    if settings.by_series is None or log.labels is None:
+        return {}
+    series = log.series[rows][..., 0]
+    found = [settings.by_series.get(log.labels[i], {}) for i in series.flat]
+    return {
+        name: np.reshape([own.get(name, default) for own in found], series.shape)[()]
+        for name, default in module.PARAMS.items()
+    }
+
+
+def unfitted(log: Log, settings: Settings) -> list[int]:
+    """The series for which a file of `kfgen fit --each` has no params."""
+    labels = () if settings.by_series is None else log.labels or ()
+    return [i for i, own in enumerate(labels) if own not in (settings.by_series or ())]
 
 
 def inputs_of(log: Log, names: Sequence[str], rows: np.ndarray | slice) -> np.ndarray:
@@ -78,7 +100,7 @@ def inputs_of(log: Log, names: Sequence[str], rows: np.ndarray | slice) -> np.nd
 
 
 def series_batches(
-    log: Log, module: Loaded, settings: Settings
+    log: Log, module: Loaded, settings: Settings, most_series: int = _VALUES_IN_BATCH
 ) -> Iterator[SeriesBatch]:
     """Every series of the log once, in batches of bounded size and little padding.
 
@@ -88,7 +110,7 @@ def series_batches(
     lengths = np.bincount(log.series)
     starts = np.cumsum(lengths) - lengths
     row_size = (len(module.STATES) + len(module.MEASUREMENTS)) ** 2
-    for series in _of_like_length(lengths, _VALUES_IN_BATCH // row_size):
+    for series in _of_like_length(lengths, _VALUES_IN_BATCH // row_size, most_series):
         steps, length = np.arange(lengths[series].max()), lengths[series, None]
         rows = order[starts[series, None] + np.minimum(steps, length - 1)]
         arguments = series_arguments(log, module, settings, rows)
@@ -96,13 +118,15 @@ def series_batches(
         yield SeriesBatch(series, rows, steps < length, arguments)
 
 
-def _of_like_length(lengths: np.ndarray, most_rows: int) -> Iterator[np.ndarray]:
+def _of_like_length(
+    lengths: np.ndarray, most_rows: int, most_series: int
+) -> Iterator[np.ndarray]:
     order = np.argsort(lengths, kind="stable")
     ascending, first = lengths[order], 0
     while first < len(order):
         longest = int(ascending[first] * _MOST_PADDING)
         stop = int(np.searchsorted(ascending, longest, "right"))
-        stop = min(stop, first + max(most_rows // longest, 1))
+        stop = min(stop, first + max(most_rows // longest, 1), first + most_series)
         yield order[first:stop]
         first = stop
 

@@ -4,12 +4,20 @@ import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from kfgen.atomic import replacing
 from kfgen.model import AnyModel
 
 KIND = "kfgen params"
-FORMAT = 1
+FORMAT, FORMAT_BY_SERIES = 1, 2
+
+
+class Saved(NamedTuple):
+    """The values for all series, or else for each that was fitted, by its label."""
+
+    params: dict[str, float]
+    by_series: dict[str, dict[str, float]] | None = None
 
 
 def _plain(value: object) -> object:
@@ -20,7 +28,9 @@ def _plain(value: object) -> object:
 
 
 def params_text(model: AnyModel, fields: Mapping[str, object]) -> str:
-    content = {"kind": KIND, "format": FORMAT, "model": model.name, **fields}
+    """`fields` are those of one fit, or "series" with those of each by its label."""
+    version = FORMAT_BY_SERIES if "series" in fields else FORMAT
+    content = {"kind": KIND, "format": version, "model": model.name, **fields}
     return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"
 
 
@@ -29,7 +39,7 @@ def write_params(path: Path, model: AnyModel, fields: Mapping[str, object]) -> N
         draft.write_text(params_text(model, fields), encoding="utf-8")
 
 
-def read_params(path: Path, model: AnyModel) -> dict[str, float]:
+def read_params(path: Path, model: AnyModel) -> Saved:
     """The values in a file that `kfgen fit` wrote, or in a JSON object of numbers."""
     try:
         content = json.loads(path.read_bytes())
@@ -37,14 +47,22 @@ def read_params(path: Path, model: AnyModel) -> dict[str, float]:
         raise ValueError(
             f"{path} is not JSON ({error}); `kfgen fit` writes one"
         ) from None
-    if isinstance(content, dict) and content.get("kind") == KIND:
-        if (version := content.get("format")) != FORMAT:
-            is_later = isinstance(version, int) and version > FORMAT
-            raise ValueError(
-                f"{path} has format {version!r}, but this kfgen reads "
-                f"format {FORMAT}; {'upgrade kfgen' if is_later else 'fit again'}"
-            )
-        content = content.get("params")
+    if not (isinstance(content, dict) and content.get("kind") == KIND):
+        return Saved(_checked(content, path, model))
+    if (version := content.get("format")) not in (FORMAT, FORMAT_BY_SERIES):
+        is_later = isinstance(version, int) and version > FORMAT_BY_SERIES
+        raise ValueError(
+            f"{path} has format {version!r}, but this kfgen reads formats {FORMAT} and "
+            f"{FORMAT_BY_SERIES}; {'upgrade kfgen' if is_later else 'fit again'}"
+        )
+    if version == FORMAT or not isinstance(series := content.get("series"), dict):
+        return Saved(_checked(content.get("params"), path, model))
+    fits = {k: fit if isinstance(fit, dict) else {} for k, fit in series.items()}
+    fitted = (item for item in fits.items() if not item[1].get("failed"))
+    return Saved({}, {k: _checked(fit.get("params"), path, model) for k, fit in fitted})
+
+
+def _checked(content: object, path: Path, model: AnyModel) -> dict[str, float]:
     if not isinstance(content, dict):
         raise ValueError(f"{path} holds no params; `kfgen fit` writes a file that does")  # noqa: TRY004
     known = [symbol.name for symbol in model.params]

@@ -43,8 +43,10 @@ class Objectives(Objective):
         if self.is_uniform:
             late["clock"] = late["clock"].copy()
             late["clock"][..., MOVES] = 1.0
+        early["stops"] = stops = np.ones((1, 1, 1))
         heads = self.launch(ScoredHead, early, head)
         heads()
+        stops.fill(0.0)
         self.launch(ScoredTail, late, rows - head, lanes)()
         heads()
         totals = late["totals"]

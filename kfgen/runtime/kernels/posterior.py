@@ -61,7 +61,9 @@ def disturbance_task(series: Series, number: Index) -> None:
         loads, x = zeros(n + m, spec.noises or n), dense(data["smoothed"][k])
         sensors = Moments(*sensors_at(spec, x, series.row(k)[0]))
         joint[n:, n:] = sensors.noise
-        found[n:] = dense(spec.reading_space.local(z := dense(data["z"][k]), sensors.mean))
+        found[n:] = dense(
+            spec.reading_space.local(z := dense(data["z"][k]), sensors.mean)
+        )
         marks[n:], marks[:n] = dense(spec.reading_space.marks(z)), zeros(n) + math.nan
         for _ in only_if(k + 1 < series.rows):
             row, moves = series.row(k + 1)

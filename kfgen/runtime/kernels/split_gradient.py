@@ -17,6 +17,7 @@ class ScoredHead(ScoredSeries):
         super().turn_back(track, score)
         put(self.data["x_end"][0], track.state.x)
         put(self.data["P_end"][0], track.covariance())
+        self.fail(0, self.data["stops"][0, 0] > 0.0)  # as it need not go back yet
         assign(score.r, r := dense(self.data["r"][0]))
         assign(score.N, dense(self.data["N"][0]))
         assign(score.shift, r @ dense(track.covariance()))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfgen.tools.fitting.ascent import Chart, Heights, ascend
+from kfgen.runtime.api.ascents import Course, Heights
 from kfgen.tools.fitting.curvature import Curvature, curvature_at
 from kfgen.tools.fitting.surface import Point, Surface, reach
 
@@ -26,12 +26,12 @@ class Summit(NamedTuple):
 
 def heights_at(surface: Surface, values: np.ndarray) -> Heights:
     """Of one likelihood, at each row of the values."""
-    return _heights(
+    return heights_of(
         surface, [surface.at(own) or Point(own, -math.inf, 0 * own) for own in values]
     )
 
 
-def _heights(surface: Surface, points: list[Point]) -> Heights:
+def heights_of(surface: Surface, points: list[Point]) -> Heights:
     values, loglik, gradient = (np.array([p[i] for p in points]) for i in range(3))
     like = next((p.parts for p in points if p.parts is not None), None)
     if like is None or len(like) <= 2 * values.shape[1]:
@@ -46,16 +46,18 @@ def first_scales(surface: Surface, values: np.ndarray) -> tuple[np.ndarray, ...]
     """The natural sizes near these values, the first steps, and the chart's knees."""
     sizes, ladder = np.abs(values), surface.ladder
     natural = np.clip(sizes, ladder.min(axis=0), ladder.max(axis=0))
-    knees = KNEE * np.minimum(sizes, natural) + 1e-300
+    knees = KNEE * np.minimum(np.where(sizes > 0, sizes, KNEE * natural), natural)
+    knees += 1e-300
     return natural, np.where(surface.one_signed, np.hypot(sizes, knees), natural), knees
 
 
-def chart_about(
+def course_from(
     surface: Surface, values: np.ndarray, units: np.ndarray, knees: np.ndarray
-) -> Chart:
+) -> Course:
     """A param of either sign takes first steps of at most its unit."""
     origin = np.where(surface.one_signed, 0.0, values)
-    return Chart(origin, np.where(surface.one_signed, knees, units))
+    knees = np.where(surface.one_signed, knees, units)
+    return Course(origin, knees, surface.low, surface.high, units)
 
 
 def _quasi_newton(
@@ -65,16 +67,15 @@ def _quasi_newton(
     knees: np.ndarray,
     tolerance: float,
 ) -> Point:
-    best, chart = start, chart_about(surface, start.values, units, knees)
+    best, course = start, course_from(surface, start.values, units, knees)
 
     def evaluate(_: np.ndarray, values: np.ndarray) -> Heights:
         nonlocal best
         point = surface.at(values[0]) or Point(values[0], -math.inf, 0 * values[0])
         best = point if point.loglik > best.loglik else best
-        return _heights(surface, [point])
+        return heights_of(surface, [point])
 
-    box = surface.low, surface.high
-    ascend(evaluate, _heights(surface, [start]), units, chart, box, tolerance)
+    surface.ascend(evaluate, heights_of(surface, [start]), course, tolerance)
     return best
 
 

@@ -22,7 +22,7 @@ from kfgen.tools.fitting.search import search, search_series
 from kfgen.tools.fitting.sizes import natural_sizes
 from kfgen.tools.fitting.surface import Likelihood, Surface
 from kfgen.tools.fitting.survey import Survey
-from kfgen.tools.loaded import Loaded, differentiable, objective
+from kfgen.tools.loaded import Loaded, ascent_of, differentiable, objective
 
 MOST_GATE_ROUNDS = 10
 
@@ -125,7 +125,9 @@ def fit_pooled(
                 sizes = [
                     natural_sizes(model, m, limits.indexes) for m in magnitudes(data)
                 ]
-                surface = Surface(likelihood, limits, np.array(sizes), readings)
+                surface = Surface(
+                    likelihood, limits, np.array(sizes), readings, ascent_of(module)
+                )
                 summit = search(surface, surface.values(values))
         if summit is None:
             _refuse_guess(data, dict(zip(limits.names, values.tolist(), strict=True)))
@@ -164,7 +166,7 @@ def _survey(
     starts, sizes, is_rugged = guesses_for(model, longest, coordinates)
     if len(starts) > 1:
         starts, sizes = (np.median(a, axis=0, keepdims=True) for a in (starts, sizes))
-    surface = Surface(likelihood, limits, sizes, count)
+    surface = Surface(likelihood, limits, sizes, count, ascent_of(longest.module))
     given = np.array([count]), scales_of(model, limits.names), is_rugged
     return Survey(surface, lambda _, at: heights_at(surface, at), *given), starts
 

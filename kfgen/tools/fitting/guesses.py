@@ -122,12 +122,9 @@ def _periods(w: np.ndarray) -> Iterator[tuple[np.ndarray | float, float]]:
 
 
 def _variance_starts(variances: Changes) -> Iterator[Changes]:
-    """Each in turn explains nearly all, and nearly nothing."""
-    if len(variances) > 1:
-        for name, value in variances.items():
-            yield {other: 0.02 * v for other, v in variances.items()} | {name: value}
-            if len(variances) > 2:
-                yield {name: 1e-3 * value}
+    """Each in turn explains nearly all."""
+    for name, value in variances.items() if len(variances) > 1 else ():
+        yield {other: 0.02 * v for other, v in variances.items()} | {name: value}
 
 
 def guesses_for(model: AnyModel, data: Data, coordinates: Coordinates) -> Guesses:

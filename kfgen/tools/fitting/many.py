@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -63,9 +63,7 @@ def fit_each(
     burn: int = 0,
     form: str | None = None,
     threads: int | None = None,
-    progress: Callable[[int], object] = lambda done: None,
 ) -> Fits:
-    """`progress` is told how many more series are done."""
     coordinates, module, burn, threads = checked(
         model, free, bounds, burn, form, threads
     )
@@ -95,10 +93,8 @@ def fit_each(
             if found is not None:
                 _enter_all(fits, series, names, found, data.counts(burn))
                 left = series[~found.found]
-            progress(len(series) - len(left))
         for i in left:
             fit_alone(i)
-            progress(1)
 
     is_empty = np.isnan(call["z"][:, burn:]).all(axis=(1, 2))
     fits.notes[is_empty] = _objects([("It has no reading to fit.",)])

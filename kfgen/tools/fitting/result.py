@@ -1,8 +1,9 @@
 """What a fit found."""
 
+import dataclasses
 import functools
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -46,7 +47,7 @@ def with_sample(found: Fitted, sample: Sample) -> Fitted:
     return found
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Fit(_Fitted):
     """The estimates of `kfgen.fit`.
 
@@ -103,7 +104,7 @@ class Fit(_Fitted):
         return "\n".join([*lines, *self.notes, *tests_text(self.tests)])
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fits(_Fitted):
     """The estimates of `kfgen.fit_many`: the fields of `Fit`, as arrays along N.
 
@@ -151,6 +152,18 @@ class Fits(_Fitted):
             f"{lost:,} did not, and {np.count_nonzero(self.failed):,} failed"
         )
         return "\n".join(lines)
+
+
+def joined(parts: Sequence[Fits], order: np.ndarray | slice = slice(None)) -> Fits:
+    """One after the other, and then in this order. It holds no readings."""
+
+    def whole(fields: list) -> Any:
+        if isinstance(fields[0], dict):
+            return {name: whole([own[name] for own in fields]) for name in fields[0]}
+        return np.concatenate(fields)[order]
+
+    names = (field.name for field in dataclasses.fields(Fits))
+    return Fits(*(whole([getattr(part, name) for part in parts]) for name in names))
 
 
 def criteria(loglik: Any, params: int, readings: "int | np.ndarray") -> dict:

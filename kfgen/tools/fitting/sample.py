@@ -120,7 +120,7 @@ class Sample:
         )
         if failed is not None:
             mean[failed] = sd[failed] = np.nan
-        columns = interval_columns(module, mean, sd, coverage)
+        columns = interval_columns(module, mean, sd, coverage=coverage)
         if series:
             labels = pd.RangeIndex(*series) if self.labels is None else self.labels
             names = labels.name or "series", future.name

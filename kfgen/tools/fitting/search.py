@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kfgen.tools.fitting.climb import NEGLIGIBLE, Summit, climb
+from kfgen.tools.fitting.climb import NEGLIGIBLE, Summit, climb, heights_of
 from kfgen.tools.fitting.starts import starts, with_offsets
 from kfgen.tools.fitting.surface import Surface
 from kfgen.tools.fitting.survey import ROUGH, Survey
@@ -55,7 +55,9 @@ def search_series(survey: Survey, starts: np.ndarray) -> Summit | None:
     is_peak = best.is_maximum and not (curvature.flat or curvature.at_bound.any())
     if ranked.shape[1] == 1 or (is_peak and not survey.in_doubt(values, errors)):
         return best
-    found = survey.highest(one, survey.rivals(ranked, values[None]))
+    known = heights_of(surface, [best.point])
+    reach = errors if best.is_maximum and not curvature.flat else 0 * errors + 1e-300
+    found = survey.highest(one, ranked[:, 1:], known, reach[None])
     if found.loglik[0] > best.point.loglik - 10 * ROUGH * (not best.is_maximum):
         other = climb(surface, surface.at(found.values[0]) or start, best)
         return max(best, other, key=_height)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfgen.model import AnyModel
-from kfgen.tools.fitting.ascent import Heights
+from kfgen.runtime.api.ascents import Heights
 from kfgen.tools.fitting.climb import NEGLIGIBLE
 from kfgen.tools.fitting.coordinates import Coordinates
 from kfgen.tools.fitting.curvature import DOUBTFUL
@@ -19,7 +19,7 @@ from kfgen.tools.fitting.sizes import natural_sizes
 from kfgen.tools.fitting.starts import natural_starts
 from kfgen.tools.fitting.surface import Surface
 from kfgen.tools.fitting.survey import ROUGH, Survey
-from kfgen.tools.loaded import objectives
+from kfgen.tools.loaded import ascent_of, objectives
 
 PROBE = 1e-4  # of a width, for the differences of the gradient
 ROUNDS = 3
@@ -31,6 +31,7 @@ class Peaks(NamedTuple):
 
     values: np.ndarray
     loglik: np.ndarray
+    gradient: np.ndarray
     covariance: np.ndarray
     at_bound: np.ndarray
     found: np.ndarray
@@ -89,7 +90,7 @@ def _peaks_at(
     is_peak &= last.loglik > loglik - 0.1 * NEGLIGIBLE
     values = np.where(is_peak[:, None], tried, values)
     return Peaks(
-        values, np.where(is_peak, last.loglik, loglik), covariance, at_bound, is_peak
+        values, np.where(is_peak, last.loglik, loglik), g, covariance, at_bound, is_peak
     )
 
 
@@ -114,8 +115,11 @@ def _searched(survey: Survey, series: np.ndarray, starts: np.ndarray) -> Peaks:
     errors = np.sqrt(peaks.covariance.diagonal(0, 1, 2))
     doubted = survey.in_doubt(peaks.values, np.where(peaks.at_bound, np.inf, errors))
     if ranked.shape[1] > 1 and len(rows := np.flatnonzero(doubted | ~peaks.found)):
-        rivals = survey.rivals(ranked[rows], peaks.values[rows])
-        best = survey.highest(series[rows], rivals)
+        known = Heights(
+            peaks.values[rows], peaks.loglik[rows], peaks.gradient[rows], None
+        )
+        reach = np.where(peaks.found[:, None], errors, 1e-300)[rows]
+        best = survey.highest(series[rows], ranked[rows, 1:], known, reach)
         is_higher = best.loglik > peaks.loglik[rows] - 10 * ROUGH * ~peaks.found[rows]
         if len(rows := rows[is_higher]):
             other = _climbed(survey, series[rows], best.values[is_higher])
@@ -160,16 +164,20 @@ def estimates_of(
         doubted[series], slopes[~is_valid] = doubt > 0, 0.0
         return Heights(values, np.where(is_valid, loglik, -np.inf), slopes, parts)
 
-    is_rugged, guess = False, batch.params[:, limits.indexes]
+    is_rugged, guess, ascend = (
+        False,
+        batch.params[:, limits.indexes],
+        ascent_of(data.module),
+    )
     if model._blocks:
         starts, sizes, is_rugged = guesses_for(model, data, coordinates)
-        surface = Surface(lambda _: None, limits, sizes[None], batch.rows)
+        surface = Surface(lambda _: None, limits, sizes[None], batch.rows, ascend)
     else:
         ladder = [
             natural_sizes(model, m, limits.indexes, own)
             for m, own in own_magnitudes(data)
         ]
-        surface = Surface(lambda _: None, limits, np.array(ladder), batch.rows)
+        surface = Surface(lambda _: None, limits, np.array(ladder), batch.rows, ascend)
         guess = surface.values(guess.clip(limits.low, limits.high) + 0 * ladder[0])
         naturals = natural_starts(surface, guess)
         mixed = np.where(limits.roles.noise, naturals[0], guess)
@@ -183,7 +191,7 @@ def estimates_of(
             series.repeat(starts.shape[1]), flat, ROUGH, limits.roles.offset
         )
         starts = ends[0].values.reshape(starts.shape)
-    values, loglik, covariance, at_bound, found = _searched(survey, series, starts)
+    values, loglik, _, covariance, at_bound, found = _searched(survey, series, starts)
     params, J = coordinates.params(surface.params(values))
     stderr = np.sqrt(np.einsum("nij,nij->ni", J @ covariance, J))
     stderr /= np.abs(surface.stretch(values))

@@ -37,11 +37,16 @@ class Surface:
     """A likelihood in a box, which remembers the highest point that was tried."""
 
     def __init__(
-        self, likelihood: Likelihood, limits: Limits, ladder: np.ndarray, readings: int
+        self,
+        likelihood: Likelihood,
+        limits: Limits,
+        ladder: np.ndarray,
+        readings: int,
+        ascend: Callable,
     ) -> None:
         """`ladder` has the params' natural sizes for fast, medium and slow dynamics."""
         self.likelihood, self.limits, self.even = likelihood, limits, limits.roles.even
-        low, high = limits.low, limits.high
+        low, high, self.ascend = limits.low, limits.high, ascend
         self.ladder, self.readings = self.values(ladder), readings
         self.sizes = self.ladder[0]
         self.high = np.where(self.even, np.maximum(-low, high) ** 2, high)
@@ -59,7 +64,6 @@ class Surface:
             return self
         own = copy.copy(self)
         own.ladder, own.low = self.ladder[:, series], self.low[series]
-        own.one_signed = self.one_signed[series]
         return own
 
     def values(self, params: np.ndarray) -> np.ndarray:

@@ -1,26 +1,24 @@
 """Climbing from many starts at once, on one likelihood or on one for each series."""
 
-import os
-from collections.abc import Callable
-from dataclasses import dataclass
+import dataclasses
 
 import numpy as np
 
-from kfgen.tools.fitting.ascent import Heights, ascend
-from kfgen.tools.fitting.climb import chart_about, first_scales
+from kfgen.runtime.api.ascents import Evaluate, Heights
+from kfgen.tools.fitting.climb import course_from, first_scales
 from kfgen.tools.fitting.surface import Surface
 
-CLEAR = float(os.environ.get("CLEAR", 3.0))  # standard errors from zero
-RIVALS = int(os.environ.get("RIVALS", 2))
+CLEAR = 3.0  # standard errors from zero
+NEAR = 0.6  # of a standard error
 ROUGH = 1e-2  # the tolerance of a climb that is only to tell which maximum it nears
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Survey:
     """`surface` has a ladder for each series. `evaluate` takes series and values."""
 
     surface: Surface
-    evaluate: Callable[[np.ndarray, np.ndarray], Heights]
+    evaluate: Evaluate
     readings: np.ndarray
     """Of each series, less those that its diffuse start takes."""
     scales: np.ndarray
@@ -32,17 +30,6 @@ class Survey:
         """Whether other starts are worth a try, from a maximum with these errors."""
         is_clear = (np.abs(values) > CLEAR * errors) | self.surface.limits.roles.offset
         return self.is_rugged | ~is_clear.all(axis=-1)
-
-    def rivals(self, ranked: np.ndarray, best: np.ndarray) -> np.ndarray:
-        """All further starts, or else the few that lie farthest from the best."""
-        others = ranked[:, 1:]
-        if self.is_rugged or others.shape[1] <= RIVALS:
-            return others
-        apart = np.abs(others - best[:, None]) / (
-            np.abs(others) + np.abs(best[:, None])
-        )
-        order = np.argsort(-np.nan_to_num(apart).sum(axis=2), axis=1)[:, :RIVALS]
-        return np.take_along_axis(others, order[..., None], 1)
 
     def ranked(self, series: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The starts (series, starts, params), the highest first and at its best scale.
@@ -73,19 +60,36 @@ class Survey:
         own = self.surface.of(series)
         _, units, knees = first_scales(own, values)
         units, knees = (units, knees) if widths is None else (widths, widths)
-        return ascend(
+        course = course_from(own, values, units, knees)
+        least, most = (np.where(moving, end, values) for end in (own.low, own.high))
+        return own.ascend(
             lambda rows, tried: self.evaluate(series[rows], tried),
             self.evaluate(series, values),
-            units,
-            chart_about(own, values, units, knees),
-            (np.where(moving, own.low, values), np.where(moving, own.high, values)),
+            course._replace(least=least, most=most),
             tolerance,
         )
 
-    def highest(self, series: np.ndarray, starts: np.ndarray) -> Heights:
-        """For each series, the best of rough climbs from all its starts."""
-        each = series.repeat(count := starts.shape[1])
-        ends, _ = self.ascended(each, starts.reshape(len(each), -1), ROUGH)
+    def highest(
+        self, series: np.ndarray, starts: np.ndarray, known: Heights, errors: np.ndarray
+    ) -> Heights:
+        """For each series, the best of rough climbs from all its starts.
+
+        A climb ends when it is within the errors of the maximum that is known.
+        """
+        count, own = starts.shape[1], np.zeros(series.max() + 1, int)
+        own[series], each = np.arange(len(series)), series.repeat(count)
+        reach = NEAR * np.where(
+            errors > 0, errors, 1 / (np.abs(known.gradient) + 1e-300)
+        )
+
+        def evaluate(series: np.ndarray, values: np.ndarray) -> Heights:
+            found, at = self.evaluate(series, values), own[series]
+            is_near = (np.abs(values - known.values[at]) < reach[at]).all(axis=1)
+            found.gradient[is_near & (found.loglik < known.loglik[at])] = 0.0
+            return found
+
+        merging = dataclasses.replace(self, evaluate=evaluate)
+        ends, _ = merging.ascended(each, starts.reshape(len(each), -1), ROUGH)
         best = ends.loglik.reshape(-1, count).argmax(axis=1)
         best += count * np.arange(len(series))
         return Heights(ends.values[best], ends.loglik[best], ends.gradient[best], None)

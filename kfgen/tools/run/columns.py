@@ -14,7 +14,7 @@ from kfgen.tools.loaded import Loaded
 from kfgen.tools.tables import Log
 from kfgen.tools.tables.errors import shown
 
-EXTRAS = ("x_prior", "innovation", "nis", "rejected", "step_loglik")
+EXTRAS = ("x_prior", "innovation", "nis", "rejected", "step_loglik", "expected")
 _WITH_UNITS = ("x", "sd", "angles", "x_prior", "innovation")
 _PAIRS = np.array([[0, 0, 1], [1, 2, 2]])  # within a rotation's block
 _VALUES_AT_ONCE = 1 << 22
@@ -82,6 +82,19 @@ def _angles(spec: Spec, x: np.ndarray, variances: np.ndarray) -> np.ndarray:
     return np.stack(list(angles.values()), axis=-1)
 
 
+def _expected_columns(
+    log: Log, module: Loaded, results: Results, wanted: Columns
+) -> list[tuple[str, pd.Series]]:
+    from kfgen.tools.expectations import interval_columns
+
+    m = len(module.MEASUREMENTS)
+    both = results.get("expected", _blank(len(log), 2 * m, module.MODEL.dtype))
+    both = both.copy()
+    for i in (i for i, n in enumerate(module.MEASUREMENTS) if n in wanted.degrees):
+        both[:, i::m] = np.degrees(both[:, i::m])
+    return list(interval_columns(module, both[:, :m], both[:, m:], "_expected").items())
+
+
 def results_table(
     log: Log, module: Loaded, results: Results, wanted: Columns
 ) -> tuple[pd.DataFrame, list[str]]:
@@ -127,9 +140,12 @@ def results_table(
                 "The table has no latitude and longitude, as the model has no states "
                 "called east and north."
             )
+    keys = log.key_columns(as_text=wanted.as_text)
+    if "expected" in wanted.extras:
+        keys += _expected_columns(log, module, results, wanted)
     # The states come first here, so that in a clash they keep their names.
     columns = {}
-    for header, own in estimates + log.key_columns(as_text=wanted.as_text):
+    for header, own in estimates + keys:
         name = header
         while name in columns:
             name += "_"

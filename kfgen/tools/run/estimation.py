@@ -18,6 +18,7 @@ from kfgen.tools.log_arguments import (
     named_row,
     series_arguments,
     series_batches,
+    unfitted,
 )
 from kfgen.tools.run.columns import (
     EXTRAS,
@@ -127,6 +128,11 @@ def estimate_log(
             done += int(batch.real.sum())
             progress(done / len(log))
         failures = _retry(log, module, settings, task, sorted(suspects), results)
+        if lacking := unfitted(log, settings):
+            for values in results.values():
+                values[np.isin(log.series, lacking)] = values.dtype != bool and np.nan
+            fault = "the file of --params has none for it"
+            failures |= {i: f"series {shown(log.labels[i])}: {fault}" for i in lacking}
     table, notes = results_table(log, module, results, task.columns)
     return Outcome(table, notes, _rejections(log, module, results), failures)
 
@@ -140,12 +146,19 @@ def _estimated(module: Loaded, task: Task, arguments: dict[str, Any]) -> Results
         variances = np.full(
             (math.prod(leading[:-1]), leading[-1], width), np.nan, spec.dtype
         )
-    keep = (*task.columns.extras, *["P"] * (variances is None))
+    extras = [name for name in task.columns.extras if name != "expected"]
+    keep = (*extras, *["P"] * (variances is None))
     estimate = task.call(module, {**arguments, "variances": variances}, keep)
     if variances is None:
         variances = estimate.P[..., *variance_places(spec)]
     results = columns_of(spec, estimate.x, variances.reshape(*leading, -1))
-    for name in (*EXTRAS, "probabilities", "failed"):
+    if "expected" in task.columns.extras:
+        from kfgen.tools.expectations import expected_readings
+
+        results["expected"] = np.concatenate(
+            expected_readings(module, arguments)[:2], -1
+        )
+    for name in (*EXTRAS[:-1], "probabilities", "failed"):
         if (values := getattr(estimate, name)) is not None:
             results[name] = values[..., None] if name == "step_loglik" else values
     return results

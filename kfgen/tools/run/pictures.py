@@ -13,6 +13,12 @@ from kfgen.model import AnyModel
 from kfgen.plot._canvas import check_path, literal, save
 from kfgen.plot._inputs import MOST_PANELS, chosen_names, drawable_names, shown_states
 from kfgen.plot._timeline import timeline
+from kfgen.tools.expectations import (
+    contributions,
+    expected_readings,
+    interval_columns,
+    require_parts,
+)
 from kfgen.tools.loaded import Loaded
 from kfgen.tools.log_arguments import Settings, located, series_arguments
 from kfgen.tools.run.estimation import Task
@@ -22,7 +28,7 @@ from kfgen.tools.tables.errors import listed, shown
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KINDS = ("states", "innovations", "track")
+KINDS = ("states", "innovations", "track", "forecast", "parts")
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,12 @@ class Picture:
         if self.kind not in KINDS:
             raise ValueError(f"--plot-kind takes {', '.join(KINDS)}, not {self.kind!r}")
         check_path(self.path)
+        if self.kind == "parts":
+            require_parts(model)
+        if self.kind in KINDS[3:]:
+            if self.names:
+                raise ValueError(f"a picture of the {self.kind} takes no --plot-name")
+            return []
         chosen_names(model, self.kind, self.names, "--plot-name")
         crowded = len(drawable_names(model, self.kind)) > MOST_PANELS
         if crowded and self.names is None and self.kind != "track":
@@ -69,18 +81,8 @@ class Picture:
         rows = log.series_rows()[series]
         arguments = series_arguments(log, module, settings, rows)
         with located(log, rows):
-            estimate = task.call(module, arguments, self._needs(model))
-        z, t = arguments["z"], _times(log, rows)
-        if self.kind == "states":
-            figure = plot.states(model, estimate, z, t=t, names=self.names)
-            start = (
-                timeline(t, estimate).at[-log.forecast - 1] if log.forecast else None
-            )
-            _mark(figure, start, task.columns.degrees)
-        elif self.kind == "innovations":
-            figure = plot.innovations(model, estimate, t=t, names=self.names)
-        else:
-            figure = plot.track(model, estimate, z, names=self.names)
+            draw = self._of_readings if self.kind in KINDS[3:] else self._of_states
+            figure = draw(model, module, task, arguments, _times(log, rows))
         if log.labels is not None:
             figure.suptitle(literal(f"{model.name}: {log.labels[series]}"))
         save(figure, self.path)
@@ -88,6 +90,44 @@ class Picture:
             return []
         label = shown(log.labels[series])
         return [f"The plot shows series {label}; choose another with --plot-series."]
+
+    def _of_states(
+        self,
+        model: AnyModel,
+        module: Loaded,
+        task: Task,
+        arguments: dict,
+        t: pd.Series | None,
+    ) -> "Figure":
+        estimate, z = task.call(module, arguments, self._needs(model)), arguments["z"]
+        if self.kind == "innovations":
+            return plot.innovations(model, estimate, t=t, names=self.names)
+        if self.kind == "track":
+            return plot.track(model, estimate, z, names=self.names)
+        figure = plot.states(model, estimate, z, t=t, names=self.names)
+        start = timeline(t, estimate).at[-task.forecast - 1] if task.forecast else None
+        _mark(figure, start, task.columns.degrees)
+        return figure
+
+    def _of_readings(
+        self,
+        model: AnyModel,
+        module: Loaded,
+        task: Task,
+        arguments: dict,
+        t: pd.Series | None,
+    ) -> "Figure":
+        index = None if t is None else pd.Index(t)
+        z = pd.DataFrame(arguments["z"], index, module.MEASUREMENTS)
+        if self.kind == "parts":
+            return plot.parts(
+                z, pd.DataFrame(contributions(model, module, arguments), index)
+            )
+        if not task.forecast:
+            raise ValueError("a picture of the forecast needs --forecast STEPS")
+        columns = interval_columns(module, *expected_readings(module, arguments)[:2])
+        last = len(z) - task.forecast
+        return plot.forecast(z.iloc[:last], pd.DataFrame(columns, index).iloc[last:])
 
     def _needs(self, model: AnyModel) -> tuple[str, ...]:
         if self.kind == "innovations":
