@@ -36,6 +36,7 @@ SHORT = {"Eigen": Goal(0.8)}
 GRADIENT = Goal(5, at_most=True)
 STEP = {"filterpy": Goal(50), "fast-kalman": Goal(2)}
 FIT = Goal(10)
+FIT_MANY = Goal(200)
 NAVIGATION = Goal(100)
 METHODS = Goal(200)
 BOARD = {  # instructions, and bytes of flash and of stack

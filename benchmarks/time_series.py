@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 import kfgen
-from kfgen import Model
+from kfgen import Model, series
 
 
 class Fitting(NamedTuple):
@@ -117,6 +117,11 @@ CASES: dict[str, Callable[[], Fitting]] = {
     "airline": airline,
     "VAR(2)": var,
     "30 series on 2 factors": factors,
+}
+PARTS = {
+    "trend with 12 seasons": series.trend() + series.seasonal(12) + series.noise(),
+    "ARMA(2,1)": series.arima(2, 0, 1),
+    "airline": series.arima(0, 0, 1, seasonal=(0, 0, 1, 12)),
 }
 
 

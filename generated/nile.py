@@ -425,9 +425,7 @@ def running_on(chosen):
     finally:
         _MACHINE.reset(token)
 
-
 # --- Machines: the one that computes at once, with numpy.
-
 below_diagonal = functools.cache(functools.partial(np.tri, k=-1, dtype=bool))
 
 class Box:
@@ -466,9 +464,7 @@ class NumpyMachine(Machine):
     def mirror(self, matrix):
         np.copyto(matrix, matrix.T, where=below_diagonal(len(matrix)))
 
-
 # --- Machines: the operations that algorithms are written in, on the running machine.
-
 def zeros(*shape):
     return machine().zeros(*shape)
 
@@ -542,9 +538,7 @@ def diagonal_of(matrix):
         result[i] = matrix[i, i]
     return result
 
-
 # --- Machines: functions of scalars, on the running machine.
-
 def library_function(name):
     return lambda *arguments: machine().call(name, *arguments)
 
@@ -569,7 +563,6 @@ def reciprocal(variance):
 def summed(values):
     terms = list(values)
     return functools.reduce(lambda a, b: a + b, terms) if terms else 0.0
-
 
 # --- LLVM machine: numbers whose arithmetic emits instructions.
 #
@@ -739,9 +732,7 @@ def library_call(name, *numbers):
     calls[0].callee.attributes.add("nounwind")
     return Value(converted(from_lanes([Value(call) for call in calls]), kind))
 
-
 # --- LLVM machine: arrays whose arithmetic emits loops over padded SIMD rows.
-
 def by_rows(function, reflected=False):
     def apply(self, other):
         return row_map(function, *((other, self) if reflected else (self, other)))
@@ -900,9 +891,7 @@ def chunks(size):
     lanes = tracer().width
     return (range if size <= 16 * lanes else span)(0, size, lanes)
 
-
 # --- LLVM machine: matrix products, in tiles that fit the SIMD registers.
-
 MOST_UNROLLED_REGISTERS = 64
 
 def accumulator(start):
@@ -1094,7 +1083,6 @@ def unit_row(row, column):
         result.store(first, where(place > column, row.load(first), start))
     return result
 
-
 # --- LLVM machine: compact code, in which operations on arrays are calls to
 # subroutines.
 #
@@ -1134,9 +1122,7 @@ def received(operand, arguments):
     block.holds_rows = whole.holds_rows
     return block if whole is operand else block.T
 
-
 # --- LLVM machine: transposes, in squares as wide as a SIMD register.
-
 MOST_UNROLLED_SQUARES = 4  # along one side
 
 def exchanged(lines):
@@ -1204,9 +1190,7 @@ def average_triangles(matrix):
         own = square_at(matrix, top, top, count)
         store_square(matrix, top, top, averaged(own, own))
 
-
 # --- LLVM machine: variables, and numbers that sit side by side in SIMD lanes.
-
 CACHE_LINE, MOST_PREFETCHED = 64, 2**17  # bytes
 
 class Slot:
@@ -1279,9 +1263,7 @@ def end_to_end(parts):
 def register_for(count):
     return 1 << (count - 1).bit_length()
 
-
 # --- LLVM machine: the `Machine` itself, which fills the body of one function.
-
 OUT_OF_MEMORY, OUT_OF_BOUNDS = -1, -2
 LARGEST_ON_STACK = 2048
 MOST_ON_STACK = 100_000  # threads get as little as 512 kB on some systems
@@ -1560,9 +1542,7 @@ class Tracer(Machine):
     def unit_from(self, row, column):
         return unit_row(self.packed(row), column)
 
-
 # --- Machines: arrays held entry by entry for unrolled code, beside whole ones.
-
 class Entries:
     def __init__(self, shape, entries):
         self.shape, self.entries = shape, dict(entries)
@@ -1696,9 +1676,7 @@ def assign(target, source, when=None):
 def arrays_of(owner):
     return {name: v for name, v in vars(owner).items() if hasattr(v, "shape")}
 
-
 # --- Algorithms: the spaces in which states and readings lie.
-
 class Space:
     """Plain vectors. A point has `size` numbers, and its error has `errors`.
 
@@ -1730,9 +1708,7 @@ class Space:
     def error_names(self, names):
         return tuple(names)
 
-
 # --- Algorithms: triangular factors of covariances, which may be singular.
-
 def factorise(A, *, strict=False, scale=None):
     """The LDL' factorisation: A = U' diag(d) U, U unit upper triangular.
 
@@ -1823,9 +1799,7 @@ def weigh(R, z, left, *rights):
     weights = rows_seen(entrywise(reciprocal, r), z) + 0.0 * r  # keeps a NaN of r
     return [scaled_rows(weights, left).T @ right for right in others]
 
-
 # --- Algorithms: what every form provides, and the update that most of them share.
-
 class ScalarUpdate(NamedTuple):
     """What one component does, for its innovation variance s = h P h' + r."""
 
@@ -1931,9 +1905,7 @@ class Form:
     def correct(self, correction):
         self.x[:] = self.space.retract(self.x, correction)
 
-
 # --- Algorithms: the square-root form, which carries factors and never forms P.
-
 class SquareRoot(Form):
     """The square-root form, which keeps P as U' diag(d) U, U unit upper triangular.
 
@@ -2015,7 +1987,6 @@ class SquareRoot(Form):
         precision = named("precision", where(seen, inverse.value, 0.0))
         gain = named("K", Ph * precision)
         return ScalarUpdate(gain, precision, math.tau * variance.value)
-
 
 # --- Algorithms: the Rauch-Tung-Striebel smoother, in the square-root form's variables.
 #
@@ -2112,7 +2083,6 @@ class FixedPoint:
     def estimate(self, row):
         return self.x, expand(self.B, row.d) + self.C
 
-
 # --- Algorithms: telling when a covariance has stopped changing, for all rows to come.
 #
 # A small change in one row shows nothing, since a slow filter creeps. But under
@@ -2164,7 +2134,6 @@ class Convergence:
         self.window.value = where(is_close, self.window.value, longer)
         self.due.value = age + where(is_close, 1, longer)
         self.earlier[:] = matrix
-
 
 # --- Algorithms: telling a rounded zero from a number, which an infinity would magnify.
 #
@@ -2222,7 +2191,6 @@ def with_infinities(P, flat, weights):
     result = entrywise(limit, P, growth)
     machine().mirror(result)
     return result
-
 
 # --- Algorithms: what the readings tell of the unknowns b, whose prior is flat.
 #
@@ -2333,7 +2301,6 @@ class Unknowns:
             flat[:] = scaled_rows(unknown, result)
         total = volume.value + 2.0 * (counted @ self.log_pivots)
         return Solution(result - flat, flat, weights, total)
-
 
 # --- Algorithms: de Jong's augmented filter, for a start with infinite variances.
 #
@@ -2537,9 +2504,7 @@ class Diffuse(SquareRoot, Unknowns):
             for name, array in before.items():
                 assign(getattr(self, name), array)
 
-
 # --- Algorithms: the innovations of a few components, made independent.
-
 # Eliminating earlier components loses digits by the ratio of a variance to what is
 # left of it. Past this ratio, components are applied one by one.
 MOST_EXPLAINED = 64.0
@@ -2591,9 +2556,7 @@ class Innovations:
             values[j] = values[j] - share * values[i]
         return values
 
-
 # --- Algorithms: the standard and Joseph forms, which carry the covariance itself.
-
 class Standard(Form):
     """The standard form, as Kalman gave it.
 
@@ -2695,7 +2658,6 @@ class Joseph(Standard):
         machine().add_product(self.P, gains.T, noise, upper=no_sums)
         (machine().mirror if no_sums else machine().symmetrise)(self.P)
 
-
 # --- Algorithms: the smoother's passes, with the unknowns b beside the errors s.
 #
 # Each row links the last row's (s, b) to its own. The parts of b that no reading ever
@@ -2781,9 +2743,7 @@ class DiffuseFixedPoint(FixedPoint):
         P = expand(self.B[: self.errors], row.d) + self.C
         return x, row.with_unknowns(P, found)
 
-
 # --- Algorithms: the update with all components at once, for results and fixed gains.
-
 def innovation_covariance(P, H, R):
     """H P H' + R."""
     return sandwich(H, P, R)
@@ -2797,9 +2757,7 @@ def covariance_under_gain(P, K, H, R, z):
     noise = sandwich(K, rows_seen(rows_seen(R, z).T, z))
     return sandwich(identity(len(P)) - K @ rows_seen(H, z), P, noise)
 
-
 # --- Algorithms: the moments of f and h, which are all that a form sees of a model.
-
 class Moments(NamedTuple):
     """y = retract(mean, jacobian e + v), for a state's error e and a noise v.
 
@@ -2813,9 +2771,7 @@ class Moments(NamedTuple):
     noise: object
     cross: object = None
 
-
 # --- Algorithms: whether a matrix is a covariance, whatever the scale of its rows.
-
 # As a share of the standard deviations: wide enough for a float32 matrix.
 COVARIANCE_SLACK = 2e-6
 
@@ -2849,9 +2805,7 @@ def covariance_fault(matrices, *, allow_inf=False):
             "its covariances are too large for its variances")
     return None
 
-
 # --- Runtime: the `Spec`, which is all that the runtime knows of a model.
-
 class Row(NamedTuple):
     """What is known of a row beside its readings."""
 
@@ -2991,9 +2945,7 @@ def looped(form):
 
 MEAN_ALONE, ANY_GAIN = looped(Form), looped(Joseph)
 
-
 # --- Host: compiling a traced function through numba, which caches it and calls it.
-
 @functools.cache
 def cpu_features():
     if numba.config.CPU_FEATURES is not None:
@@ -3142,9 +3094,7 @@ def compiled(spec, body, label, example, *, lanes=1, nogil=True):
         f"compile {spec.name}, which was made for numba 0.62 to 0.68; install one of "
         "those, or rebuild the module with a newer kfgen") from failure
 
-
 # --- Host: what the functions return.
-
 RESULTS = (
     *("x", "P", "x_prior", "P_prior", "innovation", "innovation_cov"),
     *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"),)
@@ -3239,9 +3189,7 @@ class Simulation(NamedTuple):
     x: object
     z: object
 
-
 # --- Step: calling a method of an algorithm, or its unrolled version if there is one.
-
 def new_owner(spec, scheme, kind):
     owner = kind(spec.space, scheme.blocks)
     return owner
@@ -3259,9 +3207,7 @@ def run_stage(spec, scheme, method, *arguments, group=None):
 def outside_blocks(scheme, errors):
     return ~within_blocks(errors, scheme.blocks)
 
-
 # --- API: what the public functions of one model share.
-
 def bound(base, **attributes):
     """A subclass for one model, under the name by which pickles find it."""
     name = base.__name__.removeprefix("Base")
@@ -3276,18 +3222,14 @@ class ModelFunctions:
         """So that the functions pickle by name, for a pool of processes."""
         return "API"
 
-
 # --- Runtime: the failures of a generated module.
-
 class FilterError(ArithmeticError):
     """The numbers broke down. The message names the row and a remedy."""
 
 class NoSteadyStateError(FilterError, ValueError):
     """The covariance has no limit. The message names the states at fault."""
 
-
 # --- Step: readings with gaps, and the sensors of a model taken together.
-
 def counted(z):
     """One for each component that is present."""
     return each(lambda reading: where(present(reading), 1.0, 0.0), z)
@@ -3326,9 +3268,7 @@ def sensors_at(spec, x, row):
             S.entries |= {(i, at + j): v for (i, j), v in entries_of(cross).items()}
     return [dense(array) for array in (h, H, R, S)]
 
-
 # --- Step: the checks that every row passes, gathered so that they cost one branch.
-
 class Health:
     def __init__(self, spec, state):
         self.spec, self.state = spec, state
@@ -3368,7 +3308,6 @@ class Health:
                 state.P[i, i] = where(state.P[i, i] < 0.0, 0.0, state.P[i, i])
         return (self.exact.value > 0.0) | (least >= -64 * machine().eps * most.value)
 
-
 # --- Step: refusing an exact reading of what is already known exactly.
 #
 # Its innovation variance is zero, but rounding leaves a speck, and makes the gain
@@ -3407,9 +3346,7 @@ def exact_update(update, state, P, H, R, z):
             assign(array, entrywise(cleaned, array, dense(old)))
     return nis, each(lambda s, limit: where(s > limit, s, 0.0), normalisers, limits)
 
-
 # --- Step: the ways a model moves from one row to the next.
-
 class Stepped:
     """The model's function gives the next state, its Jacobian and its noise."""
 
@@ -3422,9 +3359,7 @@ class Stepped:
     def step(self, x, row):
         return Moments(*self.spec.dynamics(x, row.u, row.dt, row.start, row.params))
 
-
 # --- Step: one filter's predict and update, for any form, lowering and machine.
-
 class Outcome(NamedTuple):
     """What one group's update found. `Form.update` says what the terms are."""
 
@@ -3589,9 +3524,7 @@ def cases(z):
     for _ in only_if(some):
         yield z
 
-
 # --- Step: summing the log-likelihood with hardly any logarithms.
-
 class Likelihood:
     """-(sum(nis) + log(product(normalisers))) / 2, with a logarithm near overflow."""
 
@@ -3626,9 +3559,7 @@ class Likelihood:
     def total(self):
         return 0.0 - 0.5 * (self.deviance.value + log(self.product.value))
 
-
 # --- Step: moving what a filter carries to and from flat memory.
-
 def size_of(array):
     return len(array.cells) if isinstance(array, Cells) else math.prod(array.shape)
 
@@ -3693,9 +3624,7 @@ def put(target, source):
         for place in places_in(source):
             target[place] = source[place]
 
-
 # --- Kernels: the results that take all components at once, as the textbook has them.
-
 JOINT_RESULTS = frozenset(
     ["innovation", "innovation_cov", "gain", "predictor_gain", "expected", "z_cov"])
 
@@ -3750,9 +3679,7 @@ class JointResults:
             result[:] = dense(step.jacobian) @ K
         return result
 
-
 # --- Kernels: taking a filter through whole series.
-
 STEP, BEGINS, ENDS, MOVES = range(4)  # the columns of a clock
 
 class Control(NamedTuple):
@@ -3947,9 +3874,7 @@ class Series:
                 nis = total_of(outcome.nis, first, stop)
                 self.data["nis"][k, sensor] = where(seen, nis, math.nan)
 
-
 # --- Kernels: more of the posterior than each row's mean and covariance.
-
 class Links:
     def __init__(self, spec, data, later):
         self.spec, self.data, self.later = spec, data, later
@@ -3985,7 +3910,7 @@ def disturbance_task(series, number):
             row, moves = series.row(k + 1)
             track.state.x[:] = before = dense(data["filtered"][k])
             for _ in only_if(moves):
-                f, F, Q = (step := track.next_state(row))[:3]
+                f, F, Q = track.next_state(row)[:3]
                 moved = dense(F) @ dense(space.local(x, before))
                 found[:n] = (
                     dense(space.local(dense(data["smoothed"][k + 1]), f)) - moved)
@@ -3994,9 +3919,7 @@ def disturbance_task(series, number):
         w, v = weigh(joint, marks, found, loads, copied(joint[:, n:]))
         data["process_noise"][k], data["measurement_noise"][k] = w, v
 
-
 # --- Kernels: the smoothers, which go back over states that the filter left on a tape.
-
 def write_smoothed(spec, data, k, x, P):
     spec.space.normalise(x)
     put(data["x"][k], x)
@@ -4144,7 +4067,6 @@ def point_task(series, first):
             x, P = point.estimate(state)
             write_smoothed(series.spec, series.data, k, copied(x), P)
 
-
 # --- Kernels: acting on live filters, each a row of flat memory.
 #
 # A row holds the params, the last inputs, six counters, `Track.carried`, what the
@@ -4277,9 +4199,7 @@ def smooth_earliest(spec, scheme, memory, x, P):
     for k in span(last, -1, -1):
         sweep.pass_over(tape[k], 0, k == 0)
 
-
 # --- Kernels: one step on the caller's own x and P, for use in `numba.njit` loops.
-
 def has_shape(array, *shape, needed=True):
     if array is None:
         return not needed
@@ -4343,9 +4263,7 @@ def step_track(track, x, P, z, row, carry):
         pack(track.carried, carry)
     return status.value
 
-
 # --- API: the functions for the user's own `numba.njit` loops.
-
 def base_predict_kernel(x, P, u=None, dt=None, t=0.0, params=None, carry=None):
     """Predict x (n,) and P (n, n) in place. Callable from njit code.
 
@@ -4380,7 +4298,6 @@ def public_kernel(spec, function):
     names = {"BODY": body, "FilterError": FilterError, "REFUSED": REFUSED}
     names |= {"USED": USED, "UNUSED": UNUSED, "MISUSE": MISUSE, "BREAKDOWN": BREAKDOWN}
     return jitted(spec, function, "", names, cache=False)
-
 
 # --- Host: what callers pass, as arrays that are safe to hand to a kernel.
 #
@@ -4538,9 +4455,7 @@ def as_params(spec, params, series=None):
         return np.array([list(values.values())], np.float64)
     return np.column_stack(np.broadcast_arrays(*values.values())).astype(np.float64)
 
-
 # --- Host: times as callers pass them, when each row happens, and whether it predicts.
-
 def as_times(value, name):
     if getattr(getattr(value, "dtype", None), "tz", None) is not None:  # pandas
         value = getattr(value, "dt", value).tz_convert(None)
@@ -4655,9 +4570,7 @@ def typical_step(spec, clock):
     first = np.where(taken.any(axis=1), first, fallback)
     return float(first[0]) if (first == first[0]).all() else first
 
-
 # --- Host: warnings about arguments that are valid, but may not mean what they seem to.
-
 def warn(message, kind=UserWarning):
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals is globals():  # up to the caller's own line
@@ -4688,9 +4601,7 @@ def warn_of_restart(t, t0, P0):
             "with dates, kfgen.t starts at 0 in each call, so a run that goes on from "
             "another is out of step; pass t and t0 as seconds since one date")
 
-
 # --- Host: the stationary parts of a start.
-
 def is_stationary(value, name):
     if isinstance(value, str) and value != "stationary":
         kind = "a covariance" if name == "P0" else "a mean"
@@ -4730,9 +4641,7 @@ def resting(spec, rest):
     fingerprint = spec.fingerprint and f"{spec.fingerprint} {rest}"
     return dataclasses.replace(spec, fingerprint=fingerprint, rest=rest)
 
-
 # --- Host: the start and the noise at given params, checked.
-
 def by_series(entries):
     sizes = [np.size(value) for value in entries.entries.values()]
     array = np.zeros((max(sizes, default=1), *entries.shape))
@@ -4802,22 +4711,12 @@ def as_covariance(spec, P, name, series):
     return 0.5 * array + 0.5 * array.transpose(0, 2, 1)
 
 def make_start(spec, x0, P0, params, dt, series=None):
-    if x0 is None and P0 is None and len(params) == 1 and isinstance(dt, float):
-        return shared_start(spec, tuple(params[0].tolist()), dt)
-    return start_at(spec, x0, P0, params, dt, series)
-
-@functools.lru_cache(maxsize=8)
-def shared_start(spec, params, dt):
-    return start_at(spec, None, None, np.array([params], np.float64), dt)
-
-def start_at(spec, x0, P0, params, dt, series=None):
     rest, x0, P0 = rest_in(spec, x0, P0)
-    spec = resting(spec, rest)
+    spec, own = resting(spec, rest), (x0 is None, P0 is None)
     if len(params) == 1 and isinstance(dt, float):
-        x, P = shared_defaults(
-            spec, tuple(params[0].tolist()), dt, x0 is None, P0 is None)
+        x, P = shared_defaults(spec, tuple(params[0].tolist()), dt, *own)
     else:
-        x, P = defaults_at(spec, params, dt, x0 is None, P0 is None)
+        x, P = defaults_at(spec, params, dt, *own)
     P = P if P0 is None else as_covariance(spec, P0, "P0", series)
     x = x if x0 is None else as_mean(spec, x0, "x0", series)
     return x, P
@@ -4826,9 +4725,9 @@ def defaults_at(spec, params, dt, mean, covariance):
     check_noises(spec, params, dt)
     with running_on(NumpyMachine()):
         x, P = map(by_series, spec.start(params.T))
-    return (
-        as_mean(spec, x, "x0", len(x)) if mean else None,
-        as_covariance(spec, P, "P0", len(P)) if covariance else None,)
+    x = as_mean(spec, x, "x0", len(x)) if mean else x
+    P = as_covariance(spec, P, "P0", len(P)) if covariance else P
+    return x, P
 
 @functools.lru_cache(maxsize=8)
 def shared_defaults(spec, params, dt, mean, covariance):
@@ -4851,9 +4750,7 @@ def diffuse_scheme(schemes):
 def scheme_for(schemes, P):
     return diffuse_scheme(schemes) if np.isinf(P).any() else finite_scheme(schemes, P)
 
-
 # --- Host: saying why a kernel failed.
-
 NOT_FINITE = (
     "is not finite there: the model has a pole, leaves a function's domain or "
     "overflows; start nearer the truth, or guard the expression with Max or Piecewise")
@@ -4914,7 +4811,6 @@ def failure(spec, place, x, row, moves, z):
         f"{failed}: a covariance became singular or indefinite, or a number "
         f"overflowed; {remedy}")
 
-
 # --- Host: memory for results.
 #
 # Fresh pages can cost more than the filter that fills them, and malloc keeps no large
@@ -4963,9 +4859,7 @@ def allocated(name, shape, dtype):
     weakref.finalize(flat, set_aside, block).atexit = False
     return flat.reshape(shape)
 
-
 # --- Host: which results a call keeps, and the arrays that hold them.
-
 DEFAULT_KEEP = ("P", "loglik")
 # Of one row, in states, errors, components, their errors, sensors and noises.
 AXES = {"loglik": None, "step_loglik": "", "nis": "s", "rejected": "s"}
@@ -5031,9 +4925,7 @@ def failure_summary(failed_at, first=None):
 def warn_failed(failed_at):
     warn(failure_summary(failed_at), RuntimeWarning)
 
-
 # --- Host: running a job's kernel, on several threads if that pays.
-
 KERNELS = {}
 LONGEST_TAPE = 2**21  # numbers; beyond it, a second pass is worth the memory saved
 OPERATIONS_A_THREAD = 3e6  # less is done before a thread has started
@@ -5117,9 +5009,7 @@ def run_on_threads(kernel, calls, watched):
     if errors:
         raise errors[0]
 
-
 # --- Host: the readings of whole series, checked.
-
 STRETCH = 64  # rows
 
 def as_readings(spec, z, many):
@@ -5154,7 +5044,6 @@ def uniform_readings(spec, value, steps, series=1):
     z = allocated("z", shape, spec.dtype)
     z.fill(value)
     return z
-
 
 # --- Kernels: a covariance pass that many series share, and their passes of means
 # alone.
@@ -5283,9 +5172,7 @@ def smooth_means(series, number):
         for mean, drift in zip(means, drifts, strict=True):
             assign(mean, drift)
 
-
 # --- Kernels: a filter that leaves a converged covariance alone, until a row differs.
-
 class SteadyTrack(MeanTrack):
     @compactly()
     def take_over(self, track, row, z):
@@ -5351,9 +5238,7 @@ class ConvergingSeries(Series):
                     k.value = k.value + 1
                 assign(track.state.x, steady.state.x)
 
-
 # --- Host: one call over whole series, from checking its options to its results.
-
 PLAIN_RUN = Extent()
 
 class Options(NamedTuple):
@@ -5476,7 +5361,6 @@ class Batch:
         x, moves = means[k - 1] if k else self.x0[0], moving_rows(self.clock, self.rows)
         return failure(self.spec, f"row {k}", x, row, moves[0, k], self.z[0, k])
 
-
 # --- Riccati: the equations, evaluated in twice the working precision.
 #
 # A pair is an array of shape (2, rows, columns): a rounded value and what rounding
@@ -5542,9 +5426,7 @@ def accurate_update(H, R, P_prior):
     noise = _as_pair(np.pad(R, (n, 0)))
     return _pair_conditioned(_pair_congruence(noise, stacked, _as_pair(P_prior)), n)
 
-
 # --- Riccati: the states that no sensor sees or no noise drives, whatever their units.
-
 STRUCTURE_TOLERANCE = 1e-14
 
 def coupling_rate(A):
@@ -5606,9 +5488,7 @@ def undriven_states(F, Q, states, among=None, tolerance=STRUCTURE_TOLERANCE):
     sizes = np.sqrt(np.abs(Q.diagonal()))
     return _unreached_states(F, Q, sizes, states, among, tolerance)
 
-
 # --- Riccati: the stabilising solution of the algebraic Riccati equations.
-
 _STEADY_EPS = 2.0**-52
 _STEADY_NEWTON_STEPS = 100
 
@@ -5774,9 +5654,7 @@ def _newton_riccati(F, H, noise, P, K, continuous):
         residual, K = riccati_residual(F, H, noise, P, continuous)
     raise np.linalg.LinAlgError("Newton's method did not converge")
 
-
 # --- Riccati: the model's constant matrices, and their steady state.
-
 def require_linear(spec, what):
     if "x" in spec.uses.matrices:
         raise ValueError(
@@ -5812,9 +5690,7 @@ def steady_state_at(spec, params, dt, u):
             F, H, Q, R, S, continuous=continuous, states=spec.states)
     raise AssertionError("a model that changes was not refused")
 
-
 # --- Host: the fixed gains that a caller asks for, checked.
-
 def gain_schedule(batch, gain):
     spec = batch.spec
     n, m = spec.space.errors, spec.reading_space.errors
@@ -5851,7 +5727,6 @@ def steady_gain(batch, params):
         raise ValueError("gain='steady' needs constant matrices, but u changes them")
     return steady_state_at(
         spec, tuple(params.tolist()), step, tuple(u[0].tolist())).gain
-
 
 # --- Host: many series of a linear model that have one covariance, computed once.
 #
@@ -5898,9 +5773,7 @@ def run_sharing(batch, mean_pass, task, scheme, kept, extent, threads):
         Extent(tape_rows=(2 + batch.diffuse) * batch.rows * linked), threads, MeanPass,
         common,)
 
-
 # --- Host: choosing the kernel and the scheme that filter or smooth a batch.
-
 def filter_scheme(batch, kept):
     spec = batch.spec
     if "schedule" in batch.extra:
@@ -5952,9 +5825,7 @@ def smoothed(batch, lag, keep, threads):
         return batch.run(in_place_task, scheme, kept, extent, threads)
     return batch.run(interval_task, scheme, kept, extent, threads)
 
-
 # --- Kernels: drawing true states and readings from standard normal numbers.
-
 def simulate_task(series, number):
     data, track = series.data, Track(series.spec, series.scheme)
     draw_start(track, data["x0"][0], data["P0"][0], data["normals"][series.rows])
@@ -5998,9 +5869,7 @@ def drawn_reading(track, group, row, normals):
     track.health.total.value = track.health.total.value + total_of(reading)
     return reading
 
-
 # --- API: the public functions that need no readings.
-
 class OfflineFunctions(ModelFunctions):
     def forecast(
         self, steps, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
@@ -6086,9 +5955,7 @@ def simulated(batch, seed):
     results = batch.run(task, scheme, {"x", "expected"}, threads=None)
     return Simulation(results["x"], results["expected"])
 
-
 # --- API: paths drawn from the posterior, and the smoother's results across rows.
-
 def smoothed_with_all(batch, lag, keep, threads):
     kept = as_keep(batch.spec, keep)
     more = kept.intersection(SMOOTHED_RESULTS)
@@ -6103,7 +5970,6 @@ def smoothed_with_all(batch, lag, keep, threads):
     return results
 
 def from_the_start(batch):
-    """With one more row in front, which holds the start as it is."""
     longer, shape = copy.copy(batch), (len(batch.clock), batch.rows, 4)
     clock = np.array(np.broadcast_to(batch.clock, shape))
     clock[..., MOVES] = moving_rows(batch.clock, batch.rows)
@@ -6115,7 +5981,6 @@ def from_the_start(batch):
     return longer
 
 def along_links(batch, kept, threads):
-    """The smoother, with `variances` (N, T, n) among its results."""
     spec, schemes = batch.spec, smoothing_schemes(batch)
     width = spec.space.errors + 3 * len(spec.space.rotations)
     variances = np.zeros((batch.series, batch.rows, width), spec.dtype)
@@ -6159,9 +6024,7 @@ def drawn_paths(batch, draws, seed):
             "drawn; give it a finite P0")
     return paths.reshape(draws, batch.rows, n)
 
-
 # --- Host: the short path for a call whose options an earlier call has had checked.
-
 def is_plain(array, spec, *shape):
     is_array = type(array) is np.ndarray and array.dtype == spec.dtype
     return is_array and array.shape == shape and array.flags.carray
@@ -6220,9 +6083,7 @@ def has_shortcut(batch, kept):
     is_timed = batch.clock.size != 4 or "t" in spec.uses.model
     return not (is_special or turns or is_timed)
 
-
 # --- API: the public functions that take readings.
-
 MOST_SHORTCUTS = 32
 
 class SeriesFunctions(ModelFunctions):
@@ -6331,9 +6192,7 @@ class SeriesFunctions(ModelFunctions):
         return self.Estimate(
             **{n: v if n == "loglik" else v[k:] for n, v in whole.items()})
 
-
 # --- Live: what callers pass to a live filter, checked, and why a step failed.
-
 PLAIN = frozenset([float, np.float64])
 
 class Compiled:
@@ -6455,9 +6314,7 @@ def live_failure(spec, status, memory, z, dt, action, of=""):
         spec, place, memory[layout(spec).x], row, moves,
         z if action & UPDATE else no_reading(spec),)
 
-
 # --- Live: rows of memory as the host sees them, and calling the kernels on them.
-
 def live_kernel(body, spec, scheme, example):
     key = body, spec, scheme
     if key not in KERNELS:
@@ -6502,9 +6359,7 @@ def read_only(array):
     array.flags.writeable = False
     return array
 
-
 # --- Live: the pickled form, which does not depend on the lowering or the CPU.
-
 PICKLE_FORMAT = 1
 
 def signature(spec):
@@ -6577,9 +6432,7 @@ def imported(spec, scheme, row):
         pack([track.state], memory[at.state :])
     return memory
 
-
 # --- Live: filters for a changing set of tracks.
-
 class BaseBank(Live):
     """Tracks that share a model. Each operation is one compiled call over all of them.
 
@@ -6760,9 +6613,7 @@ class BaseBank(Live):
     def __repr__(self):
         return f"<{self._spec.name}.Bank of {len(self)} tracks>"
 
-
 # --- Live: timestamped readings, kept so that a late one can be put in its place.
-
 MOST_REMEMBERED = 1_000_000
 
 class Snapshot(NamedTuple):
@@ -6859,9 +6710,7 @@ class History:
                 Observed(**entry | {"before": restore(entry["before"])}))
         return history
 
-
 # --- Live: a filter's last update, which is run again when its results are asked for.
-
 class Update(NamedTuple):
     scheme: object
     row: object  # as it was before
@@ -6889,9 +6738,7 @@ def results_of(spec, update, *more):
     Launch(job, (*arrays.values(), *results.values()), 1, 1, Extent(), 1)()
     return {name: array[0, 0] for name, array in results.items()}
 
-
 # --- Live: the filter that takes readings as they come.
-
 ARRAY, FLOAT64, BOTH = np.ndarray, np.dtype(np.float64), PREDICT | UPDATE
 
 class BaseFilter(Live):
@@ -7132,9 +6979,7 @@ class BaseFilter(Live):
     def __repr__(self):
         return f"<{self._spec.name}.Filter at x={self.x}>"
 
-
 # --- API: all the public names, for one model.
-
 class Api(SeriesFunctions, OfflineFunctions):
     """A generated module's functions and classes are the attributes of one of these."""
 
@@ -7175,7 +7020,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("bad0cf16418fcef8")
+MODEL = specification("170373433f4556c3")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

@@ -37,6 +37,7 @@ def signatures(prefix, value):
 
 def public_lines():
     owners = {"kfgen": kfgen, "kfgen.plot": kfgen.plot, "kfgen.dask": kfgen.dask}
+    owners["kfgen.series"] = kfgen.series
     for prefix, owner in (owners | {"module": load(example("cart"))}).items():
         for name in owner.__all__:
             yield from signatures(f"{prefix}.{name}", getattr(owner, name))

@@ -33,6 +33,10 @@ z = numpy.random.default_rng(0).normal(size=(144, len(model.sensors[0].measures)
 """
 REAL_MODELS = {
     "airline, fit": ("time_series.airline().model", "kfgen.fit(model, z)"),
+    "airline from parts, fit": (
+        "kfgen.series.arima(0, 1, 1, seasonal=(0, 1, 1, 12)).model('m')",
+        "kfgen.fit(model, z)",
+    ),
     "12 seasons, fit": ("time_series.trend(12).model", "kfgen.fit(model, z)"),
     "49 seasons, smooth": (
         "time_series.trend(49).model",

@@ -159,7 +159,10 @@ def run(
     if follow:
         _refuse_with_follow({"params for each series": settings.by_series is not None})
     if model._blocks and not (settings.params or filtering.params_file):
-        tell([f"{model.name} has no fitted params; run kfgen fit, and pass --params."], "warning")
+        tell(
+            [f"{model.name} has no fitted params; run kfgen fit, and pass --params."],
+            "warning",
+        )
     picture = None
     if plot is not None:
         from kfgen.tools.run.pictures import Picture

@@ -76,7 +76,9 @@ def fit_many(
     outcomes = by_chunk(work, "fit_many", each, sizes)
     fields: dict = {"params": {}, "stderr": {}}
     for key, like in empty.items():
-        table, name = (fields, key) if isinstance(key, str) else (fields[key[0]], key[1])
+        table, name = (
+            (fields, key) if isinstance(key, str) else (fields[key[0]], key[1])
+        )
         table[name] = field_of(outcomes, key, like, sizes)
     return LazyFits(**fields)
 

@@ -19,7 +19,7 @@ FOLDERS = ("machines", "algorithms", "runtime")
 # These say nothing of filters, so they are copied tightly, with no docstrings.
 PLUMBING = re.compile(
     r"kfgen\.(machines|runtime\.(host\.(?!results)|kernels|live\.(?!bank|filter)"
-    r"|step\.(packing|stages|health)))"
+    r"|step\.(packing|stages|health)|api\.posterior))"
 )
 _DEFINED = re.compile(
     r"^(?:(?:def|class) (\w+)|(\w[\w, ]*(?: = \w+)?)(?::[^=\n]+)? = )", re.MULTILINE
@@ -201,7 +201,7 @@ def bundle(roots: Iterable[str], lacks: frozenset[str]) -> Bundle:
         imports |= {k: v for k, v in source.external_imports.items() if k in needed}
         if kept := [d for d in source.definitions if d.names & needed]:
             sections.append(_section(source.summary, kept, needed))
-    return Bundle(_import_lines(imports), "\n\n\n".join(sections))
+    return Bundle(_import_lines(imports), "\n\n".join(sections))
 
 
 def imported(names: Iterable[str]) -> dict:
@@ -217,9 +217,10 @@ def _section(summary: str, definitions: list[Definition], needed: set[str]) -> s
     text = "\n#\n".join(map(_commented, f"--- {summary.strip()}".split("\n\n")))
     after_assignment = True
     for i, definition in enumerate(definitions):
-        newlines = 2
-        if after_assignment and definition.is_assignment:
-            newlines = 1 if definition.lines[0] and i else 2
+        is_paired = (
+            after_assignment and definition.is_assignment and definition.lines[0]
+        )
+        newlines = 1 if (is_paired if i else "\n" not in text) else 2
         members = [m.lines for m in definition.members if m.names <= needed]
         body = "\n".join(line for member in members for line in member).strip("\n")
         text += "\n" * newlines + "\n".join(definition.lines).strip("\n")

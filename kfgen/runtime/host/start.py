@@ -140,35 +140,15 @@ def make_start(
 
     `params` and `dt` are for all series, or for each.
     """
-    if x0 is None and P0 is None and len(params) == 1 and isinstance(dt, float):
-        return shared_start(spec, tuple(params[0].tolist()), dt)
-    return start_at(spec, x0, P0, params, dt, series)
-
-
-@functools.lru_cache(maxsize=8)
-def shared_start(spec: Spec, params: Sequence[float], dt: float) -> tuple:
-    return start_at(spec, None, None, np.array([params], np.float64), dt)
-
-
-def start_at(
-    spec: Spec,
-    x0: object,
-    P0: object,
-    params: np.ndarray,
-    dt: float | np.ndarray,
-    series: int | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
     rest, x0, P0 = rest_in(spec, x0, P0)
-    spec = resting(spec, rest)
+    spec, own = resting(spec, rest), (x0 is None, P0 is None)
     if len(params) == 1 and isinstance(dt, float):
-        x, P = shared_defaults(
-            spec, tuple(params[0].tolist()), dt, x0 is None, P0 is None
-        )
+        x, P = shared_defaults(spec, tuple(params[0].tolist()), dt, *own)
     else:
-        x, P = defaults_at(spec, params, dt, x0 is None, P0 is None)
+        x, P = defaults_at(spec, params, dt, *own)
     P = P if P0 is None else as_covariance(spec, P0, "P0", series)
     x = x if x0 is None else as_mean(spec, x0, "x0", series)
-    if spec.may_rest and any(rest):
+    if spec.may_rest and any(rest) and not all(own):
         return rested(spec, params, dt, x, P)
     return x, P
 
@@ -181,10 +161,11 @@ def defaults_at(
     check_noises(spec, params, dt)
     with running_on(NumpyMachine()):
         x, P = map(by_series, spec.start(params.T))
-    return (
-        as_mean(spec, x, "x0", len(x)) if mean else None,
-        as_covariance(spec, P, "P0", len(P)) if covariance else None,
-    )
+    x = as_mean(spec, x, "x0", len(x)) if mean else x
+    P = as_covariance(spec, P, "P0", len(P)) if covariance else P
+    if spec.may_rest and any(spec.rest) and mean and covariance:
+        return rested(spec, params, dt, x, P)
+    return x, P
 
 
 def check_chances(spec: Spec, dt: "Scalar | np.ndarray", params: Stored) -> None:
@@ -214,7 +195,7 @@ def default_mixture(spec: Spec, params: np.ndarray, dt: float | np.ndarray) -> t
         check_chances(spec, dt, params.T)
     for mode in modes_of(spec).specs:
         check_noises(mode, params, dt)
-        start = start_at(mode, None, None, params, spec.dt or 1.0)
+        start = defaults_at(mode, params, spec.dt or 1.0, True, True)
         starts.append(Gaussian(frame_of(mode), *(np.moveaxis(a, 0, -1) for a in start)))
     with running_on(NumpyMachine()):
         x, P = mixed_start(spec, starts, params.T)

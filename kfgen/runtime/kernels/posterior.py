@@ -71,7 +71,7 @@ def disturbance_task(series: Series, number: Index) -> None:
             if spec.unscented:
                 track.load(before, dense(data["filtered_P"][k]))
             for _ in only_if(moves):
-                f, F, Q = (step := track.next_state(row))[:3]
+                f, F, Q = track.next_state(row)[:3]
                 moved = dense(F) @ dense(space.local(x, before))
                 found[:n] = (
                     dense(space.local(dense(data["smoothed"][k + 1]), f)) - moved
@@ -82,9 +82,9 @@ def disturbance_task(series: Series, number: Index) -> None:
                 if spec.noise_loads:
                     Q = spec.noise_loads(before, row.u, row.dt, row.start, row.params)
                 loads[:n] = dense(Q)
-                if spec.correlated and step.cross is not None:
+                if spec.correlated and (G := track.next_state(row).cross) is not None:
                     S = cast("Array", sensors.cross)
-                    joint[:n, n:] = cross = dense(step.cross) @ S
+                    joint[:n, n:] = cross = dense(G) @ S
                     joint[n:, :n], loads[n:] = cross.T, S.T
         w, v = weigh(joint, marks, found, loads, copied(joint[:, n:]))
         data["process_noise"][k], data["measurement_noise"][k] = w, v

@@ -2,6 +2,8 @@
 
 They are the partial autocorrelations, each between -1 and 1, from which Durbin and
 Levinson's recursion gives the coefficients (Barndorff-Nielsen and Schou, 1973).
+A damped part is searched by its stationary variance, which stays put as its damping
+nears 1 and its noise vanishes.
 """
 
 import dataclasses
@@ -46,9 +48,15 @@ class Coordinates:
         low, high, self.free = limits.low.copy(), limits.high.copy(), limits.indexes
         self.groups: list[tuple[slice, int]] = []
         self.guarded: list[tuple[list[int], int]] = []
+        self.damped: list[tuple[int, int]] = []  # a variance, and its damping
         ranges: dict[str, tuple[float, float]] = {}
         for block in model._blocks:
             ranges |= {block.damping: (0, EDGE), block.period: (2, LONGEST_PERIOD)}
+            pair = block.damping and block.noises[-1][0].name, block.damping
+            if set(pair) <= set(free):
+                variance, damping = map(free.index, pair)
+                if (low[variance], high[variance]) == (0, np.inf):
+                    self.damped.append((variance, damping))
             for params, sign, _ in block.polynomials:
                 own = [free.index(name) for name in params if name in free]
                 is_open = np.isinf(low[own]).all() and np.isinf(high[own]).all()
@@ -67,6 +75,7 @@ class Coordinates:
                     f"are ({limits.low[i]:g}, {limits.high[i]:g})"
                 )
         self.limits = dataclasses.replace(limits, low=low, high=high)
+        self.is_plain = not (self.groups or self.damped or self.guarded)
 
     def params(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """And their Jacobian."""
@@ -75,12 +84,18 @@ class Coordinates:
         for own, sign in self.groups:
             found, J[..., own, own] = coefficients_of(sign * values[..., own])
             params[..., own] = sign * found
+        for i, j in self.damped:
+            J[..., i, i] = share = 1 - values[..., j] ** 2
+            J[..., i, j] = -2 * values[..., j] * values[..., i]
+            params[..., i] *= share
         return params, J
 
     def values(self, params: np.ndarray) -> np.ndarray:
         values = params.copy()
         for own, sign in self.groups:
             values[..., own] = sign * partials_of(sign * params[..., own])
+        for i, j in self.damped:
+            values[..., i] /= 1 - params[..., j].clip(0, EDGE) ** 2
         return values
 
     def allows(self, params: np.ndarray, fixed: np.ndarray) -> np.ndarray:

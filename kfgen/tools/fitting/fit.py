@@ -221,7 +221,7 @@ def _likelihood(
         return found[0], found[1] @ J, None if found[2] is None else found[2] @ J
 
     fixed = data[0].batch.params[0]
-    return in_coordinates if coordinates.groups or coordinates.guarded else likelihood
+    return likelihood if coordinates.is_plain else in_coordinates
 
 
 def _refuse_guess(data: list[Data], guess: dict[str, float]) -> NoReturn:

@@ -113,10 +113,15 @@ def _periods(w: np.ndarray) -> Iterator[tuple[np.ndarray | float, float]]:
     """With a damping for each."""
     count = 4 * w.shape[1] + 16
     power = np.abs(np.fft.rfft(w - w.mean(axis=1, keepdims=True), count)) ** 2
+    width = max(16, count // 24)
+    padded = np.pad(power, ((0, 0), (width, width)), "reflect").cumsum(axis=1)
+    around = padded[:, 2 * width :] - padded[:, : -2 * width]
     inner = power[:, 1:-1]
     peaks = inner * ((inner >= power[:, :-2]) & (inner >= power[:, 2:]))
-    for place in np.argsort(-peaks, axis=1)[:, :PEAKS].T:
-        yield count / (place + 1), 0.98
+    # The highest peaks, and those that stand out most from what is around them.
+    for heights, damping in ((peaks, 0.97), (peaks / around[:, 1:-1], 0.997)):
+        for place in np.argsort(-heights, axis=1)[:, :PEAKS].T:
+            yield count / (place + 1), damping
     for period in np.geomspace(3, max(6, w.shape[1] / 2), PERIODS):
         yield period, 0.85
 

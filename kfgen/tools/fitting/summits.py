@@ -146,7 +146,7 @@ def estimates_of(
 
     def evaluate(series: np.ndarray, values: np.ndarray) -> Heights:
         params, J = surface.params(values), None
-        if coordinates.groups:
+        if not coordinates.is_plain:
             params, J = coordinates.params(params)
         totals = each.totals(series, params)
         parts = totals.take(3 + each.free, 2)

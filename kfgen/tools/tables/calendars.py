@@ -53,12 +53,10 @@ def following(times: object, steps: int) -> pd.Index:
     seen = index.unique()
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
-    if isinstance(index, pd.DatetimeIndex) and (
-        pace := index.freq or (len(index) > 2 and index.inferred_freq)
-    ):
-        return pd.date_range(index[-1], periods=steps + 1, freq=pace, name=index.name)[
-            1:
-        ]
+    if isinstance(index, pd.DatetimeIndex) and (pace := index.freq):
+        return pd.date_range(
+            index[-1] + pace, periods=steps, freq=pace, name=index.name
+        )
     if (
         len(seen) < 2
         or index.dtype.kind not in "iufmM"
@@ -79,11 +77,14 @@ def first_jump(times: object) -> object:
     index = _as_index(times)
     if isinstance(index, pd.PeriodIndex):
         steps = np.diff(index.asi8)
-    elif isinstance(index, pd.DatetimeIndex) and len(index) > 2:
-        if index.is_monotonic_increasing and (index.freq or index.inferred_freq):
-            return None
+    elif isinstance(index, pd.DatetimeIndex) and not (index.freq and index.freq.n > 0):
         steps = np.diff(index.asi8)
+        if (index.day_of_week < 5).all() and index.normalize().is_unique:
+            days = index.tz_localize(None).to_numpy().astype("M8[D]")
+            steps = np.busday_count(days[:-1], days[1:])
     else:
+        return None
+    if not len(steps):
         return None
     odd = (steps <= 0) | (steps > 1.5 * usual_step(np.cumsum([0, *steps])))
     return index[odd.argmax() + 1] if odd.any() else None
