@@ -32,7 +32,7 @@ def heights_at(surface: Surface, values: np.ndarray) -> Heights:
 
 
 def heights_of(surface: Surface, points: list[Point]) -> Heights:
-    values, loglik, gradient = (np.array([p[i] for p in points]) for i in range(3))
+    values, loglik, gradient = map(np.array, list(zip(*points, strict=True))[:3])
     like = next((p.parts for p in points if p.parts is not None), None)
     if like is None or len(like) <= 2 * values.shape[1]:
         return Heights(values, loglik, gradient, None)

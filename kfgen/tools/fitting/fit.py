@@ -195,22 +195,24 @@ def _likelihood(
     progress: Callable[[float], object],
 ) -> Likelihood:
     limits = coordinates.limits
-    objectives = [
+    first, *others = [
         objective(part.module, part.batch, limits.indexes, part.options, burn, threads)
         for part in data
     ]
 
     def likelihood(values: np.ndarray) -> tuple | None:
         try:
-            logliks, gradients = zip(
-                *[each(values) for each in objectives], strict=True
-            )
+            loglik, gradient = first(values)
+            parts = first.parts
+            for each in others:
+                more = each(values)
+                loglik, gradient = loglik + more[0], gradient + more[1]
+                is_whole = parts is not None and each.parts is not None
+                parts = np.concatenate([parts, each.parts]) if is_whole else None
         except ValueError:
             return None
-        progress(sum(logliks))
-        parts = [each.parts for each in objectives if each.parts is not None]
-        whole = np.concatenate(parts) if len(parts) == len(objectives) else None
-        return sum(logliks), sum(gradients[1:], gradients[0]), whole
+        progress(loglik)
+        return loglik, gradient, parts
 
     def in_coordinates(values: np.ndarray) -> tuple | None:
         params, J = coordinates.params(values)

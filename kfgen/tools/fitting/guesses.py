@@ -51,7 +51,7 @@ def _differenced(values: np.ndarray, lags: list[int]) -> np.ndarray:
 
 def _size(values: np.ndarray) -> np.ndarray:
     """The root mean square along the rows, or 1 in place of 0."""
-    size = np.sqrt(np.mean(values**2, axis=1))
+    size = np.sqrt(np.add.reduce(values * values, 1) / values.shape[1])
     return np.where(size > 0, size, 1.0)
 
 
@@ -75,7 +75,7 @@ def _yule_walker(correlations: np.ndarray) -> np.ndarray:
 def _named(own: Polynomial, partials: np.ndarray | list[float]) -> Changes:
     padded = np.zeros((*np.shape(partials)[:-1], len(own.params)))
     padded[..., : np.shape(partials)[-1]] = partials
-    found = own.sign * coefficients_of(padded)[0]
+    found = own.sign * (coefficients_of(padded)[0] if len(own.params) > 1 else padded)
     return dict(zip(own.params, found.T, strict=True))
 
 
@@ -138,7 +138,7 @@ def guesses_for(model: AnyModel, data: Data, coordinates: Coordinates) -> Guesse
     z, u = data.batch.z, data.batch.u
     lags = [lag for block in blocks for lag in block.differences]
     w = _differenced(_filled(z[..., 0]), lags)
-    columns = dict(zip(model.inputs, np.moveaxis(np.nan_to_num(u), 2, 0), strict=True))
+    columns = {x: np.nan_to_num(u[..., i]) for i, x in enumerate(model.inputs)}
     first: Changes = {symbol.name: value for symbol, value in model.params.items()}
     sizes: Changes = dict.fromkeys(first, 0.3)
     if terms := [block for block in blocks if block.coefficient]:
@@ -184,5 +184,5 @@ def guesses_for(model: AnyModel, data: Data, coordinates: Coordinates) -> Guesse
     orders = [[len(p.params) for p in b.polynomials if p.lag == 1] for b in blocks]
     is_rugged = bool(cycles) or any(len(o) > 1 and sum(o) > 3 for o in orders)
     table = table[..., coordinates.free]
-    places = np.nan_to_num(coordinates.values(table[:, :-1]))
-    return Guesses(places, table[:, -1], is_rugged)
+    places = coordinates.values(table[:, :-1])
+    return Guesses(np.where(np.isfinite(places), places, 0.0), table[:, -1], is_rugged)

@@ -46,18 +46,24 @@ def search(surface: Surface, guess: np.ndarray) -> Summit | None:
 def search_series(survey: Survey, starts: np.ndarray) -> Summit | None:
     """For a model of `kfgen.series`, whose starts (1, starts, params) are all fair."""
     surface, one = survey.surface, np.zeros(1, int)
-    ranked = survey.ranked(one, starts)
-    if not (start := surface.at(ranked[0, 0])):
+    # With one variance, the guess from the data's autocorrelations is the one to beat.
+    is_plain = survey.scales.sum() == 1 and not survey.is_rugged
+    for count in (1, None)[not is_plain :]:
+        ranked = survey.ranked(one, starts[:, :count])
+        if start := surface.at(ranked[0, 0]):
+            break
+    else:
         return None
     best = climb(surface, start)
     values, curvature = best.point.values, best.curvature
     errors = np.hypot.reduce(curvature.axes, axis=1, initial=0.0)
     is_peak = best.is_maximum and not (curvature.flat or curvature.at_bound.any())
-    if ranked.shape[1] == 1 or (is_peak and not survey.in_doubt(values, errors)):
+    if starts.shape[1] == 1 or (is_peak and not survey.in_doubt(values, errors)):
         return best
     known = heights_of(surface, [best.point])
     reach = errors if best.is_maximum and not curvature.flat else 0 * errors + 1e-300
-    found = survey.highest(one, ranked[:, 1:], known, reach[None])
+    others = survey.ranked(one, starts[:, 1:]) if count else ranked[:, 1:]
+    found = survey.highest(one, others, known, reach[None])
     if found.loglik[0] > best.point.loglik - 10 * ROUGH * (not best.is_maximum):
         other = climb(surface, surface.at(found.values[0]) or start, best)
         return max(best, other, key=_height)

@@ -121,6 +121,13 @@ def _own_normal_matrix(model: Model) -> np.ndarray:
     return np.transpose(rows) @ np.array(rows)
 
 
+@functools.lru_cache(maxsize=8)
+def _solver(model: AnyModel, marks: bytes) -> np.ndarray:
+    """From all logarithms to the least-squares excess of those that are marked."""
+    normal, unknown = _normal_matrix(model), np.frombuffer(marks, bool)
+    return np.linalg.pinv(normal[np.ix_(unknown, unknown)], 1e-11) @ normal[unknown]
+
+
 def natural_sizes(
     model: AnyModel,
     known: Magnitudes,
@@ -131,15 +138,13 @@ def natural_sizes(
 
     `own` gives each of many series its `change` and `noise`, and so a row of sizes.
     """
-    normal = _normal_matrix(model)
     sizes: list = [math.e, *known, np.zeros(len(model.states))]
     logs = np.log(np.abs(np.hstack(sizes)))
     places = len(logs) - len(model.states) - len(model.params) + np.array(free)
     unknown = ~np.isfinite(logs)
     logs[unknown], unknown[places] = 0.0, True
-    square = normal[np.ix_(unknown, unknown)]
     if own is not None:
         logs, moves = np.tile(logs[:, None], len(own)), slice(3, 3 + own.shape[1])
         logs[moves] = np.nan_to_num(np.log(own.T), nan=0.0, neginf=0.0)
-    logs[unknown] -= np.linalg.lstsq(square, normal[unknown] @ logs, rcond=1e-11)[0]
+    logs[unknown] -= _solver(model, unknown.tobytes()) @ logs
     return np.exp(logs[places].T.clip(-300, 300))
