@@ -2947,10 +2947,10 @@ class Uses(NamedTuple):
     noises: object  # as `changing_noises` names them
 
 class Rest(NamedTuple):
-    """The states that have a stationary start, by their places in x."""
+    means: object  # the places in x of those whose start is stationary
+    variances: object
 
-    means: object = ()
-    variances: object = ()
+NO_REST = Rest((), ())
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Spec:
@@ -2985,7 +2985,7 @@ class Spec:
     may_rest: object = False  # whether any state can have a stationary start
     noise_loads: object = None  # G Q, if the noise has a G
     noises: object = 0  # the columns of that G
-    rest: object = Rest()  # noqa: RUF009
+    rest: object = NO_REST
     positive: object = ()
     motion_inputs: object = ()
     component_inputs: object = dataclasses.field(
@@ -7100,7 +7100,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("f7c63f248bc49209")
+MODEL = specification("4b37232a5b68e4c9")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

@@ -2867,10 +2867,10 @@ class Uses(NamedTuple):
     noises: object  # as `changing_noises` names them
 
 class Rest(NamedTuple):
-    """The states that have a stationary start, by their places in x."""
+    means: object  # the places in x of those whose start is stationary
+    variances: object
 
-    means: object = ()
-    variances: object = ()
+NO_REST = Rest((), ())
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Spec:
@@ -2905,7 +2905,7 @@ class Spec:
     may_rest: object = False  # whether any state can have a stationary start
     noise_loads: object = None  # G Q, if the noise has a G
     noises: object = 0  # the columns of that G
-    rest: object = Rest()  # noqa: RUF009
+    rest: object = NO_REST
     positive: object = ()
     motion_inputs: object = ()
     component_inputs: object = dataclasses.field(
@@ -7020,7 +7020,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("170373433f4556c3")
+MODEL = specification("f73cd769e1345f84")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

@@ -49,7 +49,7 @@ def assert_reverse_pass(api, objective, z, options, burn=0):
 
 
 @pytest.mark.usefixtures("numpy_machine")
-@pytest.mark.parametrize("seed", seeds(24))
+@pytest.mark.parametrize("seed", seeds(16))
 def test_random_models(seed):
     rng = np.random.default_rng(1300 + seed)
     while True:

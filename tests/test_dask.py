@@ -210,5 +210,5 @@ print(kfgen.dask.__all__)
 """
     assert run_python(code, tmp_path).stdout.splitlines() == [
         'kfgen.dask needs Dask: pip install "kfgen[dask]"',
-        "['filter_many', 'smooth_many']",
+        "['filter_many', 'fit_many', 'smooth_many']",
     ]

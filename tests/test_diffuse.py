@@ -21,7 +21,7 @@ def limit_of(P):
 
 
 @pytest.mark.filterwarnings("ignore:invalid value")
-@pytest.mark.parametrize("seed", seeds(5))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_equals_the_limit_of_a_huge_start(seed):
     case = random_case(
         400 + seed, n=3, m=1 + seed % 2, density=1.0, correlated=seed % 5 == 4

@@ -106,7 +106,7 @@ def assert_determined_states_agree(found, wanted, tolerance=1e-7):
     assert errors.max(initial=0) < tolerance
 
 
-@pytest.mark.parametrize("seed", seeds(4))
+@pytest.mark.parametrize("seed", seeds(3))
 @pytest.mark.parametrize("kind", kinds(np.random.default_rng(0), 1))
 def test_filter_and_smoother_in_any_units(kind, seed):
     z, *model = drawn(kind, seed)

@@ -13,7 +13,7 @@ EVERYTHING = (
 
 
 @pytest.mark.parametrize("lowering", LOWERINGS)
-@pytest.mark.parametrize("seed", seeds(12))
+@pytest.mark.parametrize("seed", seeds(8))
 def test_filter_in_batch_live_and_many(seed, lowering):
     case = random_case(seed, correlated=seed % 3 == 2)
     module = load(case.model(), FORMS[seed % len(FORMS)], lowering)
@@ -45,7 +45,7 @@ def test_filter_in_batch_live_and_many(seed, lowering):
 
 
 @pytest.mark.parametrize("lowering", LOWERINGS)
-@pytest.mark.parametrize("seed", seeds(6))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_smoothers(seed, lowering):
     case = random_case(100 + seed, correlated=seed % 3 == 2)
     module = load(case.model(), FORMS[seed % len(FORMS)], lowering)

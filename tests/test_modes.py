@@ -435,7 +435,7 @@ def test_what_an_imm_lacks_is_refused_by_name(numpy_machine, tmp_path):
         (lambda: module.filter(z, keep="gain"), "an IMM has one for each mode"),
         (lambda: module.filter(z, gain="steady"), "no fixed gain"),
         (lambda: module.filter(z, P0=math.inf), "modes P0 must be finite"),
-        (lambda: module.filter(z, P0="stationary"), "no stationary P0"),
+        (lambda: module.filter(z, P0="stationary"), "no stationary start"),
         (lambda: module.smooth_point(z, 2), "no smooth_point"),
         (module.steady_state, "covariance of an IMM"),
         (lambda: kfgen.build(pair(), tmp_path, target="minimal"), "has no IMM"),

@@ -94,10 +94,12 @@ def test_a_module_of_the_first_release_runs_and_is_drawn():
 
 def test_params_file_of_format_1(tmp_path):
     path, nile = STORED / "nile-1.params.json", example("nile")
-    assert read_params(path, nile) == pytest.approx({"q": 1468.43, "r": 15099.79}, 1e-5)
+    assert read_params(path, nile).params == pytest.approx(
+        {"q": 1468.43, "r": 15099.79}, 1e-5
+    )
     later = tmp_path / "later.json"
-    later.write_text(path.read_text().replace('"format": 1', '"format": 2'))
-    with pytest.raises(ValueError, match="format 2.*upgrade"):
+    later.write_text(path.read_text().replace('"format": 1', '"format": 3'))
+    with pytest.raises(ValueError, match="format 3.*upgrade"):
         read_params(later, nile)
 
 
@@ -120,3 +122,9 @@ def test_a_wheel_finds_its_templates(tmp_path):
     assert said.startswith(str(tmp_path.resolve()))
     built = (tmp_path / "generated" / "cart.py").read_text()
     assert built == (ROOT / "generated" / "cart.py").read_text()
+
+
+def test_params_file_of_format_2():
+    saved = read_params(STORED / "nile-2.params.json", example("nile"))
+    assert list(saved.by_series) == ["whole", "tenth"]
+    assert saved.by_series["tenth"] == pytest.approx({"q": 14.6918, "r": 150.985}, 1e-5)

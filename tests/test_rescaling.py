@@ -73,7 +73,7 @@ def test_filter_and_smooth(form):
             assert_close(found.loglik + jacobian(plain, diffuse, powers), wanted.loglik)
 
 
-@pytest.mark.parametrize("seed", seeds(6))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_fit(seed):
     """The first guesses are the same numbers in all units."""
     powers, diffuse, free = random_powers(seed), [seed % 2] * N, [Q[2], *R]

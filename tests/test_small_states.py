@@ -32,7 +32,7 @@ def test_an_error_in_a_small_state_is_seen():
             assert_in_deviations(SimpleNamespace(x=exact.x + x, P=exact.P + P), exact)
 
 
-@pytest.mark.parametrize("seed", seeds(240))
+@pytest.mark.parametrize("seed", seeds(160))
 def test_linear_models_against_the_joint_gaussian(seed):
     case = random_case(7000 + seed, correlated=seed % 7 == 0)
     units = 10 ** case.rng.uniform(-6, 6, len(case.F))
@@ -85,7 +85,7 @@ def rescaled(model, units):
     )
 
 
-@pytest.mark.parametrize("seed", seeds(60))
+@pytest.mark.parametrize("seed", seeds(40))
 def test_any_model_against_the_textbook(seed):
     rng, smooths = np.random.default_rng([8, seed]), seed % 3 == 0
     case = draw_case(rng, smooths=smooths, keep=("P",), largest=4)

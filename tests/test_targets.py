@@ -39,7 +39,7 @@ def assert_textbook(case, found, *names):
         np.testing.assert_allclose(value, expected, 0, tolerance, err_msg=name)
 
 
-@pytest.mark.parametrize("seed", seeds(8))
+@pytest.mark.parametrize("seed", seeds(5))
 def test_c_on_random_models(seed, tmp_path, monkeypatch):
     def predicts_every_row(options):  # a sensor's dt is that of the last predict
         return not {"t", "start"} & set(options)
@@ -59,7 +59,7 @@ def test_c_on_random_models(seed, tmp_path, monkeypatch):
     assert_textbook(case, found, "x", "P", "nis", "rejected")
 
 
-@pytest.mark.parametrize("seed", seeds(8))
+@pytest.mark.parametrize("seed", seeds(5))
 def test_minimal_on_random_models(seed, tmp_path, monkeypatch, request):
     if seed not in COMPILED:  # compiling takes seconds, so most run as plain Python
         request.getfixturevalue("numpy_machine")

@@ -20,6 +20,7 @@ from kfgen.runtime.host.arguments import (
     spelt,
 )
 from kfgen.runtime.host.clock import as_seconds, as_times
+from kfgen.runtime.host.rest import is_stationary
 from kfgen.tools.loaded import Loaded, says_stationary
 
 
@@ -54,6 +55,8 @@ def sorted_arguments(
         refuse_unknown(name, list(module.PARAMS), "params")
         given["params", name] = value
         forms["params", name] = (as_floats, (series,), ())
+    for name in ("x0", "P0"):
+        is_stationary(given.get(name), name)  # which refuses any other word
     if column_names(given.get("x0")):
         given["x0"] = _by_name(module, given["x0"], module.STATES, "x0")
 

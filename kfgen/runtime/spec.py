@@ -102,10 +102,11 @@ class Uses(NamedTuple):
 
 
 class Rest(NamedTuple):
-    """The states that have a stationary start, by their places in x."""
+    means: tuple[int, ...]  # the places in x of those whose start is stationary
+    variances: tuple[int, ...]
 
-    means: tuple[int, ...] = ()
-    variances: tuple[int, ...] = ()
+
+NO_REST = Rest((), ())
 
 
 class Modes(NamedTuple):
@@ -149,7 +150,7 @@ class Spec:
     may_rest: bool = False  # whether any state can have a stationary start
     noise_loads: Callable[..., Stored] | None = None  # G Q, if the noise has a G
     noises: int = 0  # the columns of that G
-    rest: Rest = Rest()  # noqa: RUF009
+    rest: Rest = NO_REST
     positive: tuple[str, ...] = ()
     motion_inputs: tuple[int, ...] = ()
     component_inputs: Mapping[int, tuple[int, ...]] = dataclasses.field(

@@ -47,7 +47,7 @@ def interval_columns(
     for i, name in enumerate(own + suffix for own in module.MEASUREMENTS):
         columns[name] = mean[..., i]
         if not any(0 <= i - first < 4 for first in space.rotations):
-            spread = sd[..., space.row_of(i)]
+            spread = sd[..., i - sum(first < i for first in space.rotations)]
             own = np.where(spread < np.inf, mean[..., i], np.nan)  # a diffuse start
             columns |= {name: own, f"{name}_sd": spread}
             columns[f"{name}_lower"] = own - reach * spread
