@@ -48,11 +48,9 @@ def search_series(survey: Survey, starts: np.ndarray) -> Summit | None:
     surface, one = survey.surface, np.zeros(1, int)
     # With one variance, the guess from the data's autocorrelations is the one to beat.
     is_plain = survey.scales.sum() == 1 and not survey.is_rugged
-    for count in (1, None)[not is_plain :]:
-        ranked = survey.ranked(one, starts[:, :count])
-        if start := surface.at(ranked[0, 0]):
-            break
-    else:
+    start = surface.at(survey.ranked(one, starts[:, :1])[0, 0]) if is_plain else None
+    ranked = None if start else survey.ranked(one, starts)
+    if not (start := start if ranked is None else surface.at(ranked[0, 0])):
         return None
     best = climb(surface, start)
     values, curvature = best.point.values, best.curvature
@@ -62,7 +60,7 @@ def search_series(survey: Survey, starts: np.ndarray) -> Summit | None:
         return best
     known = heights_of(surface, [best.point])
     reach = errors if best.is_maximum and not curvature.flat else 0 * errors + 1e-300
-    others = survey.ranked(one, starts[:, 1:]) if count else ranked[:, 1:]
+    others = survey.ranked(one, starts[:, 1:]) if ranked is None else ranked[:, 1:]
     found = survey.highest(one, others, known, reach[None])
     if found.loglik[0] > best.point.loglik - 10 * ROUGH * (not best.is_maximum):
         other = climb(surface, surface.at(found.values[0]) or start, best)
