@@ -2805,6 +2805,12 @@ def covariance_fault(matrices, *, allow_inf=False):
             "its covariances are too large for its variances")
     return None
 
+def is_stationary(value, name, error=ValueError):
+    if isinstance(value, str) and value != "stationary":
+        kind = "a covariance" if name == "P0" else "a mean"
+        raise error(f"{name} must be {kind} or 'stationary', not {value!r}")
+    return isinstance(value, str)
+
 # --- Runtime: the `Spec`, which is all that the runtime knows of a model.
 class Row(NamedTuple):
     """What is known of a row beside its readings."""
@@ -4602,12 +4608,6 @@ def warn_of_restart(t, t0, P0):
             "another is out of step; pass t and t0 as seconds since one date")
 
 # --- Host: the stationary parts of a start.
-def is_stationary(value, name):
-    if isinstance(value, str) and value != "stationary":
-        kind = "a covariance" if name == "P0" else "a mean"
-        raise ValueError(f"{name} must be {kind} or 'stationary', not {value!r}")
-    return isinstance(value, str)
-
 def rest_in(spec, x0, P0):
     places = [i for i in range(spec.space.size) if i not in spec.space.rotations]
     marks = [is_stationary(P0, "P0")] * len(places)
@@ -4622,7 +4622,8 @@ def rest_in(spec, x0, P0):
     variances = spec.rest.variances if P0 is None else variances
     means = spec.rest.means if x0 is None else ()
     if is_stationary(x0, "x0"):
-        means, x0 = variances or max(spec.rest) or tuple(places), 0.0
+        declared = spec.rest.variances or spec.rest.means
+        means, x0 = variances or declared or tuple(places), 0.0
     return Rest(means, variances), x0, 0.0 if isinstance(P0, str) else P0
 
 @functools.cache
@@ -4868,19 +4869,21 @@ AXES |= {"gain": "nm", "predictor_gain": "nm", "innovation": "m", "expected": "z
 AXES |= {"innovation_cov": "mm", "z_cov": "mm", "probabilities": "p"}
 AXES |= {"P_lag": "nn", "process_noise": "w", "measurement_noise": "m"}
 
-def as_keep(spec, keep):
+def as_keep(spec, keep, smooths=False):
     if keep is None or isinstance(keep, str):
         keep = () if keep is None else (keep,)
     try:
-        return checked_keep(spec, frozenset(keep))
+        return checked_keep(spec, frozenset(keep), smooths)
     except TypeError:
         raise ValueError(
             f"keep must name results, as in ('P', 'loglik'), not {keep!r}") from None
 
 @functools.cache
-def checked_keep(spec, names):
+def checked_keep(spec, names, smooths):
     for name in sorted(names, key=str):
         refuse_unknown(name, RESULTS + SMOOTHED_RESULTS, "keep")
+        if name in SMOOTHED_RESULTS and not smooths:
+            raise ValueError(f"keep names {name!r}, which only smooth gives")
     return names | {"x"}
 
 @functools.cache
@@ -5303,9 +5306,6 @@ class Batch:
     def run(
         self, task, scheme, kept, extent=PLAIN_RUN, threads=1, kind=None, known=None,):
         spec, lanes = self.spec, self.lanes(scheme, kept)
-        for name in () if self.extra.keys() & {"carried", "smoothed"} else kept:
-            if name in SMOOTHED_RESULTS:
-                raise ValueError(f"keep names {name!r}, which only smooth gives")
         schemes = spec.smoother if spec.smoother and scheme.form.linked else spec.filter
         opens = self.diffuse and not scheme.form.diffuse
         most = None if threads is None else as_count(threads, "threads", 1)
@@ -5957,7 +5957,7 @@ def simulated(batch, seed):
 
 # --- API: paths drawn from the posterior, and the smoother's results across rows.
 def smoothed_with_all(batch, lag, keep, threads):
-    kept = as_keep(batch.spec, keep)
+    kept = as_keep(batch.spec, keep, True)
     more = kept.intersection(SMOOTHED_RESULTS)
     if more and lag is not None:
         raise ValueError(f"keep names {min(more)!r}, which needs all rows; drop lag")
@@ -7020,7 +7020,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("f73cd769e1345f84")
+MODEL = specification("ecee4b04cd3ce1cf")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

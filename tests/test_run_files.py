@@ -263,3 +263,17 @@ def test_help_is_plain(name):
     assert text.startswith(f"Usage: kfgen {name} ")
     assert not set("<{") & set(text.replace("<model>", ""))
     assert ("\nTime:\n  --time COL " in text) == (name in ("check", "fit", "run"))
+
+
+def test_expected_degrees_after_a_measured_rotation(tmp_path):
+    (tmp_path / "m.py").write_text(
+        "import sympy as sp\nfrom kfgen import *\n"
+        "q, a = Rotation('q'), sp.Symbol('a')\n"
+        "s = [Sensor('s', {'seen': q}, R=1), Sensor('c', {'b': a}, R=2, angles='b')]\n"
+        "m = Model('m', states=[q, a], transition=[q, a], Q=1, sensors=s)\n"
+    )
+    (tmp_path / "d.csv").write_text("seen_w,seen_x,seen_y,seen_z,b\n1,0,0,0,30\n")
+    options = "--keep", "expected", "--degrees", "b"
+    row = run(tmp_path / "m.py", tmp_path / "d.csv", *options).table.iloc[0]
+    assert row["b_expected_sd"] == pytest.approx(np.degrees(2))
+    assert row["b_expected_upper"] == pytest.approx(1.959964 * np.degrees(2))

@@ -65,6 +65,15 @@ def covariance_flaws(P: Array) -> Iterator[Condition]:
         yield ~(rest[i, i] > 0.0)
 
 
+def is_stationary(
+    value: object, name: str, error: type[Exception] = ValueError
+) -> bool:
+    if isinstance(value, str) and value != "stationary":
+        kind = "a covariance" if name == "P0" else "a mean"
+        raise error(f"{name} must be {kind} or 'stationary', not {value!r}")
+    return isinstance(value, str)
+
+
 def driven_message(where: str, state: str, driver: str) -> str:
     return (
         f"{where} of {state!r} cannot be stationary unless that of {driver!r} is, as "

@@ -8,6 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 
+from kfgen.algorithms.validity import is_stationary
 from kfgen.dask._chunks import Arguments, Arrays, Key
 from kfgen.runtime.host.arguments import (
     as_floats,
@@ -20,7 +21,6 @@ from kfgen.runtime.host.arguments import (
     spelt,
 )
 from kfgen.runtime.host.clock import as_seconds, as_times
-from kfgen.runtime.host.rest import is_stationary
 from kfgen.tools.loaded import Loaded, says_stationary
 
 

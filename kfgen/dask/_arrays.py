@@ -126,7 +126,7 @@ def _lazily(
 ) -> LazyEstimate:
     text = module_text(model, form, dtype)
     module = chunk_module(text, model.name)
-    keep = sorted(as_keep(module.MODEL, options["keep"]))
+    keep = sorted(as_keep(module.MODEL, options["keep"], function == "smooth_many"))
     each, shared = sorted_arguments(module, z, {**options, "keep": keep})
     call = Call(model.name, text, function, shared)
     empty = empty_results(call, each)

@@ -11,6 +11,7 @@ from kfgen.algorithms.attitudes import (
     unit_message,
 )
 from kfgen.algorithms.bounds import Bound
+from kfgen.algorithms.validity import is_stationary
 from kfgen.errors import ModelError
 from kfgen.model import symbols
 from kfgen.model.dag import symbols_in
@@ -40,7 +41,6 @@ from kfgen.model.start import (
     STATIONARY,
     Covariance,
     Start,
-    is_stationary,
     start_of,
     stationary_rows,
 )
@@ -269,9 +269,9 @@ class Model(Declaration):
                 )
             return matrix
 
-        if not is_stationary(x0, "x0"):
+        if not is_stationary(x0, "x0", ModelError):
             x0 = resolved(self._mean(x0), "x0")
-        if not is_stationary(P0, "P0"):
+        if not is_stationary(P0, "P0", ModelError):
             if resting := stationary_rows(P0):
                 P0 = [0 if isinstance(v, str) else v for v in as_tuple(P0, "P0")]
             matrix = resolved(self._covariance(P0, self._space.errors, "P0"), "P0")

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import sympy as sp
 
 from kfgen.algorithms.spaces import Space
+from kfgen.algorithms.validity import is_stationary
 from kfgen.errors import ModelError
 
 STATIONARY = "stationary"
@@ -28,16 +29,11 @@ class Start(NamedTuple):
         return bool(self.means or self.variances)
 
 
-def is_stationary(entry: object, where: str) -> bool:
-    if isinstance(entry, str) and entry != STATIONARY:
-        kind = "a covariance" if where == "P0" else "a mean"
-        raise ModelError(f"{where} must be {kind} or 'stationary', not {entry!r}")
-    return isinstance(entry, str)
-
-
 def stationary_rows(P0: object) -> list[int]:
     entries: Sequence = P0 if isinstance(P0, list | tuple) else ()
-    return [i for i, entry in enumerate(entries) if is_stationary(entry, "P0")]
+    return [
+        i for i, entry in enumerate(entries) if is_stationary(entry, "P0", ModelError)
+    ]
 
 
 def start_of(x0: sp.ImmutableMatrix | str, P0: Covariance, space: Space) -> Start:

@@ -24,7 +24,7 @@ from kfgen.runtime.step.packing import state_size
 def smoothed_with_all(
     batch: Batch, lag: object, keep: object, threads: object
 ) -> Results:
-    kept = as_keep(batch.spec, keep)
+    kept = as_keep(batch.spec, keep, True)
     more = kept.intersection(SMOOTHED_RESULTS)
     if more and lag is not None:
         raise ValueError(f"keep names {min(more)!r}, which needs all rows; drop lag")

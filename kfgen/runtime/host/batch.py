@@ -27,7 +27,6 @@ from kfgen.runtime.host.jit import simd_width
 from kfgen.runtime.host.keeping import blank_failed, new_results, warn_failed
 from kfgen.runtime.host.launch import Extent, Launch
 from kfgen.runtime.host.readings import may_converge, refuse_infinite
-from kfgen.runtime.host.results import SMOOTHED_RESULTS
 from kfgen.runtime.host.start import diffuse_scheme, for_noise, make_start
 from kfgen.runtime.kernels.converging import ConvergingSeries
 from kfgen.runtime.kernels.joint_results import JOINT_RESULTS
@@ -138,9 +137,6 @@ class Batch:
         `known` holds further results, which are the same in all series.
         """
         spec, lanes = self.spec, self.lanes(scheme, kept)
-        for name in () if self.extra.keys() & {"carried", "smoothed"} else kept:
-            if name in SMOOTHED_RESULTS:
-                raise ValueError(f"keep names {name!r}, which only smooth gives")
         schemes = spec.smoother if spec.smoother and scheme.form.linked else spec.filter
         opens = self.diffuse and not scheme.form.diffuse
         most = None if threads is None else as_count(threads, "threads", 1)

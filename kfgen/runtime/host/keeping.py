@@ -21,11 +21,11 @@ AXES |= {"innovation_cov": "mm", "z_cov": "mm", "probabilities": "p"}
 AXES |= {"P_lag": "nn", "process_noise": "w", "measurement_noise": "m"}
 
 
-def as_keep(spec: Spec, keep: object) -> frozenset[str]:
+def as_keep(spec: Spec, keep: object, smooths: bool = False) -> frozenset[str]:
     if keep is None or isinstance(keep, str):
         keep = () if keep is None else (keep,)
     try:
-        return checked_keep(spec, frozenset(cast("Iterable[str]", keep)))
+        return checked_keep(spec, frozenset(cast("Iterable[str]", keep)), smooths)
     except TypeError:
         raise ValueError(
             f"keep must name results, as in ('P', 'loglik'), not {keep!r}"
@@ -33,7 +33,7 @@ def as_keep(spec: Spec, keep: object) -> frozenset[str]:
 
 
 @functools.cache
-def checked_keep(spec: Spec, names: frozenset[str]) -> frozenset[str]:
+def checked_keep(spec: Spec, names: frozenset[str], smooths: bool) -> frozenset[str]:
     if spec.modes:
         for name in sorted(names & {"gain", "predictor_gain", *SMOOTHED_RESULTS}):
             raise ValueError(f"keep names {name!r}, but an IMM has one for each mode")
@@ -42,6 +42,8 @@ def checked_keep(spec: Spec, names: frozenset[str]) -> frozenset[str]:
         return names | {"x", "probabilities"}
     for name in sorted(names, key=str):
         refuse_unknown(name, RESULTS + SMOOTHED_RESULTS, "keep")
+        if name in SMOOTHED_RESULTS and not smooths:
+            raise ValueError(f"keep names {name!r}, which only smooth gives")
     if spec.flow:
         mixed = not all(group.continuous for group in spec.groups)
         meaningless = {"innovation_cov", "nis", "rejected", "step_loglik"}

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kfgen.algorithms.validity import driven_message
+from kfgen.algorithms.validity import driven_message, is_stationary
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.ops import span
@@ -19,13 +19,6 @@ from kfgen.runtime.spec import Rest, Spec
 from kfgen.runtime.step.motions import at_rest, idle_row
 
 FEWEST_COMPILED = 2000  # series; fewer take less time in numpy than to compile
-
-
-def is_stationary(value: object, name: str) -> bool:
-    if isinstance(value, str) and value != "stationary":
-        kind = "a covariance" if name == "P0" else "a mean"
-        raise ValueError(f"{name} must be {kind} or 'stationary', not {value!r}")
-    return isinstance(value, str)
 
 
 def rest_in(spec: Spec, x0: object, P0: object) -> tuple[Rest, object, object]:
@@ -43,7 +36,8 @@ def rest_in(spec: Spec, x0: object, P0: object) -> tuple[Rest, object, object]:
     variances = spec.rest.variances if P0 is None else variances
     means = spec.rest.means if x0 is None else ()
     if is_stationary(x0, "x0"):
-        means, x0 = variances or max(spec.rest) or tuple(places), 0.0
+        declared = spec.rest.variances or spec.rest.means
+        means, x0 = variances or declared or tuple(places), 0.0
     return Rest(means, variances), x0, 0.0 if isinstance(P0, str) else P0
 
 

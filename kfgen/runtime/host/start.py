@@ -148,9 +148,14 @@ def make_start(
         x, P = defaults_at(spec, params, dt, *own)
     P = P if P0 is None else as_covariance(spec, P0, "P0", series)
     x = x if x0 is None else as_mean(spec, x0, "x0", series)
-    if spec.may_rest and any(rest) and not all(own):
+    if spec.may_rest and any(rest) and not rests_by_default(spec, *own):
         return rested(spec, params, dt, x, P)
     return x, P
+
+
+def rests_by_default(spec: Spec, mean: bool, covariance: bool) -> bool:
+    """Whether all that rests is the model's own, and so can be cached."""
+    return covariance and (mean or not spec.rest.means)
 
 
 def defaults_at(
@@ -163,7 +168,7 @@ def defaults_at(
         x, P = map(by_series, spec.start(params.T))
     x = as_mean(spec, x, "x0", len(x)) if mean else x
     P = as_covariance(spec, P, "P0", len(P)) if covariance else P
-    if spec.may_rest and any(spec.rest) and mean and covariance:
+    if spec.may_rest and any(spec.rest) and rests_by_default(spec, mean, covariance):
         return rested(spec, params, dt, x, P)
     return x, P
 

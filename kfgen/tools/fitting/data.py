@@ -52,13 +52,10 @@ class Data:
         refuse_infinite(self.z)
         self.batch = self.batch_at(None)
 
-    def given_params(self) -> dict:
-        return given_params(self.options)
-
     def batch_at(self, values: Mapping[str, float] | None) -> Any:
         options = dict(self.options)
         if values:
-            options["params"] = self.given_params() | dict(values)
+            options["params"] = given_params(options) | dict(values)
         return checked_batch(self.module, self.z, self.many, options)
 
     def counts(self, burn: int) -> np.ndarray:

@@ -60,7 +60,8 @@ def fit(
     """
     call = {"z": z, "u": u, "dt": dt, "t": t, "t0": t0, "x0": x0, "P0": P0}
     call |= {"params": params, "start": start}
-    return fit_pooled(model, [call], free, bounds, burn, form, threads)
+    # The result keeps the readings, which the caller may go on to change.
+    return fit_pooled(model, [copy.deepcopy(call)], free, bounds, burn, form, threads)
 
 
 def checked(
@@ -151,7 +152,7 @@ def fit_pooled(
     assert summit is not None
     notes += uneven_notes(model, calls)
     found = _result(data[0], surface, coordinates, summit, converged, notes, count)
-    return with_sample(found, Sample(model, form, copy.deepcopy(list(calls)), burn))
+    return with_sample(found, Sample(model, form, calls, burn))
 
 
 def _survey(

@@ -13,7 +13,7 @@ import numpy as np
 from kfgen.model import AnyModel
 from kfgen.series.blocks import AR, Block, Polynomial
 from kfgen.tools.fitting.coordinates import Coordinates, coefficients_of
-from kfgen.tools.fitting.data import Data
+from kfgen.tools.fitting.data import Data, given_params
 
 Changes = dict[str, np.ndarray | float]
 
@@ -173,7 +173,7 @@ def guesses_for(model: AnyModel, data: Data, coordinates: Coordinates) -> Guesse
         first |= {} if i else own
         others.append(own)
     first, sizes = first | variances, sizes | variances
-    given = data.given_params().keys() & coordinates.limits.names
+    given = given_params(data.options).keys() & coordinates.limits.names
     columns = dict(zip(first, data.batch.params.T, strict=True))
     others += [{name: columns[name] for name in given}] * bool(given)
     starts = [first | own for own in ({}, *others, *_variance_starts(variances))]

@@ -68,9 +68,9 @@ def fit_each(
         model, free, bounds, burn, form, threads
     )
     call, labels = _as_arrays(module, call)
-    Data(module, of_series(call, np.arange(0)))  # a fault that all share is an error
     names, (count, rows, width) = coordinates.limits.names, call["z"].shape
     fits = _blank(module, call, names)
+    Data(module, of_series(call, np.arange(0)))  # a fault that all share is an error
 
     def fit_alone(i: int) -> None:
         own = of_series(call, np.array([i]))
@@ -117,7 +117,6 @@ def _as_arrays(module: Loaded, call: Mapping) -> tuple[dict, object]:
         call["u"] = as_rows(call["u"], module.INPUTS, "u", z.shape[1:2], z.shape[:2])
     if column_names(call.get("x0")):
         call["x0"] = by_name(call["x0"], module.STATES, "x0")
-    as_params(module.MODEL, call.get("params"), len(z))
     return call, labels
 
 

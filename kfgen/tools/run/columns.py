@@ -89,10 +89,16 @@ def _expected_columns(
 
     m = len(module.MEASUREMENTS)
     both = results.get("expected", _blank(len(log), 2 * m, module.MODEL.dtype))
-    both = both.copy()
-    for i in (i for i, n in enumerate(module.MEASUREMENTS) if n in wanted.degrees):
-        both[:, i::m] = np.degrees(both[:, i::m])
-    return list(interval_columns(module, both[:, :m], both[:, m:], "_expected").items())
+    columns = interval_columns(module, both[:, :m], both[:, m:], "_expected")
+    return [
+        (
+            name,
+            np.degrees(own)
+            if name.rpartition("_expected")[0] in wanted.degrees
+            else own,
+        )
+        for name, own in columns.items()
+    ]
 
 
 def results_table(

@@ -129,8 +129,9 @@ def estimate_log(
             progress(done / len(log))
         failures = _retry(log, module, settings, task, sorted(suspects), results)
         if lacking := unfitted(log, settings):
+            rows = np.isin(log.series, lacking)
             for values in results.values():
-                values[np.isin(log.series, lacking)] = values.dtype != bool and np.nan
+                values[rows] = values.dtype != bool and np.nan
             fault = "the file of --params has none for it"
             failures |= {i: f"series {shown(log.labels[i])}: {fault}" for i in lacking}
     table, notes = results_table(log, module, results, task.columns)
