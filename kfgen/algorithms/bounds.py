@@ -2,16 +2,18 @@
 
 With the set A of states held at a bound, it is x + P[:, A] inv(P[A, A]) (bound - x)[A].
 Murty's rule finds A: hold the first state that is outside, or free the first whose
-bound pulls it outwards, until there is neither.
+bound pulls it outwards, until there is neither. A state whose variance is zero or
+infinite is never held.
 """
 
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from kfgen.algorithms.factors import weigh
+from kfgen.algorithms.forms.square_root import SquareRoot
 from kfgen.algorithms.spaces import Space
 from kfgen.machines.functions import is_finite
 from kfgen.machines.ops import (
@@ -39,15 +41,37 @@ def clip(x: Stored, bounds: Sequence[Bound]) -> None:
         x[i] = where(x[i] < low, low, where(x[i] > high, high, x[i]))
 
 
+def if_outside(x: Stored, bounds: Sequence[Bound]) -> Iterable[None]:
+    outside = ((x[i] < low) | (x[i] > high) for i, _, low, high in bounds)
+    return only_if(functools.reduce(operator.or_, outside), rare=True)
+
+
 def project(
     space: Space, x: Stored, covariance: Callable[[], Stored], bounds: Sequence[Bound]
 ) -> None:
-    outside = ((x[i] < low) | (x[i] > high) for i, _, low, high in bounds)
-    for _ in only_if(functools.reduce(operator.or_, outside), rare=True):
+    for _ in if_outside(x, bounds):
         P = entrywise(lambda v: where(is_finite(v), v, 0.0), dense(covariance()))
         assign(x, space.retract(dense(x), shortest_shift(x, P, bounds)))
         clip(x, bounds)  # for rounding, and for a state that P does not let move
         space.normalise(x)
+
+
+def project_with_link(
+    state: SquareRoot, bounds: Sequence[Bound], is_update: bool
+) -> None:
+    """For a smoother's pass, or a diffuse start.
+
+    An update's move corrects the last row too, as a reading would. States of infinite
+    variance move along what is wholly unknown, which changes nothing that is known.
+    """
+    for _ in if_outside(state.x, bounds):
+        finite, *flat = state.joint_covariances()
+        shift = shortest_shift(state.x, finite, bounds)
+        if not is_update and state.linked:
+            shift[state.errors :] = zeros(state.width - state.errors)
+        state.correct(shift)
+        for metric in flat:
+            state.correct(shortest_shift(state.x, metric, bounds))
 
 
 def shortest_shift(x: Stored, P: Array, bounds: Sequence[Bound]) -> Array:
@@ -67,6 +91,7 @@ def shortest_shift(x: Stored, P: Array, bounds: Sequence[Bound]) -> Array:
         for j, (i, row, low, high) in enumerate(bounds):
             y = x[i] + shift[row]
             side = where(y < low, 1.0, where(y > high, -1.0, 0.0))
+            side = where(block[j, j] > 0.0, side, 0.0)
             side = where(
                 sides[j] == 0.0, side, where(sides[j] * pulls[j] < 0.0, 0.0, sides[j])
             )

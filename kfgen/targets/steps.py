@@ -212,9 +212,9 @@ class Step(Track):
         self.remark("reset")
         super().reset_errors(before)
 
-    def keep_in_bounds(self) -> None:
+    def keep_in_bounds(self, is_update: bool = True) -> None:
         self.remark("bounds")
-        super().keep_in_bounds()
+        super().keep_in_bounds(is_update)
 
     def write_covariance(self, P: Storage) -> None:
         self.recall()

@@ -99,6 +99,18 @@ class Diffuse(SquareRoot, Unknowns):
             P[:] = self.with_unknowns(P, self.solve(self.A[:, :n], self.peaks))
         return P
 
+    @compactly()
+    def joint_covariances(self) -> list[Array]:
+        """The finite part, with zero for an infinite variance; and that in kappa."""
+        finite, flat = expand(self.U, self.d), zeros(self.width, self.width)
+        for _ in only_if(self.is_open()):
+            found = self.solution()
+            finite += expand(found.known, self.sigma)
+            flat[:] = expand(found.flat, found.weights)
+            for i in span(self.errors):
+                finite[i, i] = where(flat[i, i] > 0.0, 0.0, finite[i, i])
+        return [finite, flat]
+
     def with_unknowns(self, P: Array, found: Solution) -> Array:
         finite = P + expand(found.known, self.sigma)
         return with_infinities(finite, found.flat, found.weights)

@@ -48,6 +48,10 @@ class SquareRoot(Form):
     def covariance(self) -> Array:
         return expand(self.U[:, : self.errors], self.d)
 
+    def joint_covariances(self) -> list[Array]:
+        """Of the errors and the further quantities."""
+        return [expand(self.U, self.d)]
+
     def variance(self, i: Index) -> Scalar:
         return self.d[i]
 

@@ -7,11 +7,11 @@ has a weight in proportion to p[i] switching[i, j] density. A mode's smoothed st
 the mixture of its pairs.
 """
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
 
+from kfgen.algorithms.anchoring import about_own_mean
 from kfgen.algorithms.bounds import project
 from kfgen.algorithms.modes.mixing import (
     Gaussian,
@@ -69,7 +69,7 @@ class ModeSweep:
         self.step[:], self.is_last.value = dense(self.row.step), 0.0
         for _ in only_if(wanted):
             weights = Weights(self.logs[i] for i in range(count))
-            parts = [self.part(i, self.x[i], self.P[i]) for i in range(count)]
+            parts = [self.estimate(i) for i in range(count)]
             results = *merged(self.frame, parts, weights), vector(weights.shares())
             for name, result in zip(("x", "P", "probabilities"), results, strict=True):
                 if name in self.data:
@@ -81,6 +81,16 @@ class ModeSweep:
         """Of these, just the states that the mode has."""
         frame = self.frames[mode]
         return Gaussian(frame, *Gaussian(self.frame, x, P).within(frame))
+
+    def estimate(self, mode: int) -> Gaussian:
+        frame = self.frames[mode]
+        x, P = Gaussian(self.frame, self.x[mode], self.P[mode]).within(frame)
+        return Gaussian(frame, self.in_bounds(mode, x, P), P)
+
+    def in_bounds(self, mode: int, x: Stored, P: Stored) -> Stored:
+        if bounds := self.specs[mode].bounds:
+            project(self.frames[mode].space, x := copied(dense(x)), lambda: P, bounds)
+        return x
 
     def later_row(self) -> Row:
         step, wide = self.step, machine().number
@@ -107,11 +117,6 @@ class ModeSweep:
             weights = Weights(logs[j][i] for j in modes)
             parts = [self.part(i, pairs[j][0][i], pairs[j][1][i]) for j in modes]
             x, C = merged(frame, parts, weights)
-            if self.specs[i].bounds:
-                x = copied(dense(x))
-                project(
-                    frame.space, x, functools.partial(dense, C), self.specs[i].bounds
-                )
             self.x[i], self.P[i] = map(dense, Gaussian(frame, x, C).within(self.frame))
             totals.append(weights.log_total())
         assign(self.logs, vector(Weights(totals).log_shares()))
@@ -142,8 +147,12 @@ class ModeSweep:
             f[i], slope, Q[i] = map(dense, track.next_state(row)[:3])
             F[i] = slope @ errors
             priors[i] = sandwich(slope, dense(track.covariance()), Q[i])
-        offset = dense(own.space.local(points @ self.x[j], f[last]))
-        later = LaterReadings(priors[last], offset, sandwich(errors, self.P[j]))
+            f[i] = self.in_bounds(j, f[i], priors[i])
+        x_next, P_next = points @ self.x[j], sandwich(errors, self.P[j])
+        if self.spec.rotations and own.space.rotations:
+            P_next = about_own_mean(own.space, f[last], P_next, x_next)
+        offset = dense(own.space.local(x_next, f[last]))
+        later = LaterReadings(priors[last], offset, P_next)
         for i in span(last):
             *ahead, density = later.applied(
                 dense(own.space.local(f[i], f[last])), priors[i]
@@ -151,6 +160,8 @@ class ModeSweep:
             shift, smoothed = backward_step(covariances[i], F[i], Q[i], *ahead)
             densities[i] = where(abs(density) < -never(), density, never())
             for _ in only_if(is_finite(shift @ shift)):  # or else j cannot follow i
-                means[i] = whole.space.retract(means[i], shift)
-                covariances[i] = smoothed
+                x = whole.space.retract(means[i], shift)
+                if self.spec.rotations:
+                    smoothed = about_own_mean(whole.space, x, smoothed, means[i])
+                means[i], covariances[i] = x, smoothed
         return means, covariances, densities

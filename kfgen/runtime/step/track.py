@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 
 from kfgen.algorithms.anchoring import AnchoredPass
 from kfgen.algorithms.attitudes import WithRotations
-from kfgen.algorithms.bounds import project
+from kfgen.algorithms.bounds import project, project_with_link
 from kfgen.algorithms.coupling import Coupling
 from kfgen.algorithms.diffuse.augmented import Diffuse
 from kfgen.algorithms.forms.base import Form
@@ -147,12 +147,15 @@ class Track:
             assign(state.x, Entries(state.x.shape, {}))
         self.space.normalise(state.x)
         if self.spec.anchored:
-            self.keep_in_bounds()
+            self.keep_in_bounds(is_update=False)
             if isinstance(state, AnchoredPass):
                 state.anchor()
 
-    def keep_in_bounds(self) -> None:
+    def keep_in_bounds(self, is_update: bool = True) -> None:
         if self.spec.bounds and not self.covariance_only:
+            if isinstance(self.state, ForwardPass | Diffuse):
+                project_with_link(self.state, self.spec.bounds, is_update)
+                self.space.normalise(self.state.x)
             project(self.space, self.state.x, self.covariance, self.spec.bounds)
 
     def reset_errors(self, before: Stored) -> None:
