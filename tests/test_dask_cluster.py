@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+import running
 from support import ROOT, assert_close, example
 
 import kfgen
-import kfgen.cli
 from kfgen.tools.run import cluster
 from kfgen.tools.tables import pieces
 
@@ -99,19 +99,13 @@ def workers(started_workers):
 
 
 @pytest.fixture
-def run(monkeypatch, capsys):
+def run(monkeypatch):
     """`kfgen run` with small pieces. Gives its exit, its output and its messages."""
     monkeypatch.setattr(pieces, "ROWS_IN_PIECE", 40)
     monkeypatch.setattr(cluster, "_SECONDS_TO_CONNECT", PATIENCE)
 
     def run(*arguments, model=CART_FILE):
-        monkeypatch.setattr(
-            sys, "argv", ["kfgen", "run", *map(str, (model, *arguments))]
-        )
-        capsys.readouterr()
-        with pytest.raises(SystemExit) as ended:
-            kfgen.cli.main()
-        return ended.value.code, *capsys.readouterr()
+        return running.run(model, *arguments)
 
     return run
 
@@ -325,6 +319,19 @@ def test_a_note_is_given_once(run, readings, tmp_path):
     readings.loc[readings["time"] == 3, "push"] = np.nan
     (note,) = run(partitioned(readings, tmp_path / "in"), *KEYS)[2].splitlines()
     assert "the input 'push' is empty" in note
+
+
+def test_columns_that_differ_by_a_digit_each_get_one_warning(run, readings, tmp_path):
+    codes = np.where(readings["time"] == 3, -9999, 1.0)
+    readings = readings.assign(y1=codes, y2=codes)
+    (model := tmp_path / "two.py").write_text(
+        "import sympy as sp, kfgen\n"
+        "x = sp.Symbol('x')\n"
+        "sensor = kfgen.Sensor('s', {'y1': x, 'y2': x}, R=1)\n"
+        "two = kfgen.Model('two', states=[x], transition=[x], Q=1, sensors=[sensor])\n"
+    )
+    warnings = run(partitioned(readings, tmp_path / "in"), *KEYS, model=model).err
+    assert [warnings.count(f"--missing {name}=") for name in ("y1", "y2")] == [1, 1]
 
 
 def test_mistakes_with_folders(run, readings, tmp_path):

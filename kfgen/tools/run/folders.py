@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import re
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,12 +18,12 @@ from kfgen.tools.run.estimation import (
     failure_report,
 )
 from kfgen.tools.tables import Progress, Reading
+from kfgen.tools.tables.errors import gist
 from kfgen.tools.tables.options import stage
 from kfgen.tools.tables.output.parquet_writing import Write
 from kfgen.tools.tables.pieces import Piece, Pieces
 
 _READING_SHARE = 0.3
-_PARTICULARS = re.compile(r"^.*, row \d+.*?: |first in .*|\d+")
 
 
 def lone_folder(data: Sequence[Path], *, is_plotted: bool) -> Path | None:
@@ -86,11 +85,9 @@ def _estimate_piece(
 
 
 def _first_of_each_kind(messages: Sequence[str], pieces: int) -> list[str]:
-    kinds: dict[tuple[str, tuple[str, ...]], list[str]] = {}
+    kinds: dict[tuple[str, ...], list[str]] = {}
     for message in messages:
-        general = _PARTICULARS.sub("", message)
-        names = tuple(re.findall(r"(?:input|sensor|for|has) ('[^']*')", message))
-        kinds.setdefault((general, names), []).append(message)
+        kinds.setdefault(gist(message), []).append(message)
     return [
         alike[0]
         if pieces == 1

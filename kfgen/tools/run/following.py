@@ -1,7 +1,6 @@
 """`kfgen run --follow`: each row is filtered and written as it arrives."""
 
 import collections
-import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -34,7 +33,7 @@ from kfgen.tools.run.columns import (
     variance_places,
 )
 from kfgen.tools.tables import Log, TableError
-from kfgen.tools.tables.errors import Doubt, shown
+from kfgen.tools.tables.errors import Doubt, gist, shown
 from kfgen.tools.tables.options import SECONDS_IN
 from kfgen.tools.tables.ordering import going_back_advice
 from kfgen.tools.tables.output.parquet_writing import Write
@@ -44,7 +43,6 @@ if TYPE_CHECKING:
     from kfgen.runtime.live.filter import BaseFilter
 
 _MOST_NOTES = 100
-_PARTICULARS = re.compile(r"(?<!\w)[-+\d.:]+|(?<=\dT)[-+\d.:]+")  # but no name's digits
 
 
 @dataclass
@@ -66,7 +64,7 @@ class Follower:
         tell: Callable[[Iterable[str]], None],
     ) -> None:
         self._module, self._settings, self._columns = module, settings, columns
-        self._show, self._told = tell, set[str]()
+        self._show, self._told = tell, set[tuple[str, ...]]()
         self._series: dict[str, _Series] = {}
         spec = module.MODEL
         if spec.flow and columns.extras:
@@ -104,7 +102,7 @@ class Follower:
     def _tell(self, notes: Iterable[str]) -> None:
         """Each kind of note once."""
         for note in notes:
-            kind = _PARTICULARS.sub("", note)
+            kind = gist(note)
             if kind not in self._told and len(self._told) < _MOST_NOTES:
                 self._told.add(kind)
                 self._show([note])

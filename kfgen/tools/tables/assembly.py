@@ -9,9 +9,9 @@ from kfgen.tools.tables.cells import first
 from kfgen.tools.tables.errors import TableError, listed, shown
 from kfgen.tools.tables.geodesy import Frames, first_fixes, held_heights, in_metres
 from kfgen.tools.tables.headers import FIX, Selector
-from kfgen.tools.tables.holding import Rows, at_each_row, at_row_before, default_note
+from kfgen.tools.tables.holding import Rows, at_each_row, default_note
 from kfgen.tools.tables.log import Log, Origins
-from kfgen.tools.tables.merging import merge_rows, overlap
+from kfgen.tools.tables.merging import merge_rows, overlap, rows_before
 from kfgen.tools.tables.options import Reading
 from kfgen.tools.tables.recording import Recording
 from kfgen.tools.tables.values.times import Times, join_times
@@ -44,13 +44,18 @@ def check_found(parts: Sequence[Recording], reading: Reading, notes: list[str]) 
             f"--geodetic is not used, as no east or north is read from its columns in "
             f"{files}. For a model with other names, add --column NAME=east and so on."
         )
-    for name in (name for name in measurements if name in found):
+
+
+def note_empty_columns(
+    parts: Sequence[Recording], reading: Reading, notes: list[str]
+) -> None:
+    for name in reading.measurements:
         own = [
             p.values[FIX[p.axes[name]] if name in p.axes else name]
             for p in parts
             if name in p.headers
         ]
-        if all(np.isnan(values).all() for values in own):
+        if own and all(np.isnan(values).all() for values in own):
             notes.append(f"The column for {shown(name)} is empty in every row.")
 
 
@@ -100,9 +105,10 @@ def assemble(
     u = np.ascontiguousarray(values[:, len(reading.measurements) :])
     rows = Rows(series, None if times is None else times.values, origins)
     until_next = _hold_inputs(u, parts, reading, rows, merged_row, notes)
-    step_u = u.copy() if until_next else u
-    for at in map(reading.inputs.index, until_next):
-        step_u[:, at] = at_row_before(u[:, at], series)
+    step_u = u
+    if until_next:
+        is_command = [name in until_next for name in reading.inputs]
+        step_u = np.where(is_command, u[rows_before(series)], u)
 
     headers = [reading.by] if reading.by else []
     headers += [_time_header(reading, parts)] if clocks else []

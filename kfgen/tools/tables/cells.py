@@ -82,8 +82,7 @@ class Column:
         if not self.is_text:
             return self
         words = [*_MISSING, *(code.lower() for code in codes)]
-        spellings = pa.array(words, pa.large_string())
-        missing = pc.is_in(pc.ascii_lower(self.cells), spellings)
+        missing = pc.is_in(pc.ascii_lower(self.cells), text_array(words))
         if not missing.true_count:
             return self
         return replace(self, cells=pc.if_else(missing, None, self.cells))

@@ -1,9 +1,13 @@
 """The errors and doubts of this package, and the wording its messages share."""
 
+import re
 from collections.abc import Iterable
 
 _LONGEST_TEXT = 60
 _LONGEST_LIST = 20
+_PLACES = re.compile(r"^.*, row \d+(?=: |, column )|, first in .*")  # in a folder
+_NUMBERS = re.compile(r"(?:(?<!\w)|(?<=\dT))[-+\d.:,]+")  # but no name's digits
+_NAMES = re.compile(r"(?:input|sensor|for|has) ('[^']*')")
 
 
 class TableError(ValueError):
@@ -29,3 +33,8 @@ def shown(text: object) -> str:
 def listed(texts: Iterable[object]) -> str:
     items = [shown(text) for text in texts]
     return ", ".join(items[:_LONGEST_LIST] + ["..."] * (len(items) > _LONGEST_LIST))
+
+
+def gist(note: str) -> tuple[str, ...]:
+    """What notes share if they say the same of different rows."""
+    return _NUMBERS.sub("", _PLACES.sub("", note)), *_NAMES.findall(note)

@@ -30,7 +30,6 @@ def extended(log: Log, steps: int) -> Log:
         times=log.times and _with_future(log, log.times, all_rows, steps),
         series=log.series[taken],
         frames=log.frames and replace(log.frames, heights=log.frames.heights[taken]),
-        forecast=steps,
     )
 
 
@@ -44,10 +43,8 @@ def _with_future(
             f"{log.where(0)}: --forecast needs two times, to tell how they go on. "
             "Add a row, or leave out --time."
         )
-    parts, follow = (
-        [times],
-        _next_dates if times.values.dtype.kind == "M" else _next_numbers,
-    )
+    follow = _next_dates if times.values.dtype.kind == "M" else _next_numbers
+    parts = [times]
     for rows in tails:
         own = times.take(rows)
         try:

@@ -67,12 +67,6 @@ def at_each_row(
     return filled
 
 
-def at_row_before(values: np.ndarray, series: np.ndarray) -> np.ndarray:
-    """The first row of a series has none before it, and keeps its own."""
-    earlier = pd.Series(values).groupby(series).shift().to_numpy()
-    return np.where(np.isnan(earlier), values, earlier)
-
-
 def default_note(names: list[str], until_next: bool) -> str:
     if until_next:
         return (

@@ -44,7 +44,6 @@ class Log:
     frames: set if positions were read as latitudes and longitudes.
     notes: what the user should be told about how the files were read.
     unit_doubts: and what matters only if the times are taken as seconds.
-    forecast: how many rows at the end of each series come from no file.
     """
 
     z: np.ndarray
@@ -59,7 +58,6 @@ class Log:
     origins: Origins
     notes: tuple[str, ...]
     unit_doubts: tuple[str, ...]
-    forecast: int = 0
 
     @property
     def t(self) -> np.ndarray | None:

@@ -31,7 +31,7 @@ def in_order(
     if recording.time is None:
         return recording
     times, column = recording.time
-    before = times.values[rows_before(recording.series)]
+    before = times.values[recording.before]
     back, on = times.values < before, times.values > before
     if times.kind == CLOCKS:  # over midnight, a step looks like one the other way
         is_long = abs(times.values - before) > _DAY / 2
@@ -42,7 +42,7 @@ def in_order(
             f"{column.source.path} has its newest rows first, so it is read upwards."
         )
     recording = on_one_clock(recording, zone, notes)
-    _refuse_going_back(recording, notes)
+    _refuse_going_back(recording)
     notes += clock_change_doubts(recording)
     return recording
 
@@ -56,7 +56,9 @@ def on_one_clock(
     """Local dates get their zone, and times of day count on past midnight."""
     if recording.time is None:
         return recording
-    (times, column), series = recording.time, recording.series
+    times, column = recording.time
+    if not (times.kind == CLOCKS or (zone and times.kind == LOCAL_DATES)):
+        return recording
     labels = enumerate(recording.labels)
     past = [
         (at, time) for at, label in labels for time in (earlier or {}).get(label, ())
@@ -67,18 +69,20 @@ def on_one_clock(
             [np.array([time for _, time in past], values.dtype), values]
         )
 
+    series = recording.series
     if past:
         series = np.concatenate([[at for at, _ in past], series])
+    before = rows_before(series) if past else recording.before
     if times.kind == CLOCKS:
         seconds = after_past(times.values)
-        days = np.ceil((seconds[rows_before(series)] - seconds) / _DAY - 0.5).clip(0)
+        days = np.ceil((seconds[before] - seconds) / _DAY - 0.5).clip(0)
         if (row := first(days[len(past) :] > 0)) is not None:
             notes.append(
                 f"{column.place(row)}: {column.quote(row)} is taken as past midnight."
             )
             seconds += _DAY * pd.Series(days).groupby(series).cumsum().to_numpy()
             times = replace(times, values=seconds[len(past) :])
-    elif zone and times.kind == LOCAL_DATES:
+    elif zone:
         early, late = instants_of(times.values, zone)
         if (row := first(np.isnat(early))) is not None:
             raise column.fault(
@@ -86,10 +90,10 @@ def on_one_clock(
                 f"never came in {zone}, as the clocks went forward. If the logger kept "
                 "one time all year, give --timezone its offset, such as +01:00.",
             )
-        chosen = unfolded(after_past(early), after_past(late), rows_before(series))
+        chosen = unfolded(after_past(early), after_past(late), before)
         times = dates(chosen[len(past) :], zone)
         if earlier is None:
-            notes += fold_doubts(column, times.values, early, late, series)
+            notes += fold_doubts(column, times.values, early, late, before)
     return replace(recording, time=(times, column))
 
 
@@ -101,10 +105,9 @@ def part_doubts(recording: Recording, unread: Sequence[str]) -> list[Doubt]:
     words = ("date", "day") if coarser else ("time", "quarter", "month", "day", "hour")
     if not (others := [header for header in unread if loose(header) in words]):
         return []
-    before = rows_before(recording.series)
-    repeats = (times.values == times.values[before]) & (
-        before != np.arange(len(before))
-    )
+    before = recording.before
+    is_first = before == np.arange(len(before))
+    repeats = (times.values == times.values[before]) & ~is_first
     if not coarser and repeats.mean() < 0.2:
         return []
     parts = [*others, column.header] if coarser else [column.header, *others]
@@ -116,21 +119,16 @@ def part_doubts(recording: Recording, unread: Sequence[str]) -> list[Doubt]:
     ]
 
 
-def _refuse_going_back(recording: Recording, notes: list[str]) -> None:
+def _refuse_going_back(recording: Recording) -> None:
     assert recording.time is not None
-    (times, column), before = recording.time, rows_before(recording.series)
+    (times, column), before = recording.time, recording.before
     if (row := first(times.values < times.values[before])) is None:
         return
     fix = going_back_advice(times, is_labelled=recording.labels != [""])
-    packed = [
-        note
-        for note in notes
-        if note.startswith(column.place(0)) and "--time-format" in note
-    ]
     raise column.fault(
         row,
         f"is earlier than {column.quote(before[row])} on {column.source.row_word} "
-        f"{column.lines[before[row]]}. {' '.join([fix, *packed])}",
+        f"{column.lines[before[row]]}. {' '.join([fix, *recording.format_notes])}",
     )
 
 

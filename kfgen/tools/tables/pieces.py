@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from kfgen.tools.tables.assembly import assemble, check_found
+from kfgen.tools.tables.assembly import assemble, check_found, note_empty_columns
 from kfgen.tools.tables.cells import Column
 from kfgen.tools.tables.folder import LABEL, LINE, SERIES, TIME, Folder, FolderSource
 from kfgen.tools.tables.headers import conventions_for
@@ -44,6 +44,7 @@ class Piece:
             recording = recording.take(order)
         notes += clock_change_doubts(recording)
         check_found([recording], reading, notes)
+        note_empty_columns([recording], reading, notes)
         return assemble([recording], reading, notes)
 
     def _recording(self, notes: list[str]) -> Recording:

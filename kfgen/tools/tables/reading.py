@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from kfgen.tools.tables.assembly import assemble, check_found
+from kfgen.tools.tables.assembly import assemble, check_found, note_empty_columns
 from kfgen.tools.tables.errors import TableError
 from kfgen.tools.tables.formats.kinds import read_table
 from kfgen.tools.tables.formats.unpacking import name_of
@@ -64,6 +64,7 @@ def read_log(
         for path, start, stop in zip(files, shares, shares[1:], strict=False)
     ]
     check_found(parts, reading, notes)
+    note_empty_columns(parts, reading, notes)
     pooled = {
         n for n, text in reading.columns.items() if Selector.parse(text, files).files
     }

@@ -1,5 +1,6 @@
 """The columns of one file, as numbers, times and labels."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,6 +11,7 @@ from kfgen.tools.tables.errors import TableError
 from kfgen.tools.tables.formats.records import Table
 from kfgen.tools.tables.geodesy import check_fixes
 from kfgen.tools.tables.headers import AXES, FIX
+from kfgen.tools.tables.merging import rows_before
 from kfgen.tools.tables.options import Conventions, Progress, no_progress
 from kfgen.tools.tables.values.codes import code_doubts, codes_for
 from kfgen.tools.tables.values.labels import parse_labels
@@ -23,6 +25,7 @@ class Recording:
     """`series` indexes `labels`. Without a column of labels, all rows are series 0.
 
     The names in `axes` have no values yet; those of FIX will give them.
+    `format_notes` say that the times may need a --time-format.
     """
 
     source: Source
@@ -33,8 +36,13 @@ class Recording:
     time: tuple[Times, Column] | None
     time_is_joined: bool
     unit_doubt: str | None
+    format_notes: list[str]
     labels: list[str]
     series: np.ndarray
+
+    @functools.cached_property
+    def before(self) -> np.ndarray:
+        return rows_before(self.series)
 
     def take(self, rows: np.ndarray) -> "Recording":
         """The labels are numbered anew, in order of appearance."""
@@ -105,22 +113,23 @@ def parsed(
         check_fixes(numbers, values, notes)
     headers = {name: column.header for name, column in numbers.items()}
     headers |= {name: AXES[axis] for name, axis in axes.items()}
-    some, timed, doubt = evidence[0], None, None
+    some, timed, doubt, format_notes = evidence[0], None, None, list[str]()
     if clock:
-        times, doubt = clock.parse(mark, notes)
+        times, doubt = clock.parse(mark, format_notes)
         timed = times, clock.column
-    series = np.zeros(len(some.lines), np.int64)
+        notes += format_notes
     return Recording(
-        some.source,
-        some.lines,
-        values,
-        headers,
-        axes,
-        timed,
-        len(time) > 1,
-        doubt,
-        [""],
-        series,
+        source=some.source,
+        lines=some.lines,
+        values=values,
+        headers=headers,
+        axes=axes,
+        time=timed,
+        time_is_joined=len(time) > 1,
+        unit_doubt=doubt,
+        format_notes=format_notes,
+        labels=[""],
+        series=np.zeros(len(some.lines), np.int64),
     )
 
 

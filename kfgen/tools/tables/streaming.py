@@ -4,7 +4,7 @@ import codecs
 import collections
 import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,11 +15,8 @@ from kfgen.tools.tables.cells import Column, is_data
 from kfgen.tools.tables.errors import TableError, listed
 from kfgen.tools.tables.formats.decoding import Text, as_text
 from kfgen.tools.tables.formats.delimited import Delimited
-from kfgen.tools.tables.formats.gpx import is_xml
-from kfgen.tools.tables.formats.json_lines import is_json_array, is_json_lines
-from kfgen.tools.tables.formats.kinds import read_json_lines, read_nmea
+from kfgen.tools.tables.formats.kinds import Kind, kind_of, read_json_lines, read_nmea
 from kfgen.tools.tables.formats.layout import LINES_SEARCHED
-from kfgen.tools.tables.formats.nmea import is_nmea
 from kfgen.tools.tables.formats.records import Table
 from kfgen.tools.tables.formats.unpacking import is_packed, name_of, opened
 from kfgen.tools.tables.headers import conventions_for, request_for
@@ -65,8 +62,9 @@ class Stream:
         self._path, self._name, self._reading = path, name_of(path), reading
         self._request = request_for(reading, path, [path])
         self._conventions = conventions_for(reading, path, [path])
-        self._read: Callable[[Text, list[str], bool], Table] | None = None
-        self._is_nmea, self._awaits_date, self._kind = False, False, ""
+        self._format: Kind | None = None
+        self._table: Delimited | None = None
+        self._awaits_date, self._time_kind = False, ""
         self._lines: list[bytes] = []
         self._first_line, self._last_row_line = 1, 0
         self._times: dict[str, collections.deque] = {}
@@ -77,13 +75,13 @@ class Stream:
 
     def __iter__(self) -> Iterator[Log]:
         for lines in _arrivals(self._path):
-            if self._read is None:
+            if self._format is None:
                 self._lines += lines
                 if not self._begin(goes_on=True):
                     continue
                 lines, self._lines = self._lines, []
             yield from self._take(lines, goes_on=True)
-        if self._read is None:
+        if self._format is None:
             self._begin(goes_on=False)
         yield from self._take([], goes_on=False)
         if not self._last_row_line:
@@ -105,38 +103,40 @@ class Stream:
 
     def _begin(self, *, goes_on: bool) -> bool:
         """Whether the format is known by now. If so, only the body's lines are left."""
-        text, name, request = self._text(self._lines), self._name, self._request
-        if is_xml(text.data) or is_json_array(text.data):
+        text = self._text(self._lines)
+        kind = kind_of(text, self._name, self._conventions)
+        if kind in ("xml", "json array"):
             raise _not_lines(self._path)
-        if is_json_lines(text.data):
-            self._read = lambda text, notes, _: read_json_lines(
-                text, name, request, notes, is_part=True
-            )
-        elif is_nmea(text.data, name.suffix) and not self._conventions.names:
-            self._is_nmea = True
-            self._read = lambda text, notes, more: read_nmea(
-                text, name, request, notes, goes_on=more
-            )
-        else:
-            rows = sum(
-                is_data(line[:24].decode(errors="replace"))
-                for line in self._lines[-20:]
-            )
-            may_wait = goes_on and rows < 20 and len(self._lines) < LINES_SEARCHED
-            try:
-                table = Delimited(text, name, request, self._conventions)
-            except TableError:
-                if may_wait:
-                    return False
-                raise
-            body = table.body_of(text).data.split(b"\n")
-            if may_wait and not any(line.strip()[:1] not in b"#%" for line in body):
-                return False
-            self._notes += table.layout.notes
-            self._first_line = table.layout.body_line
-            del self._lines[: self._first_line - 1]
-            self._read = lambda text, notes, _: table.read(text, notes)
+        if kind == "delimited" and not self._find_header(text, goes_on):
+            return False
+        self._format = kind
         return True
+
+    def _find_header(self, text: Text, goes_on: bool) -> bool:
+        """False while it, or the first row below it, may be yet to come."""
+        heads = (line[:24].decode(errors="replace") for line in self._lines[-20:])
+        rows = sum(map(is_data, heads))
+        may_wait = goes_on and rows < 20 and len(self._lines) < LINES_SEARCHED
+        try:
+            table = Delimited(text, self._name, self._request, self._conventions)
+        except TableError:
+            if may_wait:
+                return False
+            raise
+        body = table.body_of(text).data.split(b"\n")
+        if may_wait and all(line.strip()[:1] in b"#%" for line in body):
+            return False
+        self._notes += table.layout.notes
+        self._table, self._first_line = table, table.layout.body_line
+        del self._lines[: self._first_line - 1]
+        return True
+
+    def _read(self, text: Text, notes: list[str], goes_on: bool) -> Table:
+        if self._table is not None:
+            return self._table.read(text, notes)
+        if self._format == "nmea":
+            return read_nmea(text, self._name, self._request, notes, goes_on=goes_on)
+        return read_json_lines(text, self._name, self._request, notes, is_part=True)
 
     def _take(self, lines: list[bytes], *, goes_on: bool) -> Iterator[Log]:
         """At a fault, the rows before it still come."""
@@ -156,7 +156,6 @@ class Stream:
             yield log
 
     def _log(self, lines: list[bytes], goes_on: bool) -> Log | None:
-        assert self._read is not None
         notes = list(self._notes)
         table = self._read(self._text(lines), notes, goes_on)
         seen = table_recording(table, self._conventions, notes)
@@ -172,8 +171,7 @@ class Stream:
             on_one_clock(new, self._conventions.zone, notes, self._times)
         )
         if not self._last_row_line:
-            check_found([new], self._reading, found := list[str]())
-            notes += [note for note in found if "empty in every row" not in note]
+            check_found([new], self._reading, notes)
         log = assemble([new], self._reading, notes, known_origins=self._origins)
         self._remember(new, log)
         if self._rows < _LINES_KEPT:
@@ -182,18 +180,19 @@ class Stream:
 
     def _is_ready(self, times: Times, column: Column, goes_on: bool) -> bool:
         """An NMEA fix may have to wait for a sentence that has the date."""
-        expects_date = self._kind == ZONED_DATES or (
-            not self._kind and len(column.lines) < 4
+        expects_date = self._time_kind == ZONED_DATES or (
+            not self._time_kind and len(column.lines) < 4
         )
-        may_wait = self._is_nmea and goes_on and len(self._lines) < _LINES_AWAITED
+        is_nmea = self._format == "nmea"
+        may_wait = is_nmea and goes_on and len(self._lines) < _LINES_AWAITED
         self._awaits_date = may_wait and expects_date and times.kind == CLOCKS
         if self._awaits_date:
             return False
-        self._kind = self._kind or times.kind
-        if times.kind != self._kind:
+        self._time_kind = self._time_kind or times.kind
+        if times.kind != self._time_kind:
             raise TableError(
                 f"{column.place(-1)}: the times are now {times.kind}, but were "
-                f"{self._kind}. Write them all one way."
+                f"{self._time_kind}. Write them all one way."
             )
         return True
 

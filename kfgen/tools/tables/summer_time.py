@@ -7,7 +7,6 @@ import pandas as pd
 
 from kfgen.tools.tables.cells import Column, first
 from kfgen.tools.tables.errors import Doubt
-from kfgen.tools.tables.merging import rows_before
 from kfgen.tools.tables.recording import Recording
 from kfgen.tools.tables.values.times import LOCAL_DATES
 
@@ -39,10 +38,8 @@ def unfolded(early: np.ndarray, late: np.ndarray, before: np.ndarray) -> np.ndar
     """In the hour that comes twice, the second pass begins where the time goes back."""
     chosen = early.copy()
     for row in np.flatnonzero((early != late) & (before != np.arange(len(early)))):
-        last, pace = (
-            chosen[before[row]],
-            chosen[before[row]] - chosen[before[before[row]]],
-        )
+        last = chosen[before[row]]
+        pace = last - chosen[before[before[row]]]
         is_hourly = pace >= late[row] - early[row] or before[before[row]] == before[row]
         if early[row] < last or (early[row] == last and is_hourly):
             chosen[row] = late[row]
@@ -54,10 +51,10 @@ def fold_doubts(
     chosen: np.ndarray,
     early: np.ndarray,
     late: np.ndarray,
-    series: np.ndarray,
+    before: np.ndarray,
 ) -> list[Doubt]:
     """If a series leaves that hour having passed through it only once."""
-    before, is_twice = rows_before(series), early != late
+    is_twice = early != late
     leaves = is_twice[before] & ~is_twice & (chosen[before] == early[before])
     if (after := first(leaves)) is None:
         return []
@@ -75,7 +72,7 @@ def clock_change_doubts(recording: Recording) -> list[Doubt]:
     """For local times that skip or repeat just when some zone's clocks do."""
     if recording.time is None or recording.time[0].kind != LOCAL_DATES:
         return []
-    (times, column), before = recording.time, rows_before(recording.series)
+    (times, column), before = recording.time, recording.before
     local = times.values
     steps = (local - local[before]) / _HOUR
     if not (steps > 0).any() or (usual := np.median(steps[steps > 0][:100_000])) > 6:

@@ -56,15 +56,13 @@ def gpx_records(document: str, path: Path) -> Iterator[Record]:
     fractions = {p.time.microsecond for _, points in paths for p in points if p.time}
     digits = "milliseconds" if any(fractions) else "seconds"
     digits = "microseconds" if any(part % 1000 for part in fractions) else digits
-    number = 0
-    for order, (name, points) in enumerate(paths, 1):
-        for point in points:
-            values = {h: getattr(point, a, None) for h, a in _ATTRIBUTES.items()}
-            record = {h: None if v is None else str(v) for h, v in values.items()}
-            time = point.time and point.time.isoformat("T", digits).replace(
-                "+00:00", "Z"
-            )
-            yield (
-                (number := number + 1),
-                record | {"time": time, "track": name or str(order)},
-            )
+    tracked = (
+        (name or str(order), point)
+        for order, (name, points) in enumerate(paths, 1)
+        for point in points
+    )
+    for number, (track, point) in enumerate(tracked, 1):
+        values = {h: getattr(point, a, None) for h, a in _ATTRIBUTES.items()}
+        record = {h: None if v is None else str(v) for h, v in values.items()}
+        time = point.time and point.time.isoformat("T", digits).replace("+00:00", "Z")
+        yield number, record | {"time": time, "track": track}

@@ -1,6 +1,7 @@
 """Telling a file's format by what it holds, and reading the wanted columns."""
 
 from pathlib import Path
+from typing import Literal
 
 from kfgen.tools.tables.cells import Source
 from kfgen.tools.tables.formats import json_lines
@@ -14,6 +15,20 @@ from kfgen.tools.tables.formats.unpacking import contents, name_of
 from kfgen.tools.tables.formats.workbook import sheet_as_csv
 from kfgen.tools.tables.headers import Request
 from kfgen.tools.tables.options import Conventions, Progress
+
+Kind = Literal["xml", "json array", "json lines", "nmea", "delimited"]
+
+
+def kind_of(text: Text, path: Path, conventions: Conventions) -> Kind:
+    if is_xml(text.data):
+        return "xml"
+    if json_lines.is_json_array(text.data):
+        return "json array"
+    if json_lines.is_json_lines(text.data):
+        return "json lines"
+    if is_nmea(text.data, path.suffix) and not conventions.names:
+        return "nmea"
+    return "delimited"
 
 
 def read_table(
@@ -32,20 +47,20 @@ def read_table(
     else:
         text = as_text(data, path, conventions.encoding, request.headers)
     del data
-    if is_xml(text.data):
-        points, source = (
-            list(gpx_records(text.data.decode(), path)),
-            Source(path, ",", "point"),
-        )
-        is_timed = any(point["time"] for _, point in points)
-        return read_records(points, source, request.for_track(is_timed), GPX_COLUMNS)
-    if json_lines.is_json_array(text.data):
-        source = Source(path, ",", "record", text.is_guessed)
-        return read_records(json_lines.array_records(text, source), source, request)
-    if json_lines.is_json_lines(text.data):
-        return read_json_lines(text, path, request, notes)
-    if is_nmea(text.data, path.suffix) and not conventions.names:
-        return read_nmea(text, path, request, notes)
+    match kind_of(text, path, conventions):
+        case "xml":
+            points = list(gpx_records(text.data.decode(), path))
+            request = request.for_track(any(point["time"] for _, point in points))
+            return read_records(
+                points, Source(path, ",", "point"), request, GPX_COLUMNS
+            )
+        case "json array":
+            source = Source(path, ",", "record", text.is_guessed)
+            return read_records(json_lines.array_records(text, source), source, request)
+        case "json lines":
+            return read_json_lines(text, path, request, notes)
+        case "nmea":
+            return read_nmea(text, path, request, notes)
     table = Delimited(text, path, request, conventions, sheet)
     notes += table.layout.notes
     text = table.body_of(text)

@@ -10,7 +10,8 @@ import pyarrow.parquet
 from kfgen.tools.tables.cells import Column, Source, trimmed
 from kfgen.tools.tables.errors import TableError, shown
 from kfgen.tools.tables.formats.parquet_dates import int96_unit, period_starts
-from kfgen.tools.tables.headers import Request, Selection
+from kfgen.tools.tables.formats.records import Table
+from kfgen.tools.tables.headers import Request
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
 _MAGIC = b"PAR1"
@@ -21,9 +22,7 @@ def is_parquet(data: bytes, path: Path) -> bool:
     return has_magic or path.suffix.lower() in PARQUET_SUFFIXES
 
 
-def read_parquet(
-    data: bytes, path: Path, request: Request
-) -> tuple[Selection, dict[int, Column]]:
+def read_parquet(data: bytes, path: Path, request: Request) -> Table:
     source = Source(path, row_word="row")
     try:
         opened = functools.partial(_opened, data)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from kfgen.tools.tables.cells import Source, trimmed
+from kfgen.tools.tables.cells import Source, text_array, trimmed
 from kfgen.tools.tables.errors import TableError
 from kfgen.tools.tables.formats.layout import Layout, split_line
 from kfgen.tools.tables.formats.spaced import COMMENT_MARKS, SPACES
@@ -93,9 +93,7 @@ def _split_any(
     pending: list[str] = []
 
     def flush() -> None:
-        batches.append(
-            [pa.array(pending[i::width], pa.large_string()) for i in indices]
-        )
+        batches.append([text_array(pending[i::width]) for i in indices])
         pending.clear()
 
     for line, cells in _records(texts, source, layout, notes):

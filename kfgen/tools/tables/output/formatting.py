@@ -37,7 +37,7 @@ def text_pieces(
 def _castable(column: pd.Series) -> pa.Array:
     """An array that Arrow turns into the right text; floats get their shortest form."""
     if column.dtype.kind == "M":
-        return iso_times(column)
+        return _iso_times(column)
     if column.dtype.kind in "biuf":
         return pa.array(column, from_pandas=True)
     return pa.array(column.astype("string"), from_pandas=True).cast(_TEXT)
@@ -57,7 +57,7 @@ def _safe_text(cells: pa.Array) -> pa.Array:
     return pc.if_else(pc.match_substring_regex(cells, _NEEDS_QUOTES), quoted, cells)
 
 
-def iso_times(column: pd.Series) -> pa.Array:
+def _iso_times(column: pd.Series) -> pa.Array:
     """ISO 8601, with no more digits than the column needs."""
     local = column.dt.tz_localize(None).to_numpy()
     known = local[~np.isnat(local)]

@@ -56,9 +56,8 @@ def code_doubts(values: np.ndarray, column: Column, name: str) -> list[Doubt]:
     )
     rest = known[~is_usual] if is_usual.any() else known
     usual = np.unique(known[is_usual])
-    usual = (
-        usual if len(usual) < 20 else usual[abs(usual) < _HUGE]
-    )  # just large numbers
+    if len(usual) >= 20:  # so many are just large numbers
+        usual = usual[abs(usual) < _HUGE]
     codes = [code for code in usual if _stands_out(code, known, rest)]
     if len(rest):
         codes += [end for end in (rest.min(), rest.max()) if _is_lone_end(end, rest)]
@@ -79,10 +78,10 @@ def code_doubts(values: np.ndarray, column: Column, name: str) -> list[Doubt]:
 
 
 def _stands_out(code: float, known: np.ndarray, rest: np.ndarray) -> bool:
-    if len(rest) < 2:
-        return code <= -99 or code >= 999
-    low, high = float(rest.min()), float(rest.max())
     is_strong = code <= -99 or code >= 999
+    if len(rest) < 2:
+        return is_strong
+    low, high = float(rest.min()), float(rest.max())
     if low == high and not is_strong:
         return False  # a switch with two settings
     if max(low - code, code - high) > high - low or (code < 0 <= low and is_strong):

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kfgen.tools.tables.cells import Column, first, flags, joined, matching
+from kfgen.tools.tables.cells import Column, first, joined, matching
 from kfgen.tools.tables.errors import Doubt, TableError, shown
 
 _DIGITS = {"Y": 4, "j": 3, **dict.fromkeys("ymdHMS", 2)}
@@ -77,12 +77,12 @@ def by_pattern(cells: pa.Array, pattern: str) -> pd.Series:
 
 
 def parse_by_pattern(column: Column, pattern: str) -> pd.Series:
-    times = "%" in pattern and by_pattern(padded(column.cells, pattern), pattern)
-    if times is False or (row := first(times.isna().to_numpy())) is not None:
-        raise column.fault(
-            0 if times is False else row or 0,
-            f"does not fit --time-format {shown(pattern)}. Correct one of them.",
-        )
+    misfit = f"does not fit --time-format {shown(pattern)}. Correct one of them."
+    if "%" not in pattern:
+        raise column.fault(0, misfit)
+    times = by_pattern(padded(column.cells, pattern), pattern)
+    if (row := first(times.isna().to_numpy())) is not None:
+        raise column.fault(row, misfit)
     return times
 
 
@@ -95,10 +95,8 @@ def packing_doubt(column: Column, values: np.ndarray) -> Doubt | None:
     digits = len(f"{numbers[-1]:.0f}")
     if digits < 6 and (numbers % 100 >= 60).any():
         return None
-    is_padded = column.is_text and flags(pc.starts_with(column.cells[:1], "0"))[0]
-    is_padded = is_padded and bool(
-        re.match(r"(\d{4}|\d{6})\b", column.cells[0].as_py())
-    )
+    start = column.cells[0].as_py() if column.is_text else ""
+    is_padded = re.match(r"0(\d{3}|\d{5})\b", start)
     has_decimals = bool((head % 1).any())
     cells = pa.array(numbers.astype(np.int64)).cast(pa.large_string())
     for pattern in _DISGUISES:
