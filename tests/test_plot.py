@@ -8,7 +8,7 @@ import pytest
 import sympy as sp
 from support import assert_close, run_python
 
-from kfgen import Model, Sensor, plot
+from kfgen import Model, Rotation, Sensor, plot
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -97,6 +97,16 @@ def test_readings_come_in_the_forms_the_filter_takes():
     for given in (z.tolist(), masked, table.astype("Float64"), table.to_dict("list")):
         (axes,) = plot.states(PLANE, estimate, given, names=[b]).axes
         assert_close(points(axes, "reading")[:, 1], np.delete(z[:, 1], 2))
+
+
+def test_a_rotations_readings_may_go_by_its_name():
+    q, yaw = Rotation("q"), np.array([0.1, 0.2, 0.3])
+    sensor = Sensor("s", {"seen": q}, R=1)
+    model = Model("m", states=[q], transition=[q], Q=1, sensors=sensor)
+    turns = np.column_stack([np.cos(yaw / 2), 0 * yaw, 0 * yaw, np.sin(yaw / 2)])
+    estimate = SimpleNamespace(x=turns)
+    (axes,) = plot.states(model, estimate, {"seen": turns}, names="q_yaw").axes
+    assert_close(points(axes, "reading")[:, 1], yaw)
 
 
 def test_dates_are_placed_in_days():

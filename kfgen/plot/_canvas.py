@@ -38,6 +38,12 @@ def new_figure(title: str, width: float, height: float) -> Figure:
     return figure
 
 
+def new_panels(title: str, count: int, each: float = 1.5) -> tuple[Figure, list[Axes]]:
+    """One above the other, each so many inches high."""
+    figure = new_figure(title, 9, max(4.2, 1.2 + each * count))
+    return figure, list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
+
+
 def literal(text: str) -> str:
     """Keep matplotlib from reading a name as a formula."""
     return text.replace("$", r"\$")

@@ -92,10 +92,8 @@ def _draw_autocorrelation(axes: Axes, values: np.ndarray) -> None:
     centred /= np.abs(centred).max()
     lags = np.arange(1, min(_MOST_LAGS, len(values) // 4) + 1)
     sums = np.array([centred[lag:] @ centred[:-lag] for lag in lags])
-    correlations, bound = (
-        sums / (centred @ centred),
-        canvas.SD_IN_95 / len(values) ** 0.5,
-    )
+    correlations = sums / (centred @ centred)
+    bound = canvas.SD_IN_95 / len(values) ** 0.5
     _draw_bounds(axes, bound)
     axes.bar(lags, correlations, 0.5, color=canvas.READINGS[0])
     reach = 1.1 * max(np.abs(correlations).max(), 2 * bound)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from kfgen.algorithms.attitudes import EULER, WithRotations
 from kfgen.algorithms.spaces import Space
 from kfgen.model import IMM, AnyModel, Sensor
+from kfgen.runtime.host.arguments import as_rows
 
 MOST_PANELS = 12
 
@@ -52,14 +53,15 @@ def shown_states(model: AnyModel) -> list[str]:
     return _as_angles(model._space, state_names(model))
 
 
+def _shown_components(model: AnyModel) -> list[str]:
+    return _as_angles(model._reading_space, component_names(model))
+
+
 def angle_names(model: AnyModel) -> set[str]:
     """Of the states and the readings that are shown, those that wrap."""
     angles = {symbol.name for symbol in model.angles}
     angles |= {name for sensor in model.sensors for name in sensor.angles}
-    shown = {
-        *shown_states(model),
-        *_as_angles(model._reading_space, component_names(model)),
-    }
+    shown = {*shown_states(model), *_shown_components(model)}
     return angles | (shown - {*state_names(model), *component_names(model)})
 
 
@@ -67,18 +69,12 @@ def curves(
     model: AnyModel, estimate: Estimate
 ) -> dict[str, tuple[np.ndarray, np.ndarray | None]]:
     """Each shown state's mean, and its standard deviation if P was kept."""
-    x, P, names = (
-        means(model, estimate),
-        getattr(estimate, "P", None),
-        state_names(model),
-    )
-    space, found = model._space, {}
+    x, P = means(model, estimate), getattr(estimate, "P", None)
+    space, names, found = model._space, state_names(model), {}
     places = (i for i in range(space.size) if i not in space.rotations)
     for row, i in enumerate(places):
-        found[names[i]] = (
-            x[:, i],
-            None if P is None else np.sqrt(P[:, row, row].clip(0)),
-        )
+        sd = None if P is None else np.sqrt(P[:, row, row].clip(0))
+        found[names[i]] = x[:, i], sd
     if isinstance(space, WithRotations):
         angles = space.as_angles(names, x, P)
         found |= {name: (a, angles.get(f"{name}_sd")) for name, a in angles.items()}
@@ -106,8 +102,7 @@ def direct_components(sensors: Sequence[Sensor], state: str) -> list[str]:
 
 
 def drawable_names(model: AnyModel, kind: str) -> list[str]:
-    states = shown_states(model)
-    components = _as_angles(model._reading_space, component_names(model))
+    states, components = shown_states(model), _shown_components(model)
     if kind == "track":
         return [name for name in states if name in state_names(model)]
     if kind != "states":
@@ -148,38 +143,12 @@ def readings(model: AnyModel, z: Readings | None, rows: int) -> dict[str, np.nda
     if z is None:
         return {}
     names = component_names(model)
-    if (columns := _columns(z)) is not None:
-        if absent := [name for name in names if name not in columns]:
-            raise ValueError(f"z has no column named {absent[0]!r}")
-        table = np.stack([_floats(columns[name]) for name in names], axis=-1)
-    else:
-        table = _floats(z)
-        table = table[:, None] if table.ndim == 1 and len(names) == 1 else table
-    if table.shape != (rows, len(names)):
-        raise ValueError(
-            f"z must have shape {(rows, len(names))}, but has shape {table.shape}"
-        )
+    table = as_rows(z, names, "z", (rows,))
     space = model._reading_space
     angles = (
         space.as_angles(names, table, None) if isinstance(space, WithRotations) else {}
     )
     return dict(zip(names, table.T, strict=True)) | angles
-
-
-def _columns(z: object) -> dict[object, object] | None:
-    """Those of a structured array, a dict or any library's table, by name."""
-    headers = z if isinstance(z, Mapping) else getattr(z, "columns", None)
-    if isinstance(z, np.ndarray):
-        headers = z.dtype.names
-    if headers is None or not hasattr(z, "__getitem__"):
-        return None
-    return {getattr(header, "name", header): z[header] for header in headers}
-
-
-def _floats(values: object) -> np.ndarray:
-    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        return values.to_numpy(float, na_value=np.nan)
-    return np.ma.asarray(values, float).filled(np.nan)
 
 
 def rejections(model: AnyModel, estimate: Estimate) -> dict[str, np.ndarray]:

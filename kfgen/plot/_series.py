@@ -11,7 +11,7 @@ from kfgen.plot import _canvas as canvas
 from kfgen.plot._inputs import MOST_PANELS, Readings
 from kfgen.plot._states import draw_state
 from kfgen.plot._thinning import thin_band, thin_line
-from kfgen.plot._timeline import Timeline, as_timeline, gaps
+from kfgen.plot._timeline import as_timeline, gaps, numbered
 
 HORIZONS = 12  # of the past, at most, so that a short forecast can still be read
 
@@ -28,11 +28,10 @@ def forecast(z: Readings, table: pd.DataFrame, *, path: canvas.Target = None) ->
     past = _as_table(z, names)
     before, ahead = as_timeline(past.index), as_timeline(table.index)
     if not (before and ahead) or before.is_dated != ahead.is_dated:
-        rows = np.arange(len(past) + len(table), dtype=float)
-        before, ahead = (Timeline(at, "row") for at in np.split(rows, [len(past)]))
+        before, ahead = numbered(len(past)), numbered(len(table), len(past))
     shown = slice(-max(HORIZONS * len(table), 60), None)
     at = before.at[shown]
-    figure, panels = _panels("forecast", len(names), 4.2, 2.2)
+    figure, panels = canvas.new_panels("forecast", len(names), 2.2)
     dataclasses.replace(before, at=np.concatenate([at, ahead.at])).mark(panels[-1])
     for axes, name in zip(panels, names, strict=True):
         canvas.name_panel(axes, name)
@@ -65,10 +64,8 @@ def parts(z: Readings, table: pd.DataFrame, *, path: canvas.Target = None) -> Fi
             f"z must be the {len(table)} readings of one series, but has the shape "
             f"{readings.shape}"
         )
-    times = as_timeline(table.index) or Timeline(
-        np.arange(len(table), dtype=float), "row"
-    )
-    figure, panels = _panels("parts", 1 + len(names), 4.2, 1.5)
+    times = as_timeline(table.index) or numbered(len(table))
+    figure, panels = canvas.new_panels("parts", 1 + len(names))
     times.mark(panels[-1])
     canvas.name_panel(panels[0], str(readings.columns[0] or "reading"))
     _draw_readings(panels[0], times.at, readings.to_numpy(float, na_value=np.nan)[:, 0])
@@ -94,13 +91,6 @@ def _as_table(z: Readings, names: list[str]) -> pd.DataFrame:
     if table.shape[1] != len(names):
         raise ValueError(f"z must have the columns {', '.join(names)}")
     return table.set_axis(names, axis=1)
-
-
-def _panels(
-    title: str, count: int, least: float, each: float
-) -> tuple[Figure, list[Axes]]:
-    figure = canvas.new_figure(title, 9, max(least, 1.2 + each * count))
-    return figure, list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
 
 
 def _draw_readings(axes: Axes, at: np.ndarray, values: np.ndarray) -> None:

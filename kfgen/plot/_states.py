@@ -25,9 +25,8 @@ def states(
 ) -> Figure:
     """Draw each state with its 95% band, over the readings that measure it.
 
-    A rotation is drawn as roll, pitch and yaw. Any other reading gets a
-    panel of its own. Gaps are shaded. The last panel of an IMM
-    has its modes' probabilities.
+    A rotation is drawn as roll, pitch and yaw. Any other reading gets a panel of its
+    own. Gaps are shaded. The last panel of an IMM has its modes' probabilities.
 
     Args:
         model: The model that was filtered.
@@ -50,9 +49,7 @@ def states(
     rows_of = inputs.innovation_names(model)
     chances = inputs.probabilities(model, estimate)
 
-    count = len(chosen) + bool(chances)
-    figure = canvas.new_figure(model.name, 9, max(4.2, 1.2 + 1.5 * count))
-    panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    figure, panels = canvas.new_panels(model.name, len(chosen) + bool(chances))
     times.mark(panels[-1])
     if chances:
         _draw_modes(panels[-1], times.at, chances)

@@ -49,7 +49,11 @@ def timeline(t: ArrayLike | None, estimate: Estimate) -> Timeline:
         raise ValueError(
             f"t must be {rows} numbers or dates that do not decrease, one for each row"
         )
-    return found or Timeline(np.arange(rows, dtype=float), "row")
+    return found or numbered(rows)
+
+
+def numbered(rows: int, first: int = 0) -> Timeline:
+    return Timeline(np.arange(first, first + rows, dtype=float), "row")
 
 
 def as_timeline(times: ArrayLike) -> Timeline | None:
