@@ -2,32 +2,25 @@
 
 import json
 import shutil
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
+from running import command
 from support import ROOT, run_python
-
-from kfgen.cli import main
 
 MAIN = "from kfgen.cli import main; main()"
 
 
 @pytest.fixture
-def kfgen(tmp_path, monkeypatch, capsys):
+def kfgen(tmp_path, monkeypatch):
     """Runs a command in a folder with the examples; gives its status and its output."""
     shutil.copytree(ROOT / "examples", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
 
     def run(line):
-        monkeypatch.setattr(sys, "argv", ["kfgen", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        printed, code = capsys.readouterr(), stop.value.code
-        return (
-            (1, code) if isinstance(code, str) else (code, printed.out or printed.err)
-        )
+        error, out, err = command(*line.split())
+        return (1, error) if isinstance(error, str) else (error, out or err)
 
     return run
 

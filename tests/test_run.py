@@ -1,12 +1,13 @@
 """`kfgen run` against the generated module, called directly."""
 
+import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from running import run
+from running import command, run
 from support import ROOT, assert_close, example, run_python
 
 import kfgen
@@ -171,6 +172,26 @@ def test_a_failure_in_the_padding_is_none():
     done = run("root.py", "d.csv", "--by", "id")
     assert_close(done.table["x"], [*[1] * 8, 0.5])
     assert done.err == ""
+
+
+def test_a_series_that_the_params_file_lacks_is_named():
+    own = {"q": 1000, "r": 16000}
+    saved = {"kind": "kfgen params", "format": 2, "series": {"a": {"params": own}}}
+    write("each.json", json.dumps(saved))
+    write("one.json", json.dumps(own))
+    sites = [pd.DataFrame({"id": label, "volume": VOLUME}) for label in "ba"]
+    pd.concat(sites).to_csv("d.csv")
+    flags = "nile.py", "d.csv", "--by", "id", "--params", "each.json"
+    warning = "warning: the file of --params has none for series 'b'"
+
+    checked = command("check", *flags, "--json")
+    alone = command("check", *NILE, "--params", "one.json", "--json")
+    assert checked.out == alone.out != ""
+    assert warning in checked.err
+    assert warning in command("fit", *flags, "--each", "--free", "r").err
+    assert "has none for it" in run(*flags, "--plot=p.png", "--plot-series=b").error
+    sites[0].to_csv("d.csv")
+    assert "none for any of these series" in command("check", *flags).error
 
 
 def test_rejected_readings_are_reported():

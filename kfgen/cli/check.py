@@ -107,7 +107,11 @@ def check(
         with spinner(f"building {model.name}"):
             module = loaded(model, form=form)
         tell(bridge.log_notes(log, module, settings))
-        places = log.series_rows()
+        lacking = set(bridge.unfitted(log, settings))
+        places = [at for i, at in enumerate(log.series_rows()) if i not in lacking]
+        if not places:
+            raise ValueError("the file of --params has none for any of these series")
+        tell(bridge.unfitted_doubts(log, settings, "the check leaves such series out"))
         series = [bridge.series_arguments(log, module, settings, at) for at in places]
 
         def checked(model: AnyModel) -> Report:

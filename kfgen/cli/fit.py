@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -82,7 +83,7 @@ def fit(
 
     --param gives first guesses, and the values of params that are not free.
     """
-    from kfgen.tools import log_arguments
+    from kfgen.tools import log_arguments as bridge
     from kfgen.tools.fitting.fit import fit_pooled
     from kfgen.tools.loaded import differentiable
     from kfgen.tools.run.cluster import check_scheduler
@@ -102,41 +103,33 @@ def fit(
     log = table.read(model, data)
     model = table.model_for(model, data)
     module = differentiable(model, form)
-    tell(log_arguments.log_notes(log, module, settings))
-    chosen = free and [part.strip() for names in free for part in names.split(",")]
-    hint = f"saved in {out}, for `kfgen run --params {out}{f' --by {table.by}' * each}`"
+    tell(bridge.log_notes(log, module, settings))
+    tell(bridge.unfitted_doubts(log, settings, "the model's defaults stand in"))
+    chosen = [part.strip() for names in free or () for part in names.split(",")]
+    options = chosen or None, bounds, burn, form
+
+    def report(result: object, fields: Mapping[str, object]) -> None:
+        write_params(out, model, fields)
+        print(params_text(model, fields).rstrip() if as_json else result)
+        by = f" --by {table.by}" if each else ""
+        tell([f"saved in {out}, for `kfgen run --params {out}{by}`"])
+
     if each:
-        options = chosen or None, bounds, burn, form
         with progress_bar(f"fitting {model.name}") as progress:
             fits = fitted_each(model, log, settings, options, scheduler, progress)
         tell(trouble_with(fits, log), "warning")
-        write_params(out, model, fields := saved_fields(fits, log))
-        print(params_text(model, fields).rstrip() if as_json else fits)
-        tell([hint])
+        report(fits, saved_fields(fits, log))
         return
     if log.labels is None:
-        calls = [log_arguments.series_arguments(log, module, settings)]
+        calls = [bridge.series_arguments(log, module, settings)]
     else:
-        calls = [
-            b.arguments for b in log_arguments.series_batches(log, module, settings)
-        ]
-    in_files = (
-        log_arguments.located(log) if log.labels is None else contextlib.nullcontext()
-    )
+        calls = [b.arguments for b in bridge.series_batches(log, module, settings)]
+    in_files = bridge.located(log) if log.labels is None else contextlib.nullcontext()
     with spinner(f"fitting {model.name}") as say, in_files:
         say("compiling")
         found = fit_pooled(
-            model,
-            calls,
-            chosen or None,
-            bounds,
-            burn,
-            form,
-            progress=lambda loglik: say(f"log-likelihood {loglik:.4f}"),
+            model, calls, *options, progress=lambda at: say(f"log-likelihood {at:.4f}")
         )
-    fields = dataclasses.asdict(found)
-    write_params(out, model, fields)
-    print(params_text(model, fields).rstrip() if as_json else found)
-    tell([hint])
+    report(found, dataclasses.asdict(found))
     if not found.converged:
         raise typer.Exit(1)

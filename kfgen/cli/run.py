@@ -117,7 +117,7 @@ def run(
 ) -> None:
     """Filter or smooth files of readings, and write a table of the estimates."""
     from kfgen.tools.log_arguments import log_notes
-    from kfgen.tools.run.cluster import batch_runner, check_scheduler
+    from kfgen.tools.run.cluster import check_scheduler
     from kfgen.tools.run.columns import Columns
     from kfgen.tools.run.estimation import Task, estimate_log, failure_report
     from kfgen.tools.run.folders import lone_folder, run_folder
@@ -167,9 +167,10 @@ def run(
     if plot is not None:
         from kfgen.tools.run.pictures import Picture
 
-        of_parts = ("forecast" if forecast else "parts") if model._blocks else None
-        kind = plot_kind or (None if plot_names else of_parts) or "states"
-        picture = Picture(plot, kind, plot_names or None, plot_series)
+        kind = "states"
+        if model._blocks and not plot_names:
+            kind = "forecast" if forecast else "parts"
+        picture = Picture(plot, plot_kind or kind, plot_names or None, plot_series)
         tell(picture.check(model))
 
     check_scheduler(scheduler, table.by)
@@ -199,16 +200,9 @@ def run(
     tell(log_notes(log, module, settings))
     log = task.with_future(log)
     if picture is not None:
-        picture.series(log)  # a wrong label is refused before anything is written
+        picture.series(log, settings)  # a wrong label is refused before any long work
     with progress_bar("estimating") as progress:
-        outcome = estimate_log(
-            log,
-            module,
-            settings,
-            task,
-            progress=progress,
-            run_batches=batch_runner(scheduler),
-        )
+        outcome = estimate_log(log, module, settings, task, scheduler, progress)
     reasons = list(outcome.failures.values())
     failures = failure_report(reasons, len(reasons), len(log.labels or ()))
     tell(outcome.notes)

@@ -39,9 +39,7 @@ def _check_known(call: Call, each: Arrays, known: Arrays) -> dict[str, np.ndarra
     if "z" in unknown:
         options["z"] = np.full((series, rows, m), np.nan, module.MODEL.dtype)
     if "u" in unknown:
-        options["u"] = np.full(
-            (rows, len(module.INPUTS)), 0.5
-        )  # which suits a rotation
+        options["u"] = np.full((rows, len(module.INPUTS)), 0.5)  # a valid rotation
     if "dt" in unknown:
         options["dt"] = module.MODEL.dt or 1.0
     if "t" in unknown:

@@ -76,10 +76,11 @@ def fit_many(
     outcomes = by_chunk(work, "fit_many", each, sizes)
     fields: dict = {"params": {}, "stderr": {}}
     for key, like in empty.items():
-        table, name = (
-            (fields, key) if isinstance(key, str) else (fields[key[0]], key[1])
-        )
-        table[name] = field_of(outcomes, key, like, sizes)
+        values = field_of(outcomes, key, like, sizes)
+        if isinstance(key, str):
+            fields[key] = values
+        else:
+            fields[key[0]][key[1]] = values
     return LazyFits(**fields)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from kfgen.tools.feedthrough import AT_READING
 from kfgen.tools.loaded import Loaded, uses_step
 from kfgen.tools.tables import Log
-from kfgen.tools.tables.errors import listed
+from kfgen.tools.tables.errors import Doubt, listed
 from kfgen.tools.tables.merging import rows_before
 
 _VALUES_IN_BATCH = 1 << 23
@@ -88,6 +88,13 @@ def unfitted(log: Log, settings: Settings) -> list[int]:
     """The series for which a file of `kfgen fit --each` has no params."""
     labels = () if settings.by_series is None else log.labels or ()
     return [i for i, own in enumerate(labels) if own not in (settings.by_series or ())]
+
+
+def unfitted_doubts(log: Log, settings: Settings, outcome: str) -> list[Doubt]:
+    if not (lacking := [(log.labels or ())[i] for i in unfitted(log, settings)]):
+        return []
+    doubt = f"the file of --params has none for series {listed(lacking)}; {outcome}"
+    return [Doubt(doubt)]
 
 
 def inputs_of(log: Log, names: Sequence[str], rows: np.ndarray | slice) -> np.ndarray:
@@ -182,8 +189,9 @@ def _seconds(spans: np.ndarray, tick: Fraction) -> np.ndarray:
 
 def log_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
     """Warnings that the files and the model may not mean the same."""
-    kinds = _clock_notes, _first_step_notes
-    return [note for notes_of in kinds for note in notes_of(log, module, settings)]
+    return _clock_notes(log, module, settings) + _first_step_notes(
+        log, module, settings
+    )
 
 
 def _first_step_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:

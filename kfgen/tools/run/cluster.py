@@ -14,8 +14,6 @@ from typing import TYPE_CHECKING, TypeVar
 
 from kfgen.building import import_text
 from kfgen.tools.loaded import Loaded
-from kfgen.tools.log_arguments import SeriesBatch
-from kfgen.tools.run.estimation import BatchRunner, Results, Task, batch_results
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -39,21 +37,6 @@ def check_scheduler(address: str | None, by: str | None) -> None:
                 f"note: waiting for a worker; start one with: dask worker {address}",
                 file=sys.stderr,
             )
-
-
-def batch_runner(address: str | None) -> BatchRunner:
-    """The `run_batches` of `estimate_log`."""
-
-    def run(
-        module: Loaded, task: Task, batches: Iterable[SeriesBatch]
-    ) -> Iterator[tuple[SeriesBatch, Results]]:
-        return worked(functools.partial(_run_batch, task), module, batches, address)
-
-    return run
-
-
-def _run_batch(task: Task, module: Loaded, batch: SeriesBatch) -> Results:
-    return batch_results(module, task, batch.arguments)
 
 
 def worked(

@@ -90,15 +90,10 @@ def _expected_columns(
     m = len(module.MEASUREMENTS)
     both = results.get("expected", _blank(len(log), 2 * m, module.MODEL.dtype))
     columns = interval_columns(module, both[:, :m], both[:, m:], "_expected")
-    return [
-        (
-            name,
-            np.degrees(own)
-            if name.rpartition("_expected")[0] in wanted.degrees
-            else own,
-        )
-        for name, own in columns.items()
-    ]
+    for name, values in columns.items():
+        if name.rpartition("_expected")[0] in wanted.degrees:
+            columns[name] = np.degrees(values)
+    return list(columns.items())
 
 
 def results_table(

@@ -1,7 +1,8 @@
 """From a log to the table of estimates that `kfgen run` writes."""
 
+import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,8 +21,8 @@ from kfgen.tools.log_arguments import (
     series_batches,
     unfitted,
 )
+from kfgen.tools.run.cluster import worked
 from kfgen.tools.run.columns import (
-    EXTRAS,
     Columns,
     Results,
     columns_of,
@@ -84,25 +85,14 @@ class Outcome:
     failures: dict[int, str]
 
 
-BatchRunner = Callable[
-    [Loaded, Task, Iterable[SeriesBatch]], Iterable[tuple[SeriesBatch, Results]]
-]
-
-
-def batch_results(module: Loaded, task: Task, arguments: dict[str, Any]) -> Results:
+def _batch_results(task: Task, module: Loaded, batch: SeriesBatch) -> Results:
     """The columns (N, T, ...) of one batch, and `failed` (N,)."""
     try:
-        return _estimated(module, task, arguments)
+        return _estimated(module, task, batch.arguments)
     except ValueError as error:
         if named_row(error) is None:
             raise
-        return {"failed": np.ones(len(arguments["z"]), bool)}
-
-
-def _run_here(
-    module: Loaded, task: Task, batches: Iterable[SeriesBatch]
-) -> Iterable[tuple[SeriesBatch, Results]]:
-    return ((batch, batch_results(module, task, batch.arguments)) for batch in batches)
+        return {"failed": np.ones(len(batch.series), bool)}
 
 
 def estimate_log(
@@ -110,18 +100,17 @@ def estimate_log(
     module: Loaded,
     settings: Settings,
     task: Task,
-    *,
+    scheduler: str | None = None,
     progress: Progress = no_progress,
-    run_batches: BatchRunner = _run_here,
 ) -> Outcome:
-    """`run_batches` pairs each batch with its `batch_results`, in any order."""
     failures: dict[int, str] = {}
     if log.labels is None:
         results = _alone(log, module, settings, task, None)
     else:
         results, suspects, done = {}, [], 0
         batches = series_batches(log, module, settings)
-        for batch, part in run_batches(module, task, batches):
+        work = functools.partial(_batch_results, task)
+        for batch, part in worked(work, module, batches, scheduler):
             suspects += batch.series[part.pop("failed")].tolist()
             real = {name: values[batch.real] for name, values in part.items()}
             store(results, real, batch.rows[batch.real], len(log))
@@ -159,7 +148,7 @@ def _estimated(module: Loaded, task: Task, arguments: dict[str, Any]) -> Results
         results["expected"] = np.concatenate(
             expected_readings(module, arguments)[:2], -1
         )
-    for name in (*EXTRAS[:-1], "probabilities", "failed"):
+    for name in (*extras, "rejected", "probabilities", "failed"):
         if (values := getattr(estimate, name)) is not None:
             results[name] = values[..., None] if name == "step_loglik" else values
     return results

@@ -20,7 +20,7 @@ from kfgen.tools.expectations import (
     require_parts,
 )
 from kfgen.tools.loaded import Loaded
-from kfgen.tools.log_arguments import Settings, located, series_arguments
+from kfgen.tools.log_arguments import Settings, located, series_arguments, unfitted
 from kfgen.tools.run.estimation import Task
 from kfgen.tools.tables import Log
 from kfgen.tools.tables.errors import listed, shown
@@ -28,7 +28,8 @@ from kfgen.tools.tables.errors import listed, shown
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KINDS = ("states", "innovations", "track", "forecast", "parts")
+_OF_READINGS = ("forecast", "parts")
+KINDS = ("states", "innovations", "track", *_OF_READINGS)
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Picture:
         check_path(self.path)
         if self.kind == "parts":
             require_parts(model)
-        if self.kind in KINDS[3:]:
+        if self.kind in _OF_READINGS:
             if self.names:
                 raise ValueError(f"a picture of the {self.kind} takes no --plot-name")
             return []
@@ -55,7 +56,7 @@ class Picture:
             return [f"The plot has the first {MOST_PANELS}; choose with --plot-name."]
         return []
 
-    def series(self, log: Log, failed: Collection[int] = ()) -> int:
+    def series(self, log: Log, settings: Settings, failed: Collection[int] = ()) -> int:
         """The series that was asked for, or else the first that did not fail."""
         labels = log.labels or ("",)
         if self.label is None:
@@ -64,6 +65,11 @@ class Picture:
             raise ValueError(
                 f"--plot-series names {shown(self.label)}, but the series are "
                 f"{listed(labels)}"
+            )
+        if labels.index(self.label) in unfitted(log, settings):
+            raise ValueError(
+                f"--plot-series names {shown(self.label)}, but the file of --params "
+                "has none for it"
             )
         return labels.index(self.label)
 
@@ -77,11 +83,11 @@ class Picture:
         failed: Collection[int],
     ) -> list[str]:
         """Write the file. Returns notes on what was left out."""
-        series = self.series(log, failed)
+        series = self.series(log, settings, failed)
         rows = log.series_rows()[series]
         arguments = series_arguments(log, module, settings, rows)
         with located(log, rows):
-            draw = self._of_readings if self.kind in KINDS[3:] else self._of_states
+            draw = self._of_readings if self.kind in _OF_READINGS else self._of_states
             figure = draw(model, module, task, arguments, _times(log, rows))
         if log.labels is not None:
             figure.suptitle(literal(f"{model.name}: {log.labels[series]}"))
