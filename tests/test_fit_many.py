@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import sympy as sp
 from running import command
-from support import assert_close
+from support import assert_close, calls_to
 
 import kfgen
 from kfgen import Model, Sensor, dt
@@ -36,9 +36,7 @@ def assert_as_alone(model, z, fits, chosen, **options):
 
 @pytest.fixture
 def left_alone(monkeypatch):
-    calls, function = [], many.fit_pooled
-    monkeypatch.setattr(many, "fit_pooled", lambda *a: calls.append(a) or function(*a))
-    return calls
+    return calls_to(monkeypatch, many, "fit_pooled")
 
 
 @pytest.fixture(scope="module")

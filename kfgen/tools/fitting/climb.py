@@ -24,11 +24,14 @@ class Summit(NamedTuple):
     """Whether no higher point is known or expected nearby."""
 
 
+def _point_at(surface: Surface, values: np.ndarray) -> Point:
+    """Infinitely low where the model is not valid."""
+    return surface.at(values) or Point(values, -math.inf, 0 * values)
+
+
 def heights_at(surface: Surface, values: np.ndarray) -> Heights:
     """Of one likelihood, at each row of the values."""
-    return heights_of(
-        surface, [surface.at(own) or Point(own, -math.inf, 0 * own) for own in values]
-    )
+    return heights_of(surface, [_point_at(surface, own) for own in values])
 
 
 def heights_of(surface: Surface, points: list[Point]) -> Heights:
@@ -71,7 +74,7 @@ def _quasi_newton(
 
     def evaluate(_: np.ndarray, values: np.ndarray) -> Heights:
         nonlocal best
-        point = surface.at(values[0]) or Point(values[0], -math.inf, 0 * values[0])
+        point = _point_at(surface, values[0])
         best = point if point.loglik > best.loglik else best
         return heights_of(surface, [point])
 

@@ -65,14 +65,14 @@ def innovation_tests(
 
 
 def tests_text(tests: Sequence[InnovationTest]) -> list[str]:
+    if not tests:
+        return []
     shown = tests
     if len(tests) > MOST_SHOWN:
         shown = sorted(tests, key=lambda test: test.p_value)[:MOST_SHOWN]
     labels = [f"{test.component}: {test.name}" for test in shown]
     width = max(map(len, ["innovations", *labels]))
-    lines = [f"\n{'innovations':{width}}  {'statistic':>10}  {'p-value':>8}"] * bool(
-        tests
-    )
+    lines = [f"\n{'innovations':{width}}  {'statistic':>10}  {'p-value':>8}"]
     for label, (_, name, statistic, p) in zip(labels, shown, strict=True):
         meaning = f"  {_MEANINGS[name]}" * (p < UNLIKELY)
         lines.append(f"{label:{width}}  {statistic:>10.4g}  {p:>8.3f}{meaning}")

@@ -131,24 +131,18 @@ def fit_pooled(
                 )
                 summit = search(surface, surface.values(values))
         if summit is None:
-            _refuse_guess(data, dict(zip(limits.names, values.tolist(), strict=True)))
+            _refuse_guess(data, limits.named(values))
         values, converged = surface.params(summit.point.values), summit.is_maximum
         if not any(sensor.gate for sensor in model.sensors):
             break
-        named = dict(zip(limits.names, values.tolist(), strict=True))
-        changed, rejected = zip(
-            *(part.apply_gates(named) for part in data), strict=True
-        )
-        notes = (
-            [f"Readings that the gates left out: {sum(rejected):,}."]
-            if any(rejected)
-            else []
-        )
-        if not any(changed):
+        gated = [part.apply_gates(limits.named(values)) for part in data]
+        changed, rejected = map(sum, zip(*gated, strict=True))
+        notes = [f"Readings that the gates left out: {rejected:,}."] if rejected else []
+        if not changed:
             break
         converged &= round_number + 1 < MOST_GATE_ROUNDS
     for part in data if module.MODEL.substeps else ():  # the filter warns of too few
-        part.explain_failure(dict(zip(limits.names, values.tolist(), strict=True)))
+        part.explain_failure(limits.named(values))
     assert summit is not None
     notes += uneven_notes(model, calls)
     found = _result(data[0], surface, coordinates, summit, converged, notes, count)
@@ -251,16 +245,13 @@ def _result(
     marks = coordinates.spread(np.array([curvature.at_bound, curvature.unidentified()]))
     stderr[marks.any(axis=0) | bool(curvature.hollow)] = np.nan
     at_bound, unidentified = (tuple(itertools.compress(limits.names, m)) for m in marks)
-    fixed = [
-        row[0] if (row == row[0]).all() else row.copy() for row in data.batch.params.T
-    ]
     params = {
-        name: value if isinstance(value, np.ndarray) else float(value)
-        for name, value in zip(data.module.PARAMS, fixed, strict=True)
+        name: float(row[0]) if (row == row[0]).all() else row.copy()
+        for name, row in zip(data.module.PARAMS, data.batch.params.T, strict=True)
     }
     return Fit(
-        params=params | dict(zip(limits.names, estimates.tolist(), strict=True)),
-        stderr=dict(zip(limits.names, stderr.tolist(), strict=True)),
+        params=params | limits.named(estimates),
+        stderr=limits.named(stderr),
         loglik=best.loglik,
         **criteria(best.loglik, len(limits.names), count),
         converged=bool(converged),

@@ -17,10 +17,8 @@ from kfgen.tools.fitting.data import Data, given_params
 
 Changes = dict[str, np.ndarray | float]
 
-PERIODS, PEAKS = (
-    8,
-    4,
-)  # from which a cycle starts: evenly spread, and of the periodogram
+PERIODS = 8  # evenly spread, from which a cycle starts
+PEAKS = 4  # of the periodogram, likewise
 
 
 class Guesses(NamedTuple):
@@ -83,9 +81,8 @@ def _arma_guess(block: Block, w: np.ndarray) -> Changes:
     guess: Changes = {}
     for own in block.polynomials:
         if own.sign == AR:
-            guess |= _named(
-                own, _yule_walker(_correlations(w, own.lag, len(own.params)))
-            )
+            correlations = _correlations(w, own.lag, len(own.params))
+            guess |= _named(own, _yule_walker(correlations))
         elif not any(p.sign == AR and p.lag == own.lag for p in block.polynomials):
             rho = _correlations(w, own.lag, 1).clip(-0.47, 0.47)
             guess |= _named(own, -2 * rho / (1 + np.sqrt(1 - 4 * rho**2)))
@@ -99,11 +96,8 @@ def _arma_starts(block: Block) -> Iterator[Changes]:
         if ar.sign == AR != ma.sign and ar.lag == ma.lag:
             for root in (1, -1):
                 yield _named(ar, [0.9 * root]) | _named(ma, [0.8 * root])
-            for angle in np.linspace(0.2, 2.9, 6) * (
-                len(ar.params) > 1 < len(ma.params)
-            ):
-                if angle:
-                    cos = np.cos(angle)
+            if len(ar.params) > 1 and len(ma.params) > 1:
+                for cos in map(np.cos, np.linspace(0.2, 2.9, 6)):
                     yield _named(ar, [cos, -0.9]) | _named(ma, [cos, -0.8])
     for own in block.polynomials:
         yield _named(own, [0.95])

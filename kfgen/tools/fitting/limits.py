@@ -27,6 +27,9 @@ class Limits:
     """Declared so: these may near zero but not reach it."""
     roles: Roles
 
+    def named(self, values: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.names, values.tolist(), strict=True))
+
 
 def _known(name: Name, model: AnyModel, where: str) -> str:
     name, names = getattr(name, "name", name), [symbol.name for symbol in model.params]
@@ -59,11 +62,9 @@ def _as_chance(param: sp.Symbol, model: AnyModel) -> tuple[float, float]:
     low, high = -math.inf, math.inf
     for chance in chances_of(model):
         own = chance.subs(dt, model.dt or 1.0)
-        if (
-            own.free_symbols == {param}
-            and (slope := own.diff(param)).is_number
-            and slope
-        ):
+        if own.free_symbols != {param}:
+            continue
+        if (slope := own.diff(param)).is_number and slope:
             ends = [float((end - own.subs(param, 0)) / slope) for end in CHANCE_ENDS]
             if dt in chance.free_symbols:  # the far end depends on the steps
                 ends = [min(ends, key=abs), math.copysign(math.inf, max(ends, key=abs))]
@@ -79,14 +80,9 @@ def limits_of(
         raise ValueError(
             f"{model.name} has no params to fit; declare them with params="
         )
-    free = (
-        symbols
-        if free is None
-        else [free]
-        if isinstance(free, str | sp.Symbol)
-        else free
-    )
-    chosen = {_known(name, model, "free") for name in free}
+    if isinstance(free, str | sp.Symbol):
+        free = [free]
+    chosen = set(symbols) if free is None else {_known(n, model, "free") for n in free}
     if not chosen:
         raise ValueError("free names no param; leave it out to fit them all")
     if bounds is not None and not hasattr(bounds, "items"):

@@ -156,23 +156,17 @@ def _enter_all(
     estimates: Estimates,
     counts: np.ndarray,
 ) -> None:
-    params, stderr, loglik, at_bound, found = (a[estimates.found] for a in estimates)
+    params, stderr, loglik, at_bound, _ = (a[estimates.found] for a in estimates)
     series = series[estimates.found]
     for i, name in enumerate(names):
-        fits.params[name][series], fits.stderr[name][series] = (
-            params[:, i],
-            stderr[:, i],
-        )
-    fits.loglik[series], fits.converged[series], fits.failed[series] = (
-        loglik,
-        found,
-        False,
-    )
+        fits.params[name][series] = params[:, i]
+        fits.stderr[name][series] = stderr[:, i]
+    fits.loglik[series] = loglik
+    fits.converged[series], fits.failed[series] = True, False
     for name, values in criteria(loglik, len(names), counts[estimates.found]).items():
         getattr(fits, name)[series] = values
     kinds, kind = np.unique(at_bound, axis=0, return_inverse=True)
     bound = [tuple(itertools.compress(names, marks)) for marks in kinds]
-    fits.at_bound[series] = _objects(bound)[kind.reshape(-1)]
-    fits.notes[series] = _objects([notes_on(b, (), True) for b in bound])[
-        kind.reshape(-1)
-    ]
+    notes, kind = [notes_on(own, (), True) for own in bound], kind.reshape(-1)
+    fits.at_bound[series] = _objects(bound)[kind]
+    fits.notes[series] = _objects(notes)[kind]

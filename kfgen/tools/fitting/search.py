@@ -5,7 +5,7 @@ import numpy as np
 from kfgen.tools.fitting.climb import NEGLIGIBLE, Summit, climb, heights_of
 from kfgen.tools.fitting.starts import starts, with_offsets
 from kfgen.tools.fitting.surface import Surface
-from kfgen.tools.fitting.survey import ROUGH, Survey
+from kfgen.tools.fitting.survey import NO_WIDTH, Survey
 
 
 def _is_near(values: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -49,20 +49,21 @@ def search_series(survey: Survey, starts: np.ndarray) -> Summit | None:
     # With one variance, the guess from the data's autocorrelations is the one to beat.
     is_plain = survey.scales.sum() == 1 and not survey.is_rugged
     start = surface.at(survey.ranked(one, starts[:, :1])[0, 0]) if is_plain else None
-    ranked = None if start else survey.ranked(one, starts)
-    if not (start := start if ranked is None else surface.at(ranked[0, 0])):
-        return None
+    ranked = None
+    if not start:
+        ranked = survey.ranked(one, starts)
+        if not (start := surface.at(ranked[0, 0])):
+            return None
     best = climb(surface, start)
     values, curvature = best.point.values, best.curvature
     errors = np.hypot.reduce(curvature.axes, axis=1, initial=0.0)
     is_peak = best.is_maximum and not (curvature.flat or curvature.at_bound.any())
     if starts.shape[1] == 1 or (is_peak and not survey.in_doubt(values, errors)):
         return best
-    known = heights_of(surface, [best.point])
-    reach = errors if best.is_maximum and not curvature.flat else 0 * errors + 1e-300
+    known, is_maximum = heights_of(surface, [best.point]), np.array([best.is_maximum])
+    errors = np.full_like(errors, NO_WIDTH) if curvature.flat else errors
     others = survey.ranked(one, starts[:, 1:]) if ranked is None else ranked[:, 1:]
-    found = survey.highest(one, others, known, reach[None])
-    if found.loglik[0] > best.point.loglik - 10 * ROUGH * (not best.is_maximum):
-        other = climb(surface, surface.at(found.values[0]) or start, best)
-        return max(best, other, key=_height)
-    return best
+    ends, is_rival = survey.rivals(one, others, known, errors[None], is_maximum)
+    if not is_rival[0]:
+        return best
+    return max(best, climb(surface, surface.at(ends[0]) or start, best), key=_height)

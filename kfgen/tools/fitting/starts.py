@@ -21,9 +21,8 @@ def with_offsets(surface: Surface, values: np.ndarray) -> Point | None:
         ends = [surface.at(point.values + step) or point for step in steps]
         steps = np.array([end.values - point.values for end in ends])
         turns = np.array([point.gradient - end.gradient for end in ends])
-        shares = np.linalg.lstsq(steps @ turns.T, steps @ point.gradient, rcond=1e-12)[
-            0
-        ]
+        bends, rises = steps @ turns.T, steps @ point.gradient
+        shares = np.linalg.lstsq(bends, rises, rcond=1e-12)[0]
         found = surface.at(point.values + shares @ steps)
         if found is None or found.loglik <= point.loglik:
             break
@@ -70,9 +69,8 @@ def starts(surface: Surface, guess: np.ndarray) -> tuple[list[np.ndarray], int]:
     if roles.is_mixture:
         places = [*own, *_straddling(surface, naturals[0]), *naturals]
         return places, len(places) - len(naturals) + 1
-    if (
-        np.abs(mixed) != np.abs(mixed).clip(sizes.min(0) / 10, sizes.max(0) * 10)
-    ).any():
+    fair = np.abs(mixed).clip(sizes.min(0) / 10, sizes.max(0) * 10)
+    if (np.abs(mixed) != fair).any():
         return [naturals[0], *own, *naturals[1:]], 1 + len(own)
     # Dynamics can have several maxima, and then the guess may be meant to choose one.
     is_first = bool(own) and points[0] is not None and own[0] is points[0].values

@@ -54,19 +54,16 @@ def _peaks_at(
 ) -> Peaks:
     """After one step of Newton's method, with a Hessian from forward differences."""
     (values, loglik, g, _), own = ends, survey.surface.of(series)
-    unit = np.eye(count := values.shape[1])
+    unit, natural = np.eye(count := values.shape[1]), own.ladder.max(axis=0)
     at_bound = np.where(g < 0, values <= own.low, values >= own.high)
-    steps = PROBE * np.minimum(
-        widths, np.maximum(np.abs(values), own.ladder.max(axis=0))
-    )
+    steps = PROBE * np.minimum(widths, np.maximum(np.abs(values), natural))
     steps = np.where(own.high - values < values - own.low, -steps, steps)
     rows, moved = np.nonzero(~at_bound)
     H, sizes = np.zeros((len(series), count, count)), steps[rows, moved, None]
     if len(rows):
         there = survey.evaluate(series[rows], values[rows] + unit[moved] * sizes)
-        H[rows, moved] = (g[rows] - there.gradient) / sizes + 0.0 * there.loglik[
-            :, None
-        ]
+        H[rows, moved] = (g[rows] - there.gradient) / sizes
+        H[rows, moved] += 0.0 * there.loglik[:, None]  # NaN where it is not valid
     pairs = ~(at_bound[:, None] | at_bound[..., None])
     H = np.where(pairs, H, unit)
     roots = np.sqrt(H.diagonal(0, 1, 2))
@@ -81,30 +78,28 @@ def _peaks_at(
     step = (covariance @ g[..., None])[..., 0]
     is_peak = is_smooth & (bends[:, 0] > DOUBTFUL / 10) & np.isfinite(loglik)
     is_peak &= (step * g).sum(axis=1) < NEGLIGIBLE
-    is_peak &= (1 / roots < WIDEST * own.ladder.max(axis=0)).all(
-        axis=1, where=~at_bound
-    )
-    is_peak &= (np.abs(g) * own.ladder.max(axis=0) > 1e-4).all(axis=1, where=at_bound)
+    is_peak &= (1 / roots < WIDEST * natural).all(axis=1, where=~at_bound)
+    is_peak &= (np.abs(g) * natural > 1e-4).all(axis=1, where=at_bound)
     tried = np.clip(values + np.where(is_peak[:, None], step, 0.0), own.low, own.high)
     last = survey.evaluate(series, tried)
     is_peak &= last.loglik > loglik - 0.1 * NEGLIGIBLE
     values = np.where(is_peak[:, None], tried, values)
-    return Peaks(
-        values, np.where(is_peak, last.loglik, loglik), g, covariance, at_bound, is_peak
-    )
+    loglik = np.where(is_peak, last.loglik, loglik)
+    return Peaks(values, loglik, g, covariance, at_bound, is_peak)
 
 
 def _climbed(survey: Survey, series: np.ndarray, values: np.ndarray) -> Peaks:
-    peaks = _peaks_at(survey, series, *(ends := survey.ascended(series, values, 2e-7)))
-    rows, widths = np.arange(len(series)), ends[1]
+    ends, widths = survey.ascended(series, values, 2e-7)
+    peaks, rows = _peaks_at(survey, series, ends, widths), np.arange(len(series))
     for _ in range(ROUNDS - 1):
         left = ~peaks.found[rows] & np.isfinite(peaks.loglik[rows])
         if not len(rows := rows[left]):
             break
-        ends = survey.ascended(
-            series[rows], peaks.values[rows], 1e-9, True, widths[left]
+        own = series[rows]
+        ends, widths = survey.ascended(
+            own, peaks.values[rows], 1e-9, True, widths[left]
         )
-        again, widths = _peaks_at(survey, series[rows], *ends), ends[1]
+        again = _peaks_at(survey, own, ends, widths)
         peaks.take_from(again, rows, np.ones(len(rows), bool))
     return peaks
 
@@ -118,15 +113,13 @@ def _searched(survey: Survey, series: np.ndarray, starts: np.ndarray) -> Peaks:
         known = Heights(
             peaks.values[rows], peaks.loglik[rows], peaks.gradient[rows], None
         )
-        reach = np.where(peaks.found[:, None], errors, 1e-300)[rows]
-        best = survey.highest(series[rows], ranked[rows, 1:], known, reach)
-        is_higher = best.loglik > peaks.loglik[rows] - 10 * ROUGH * ~peaks.found[rows]
-        if len(rows := rows[is_higher]):
-            other = _climbed(survey, series[rows], best.values[is_higher])
-            lead = other.loglik - peaks.loglik[rows]
-            peaks.take_from(
-                other, rows, lead > np.where(other.found, -1, 1) * NEGLIGIBLE
-            )
+        ends, is_rival = survey.rivals(
+            series[rows], ranked[rows, 1:], known, errors[rows], peaks.found[rows]
+        )
+        if len(rows := rows[is_rival]):
+            other = _climbed(survey, series[rows], ends[is_rival])
+            needed = np.where(other.found, -NEGLIGIBLE, NEGLIGIBLE)
+            peaks.take_from(other, rows, other.loglik - peaks.loglik[rows] > needed)
     return peaks
 
 
@@ -153,10 +146,8 @@ def estimates_of(
         parts = parts if J is None else parts @ J
         if surface.has_squares:
             parts /= surface.stretch(values)[:, None]
-        (loglik, doubt, failed), slopes = (
-            totals[:, 0, :3].T,
-            np.einsum("ibp->ip", parts),
-        )
+        loglik, doubt, failed = totals[:, 0, :3].T
+        slopes = np.einsum("ibp->ip", parts)
         is_valid = (failed == 0) & np.isfinite(loglik + doubt + slopes.sum(axis=1))
         if coordinates.guarded:
             fixed = batch.params[series % len(batch.params)]
@@ -164,11 +155,7 @@ def estimates_of(
         doubted[series], slopes[~is_valid] = doubt > 0, 0.0
         return Heights(values, np.where(is_valid, loglik, -np.inf), slopes, parts)
 
-    is_rugged, guess, ascend = (
-        False,
-        batch.params[:, limits.indexes],
-        ascent_of(data.module),
-    )
+    is_rugged, ascend = False, ascent_of(data.module)
     if model._blocks:
         starts, sizes, is_rugged = guesses_for(model, data, coordinates)
         surface = Surface(lambda _: None, limits, sizes[None], batch.rows, ascend)
@@ -178,7 +165,8 @@ def estimates_of(
             for m, own in own_magnitudes(data)
         ]
         surface = Surface(lambda _: None, limits, np.array(ladder), batch.rows, ascend)
-        guess = surface.values(guess.clip(limits.low, limits.high) + 0 * ladder[0])
+        guess = batch.params[:, limits.indexes].clip(limits.low, limits.high)
+        guess = surface.values(np.broadcast_to(guess, ladder[0].shape))
         naturals = natural_starts(surface, guess)
         mixed = np.where(limits.roles.noise, naturals[0], guess)
         starts = np.stack([guess, mixed, *naturals], axis=1)

@@ -89,11 +89,8 @@ class Surface:
             if not (found := is_finite(params) and self.likelihood(params)):
                 return None
             loglik, slopes, parts = found
-            slopes = (
-                slopes / np.where(self.even, 2 * params, 1.0)
-                if self.has_squares
-                else slopes
-            )
+            if self.has_squares:
+                slopes = slopes / np.where(self.even, 2 * params, 1.0)
             if not is_finite(slopes):
                 return None
             point = Point(values, loglik, slopes, parts)

@@ -11,6 +11,7 @@ from kfgen.tools.fitting.surface import Surface
 CLEAR = 3.0  # standard errors from zero
 NEAR = 0.6  # of a standard error
 ROUGH = 1e-2  # the tolerance of a climb that is only to tell which maximum it nears
+NO_WIDTH = 1e-300  # an error that nothing is within; zero is that of a bound
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,15 +70,21 @@ class Survey:
             tolerance,
         )
 
-    def highest(
-        self, series: np.ndarray, starts: np.ndarray, known: Heights, errors: np.ndarray
-    ) -> Heights:
-        """For each series, the best of rough climbs from all its starts.
+    def rivals(
+        self,
+        series: np.ndarray,
+        starts: np.ndarray,
+        known: Heights,
+        errors: np.ndarray,
+        is_maximum: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each series' best end of rough climbs, and whether it may beat `known`.
 
         A climb ends when it is within the errors of the maximum that is known.
         """
         count, own = starts.shape[1], np.zeros(series.max() + 1, int)
         own[series], each = np.arange(len(series)), series.repeat(count)
+        errors = np.where(is_maximum[:, None], errors, NO_WIDTH)
         reach = NEAR * np.where(
             errors > 0, errors, 1 / (np.abs(known.gradient) + 1e-300)
         )
@@ -92,4 +99,5 @@ class Survey:
         ends, _ = merging.ascended(each, starts.reshape(len(each), -1), ROUGH)
         best = ends.loglik.reshape(-1, count).argmax(axis=1)
         best += count * np.arange(len(series))
-        return Heights(ends.values[best], ends.loglik[best], ends.gradient[best], None)
+        margin = 10 * ROUGH * ~is_maximum
+        return ends.values[best], ends.loglik[best] > known.loglik - margin
