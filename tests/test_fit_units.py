@@ -174,8 +174,18 @@ def test_a_standard_deviation_comes_back_positive(guess):
     assert found.stderr["a"] == pytest.approx(found.params["a"] / 20, rel=1e-3)
 
 
-def test_a_likelihood_with_no_maximum_is_not_called_converged():
-    model = Model.linear("still", F=1, H=1, Q=a, R=b, params={a: 1, b: 1}, P0=math.inf)
-    found = kfgen.fit(model, np.full(50, 3.0))
-    assert not found.converged
-    assert "did not converge" in str(found)
+@pytest.mark.parametrize(
+    ("model", "z"),
+    [
+        (Model.linear("still", F=1, H=1, Q=a, R=b, params={a: 1, b: 1}), [3.0] * 50),
+        (Model.linear("positive", F=0, H=1, Q=0, R=tau, params={tau: 1}), [0.0] * 50),
+        (Model.linear("white", F=0, H=1, Q=0, R=a**2, params={a: -3.0}), [0.0] * 50),
+    ],
+    ids=["variances", "positive", "deviation"],
+)
+def test_a_likelihood_with_no_maximum_is_not_called_converged(model, z):
+    found, fits = kfgen.fit(model, z), kfgen.fit_many(model, [z])
+    assert not found.converged and not fits.converged[0]
+    assert "did not converge, since the likelihood has no maximum" in str(found)
+    assert fits.notes[0] == found.notes
+    assert kfgen.fit(model, z, bounds=dict.fromkeys(model.params, (1e-12, 1))).converged

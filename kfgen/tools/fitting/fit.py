@@ -245,6 +245,9 @@ def _result(
     marks = coordinates.spread(np.array([curvature.at_bound, curvature.unidentified()]))
     stderr[marks.any(axis=0) | bool(curvature.hollow)] = np.nan
     at_bound, unidentified = (tuple(itertools.compress(limits.names, m)) for m in marks)
+    is_vanishing = surface.vanishing(best.values, best.gradient)
+    vanishing = tuple(itertools.compress(limits.names, is_vanishing))
+    converged = converged and not vanishing
     params = {
         name: float(row[0]) if (row == row[0]).all() else row.copy()
         for name, row in zip(data.module.PARAMS, data.batch.params.T, strict=True)
@@ -257,5 +260,5 @@ def _result(
         converged=bool(converged),
         at_bound=at_bound,
         unidentified=unidentified,
-        notes=(*notes, *notes_on(at_bound, unidentified, converged)),
+        notes=(*notes, *notes_on(at_bound, unidentified, converged, vanishing)),
     )

@@ -173,8 +173,18 @@ def criteria(loglik: Any, params: int, readings: "int | np.ndarray") -> dict:
 
 
 def notes_on(
-    at_bound: tuple[str, ...], unidentified: tuple[str, ...], converged: bool
+    at_bound: tuple[str, ...],
+    unidentified: tuple[str, ...],
+    converged: bool,
+    vanishing: tuple[str, ...] = (),
 ) -> tuple[str, ...]:
+    if vanishing:  # which is the cause of all else
+        note = (
+            "The search did not converge, since the likelihood has no maximum: the "
+            "model predicts readings exactly, as it would those of a constant series. "
+            f"Fix {', '.join(vanishing)}, or set a lower bound above zero."
+        )
+        return (note,)
     notes = [
         f"{name} sits on a bound, so it has no standard error." for name in at_bound
     ]

@@ -179,7 +179,8 @@ def estimates_of(
             series.repeat(starts.shape[1]), flat, ROUGH, limits.roles.offset
         )
         starts = ends[0].values.reshape(starts.shape)
-    values, loglik, _, covariance, at_bound, found = _searched(survey, series, starts)
+    values, loglik, g, covariance, at_bound, found = _searched(survey, series, starts)
+    found &= ~surface.vanishing(values, g).any(axis=1)
     params, J = coordinates.params(surface.params(values))
     stderr = np.sqrt(np.einsum("nij,nij->ni", J @ covariance, J))
     stderr /= np.abs(surface.stretch(values))

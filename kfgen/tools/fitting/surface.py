@@ -18,6 +18,7 @@ Likelihood = Callable[[np.ndarray], tuple | None]
 """The last three fields of a `Point`, or None where the model is not valid."""
 
 ALMOST_ZERO = 1e-30  # of its size: the least value of a square or a positive param
+VANISHED = 1e-20  # of its size: a variance that small is rounding
 FIRST_POINTS = 8  # are remembered, for the starts are tried again when they are climbed
 
 
@@ -99,6 +100,16 @@ class Surface:
         if self.highest is None or point.loglik > self.highest.loglik:
             self.highest = point
         return point
+
+    def vanishing(self, values: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The noises in which the likelihood grows without limit towards zero.
+
+        Each reading that is predicted exactly adds -log(variance) / 2 to it. Where it
+        has a limit at zero, its slope in that logarithm is zero there.
+        """
+        is_free_noise = self.limits.roles.noise & (self.limits.low <= 0)
+        is_tiny = np.abs(values) < VANISHED * self.sizes
+        return is_free_noise & is_tiny & (values * gradient < -0.1)
 
     def room(self, values: np.ndarray, direction: np.ndarray) -> float:
         """The multiple of the direction that leads to the side of the box."""
