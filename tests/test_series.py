@@ -87,6 +87,13 @@ def test_an_arimas_likelihood_is_that_of_its_differences(orders, numpy_machine):
     assert found == pytest.approx(law.logpdf(w), abs=1e-9)
 
 
+def test_one_part_added_twice_has_one_drift(numpy_machine):
+    walk = arima(0, 1, 0)
+    module = api_of((walk + walk + constant()).model("m", diffuse=1))
+    ahead = module.filter([np.nan] * 3, params={"drift": 2}).x.sum(axis=1)
+    assert_close(np.diff(ahead), [2, 2])
+
+
 def test_structural_parts_are_those_of_statsmodels(sm, numpy_machine):
     parts = (
         trend() + seasonal(4) + seasonal(7.5, harmonics=2) + regression("x") + noise()

@@ -80,18 +80,14 @@ class Parts:
 
 
 def _blocks(parts: Sequence[_Part]) -> Iterator[Block]:
-    counts, seen = (
-        collections.Counter(p.kind for p in parts),
-        collections.Counter[str](),
-    )
+    counts = collections.Counter(part.kind for part in parts)
+    seen = collections.Counter[str]()
     _refuse_repeats(parts, counts)
-    summed = [
-        p for p in parts if p.kind == "arima" and p.options[0][1] + p.options[1][1]
-    ]
+    summed = [i for i, part in enumerate(parts) if _has_differences(part)]
     is_static = not any(part.states for part in parts)
     if is_static and not counts["noise"]:
         raise ModelError(f"{Parts(tuple(parts))} has nothing random; add noise()")
-    for part in parts:
+    for place, part in enumerate(parts):
         kind, options = part.kind, part.options
         seen[kind] += 1
         name = kind + str(seen[kind]) * (counts[kind] > 1)
@@ -104,7 +100,7 @@ def _blocks(parts: Sequence[_Part]) -> Iterator[Block]:
                 else blocks.dummy_block(name, int(period))
             )
         elif kind == "arima":
-            drifts = counts["constant"] and summed and part is summed[0]
+            drifts = counts["constant"] and place in summed[:1]
             drift = sp.Symbol("drift") if drifts else sp.S.Zero
             yield blocks.arima_block(name, options[0], options[1], drift)
         elif kind == "regression":
@@ -113,8 +109,16 @@ def _blocks(parts: Sequence[_Part]) -> Iterator[Block]:
             yield blocks.constant_block("drift" if summed else name)
         elif kind == "noise":
             yield blocks.noise_block(name, is_static)  # as a model needs a state
+        elif kind == "trend":
+            yield blocks.trend_block(name, *options)
+        elif kind == "cycle":
+            yield blocks.cycle_block(name)
         else:
-            yield getattr(blocks, f"{kind}_block")(name, *options)
+            yield blocks.level_block(name)
+
+
+def _has_differences(part: _Part) -> bool:
+    return part.kind == "arima" and any(orders[1] for orders in part.options)
 
 
 def _refuse_repeats(parts: Sequence[_Part], counts: collections.Counter[str]) -> None:
