@@ -1,1 +1,1 @@
-"""The mathematics: derivatives, discretisation and the filter algorithms."""
+"""The mathematics: Jacobians, singularities, the structure of P, and `derive`."""

@@ -145,8 +145,9 @@ def _inputs_of(system: System, *matrices: Matrix | None) -> tuple[int, ...]:
 
 
 def _check_unscented(system: System, groups: Iterable[SensorGroup]) -> None:
+    other = "or use the extended filter"
     for group in groups:
-        name, other = group.sensors[0].name, "or use the extended filter"
+        name = group.sensors[0].name
         if group.continuous:
             raise ModelError(
                 f"the unscented filter has no continuous sensors; declare {name!r} as "
@@ -247,11 +248,10 @@ def analyse(
     in_noise = symbols_in(*(group.R for group in groups))
     still = Matrix.eye(system.F.rows) * int(not system.continuous)
     chain = _longest_chain(pattern(moving.F))
+    whole = tuple(range(system.F.rows))
     return Structure(
         groups=groups,
-        blocks=(tuple(range(system.F.rows)),)
-        if mixed
-        else _blocks(system, groups, curved),
+        blocks=(whole,) if mixed else _blocks(system, groups, curved),
         motion=_motion(moving, groups),
         depth=_closure(pattern(moving.F))[1] if chain is None else chain,
         nilpotent=chain is not None,

@@ -2,7 +2,6 @@
 
 import functools
 import importlib.util
-import operator
 import statistics
 import tempfile
 import time
@@ -73,10 +72,8 @@ def _readings(
             run = module.simulate(
                 rows, seed=0, u=u[:rows] if u.size else None, **options
             )
-            if (
-                np.abs(run.z).max() < FARTHEST * (1 + np.abs(run.z[:3]).max())
-                or rows < 20
-            ):
+            sizes = np.abs(run.z)
+            if sizes.max() < FARTHEST * (1 + sizes[:3].max()) or rows < 20:
                 break
         except module.FilterError:
             if rows < 20:
@@ -98,10 +95,9 @@ def _difference(
     differences = [
         np.abs(apart / (deviations + 1e-3 * np.abs(x))).max(),
         np.abs((ours.P - P) / deviations[:, None] / deviations[:, :, None]).max(),
-        0.0
-        if ours.loglik is None
-        else abs(ours.loglik - loglik) / (abs(loglik) + len(x)),
     ]
+    if ours.loglik is not None:
+        differences.append(abs(ours.loglik - loglik) / (abs(loglik) + len(x)))
     return float(np.max(differences))
 
 
@@ -159,10 +155,11 @@ def benchmark(
     )
     head = z[:CHECKED_ROWS]
     if is_other:
-        expected = operator.attrgetter("x", "P", "loglik")(python(head))
+        found = python(head)
+        x, P, loglik = found.x, found.P, found.loglik
     else:
-        expected = plain.filter(head, u, x0, P0)
-    difference = _difference(ours(head), expected[0], expected[1], expected[2], model)
+        x, P, loglik = plain.filter(head, u, x0, P0)
+    difference = _difference(ours(head), x, P, loglik, model)
     if not difference <= TOLERANCES[module.MODEL.dtype]:
         raise DisagreementError(
             f"{model.name} and {reference} differ by {difference:.1e} standard "

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -52,11 +53,7 @@ def together(
     def evaluated(*given: object) -> list[Array]:
         try:
             found = quick(*given)
-        except (
-            ArithmeticError,
-            ValueError,
-            TypeError,
-        ):  # in a branch that is not taken
+        except (ArithmeticError, ValueError, TypeError):  # in a branch not taken
             found = careful(*(np.array(part, float) for part in given))
         results = []
         for fixed, places, part in parts:
@@ -105,25 +102,25 @@ def wrap(values: Array, angles: Array) -> Array:
     return values
 
 
-def arithmetic_of(space: Space) -> tuple[Callable, Callable | None, Callable]:
-    """Its `retract`, its `reset` if it has one, and its `local`."""
+class Arithmetic(NamedTuple):
+    """That of a space. Only one with rotations has a `reset`."""
+
+    retract: Callable[[Array, Array], Array]
+    reset: Callable[[Array], Array] | None
+    local: Callable[[Array, Array], Array]
+
+
+def arithmetic_of(space: Space) -> Arithmetic:
     angles = np.array(list(map(space.row_of, space.angles)), int)
     if not isinstance(space, WithRotations):
-        return (
-            operator.add,
-            None,
-            (lambda x, y: wrap(x - y, angles)) if len(angles) else operator.sub,
-        )
-    x, y, e = (
-        sp.symbols(f"{name}:{size}")
-        for name, size in zip(
-            "xye", (space.size, space.size, space.errors), strict=True
-        )
-    )
+        apart = (lambda x, y: wrap(x - y, angles)) if len(angles) else operator.sub
+        return Arithmetic(operator.add, None, apart)
+    x, y = sp.symbols(f"x:{space.size}"), sp.symbols(f"y:{space.size}")
+    e = sp.symbols(f"e:{space.errors}")
     retract = together([x, e], [tangents.retracted(space, x, e)])
     reset = together([e], [tangents.reset(space, e)])
     local = together([x, y], [tangents.difference(space, x, y)])
-    return (
+    return Arithmetic(
         lambda x, e: retract(x.tolist(), e.tolist())[0].ravel(),
         lambda e: reset(e.tolist())[0],
         lambda x, y: wrap(local(x.tolist(), y.tolist())[0].ravel(), angles),

@@ -23,7 +23,7 @@ class Rows(NamedTuple):
 
 def compiler_command() -> list[str]:
     """CC and CFLAGS, as make takes them."""
-    command = shlex.split(os.environ.get("CC") or "cc")
+    command = shlex.split(os.environ.get("CC", "")) or ["cc"]
     if not shutil.which(command[0]):
         raise OSError(
             f"the C compiler {command[0]!r} was not found; install it, or set CC"

@@ -26,7 +26,7 @@ from kfgen.model import Model, Sensor
 from kfgen.model.dag import symbols_in
 from kfgen.symbolic.structure import analyse
 from kfgen.symbolic.system import DT, Matrix, linearise
-from kfgen.tools.lambdified import arithmetic_of, functions_of, wrap
+from kfgen.tools.lambdified import Arithmetic, arithmetic_of, functions_of, wrap
 
 Array = np.ndarray
 Step = tuple[Array, Array, Array]
@@ -36,13 +36,13 @@ Step = tuple[Array, Array, Array]
 class NumpySensor:
     part: slice
     at: Callable[..., list[Array]]  # (x, u, t) -> h, H, R and S
-    arithmetic: tuple  # of its space
+    arithmetic: Arithmetic
     declared: Sensor
     curved: Curved | None
 
     @functools.cached_property
     def local(self) -> Callable[[Array, Array], Array]:
-        return self.arithmetic[2]
+        return self.arithmetic.local
 
 
 class NumpyFilter:
@@ -57,35 +57,23 @@ class NumpyFilter:
         is_constant = not symbols_in(G, moving.Q) - {*system.params, DT}
         noise = [G, moving.Q, *[moving.noise] * is_constant]
         self._motion = functions_of(moving, dt, moving.f, moving.F, *noise)
-        held = system.input_noises if system.ode else 0
-        self._V = functions_of(
-            system,
-            dt,
-            Matrix([]),
-            Matrix([]),
-            system.Q[system.Q.rows - held :, system.Q.rows - held :],
-        )
+        own = system.Q.rows - (system.input_noises if system.ode else 0)
+        self._V = functions_of(system, dt, Matrix([]), Matrix([]), system.Q[own:, own:])
         self.angles = np.array(self.space.angles, int)
-        self.retract, self.reset, self.local = arithmetic_of(self.space)
+        self.arithmetic = arithmetic_of(self.space)
+        self.retract, self.reset, self.local = self.arithmetic
         self.sensors, first = [], 0
         for group in self.structure.groups:
-            sensor, stop = group.sensors[0], first + group.h.rows
+            part = slice(first, first + group.h.rows)
             S = (
                 Matrix.zeros(moving.Q.rows, group.R.rows)
                 if group.S is None
                 else group.S
             )
             at = functions_of(system, dt, group.h, group.H, group.R, S)
-            self.sensors.append(
-                NumpySensor(
-                    slice(first, stop),
-                    at,
-                    arithmetic_of(group.space),
-                    sensor,
-                    group.curved,
-                )
-            )
-            first = stop
+            arithmetic, sensor = arithmetic_of(group.space), group.sensors[0]
+            self.sensors.append(NumpySensor(part, at, arithmetic, sensor, group.curved))
+            first = part.stop
         self._exponential: Step | None = None
         self._short_steps: set[tuple[float, bytes, bytes]] = set()
 
@@ -187,10 +175,8 @@ class NumpyFilter:
                 return first[:3]
             return integrate(attempt, x, t, self.dt)
         f, A, Q = slope(x, t)
-        if self._exponential is None or set(self.structure.uses["dynamics"]) & {
-            "x",
-            "u",
-        }:
+        uses = self.structure.uses["dynamics"]
+        if self._exponential is None or "x" in uses or "u" in uses:
             self._exponential = _van_loan(A, Q, self.dt)
         F, held, noise = self._exponential
         return x + held @ f, F, noise

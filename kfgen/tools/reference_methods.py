@@ -12,7 +12,7 @@ from kfgen.algorithms.unscented import Curved
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
 from kfgen.model import IMM, Model, symbols
-from kfgen.tools.lambdified import arithmetic_of, wrap
+from kfgen.tools.lambdified import Arithmetic, arithmetic_of, wrap
 from kfgen.tools.reference import Array, NumpyFilter, NumpySensor, Step
 
 Estimate = tuple[Array, Array]
@@ -36,7 +36,7 @@ class NumpyUnscented(NumpyFilter):
         self,
         at_centre: Sequence[Array],
         images: Callable[[list[Array]], Sequence[Array]],
-        arithmetic: Sequence,
+        arithmetic: Arithmetic,
         curved: Curved,
         x: Array,
         P: Array,
@@ -65,12 +65,9 @@ class NumpyUnscented(NumpyFilter):
             return [self._motion(point, u, t)[0] for point in points]
 
         centre, curved = self._step(x, u, t), self.structure.curved
-        arithmetic = self.retract, self.reset, self.local
-        return (
-            self._transformed(centre, images, arithmetic, curved, x, P)
-            if curved
-            else centre
-        )
+        if not curved:
+            return centre
+        return self._transformed(centre, images, self.arithmetic, curved, x, P)
 
     def _integrated_together(self, points: Array, u: Array, t: float) -> list[Array]:
         def rates(points: Array, t: float) -> Array:

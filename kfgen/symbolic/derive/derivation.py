@@ -43,10 +43,9 @@ class Derivation(Frozen):
     """
 
     _problem: Problem
-    _model: Model
 
     def __init__(self, problem: Problem) -> None:
-        self._set(_problem=problem, _model=problem.model)
+        self._set(_problem=problem)
 
     @property
     def P_previous(self) -> Matrix:
@@ -137,7 +136,7 @@ class Derivation(Frozen):
             raise self._none_found("P(t)", reason, call) from None
 
     def __repr__(self) -> str:
-        title = f"The filter of model {self._model.name!r}"
+        title = f"The filter of model {self._problem.model.name!r}"
         return as_text(title, *outline(self._problem, self._step, self._equations))
 
     def _repr_latex_(self) -> str:
@@ -152,7 +151,8 @@ class Derivation(Frozen):
         return equations_of(self._problem, self._step)
 
     def _none_found(self, what: str, reason: Obstacle, call: str) -> NoClosedFormError:
+        name = self._problem.model.name
         return NoClosedFormError(
-            f"no closed form was found for {what} of model {self._model.name!r}: "
+            f"no closed form was found for {what} of model {name!r}: "
             f"{reason}. For numbers, use the generated module: kfgen.load(model).{call}"
         )

@@ -49,6 +49,10 @@ def _sensors(readings: Readings) -> tuple[Operand, Operand, Operand, Operand]:
     )
 
 
+def _dynamics(problem: Problem) -> tuple[Operand, Operand]:
+    return given("A", problem.F), given("Q", problem.Q, symmetric=True)
+
+
 def _previous(problem: Problem) -> Operand:
     return given("P_previous", problem.P, symmetric=True)
 
@@ -144,9 +148,7 @@ def _with_rotations(
 
 def _rate(problem: Problem, readings: Readings) -> Term:
     """dP/dt under these continuous sensors."""
-    A: Operand = given("A", problem.F)
-    Q: Operand = given("Q", problem.Q, symmetric=True)
-    terms = optimal_terms(A, Q, *_sensors(readings))
+    terms = optimal_terms(*_dynamics(problem), *_sensors(readings))
     rate: Operand = covariance_rate(_previous(problem), *terms)
     return rate.mapped(mirrored)
 
@@ -157,9 +159,9 @@ def _bucy(problem: Problem) -> dict[str, Term]:
     gain: Operand = gain_for(previous @ H.T + S, R, z)
     expected = given("h", readings.h)
     state = _corrected(f, gain.called("gain"), previous, readings, expected)
-    free: list[Operand] = [given("A", problem.F), given("Q", problem.Q, True)]
+    A, Q = _dynamics(problem)
     unseen: Operand = given("0", zeros(n, n))
-    rate: Operand = covariance_rate(previous, free[0], free[1], unseen)
+    rate: Operand = covariance_rate(previous, A, Q, unseen)
     return {
         "x_prior": f,
         "P_prior": rate,

@@ -157,10 +157,8 @@ def _value(terms: Iterable[Term], s: sp.Symbol) -> sp.Expr:
     """The sum, which is real, written without the imaginary unit."""
     parts = []
     for coefficient, power, rate in _collected(terms):
-        (a, b), (decay, turn) = (
-            _real_and_imaginary(coefficient),
-            _real_and_imaginary(rate),
-        )
+        a, b = _real_and_imaginary(coefficient)
+        decay, turn = _real_and_imaginary(rate)
         wave = a * sp.cos(turn * s) - b * sp.sin(turn * s)
         parts.append(wave * s**power * sp.exp(decay * s))
     return sp.Add(*parts)

@@ -35,8 +35,10 @@ def _variance(block: Block, p0: sp.Expr, t: sp.Symbol) -> sp.Expr:
     if r == 0:
         raise Obstacle(f"a continuous sensor of {block.names} has no noise")
     if r is None:
-        if p0 is sp.oo or f == 0:
-            return p0 if p0 is sp.oo else p0 + q * t
+        if p0 is sp.oo:
+            return p0
+        if f == 0:
+            return p0 + q * t
         growth = sp.exp(2 * f * t)
         return p0 * growth + q * (growth - 1) / (2 * f)
     rate = sp.sqrt(f**2 + q / r)

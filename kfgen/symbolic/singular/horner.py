@@ -6,7 +6,6 @@ off relative to its own size, so the choice of units does not matter.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import product
@@ -102,9 +101,9 @@ def _limits(series: Series) -> dict[Step, float]:
     return {step: float(f"{limit:.2g}") for step, limit in limits.items()}
 
 
-def _gaps(count: int) -> Iterator[Powers]:
+def _gaps(count: int) -> list[Powers]:
     every = product(range(MAX_GAP + 1), repeat=count)
-    return iter(sorted((p for p in every if 0 < sum(p) <= MAX_GAP), key=sum))
+    return sorted((p for p in every if 0 < sum(p) <= MAX_GAP), key=sum)
 
 
 def _moved(term: Step, steps: list[Step], powers: Powers, sense: int = 1) -> Step:
@@ -124,7 +123,7 @@ def _families(
 ) -> dict[Step, Family]:
     families: dict[Step, Family] = {}
     places: dict[Step, tuple[Step, Powers]] = {}
-    gaps = list(_gaps(len(steps)))
+    gaps = _gaps(len(steps))
     for order, polynomial in sorted(series.terms.items()):
         for monomial, coefficient in polynomial.items():
             term = (order, monomial)

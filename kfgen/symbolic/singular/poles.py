@@ -90,15 +90,9 @@ class PoleSearch:
         if kind and (node.is_Add or node.is_Mul):
             return self._combination(node, parts, kind)
         if is_reciprocal(node) or isinstance(node, HAVE_POLE_AT_ZERO):
-            order = self._expansion.leading(node).order
-            if order < 0:
+            if self._expansion.leading(node).order < 0:
                 return Part(result, Singularity.POLE)
-            return Part(
-                result,
-                Singularity.BRANCH_POINT
-                if kind is Singularity.BRANCH_POINT
-                else Singularity.NONE,
-            )
+            return Part(result) if kind is Singularity.POLE else Part(result, kind)
         if is_root(node) and root_point(node.base) == point:
             return Part(result, Singularity.BRANCH_POINT)
         if isinstance(node, Subexpression) or (node.is_Pow and node.exp.is_Number):
@@ -174,11 +168,9 @@ class PoleSearch:
     def _replaced(self, node: sp.Expr, far: sp.Expr, kind: Singularity) -> Part:
         series = self._expansion.leading(node)
         if series.order < 0:
-            return (
-                self._at_origin(node, far)
-                if self._origin
-                else Part(far, Singularity.POLE)
-            )
+            if self._origin:
+                return self._at_origin(node, far)
+            return Part(far, Singularity.POLE)
         if kind is Singularity.BRANCH_POINT:
             if series.is_exact or not _is_even(series):
                 return Part(far, kind)

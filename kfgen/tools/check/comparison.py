@@ -38,11 +38,10 @@ class Comparison:
             rows.append(
                 [key[0], printable(key[1], encoding), number(finding.expected), *values]
             )
-        for label in list({k: 0 for own in reports for k in own.figures})[:MOST_ROWS]:
+        figures = [own.figures for own in reports]
+        for label in list(dict.fromkeys(k for own in figures for k in own))[:MOST_ROWS]:
             name, _, subject = printable(label, encoding).partition(" of ")
-            values = (
-                f"{own.figures[label]:.6g}" if own.figures else "-" for own in reports
-            )
+            values = (f"{own[label]:.6g}" if label in own else "-" for own in figures)
             rows.append([name, subject, "", *values])
         notes = list(dict.fromkeys(note for own in reports for note in own.notes))
         if len(tests) > MOST_ROWS:
@@ -64,10 +63,8 @@ class Comparison:
             return [*sentences, f"Only the {passing[0]} filter passes."]
         first, second = map(_misfit, self.reports.values())
         if abs(first - second) < 0.05 or first == second:
-            return [
-                *sentences,
-                "Neither passes, and the method makes little difference.",
-            ]
+            last = "Neither passes, and the method makes little difference."
+            return [*sentences, last]
         nearer = list(self.reports)[second < first]
         return [*sentences, f"Neither passes, but the {nearer} filter is nearer."]
 

@@ -22,15 +22,14 @@ ALLOWANCE = 0.1
 
 
 def _approximations(model: AnyModel, module: Any) -> list[str]:
+    is_continuous = any(sensor.continuous for sensor in model.sensors)
     reasons = {
         "merges its modes": module.MODEL.modes,
         "is nonlinear": "x" in module.MODEL.uses.matrices and not module.MODEL.modes,
         "has bounds": any(own._bounds for own in model._models),
         "has a gate": any(sensor.gate for sensor in model.sensors),
         "wraps angles": model.angles or any(sensor.angles for sensor in model.sensors),
-        "holds continuous readings over a step": any(
-            s.continuous for s in model.sensors
-        ),
+        "holds continuous readings over a step": is_continuous,
     }
     return [reason for reason, holds in reasons.items() if holds]
 

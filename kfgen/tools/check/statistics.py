@@ -28,14 +28,14 @@ def _mean_square(freedom: float) -> Distribution:
 
 @dataclass(frozen=True)
 class Statistic:
-    """`sides` says which tails of `distribution` count against the model."""
+    """Unless it is two-sided, only the upper tail counts against the model."""
 
     name: str
     subject: str
     value: float
     expected: float
     distribution: Distribution
-    sides: str = "both"
+    is_two_sided: bool = True
     allowance: float = 0.0
 
 
@@ -58,10 +58,8 @@ def judged(statistics: Sequence[Statistic]) -> list[Finding]:
     """The tests share the false-alarm rate equally, so it holds however they relate."""
     findings = []
     for s in statistics:
-        tail = FALSE_ALARM_RATE / len(statistics) / (2 if s.sides == "both" else 1)
-        low = (
-            s.distribution.above(1 - tail) - s.allowance if s.sides == "both" else None
-        )
+        tail = FALSE_ALARM_RATE / len(statistics) / (2 if s.is_two_sided else 1)
+        low = s.distribution.above(1 - tail) - s.allowance if s.is_two_sided else None
         high = s.distribution.above(tail) + s.allowance
         findings.append(
             Finding(s.name, s.subject, float(s.value), s.expected, low, high)
@@ -146,7 +144,9 @@ def whiteness(component: str, series: Sequence[np.ndarray]) -> Statistic:
     products = (values[lag:] * values[:-lag] for lag in range(1, lags + 1))
     scores = [p.sum() ** 2 / (p @ p) for p in products if p @ p > 0] or [0.0]
     spread = _mean_square(len(scores))
-    return Statistic("whiteness", component, np.mean(scores), 1.0, spread, "high")
+    return Statistic(
+        "whiteness", component, np.mean(scores), 1.0, spread, is_two_sided=False
+    )
 
 
 def rejections(
@@ -156,4 +156,6 @@ def rejections(
     chance = 1 - gate * (1 - outliers)
     # A beta distribution stands in for the binomial, whose steps it rounds upward.
     spread = Distribution(stats.beta, (chance * count + 1, (1 - chance) * count))
-    return Statistic("rejected", sensor, rejected / count, 1 - gate, spread, "high")
+    return Statistic(
+        "rejected", sensor, rejected / count, 1 - gate, spread, is_two_sided=False
+    )

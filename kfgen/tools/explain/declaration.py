@@ -104,13 +104,8 @@ def model_section(problem: Problem, compiled: Compiled) -> Iterator[Block]:
     for kind, readings, z in _by_kind(problem):
         measure = "covariance" if kind == "sampled" else "spectral density"
         yield f"The {kind} sensors read h plus noise of {measure} R."
-        own = [
-            n
-            for s in model.sensors
-            for n in s.measures
-            if s.continuous == (kind != "sampled")
-        ]
-        yield Value("h", readings.h, own)
+        own = [s for s in model.sensors if s.continuous == (kind == "continuous")]
+        yield Value("h", readings.h, [name for s in own for name in s.measures])
         yield Value("R", readings.R, z, z)
         if not is_zero(readings.S):
             yield "S is its covariance with the noise that drives the state onward."

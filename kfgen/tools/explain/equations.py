@@ -100,13 +100,10 @@ def filter_section(problem: Problem, found: Derivation, form: str) -> Iterator[B
         yield remarks
     if len(x) > MOST_STATES_WRITTEN_OUT or (problem.sampled and problem.continuous):
         return
+    values = []
     if problem.sampled:
-        values = [
-            Value("P_prior", found.P_prior, x, x),
-            Value("Re", found.innovation_cov, z, z),
-        ]
-    else:
-        values = []
+        values.append(Value("P_prior", found.P_prior, x, x))
+        values.append(Value("Re", found.innovation_cov, z, z))
     values.append(Value("K", found.gain, x, z))
     yield from _written_out("For this model, in the entries of the last P:", values)
 
