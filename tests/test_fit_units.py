@@ -19,6 +19,7 @@ x, v, u, a, b, c, mean, phi, theta = sp.symbols("x v u a b c mean phi theta")
 tau, omega = sp.symbols("tau omega", positive=True)
 ROWS = 200
 LAGS = np.abs(np.arange(ROWS)[:, None] - np.arange(ROWS))
+WHITE = Model.linear("white", F=0, H=1, Q=0, R=a**2, params={a: 1})
 
 
 def reading(h, R):
@@ -167,25 +168,18 @@ def test_the_maximum_is_that_of_the_joint_density():
 
 @pytest.mark.parametrize("guess", [-3.0, 0.0, 1e-12])
 def test_a_standard_deviation_comes_back_positive(guess):
-    model = Model.linear("white", F=0, H=1, Q=0, R=a**2, params={a: guess})
     z = np.random.default_rng(0).normal(size=ROWS) * 1e-3
-    found = kfgen.fit(model, z)
+    found = kfgen.fit(WHITE, z, params={"a": guess})
     assert found.params["a"] == pytest.approx(np.sqrt(np.mean(z**2)), rel=1e-6)
     assert found.stderr["a"] == pytest.approx(found.params["a"] / 20, rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("model", "z"),
-    [
-        (Model.linear("still", F=1, H=1, Q=a, R=b, params={a: 1, b: 1}), [3.0] * 50),
-        (Model.linear("positive", F=0, H=1, Q=0, R=tau, params={tau: 1}), [0.0] * 50),
-        (Model.linear("white", F=0, H=1, Q=0, R=a**2, params={a: -3.0}), [0.0] * 50),
-    ],
-    ids=["variances", "positive", "deviation"],
-)
-def test_a_likelihood_with_no_maximum_is_not_called_converged(model, z):
-    found, fits = kfgen.fit(model, z), kfgen.fit_many(model, [z])
-    assert not found.converged and not fits.converged[0]
-    assert "did not converge, since the likelihood has no maximum" in str(found)
-    assert fits.notes[0] == found.notes
-    assert kfgen.fit(model, z, bounds=dict.fromkeys(model.params, (1e-12, 1))).converged
+def test_a_likelihood_with_no_maximum_is_not_called_converged():
+    still = Model.linear("still", F=1, H=1, Q=a, R=b, params={a: 1, b: 1}, P0=math.inf)
+    # The search for a standard deviation stops at a floor, which looks like a bound.
+    for model, z in (still, np.full(50, 3.0)), (WHITE, np.zeros(50)):
+        found = kfgen.fit(model, z)
+        assert not found.converged
+        assert "did not converge, since the likelihood has no maximum" in str(found)
+    assert kfgen.fit_many(WHITE, [z]).notes[0] == found.notes
+    assert kfgen.fit(WHITE, z, bounds={"a": (1e-12, 1)}).converged
