@@ -13,13 +13,14 @@ from playing import (
     WARNINGS,
     CFilter,
     force_unrolling,
+    played,
     run,
     tool,
 )
-from support import ROOT, assert_close, example
+from support import ROOT, api_of, assert_close, assert_estimates, example
 
 import kfgen
-from kfgen import Model, Sensor, dt, t
+from kfgen import IMM, Model, Sensor, dt, t
 from kfgen.cli.build import build
 from kfgen.machines.source.writer import Unrolling
 
@@ -134,6 +135,26 @@ def test_josephs_form_survives_a_huge_prior_in_float32(h, level, tmp_path, monke
         assert h @ live.P @ h == pytest.approx(
             1 / (1 / 0.7 + 1 / (h @ P0 @ h)), rel=1e-5
         )
+
+
+def test_modes_of_three_sizes_each_have_their_own_subroutines(
+    tmp_path, monkeypatch, numpy_machine
+):
+    force_unrolling(monkeypatch, Unrolling.VECTORS)
+    a, b, c = sp.symbols("a b c")
+    modes = {}
+    for name, states in (("one", [a]), ("two", [a, b]), ("three", [a, b, c])):
+        sensor = Sensor("s", {"y": sum(states)}, R=1)
+        transition = [0.5 * state + 0.1 * a for state in states]
+        modes[name] = Model(
+            name, states=states, transition=transition, Q=1, sensors=sensor
+        )
+    z = np.array([[1.0], [-2.0], [0.5]])
+    model = IMM("sizes", modes=modes, switching=0.1 + 0.7 * np.eye(3))
+    with CFilter(model, tmp_path) as live:
+        found = played(live, model, z, [()] * 3, [1] * 3)
+    assert "sizes_multiply_symmetric_3(" in (tmp_path / "sizes.c").read_text()
+    assert_estimates(found, api_of(model).filter(z))
 
 
 def awkward(name):

@@ -4,7 +4,7 @@ import itertools
 import keyword
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable, Iterator
 
 from kfgen.lower.functions import Names
 from kfgen.model import AnyModel
@@ -33,16 +33,21 @@ def identifier(name: str, fallback: str, longest: int = LONGEST) -> str:
     return text if text[:1].isalpha() else fallback + text
 
 
+def numbered(base: str) -> Iterator[str]:
+    """base, base_2, base_3 and so on."""
+    yield base
+    yield from (f"{base}_{count}" for count in itertools.count(2))
+
+
+def first_free(base: str, taken: Container[str]) -> str:
+    return next(name for name in numbered(base) if name not in taken)
+
+
 def distinct(names: Iterable[str], fallback: str, taken: set[str]) -> list[str]:
     chosen = []
     for name in names:
-        base = candidate = identifier(name, fallback)
-        count = 1
-        while candidate in taken:
-            count += 1
-            candidate = f"{base}_{count}"
-        taken.add(candidate)
-        chosen.append(candidate)
+        chosen.append(first_free(identifier(name, fallback), taken))
+        taken.add(chosen[-1])
     return chosen
 
 
@@ -55,8 +60,8 @@ def public_names(
     chosen: dict[str, str] = {}
     for name in sorted(given, key=lambda n: (n not in plain, spelt(n) != n)):
         base = spelt(name if name in plain else identifier(name, fallback, 60))
-        numbered = (f"{base.rstrip('_')}_{count}" for count in itertools.count(2))
-        candidates = itertools.chain([base], numbered)
+        others = itertools.islice(numbered(base.rstrip("_")), 1, None)
+        candidates = itertools.chain([base], others)
         chosen[name] = next(c for c in candidates if c not in chosen.values())
     return [chosen[name] for name in given]
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from kfgen.emit.identifiers import RESERVED
+from kfgen.emit.identifiers import RESERVED, numbered
 from kfgen.emit.layout import (
     INDENT,
     WIDTH,
@@ -103,12 +103,7 @@ class _Printer:
     def _name(self, node: Node, line: float) -> str:
         base = node.label or f"s{next(self.unnamed)}"
         base += "_" * (base in self.reserved)
-        candidates = itertools.chain(
-            [base], (f"{base}_{k}" for k in itertools.count(2))
-        )
-        name = next(
-            name for name in candidates if self.holders.get(name, -np.inf) <= line
-        )
+        name = next(n for n in numbered(base) if self.holders.get(n, -np.inf) <= line)
         self.names[node.index], self.holders[name] = name, self.last_use[node.index]
         return name
 

@@ -1,10 +1,10 @@
 """Which values of a function get a line of their own, and under what names."""
 
 import bisect
-import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
+from kfgen.emit.identifiers import numbered
 from kfgen.machines.graph import OPERATORS, Node
 from kfgen.machines.source.statements import (
     Clear,
@@ -193,8 +193,7 @@ class Names:
         self, base: str, kind: object, now: int, until: float
     ) -> tuple[str, bool]:
         """A name that is free from `now`, and whether it has to be declared."""
-        numbered = (f"{base}_{count}" for count in itertools.count(2))
-        for name in map(self.harmless, itertools.chain([base], numbered)):
+        for name in map(self.harmless, numbered(base)):
             scope = next((s for s in self.scopes if name in s), None)
             if scope is None or (scope[name][0] == kind and scope[name][1] <= now):
                 break

@@ -6,6 +6,7 @@ import textwrap
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 
+from kfgen.emit.identifiers import first_free
 from kfgen.emit.layout import INDENT, WIDTH
 from kfgen.machines.graph import Node
 from kfgen.machines.source.statements import (
@@ -151,8 +152,9 @@ class Printer(Speller):
             case Clear() | Copy() | Leave():
                 yield from self.simple(statement)
             case Invoke(procedure=procedure):
-                name = f"{self.prefix}{procedure.name}"
-                name += "_2" * (name in self.subroutines.values())
+                name = first_free(
+                    self.prefix + procedure.name, self.subroutines.values()
+                )
                 name = self.subroutines.setdefault(procedure, name)
                 arguments = ", ".join(map(self.entry, statement.arguments))
                 yield f"{name}({arguments}){self.end}"

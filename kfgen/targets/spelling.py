@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+from kfgen.emit.identifiers import first_free
 from kfgen.emit.printer import MIRRORED
 from kfgen.machines.graph import Node
 from kfgen.machines.source.statements import (
@@ -70,8 +71,7 @@ class Speller(ABC):
     def name_of(self, storage: Storage) -> str:
         if storage.values is not None and storage not in self.tables:
             name = f"{self.prefix}{storage.name or 'constants'}"
-            count = sum(other.name == storage.name for other in self.tables)
-            self.tables[storage] = name + f"_{count + 1}" * bool(count)
+            self.tables[storage] = first_free(name, self.tables.values())
         return self.tables.get(storage) or self.spelt.get(storage) or storage.name
 
     def entry(self, entry: Entry) -> str:
