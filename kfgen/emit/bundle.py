@@ -66,8 +66,8 @@ def _texts() -> dict[str, str]:
             path.read_text(encoding="ascii")
         )
         for path in paths
-        if path.stem != "__init__"
-        and path.parent.name != "source"  # only builds use it
+        # Only builds use the source machine.
+        if path.stem != "__init__" and path.parent.name != "source"
     }
 
 
@@ -186,9 +186,8 @@ def _reached(roots: Iterable[str], lacks: frozenset[str]) -> set[str]:
 @functools.cache
 def _source(module: str, lacks: frozenset[str]) -> Source:
     """Models that differ only in what the module does not mention share it."""
-    return source_of(
-        module, lacks.intersection(re.findall(r"spec\.(\w+)", _plain(module)))
-    )
+    mentioned = re.findall(r"spec\.(\w+)", _plain(module))
+    return source_of(module, lacks.intersection(mentioned))
 
 
 def bundle(roots: Iterable[str], lacks: frozenset[str]) -> Bundle:

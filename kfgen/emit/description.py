@@ -47,26 +47,18 @@ def _groups(structure: Structure, program: Program) -> tuple[Call, ...]:
     calls, first, index, skipped = [], 0, 0, 0
     for group, routine in zip(structure.groups, program.sensors, strict=True):
         sensor, stop = group.sensors[0], first + group.h.rows
+        sensors = tuple(range(index, index + len(group.sensors)))
+        place = {"first": first, "stop": stop, "sensors": sensors}
         options: dict[str, object] = {
+            "space": space_call(group.space),
             "gates": _gates(group),
             "iterations": sensor.iterations > 1 and sensor.iterations,
             "continuous": sensor.continuous,
             "patience": sensor.patience,
             "skipped": skipped,
         }
-        sensors = tuple(range(index, index + len(group.sensors)))
         given = {key: value for key, value in options.items() if value}
-        calls.append(
-            Call(
-                "Group",
-                Code(routine.name),
-                first=first,
-                stop=stop,
-                sensors=sensors,
-                space=space_call(group.space),
-                **given,
-            )
-        )
+        calls.append(Call("Group", Code(routine.name), **place, **given))
         skipped += len(sensor._rotations)
         first, index = stop, index + len(sensors)
     return tuple(calls)
@@ -103,16 +95,15 @@ def _scheme(form: str, unrolled: Unrolled) -> Call:
 
 
 def _schemes(form: str, unrolled: Unrolled, diffuse: str, program: Program) -> Call:
-    opening = (
-        [] if program.flows or program.transform else [Call("looped", Code(diffuse))]
-    )
-    return Call("Schemes", _scheme(form, unrolled), *opening)
+    if program.flows or program.transform:
+        return Call("Schemes", _scheme(form, unrolled))
+    return Call("Schemes", _scheme(form, unrolled), Call("looped", Code(diffuse)))
 
 
 def _mean_scheme(listed: bool) -> Call | Code:
-    return (
-        Call("Scheme", Code("Form"), Code("BLOCKS")) if listed else Code("MEAN_ALONE")
-    )
+    if listed:
+        return Call("Scheme", Code("Form"), Code("BLOCKS"))
+    return Code("MEAN_ALONE")
 
 
 def _transform(transform: Transform) -> Call:

@@ -36,11 +36,8 @@ def literal(value: object) -> str:
     if isinstance(value, float):
         return number(value)
     if isinstance(value, Mapping):
-        return (
-            "{"
-            + ", ".join(f"{literal(k)}: {literal(v)}" for k, v in value.items())
-            + "}"
-        )
+        items = (f"{literal(k)}: {literal(v)}" for k, v in value.items())
+        return "{" + ", ".join(items) + "}"
     if isinstance(value, tuple):
         return "(" + ", ".join(map(literal, value)) + "," * (len(value) == 1) + ")"
     return repr(value)
@@ -67,12 +64,9 @@ def bracketed(
     whole = opening + ", ".join(items) + closing
     if len(whole) <= width and "\n" not in whole:
         return whole
-    lines = (
-        filled(items, width - len(INDENT)) if fill else [f"{item}," for item in items]
-    )
-    return "\n".join(
-        [opening, textwrap.indent("\n".join(lines), INDENT), closing.lstrip(",")]
-    )
+    lines = filled(items, width - len(INDENT)) if fill else [f"{i}," for i in items]
+    body = textwrap.indent("\n".join(lines), INDENT)
+    return "\n".join([opening, body, closing.lstrip(",")])
 
 
 def block(prefix: str, value: object, width: int = WIDTH) -> str:

@@ -40,10 +40,9 @@ class Mode(Protocol):
 
 def _renamed(value: object, swaps: Mapping[str, object]) -> object:
     if isinstance(value, Call):
-        options = {key: _renamed(v, swaps) for key, v in value.options.items()}
-        return Call(
-            value.name, *(_renamed(v, swaps) for v in value.arguments), **options
-        )
+        arguments = (_renamed(item, swaps) for item in value.arguments)
+        options = {key: _renamed(item, swaps) for key, item in value.options.items()}
+        return Call(value.name, *arguments, **options)
     if isinstance(value, dict):
         return {key: _renamed(item, swaps) for key, item in value.items()}
     if isinstance(value, tuple):

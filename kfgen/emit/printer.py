@@ -14,6 +14,7 @@ from kfgen.emit.layout import (
     Call,
     block,
     bracketed,
+    literal,
     number,
     string,
     wrapped,
@@ -59,27 +60,17 @@ class _Printer:
         self.names: dict[int, str] = {}
         # For each name, the last line that needs its value.
         self.holders: dict[str, float] = {}
-        called = {
-            _CALLED.get(node.kind, node.kind) for node in self.nodes if node.arguments
-        }
-        self.reserved = {
-            *RESERVED,
-            *routine.parameters,
-            *routine.results,
-            *called,
-            *_HELPERS,
-        }
+        called = {_CALLED.get(n.kind, n.kind) for n in self.nodes if n.arguments}
+        self.reserved = RESERVED.union(
+            routine.parameters, routine.results, called, _HELPERS
+        )
         self.unnamed = itertools.count(1)
 
     def _choose_lines(self, uses: Counter[int], roots: list[Node]) -> set[int]:
         alone: set[int] = set()
         lengths: dict[int, int] = {}
         for node in self.nodes:
-            own = (
-                len(node.label or number(node.value or 0.0))
-                if not node.arguments
-                else 5
-            )
+            own = 5 if node.arguments else len(node.label or number(node.value or 0.0))
             length = own + sum(lengths[argument.index] for argument in node.arguments)
             shared = uses[node.index] > 1 and node.kind != "neg"
             if node.kind == "input" or (
@@ -109,19 +100,15 @@ class _Printer:
 
     def expression(self, node: Node, binding: int = COMPARISON) -> str:
         """The node, in brackets if it binds less tightly than asked."""
-        text, own = (
-            (self.names[node.index], ATOM)
-            if node.index in self.names
-            else self._spelt(node)
-        )
+        if node.index in self.names:
+            return self.names[node.index]
+        text, own = self._spelt(node)
         return text if own >= binding else f"({text})"
 
     def _spelt(self, node: Node) -> tuple[str, int]:
         kind, arguments = node.kind, node.arguments
         if node.is_constant:
-            return repr(node.value) if isinstance(node.value, bool) else number(
-                node.value
-            ), SIGN
+            return literal(node.value), SIGN
         if kind in ("neg", "~"):
             return kind.replace("neg", "-") + self.expression(arguments[0], ATOM), SIGN
         if kind in MIRRORED:
@@ -130,26 +117,20 @@ class _Printer:
                 return f"present({self.expression(left)})", ATOM
             if left.is_constant:
                 left, kind, right = right, MIRRORED[kind], left
-            return (
-                f"{self.expression(left, SUM)} {kind} {self.expression(right, SUM)}",
-                COMPARISON,
-            )
+            sides = (self.expression(side, SUM) for side in (left, right))
+            return f" {kind} ".join(sides), COMPARISON
         if kind in OPERATORS and len(arguments) == 2:
             # Floats do not associate, so brackets on the right always stay.
             binding = _BINDING[kind]
-            left_text = self.expression(arguments[0], binding)
-            return (
-                f"{left_text} {kind} {self.expression(arguments[1], binding + 1)}",
-                binding,
-            )
+            first = self.expression(arguments[0], binding)
+            second = self.expression(arguments[1], binding + 1)
+            return f"{first} {kind} {second}", binding
         listed = ", ".join(self.expression(argument) for argument in arguments)
         return f"{_CALLED.get(kind, kind)}({listed})", ATOM
 
     def text(self) -> str:
         routine, reads = self.routine, []
-        for node in sorted(
-            (n for n in self.nodes if n.kind == "input"), key=lambda n: n.index
-        ):
+        for node in (n for n in self.nodes if n.kind == "input"):
             if node.value in routine.parameters:
                 self.names[node.index] = node.value
             else:
@@ -159,13 +140,10 @@ class _Printer:
             if node.arguments and node.index in self.stands_alone:
                 value = self.expression(node)
                 lines.append(_assignment(self._name(node, node.index), value))
-        lines += side_by_side(
-            [(to, self.expression(node)) for to, node in routine.writes.items()]
-        )
-        count = routine.operations
-        docstring = (
-            f'"""{routine.summary}' + f" {count:,} operations." * (count > 1) + '"""'
-        )
+        writes = [(to, self.expression(node)) for to, node in routine.writes.items()]
+        lines += side_by_side(writes)
+        count = f" {routine.operations:,} operations." * (routine.operations > 1)
+        docstring = f'"""{routine.summary}{count}"""'
         body = textwrap.indent("\n".join([docstring, *lines, *self._results()]), INDENT)
         return f"def {routine.name}({', '.join(routine.parameters)}):\n{body}"
 
@@ -180,28 +158,19 @@ class _Printer:
         if len(results) == 1:
             return [self._array("return ", next(iter(results.values())), ROOM)]
         plain = {name: a for name, a in results.items() if isinstance(a, np.ndarray)}
-        lines = [
-            self._array(f"{name} = ", array, ROOM) for name, array in plain.items()
-        ]
+        lines = [self._array(f"{name} = ", a, ROOM) for name, a in plain.items()]
         for name, result in results.items():
             if isinstance(result, Affine):
-                slopes = next(
-                    key for key, array in plain.items() if array is result.matrix
-                )
-                offset = self._listed("", result.offset, ROOM - 5)
-                lines.append(
-                    bracketed(f"{name} = affine(", [slopes, "x", offset], ")", ROOM)
-                )
-        returned = (
-            "None" if array is None else name for name, array in results.items()
-        )
+                slopes = next(key for key, a in plain.items() if a is result.matrix)
+                arguments = slopes, "x", self._listed("", result.offset, ROOM - 5)
+                lines.append(bracketed(f"{name} = affine(", arguments, ")", ROOM))
+        returned = ("None" if a is None else name for name, a in results.items())
         return [*lines, f"return {', '.join(returned)}"] if results else []
 
     def _array(self, prefix: str, array: np.ndarray, width: int) -> str:
         if array.ndim == 1:
-            return bracketed(
-                f"{prefix}vector([", [self.expression(n) for n in array], "])", width
-            )
+            items = [self.expression(node) for node in array]
+            return bracketed(f"{prefix}vector([", items, "])", width)
         nonzero = sum(not _is_zero(node) for node in array.flat)
         if array.shape[1] > 6 and nonzero < array.size / 2:
             return self._listed(prefix, array, width)
@@ -222,11 +191,8 @@ class _Printer:
 
 def _printed_arguments(node: Node) -> tuple[Node, ...]:
     """As they are printed: `present` names its one only once."""
-    return (
-        node.arguments[:1]
-        if node.kind == "==" and node.arguments[0] is node.arguments[1]
-        else node.arguments
-    )
+    is_present = node.kind == "==" and node.arguments[0] is node.arguments[1]
+    return node.arguments[:1] if is_present else node.arguments
 
 
 def _is_zero(node: Node) -> bool:
@@ -254,9 +220,8 @@ def side_by_side(pairs: list[tuple[str, str]]) -> list[str]:
         return next(side for side in pair if "[" in side).partition("[")[0]
 
     def joined(row: list[tuple[str, str]]) -> tuple[str, str]:
-        return ", ".join(target for target, _ in row), ", ".join(
-            value for _, value in row
-        )
+        targets, values = zip(*row, strict=True)
+        return ", ".join(targets), ", ".join(values)
 
     rows: list[list[tuple[str, str]]] = []
     for pair in pairs:

@@ -45,6 +45,10 @@ def templates() -> jinja2.Environment:
     )
 
 
+def rendered(template: str, /, **context: object) -> str:
+    return templates().get_template(f"{template}.jinja").render(context)
+
+
 def declared_rows(model: AnyModel, names: Names) -> dict[str, str]:
     defaults = zip(names.params, model.params.values(), strict=True)
     return {
@@ -134,25 +138,18 @@ def model_text(
     """And the names that it takes from the runtime."""
     equations = "\n\n\n".join(map(print_routine, routines))
     tables = "\n".join(print_tables(routines))
-    text = (
-        templates()
-        .get_template("model.py.jinja")
-        .render(
-            constants=[block(f"{key} = ", value) for key, value in constants.items()],
-            equations=equations,
-            tables=tables,
-            description=block("return ", call, WIDTH - len(INDENT)),
-        )
+    text = rendered(
+        "model.py",
+        constants=[block(f"{key} = ", value) for key, value in constants.items()],
+        equations=equations,
+        tables=tables,
+        description=block("return ", call, WIDTH - len(INDENT)),
     )
     return text.rstrip(), frozenset(names_in(equations + tables) | names_used(call))
 
 
 def render(
-    model: AnyModel,
-    part: ModelPart,
-    form: str,
-    dtype: str,
-    extras: tuple[str, ...],
+    model: AnyModel, part: ModelPart, form: str, dtype: str, extras: tuple[str, ...]
 ) -> str:
     """The model's part, and after it the runtime that it can use."""
     roots = {"Api", *(f".{name}" for name in BOUND), *extras, *part.needs}
@@ -160,23 +157,20 @@ def render(
     needs_step, public = part.needs_step, PUBLIC
     if isinstance(model, IMM):
         public = (*PUBLIC[:4], "MODES", *PUBLIC[4:])
-    text = (
-        templates()
-        .get_template("module.py.jinja")
-        .render(
-            name=model.name,
-            signature=f"{SIGNATURE} {VERSION}",
-            form=form,
-            dtype=dtype,
-            overview=part.overview,
-            arguments=", u=u" * bool(model.inputs) + ", dt=dt" * needs_step,
-            live_arguments=", u=u[0]" * bool(model.inputs) + ", dt=dt" * needs_step,
-            imports=runtime.imports,
-            public=block("__all__ = ", public),
-            model=part.text,
-            runtime=runtime.text,
-            bound=BOUND,
-        )
+    text = rendered(
+        "module.py",
+        name=model.name,
+        signature=f"{SIGNATURE} {VERSION}",
+        form=form,
+        dtype=dtype,
+        overview=part.overview,
+        arguments=", u=u" * bool(model.inputs) + ", dt=dt" * needs_step,
+        live_arguments=", u=u[0]" * bool(model.inputs) + ", dt=dt" * needs_step,
+        imports=runtime.imports,
+        public=block("__all__ = ", public),
+        model=part.text,
+        runtime=runtime.text,
+        bound=BOUND,
     )
     digest = hashlib.sha256(text.encode()).hexdigest()[:16]
     head, _, tail = text.rpartition('specification("")')

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from kfgen.emit.layout import INDENT, WIDTH, bracketed, filled
 
 Located = ast.stmt | ast.expr
+_BARE = ast.Name | ast.Attribute | ast.Subscript | ast.Call | ast.Constant
 _SPEC = re.compile(r"(\w+\.)*_?spec\.(\w+)")
 _ITEMS = re.compile(r"(?<=[(\[{]\n)( +)[^ #\n][^#\n]*,\n(\1[^ #\n][^#\n]*,\n)+")
 _CLOSER = re.compile(r"^( +[^ #\n][^#\n]*)\n *([)\]}][^\n]*)$", re.MULTILINE)
@@ -84,6 +85,7 @@ def _signature(source: _Text, function: ast.FunctionDef) -> Edit:
     items += [f"**{given.kwarg.arg}"] if given.kwarg else []
     indent = " " * function.col_offset
     text = bracketed(f"def {function.name}(", items, "):", WIDTH - len(indent))
+    text = text.replace(",\n):", "\n):")
     assert function.returns, f"{function.name} has no return annotation"
     stop = source.text.index(":", source.stop(function.returns)) + 1
     return Edit(source.start(function), stop, text.replace("\n", "\n" + indent))
@@ -121,14 +123,16 @@ def _type_edits(source: _Text) -> Iterator[Edit]:
     for call in ast.walk(source.tree) if "cast(" in source.text else ():
         if isinstance(call, ast.Call) and source.of(call.func) == "cast":
             value = call.args[1]
-            bare = isinstance(value, ast.Name | ast.Attribute | ast.Call | ast.Constant)
+            text = source.of(value)
             yield source.replacing(
-                call, source.of(value) if bare else f"({source.of(value)})"
+                call, text if isinstance(value, _BARE) else f"({text})"
             )
 
 
 def _refilled(items: re.Match[str]) -> str:
     lines = filled(re.findall(r"(\S.*),", items[0]), WIDTH - len(items[1]))
+    if items.string[items.end() :].lstrip().startswith(")"):  # of more than one item
+        lines[-1] = lines[-1].removesuffix(",")
     return "".join(f"{items[1]}{line}\n" for line in lines)
 
 

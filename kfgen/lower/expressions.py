@@ -1,9 +1,9 @@
 """From sympy expressions to scalar operations, all of them in floating point."""
 
-import functools
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import sympy as sp
@@ -19,10 +19,6 @@ from kfgen.model.dag import Subexpression
 _RECIPROCALS = {"cot": "tan", "sec": "cos", "csc": "sin"}
 _RECIPROCALS |= {"coth": "tanh", "sech": "cosh", "csch": "sinh"}
 _LARGEST_MULTIPLIED_POWER = 32
-
-
-def _folded(combine: Callable[[Node, Node], Node], nodes: Iterable[Node]) -> Node:
-    return functools.reduce(combine, nodes)
 
 
 class Translator:
@@ -73,11 +69,9 @@ class Translator:
             if not isinstance(which, special.Table):
                 return getattr(rotations, type(call).__name__)(int(which), x)
             knot, value, slope = (column(x) for column in special.columns_of(which))
-        return (
-            slope
-            if isinstance(call, special.piece_slope)
-            else value + slope * (x - knot)
-        )
+        if isinstance(call, special.piece_slope):
+            return slope
+        return value + slope * (x - knot)
 
     def _number(self, number: sp.Expr) -> Node:
         if number.is_Rational and abs(number) < 2**1023:
@@ -94,11 +88,10 @@ class Translator:
 
     def _sum(self, total: sp.Add) -> Node:
         # Small terms first is the more accurate; a bare symbol is seldom the small one.
-        terms = sorted(total.args, key=lambda term: bool(term.is_Symbol))
-        bare = [self(term) for term in terms if term.is_Symbol]
-        rest = [self(term) for term in terms if not term.is_Symbol]
-        return _folded(
-            operator.add, bare + ([_folded(operator.add, rest)] if rest else [])
+        bare = [self(term) for term in total.args if term.is_Symbol]
+        rest = [self(term) for term in total.args if not term.is_Symbol]
+        return reduce(
+            operator.add, [*bare, reduce(operator.add, rest)] if rest else bare
         )
 
     def _product(self, product: sp.Expr) -> Node:
@@ -109,7 +102,7 @@ class Translator:
                 below.append(self._power(base, -power))
             else:
                 above.append(self._power(base, power))
-        return _folded(operator.mul, above) / _folded(operator.mul, below)
+        return reduce(operator.mul, above) / reduce(operator.mul, below)
 
     def _power(self, base: sp.Expr, power: sp.Expr) -> Node:
         halves = 2 * float(power) if power.is_Number else math.inf
@@ -126,14 +119,14 @@ class Translator:
     def _function(self, name: str, first: Node, *rest: Node) -> Node:
         apply, where = self.graph.apply, self._where
         match name:
-            case "And" | "Or":
-                return _folded(
-                    operator.and_ if name == "And" else operator.or_, (first, *rest)
-                )
+            case "And":
+                return reduce(operator.and_, rest, first)
+            case "Or":
+                return reduce(operator.or_, rest, first)
             case "Not":
                 return ~first
             case "Xor":
-                return _folded(lambda a, b: (a & ~b) | (~a & b), (first, *rest))
+                return reduce(lambda a, b: (a & ~b) | (~a & b), rest, first)
             case "ITE":
                 return (first & rest[0]) | (~first & rest[1])
             case "Abs":
@@ -141,13 +134,12 @@ class Translator:
             case "sign":
                 return where(first > 0, 1.0, where(first < 0, -1.0, first))
             case "Heaviside":
-                return where(
-                    first > 0, 1.0, where(first < 0, 0.0, rest[0] if rest else 0.5)
-                )
+                at_zero = rest[0] if rest else 0.5
+                return where(first > 0, 1.0, where(first < 0, 0.0, at_zero))
             case "Max":
-                return _folded(lambda a, b: where(a > b, a, b), (first, *rest))
+                return reduce(lambda a, b: where(a > b, a, b), rest, first)
             case "Min":
-                return _folded(lambda a, b: where(a < b, a, b), (first, *rest))
+                return reduce(lambda a, b: where(a < b, a, b), rest, first)
             case "ceiling":
                 return -apply("floor", -first)
             case "Mod":  # fmod is exact, but takes the sign of the wrong argument

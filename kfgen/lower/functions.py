@@ -1,5 +1,6 @@
 """The model's own expressions as routines."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast
@@ -71,9 +72,8 @@ class _Function:
         with running_on(self.machine):
             for first in system.model._input_rotations:
                 q = system.u[first : first + 4]
-                self.symbols |= zip(
-                    q, of_unit_length([self.symbols[s] for s in q]), strict=True
-                )
+                unit = of_unit_length([self.symbols[s] for s in q])
+                self.symbols |= zip(q, unit, strict=True)
         self.dtype, self.translate = dtype, Translator(self.graph, self.symbols, dtype)
 
     def at(self, x: Sequence[Node], t: Node) -> None:
@@ -119,12 +119,10 @@ class _Function:
     ) -> Nodes | Affine:
         """The values; as a product for the row loops if they are long and linear."""
         states = set(self.system.x)
-        long = len(jacobian.todok()) >= max(
-            FEWEST_TERMS_FOR_ROW_LOOPS, len(jacobian) / 4
-        )
+        fewest = max(FEWEST_TERMS_FOR_ROW_LOOPS, len(jacobian) / 4)
         if (
             looped
-            and long
+            and len(jacobian.todok()) >= fewest
             and jacobian.shape == (len(values), len(states))
             and not jacobian.free_symbols & states
             and not jumps_with(values, states)
@@ -157,23 +155,17 @@ def _dynamics(
 ) -> tuple[Routine, str]:
     function, motion = _Function(system, names, dtype), structure.motion
     if motion in ("Exponential", "Integrated") and not structure.curved:
-        try:
-            if step := _unrolled_step(
-                _Function(system, names, dtype, MOST_NODES_OF_A_STEP), structure, outer
-            ):
+        with contextlib.suppress(TooLargeError):
+            bounded = _Function(system, names, dtype, MOST_NODES_OF_A_STEP)
+            if step := _unrolled_step(bounded, structure, outer):
                 return step, "IntegratedStep" if motion == "Integrated" else "Stepped"
-        except TooLargeError:
-            pass
     F = function.slopes(system.F, None if system.continuous else structure.curved)
     Q, looped = function.noise(), looped and not structure.curved
     if motion == "Exponential":
-        results: dict[str, Nodes | Affine] = {
-            "c": function.vector(at_origin(system.f, system.x)),
-            "A": F,
-            "Q": Q,
-        }
+        c = function.vector(at_origin(system.f, system.x))
+        summary = "dx/dt = A x + c, and the noise density."
         return Routine(
-            "dynamics", "dx/dt = A x + c, and the noise density.", PARAMETERS, results
+            "dynamics", summary, PARAMETERS, {"c": c, "A": F, "Q": Q}
         ), motion
     results = {"f": function.mean(system.f, system.F, F, looped), "F": F, "Q": Q}
     summary = "dx/dt, its Jacobian, and the noise density."
@@ -181,9 +173,8 @@ def _dynamics(
         summary = "The next state, its Jacobian, and its noise."
         summary = _where_linear(summary, structure.curved)
         if structure.correlated:
-            results["G"] = function.entering(
-                function.machine.table(np.eye(system.Q.rows))
-            )
+            identity = function.machine.table(np.eye(system.Q.rows))
+            results["G"] = function.entering(identity)
     return Routine("dynamics", summary, PARAMETERS, results), motion
 
 
@@ -220,10 +211,8 @@ def _unrolled_step(
             f = F @ x + held @ c
             if outer:
                 V = function.matrix(_input_noise(outer))
-                f, F, Q = (
-                    a.view(Nodes)
-                    for a in embedded_step(Space(outer.F.rows), x, (f, F, Q), V)
-                )
+                step = embedded_step(Space(outer.F.rows), x, (f, F, Q), V)
+                f, F, Q = (array.view(Nodes) for array in step)
             results = {"f": f, "F": F, "Q": Q}
         else:
             return None
@@ -267,10 +256,8 @@ def lower_start(system: System, names: Names, dtype: str) -> Routine:
         if system.P0[i, i] is sp.oo:
             P0[i, i] = function.graph.constant(np.inf)
     results = {"x0": function.vector(system.x0), "P0": P0}
-    summary = (
-        "The default start" + ", but for what is stationary" * system.model._start.rests
-    )
-    return Routine("default_start", f"{summary}.", ("params",), results)
+    but = ", but for what is stationary" * system.model._start.rests
+    return Routine("default_start", f"The default start{but}.", ("params",), results)
 
 
 def lower_chances(

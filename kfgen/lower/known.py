@@ -11,10 +11,8 @@ from kfgen.lower.routine import Routine
 from kfgen.machines.storage import Blocks, within_blocks
 from kfgen.symbolic.structure import Structure
 
-WRITTEN_OUT = (
-    "Stepped",
-    "IntegratedStep",
-)  # the motions whose function is a whole step
+# The motions whose function is a whole step.
+WRITTEN_OUT = ("Stepped", "IntegratedStep")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,15 +59,9 @@ def known_matrices(
         size = sum(map(len, structure.blocks))
         F = Q = np.where(within_blocks(size, structure.blocks), np.nan, 0.0)
     F, Q = _regressed(F, Q, structure.curved, structure.blocks)
-    known = [
-        _regressed(
-            constants_of(s.results["H"]),
-            constants_of(s.results["R"]),
-            g.curved,
-            structure.blocks,
-        )
-        for s, g in zip(sensors, structure.groups, strict=True)
-    ]
-    return Known(
-        F, Q, known, structure.blocks, space if space.rotations else Space(len(F))
-    )
+    known = []
+    for sensor, group in zip(sensors, structure.groups, strict=True):
+        H, R = (constants_of(sensor.results[name]) for name in "HR")
+        known.append(_regressed(H, R, group.curved, structure.blocks))
+    space = space if space.rotations else Space(len(F))
+    return Known(F, Q, known, structure.blocks, space)

@@ -55,23 +55,14 @@ class Program:
     @property
     def own(self) -> list[Routine]:
         """The model's own functions."""
-        routines = (
-            self.dynamics,
-            self.input_noise,
-            *self.sensors,
-            self.start,
-            self.noises,
-            self.noise_loads,
-        )
+        step = self.dynamics, self.input_noise, *self.sensors
+        routines = *step, self.start, self.noises, self.noise_loads
         return [routine for routine in routines if routine]
 
     @property
     def routines(self) -> list[Routine]:
-        return [
-            *self.own,
-            *self.filter.routines.values(),
-            *self.smoother.routines.values(),
-        ]
+        stages = *self.filter.routines.values(), *self.smoother.routines.values()
+        return [*self.own, *stages]
 
     @property
     def functions(self) -> tuple[Routine, ...]:
@@ -153,6 +144,9 @@ def lower(
     filtering = unrolled(FORMS[form])
     if filtering.routines:
         dynamics, motion, sensors = functions(looped=False)
+    unrolls_smoother = smooths and filtering.routines and not is_anchored
+    holds_noise = system.input_noises and motion.startswith("Embedded")
+    has_loads = smooths and system.G is not None and not system.continuous
     return Program(
         form=FORMS[form],
         motion=motion,
@@ -161,15 +155,9 @@ def lower(
         sensors=sensors,
         noises=lower_noises(system, structure.noises, names, dtype),
         filter=filtering,
-        smoother=unrolled(ForwardPass)
-        if smooths and filtering.routines and not is_anchored
-        else Unrolled(),
-        input_noise=lower_input_noise(system, names, dtype)
-        if system.input_noises and motion.startswith("Embedded")
-        else None,
-        noise_loads=lower_noise_loads(system, names, dtype)
-        if smooths and system.G is not None and not system.continuous
-        else None,
+        smoother=unrolled(ForwardPass) if unrolls_smoother else Unrolled(),
+        input_noise=lower_input_noise(system, names, dtype) if holds_noise else None,
+        noise_loads=lower_noise_loads(system, names, dtype) if has_loads else None,
         is_anchored=is_anchored,
         transform=transform,
         dense_operations=dense_operations(states, components),

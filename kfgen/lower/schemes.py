@@ -50,9 +50,8 @@ class _Unroller:
     def end(
         self, stage: Stage, key: str, name: str, summary: str, **results: object
     ) -> None:
-        self.routines[key] = routine = stage.finish(
-            self.prefix + name, summary, results
-        )
+        routine = stage.finish(self.prefix + name, summary, results)
+        self.routines[key] = routine
         self.budget -= routine.operations if key not in ("load", "begin") else 0
         if self.budget < 0:
             raise TooLargeError
@@ -72,10 +71,8 @@ class _Unroller:
         stage, errors, known = self.begin(), self.names.errors, np.eye(space.errors)
         for _, row in space.pairs:
             known[row : row + 3, row : row + 3] = np.nan
-        state, J = (
-            stage.owner("state", self.form),
-            stage.argument("J", known, errors, errors),
-        )
+        state = stage.owner("state", self.form)
+        J = stage.argument("J", known, errors, errors)
         with running_on(stage.machine):
             state.reset_errors(J)
         self.end(stage, "reset_errors", "reset_covariance", "P = J P J'.")
@@ -126,9 +123,8 @@ class _Unroller:
             state = stage.owner("state", ForwardPass)
             with running_on(stage.machine):
                 results = getattr(later, method)(state) or ()
-            self.end(
-                stage, method, method, summary, **dict(zip("xP", results, strict=False))
-            )
+            named = dict(zip("xP", results, strict=False))
+            self.end(stage, method, method, summary, **named)
 
 
 def unroll(

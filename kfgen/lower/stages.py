@@ -13,7 +13,7 @@ from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.graph import Graph, Node
 from kfgen.machines.protocols import Array
 from kfgen.machines.recorder import Nodes, Recorder
-from kfgen.machines.storage import Cells, Place, arrays_of
+from kfgen.machines.storage import Cells, Place, arrays_of, entries_of
 
 Owner = TypeVar("Owner")
 
@@ -42,9 +42,8 @@ class Stage:
                 else:
                     stored = place if place in cells.cells else place[::-1]
                     label = self.machine.label_at(name, _as_tuple(stored))
-                    array[place] = self.graph.input(
-                        _source(f"{parameter}.{name}", stored), label
-                    )
+                    source = _source(f"{parameter}.{name}", stored)
+                    array[place] = self.graph.input(source, label)
             self.carried.append((parameter, name, array, cells, array.copy()))
         self.parameters.append(parameter)
         return owner
@@ -57,9 +56,8 @@ class Stage:
         symmetric = parameter in ("Q", "R", "P") and known.ndim == 2
         for found in np.argwhere(np.isnan(known)).tolist():
             place = tuple(sorted(found) if symmetric else found)
-            label = "_".join(
-                [parameter, *(axis[i] for axis, i in zip(axes, place, strict=False))]
-            )
+            parts = (axis[i] for axis, i in zip(axes, place, strict=False))
+            label = "_".join([parameter, *parts])
             array[tuple(found)] = self.graph.input(_source(parameter, place), label)
         self.parameters.append(parameter)
         return cast("Array", array)
@@ -71,14 +69,10 @@ class Stage:
             for place in cells.cells:
                 if array[place] is not before[place]:
                     writes[_source(f"{parameter}.{field}", place)] = array[place]
-            for place, node in np.ndenumerate(array):
-                if (
-                    node is not before[place]
-                    and (place if len(place) > 1 else place[0]) not in cells.entries
-                ):
-                    raise AssertionError(
-                        f"{name} fills {field}{place}, outside the blocks"
-                    )
+            for place, node in entries_of(array).items():
+                if node is not before[place] and place not in cells.entries:
+                    filled = _source(field, place)
+                    raise AssertionError(f"{name} fills {filled}, outside the blocks")
         return Routine(name, summary, tuple(self.parameters), results, writes)
 
 

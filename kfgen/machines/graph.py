@@ -38,9 +38,8 @@ def _binary(symbol: str, reflected: bool = False) -> Callable[..., "Node"]:
         if isinstance(other, np.ndarray):
             operands = (other, _boxed(self)) if reflected else (_boxed(self), other)
             return OPERATORS[symbol](*operands)
-        return self.graph.apply(
-            symbol, *((other, self) if reflected else (self, other))
-        )
+        ordered = (other, self) if reflected else (self, other)
+        return self.graph.apply(symbol, *ordered)
 
     return apply
 
@@ -60,13 +59,8 @@ class Node:
     def __init__(
         self, graph: "Graph", kind: str, arguments: tuple["Node", ...], value: Any
     ) -> None:
-        self.graph, self.kind, self.arguments, self.value = (
-            graph,
-            kind,
-            arguments,
-            value,
-        )
-        self.index = len(graph.nodes)
+        self.graph, self.index = graph, len(graph.nodes)
+        self.kind, self.arguments, self.value = kind, arguments, value
         self.label: str | None = None
 
     __add__, __radd__ = _binary("+"), _binary("+", True)
@@ -113,9 +107,8 @@ class Graph:
         return node
 
     def constant(self, value: Any) -> Node:
-        value = (
-            bool(value) if isinstance(value, bool | np.bool_) else float(value) + 0.0
-        )
+        is_truth = isinstance(value, bool | np.bool_)
+        value = bool(value) if is_truth else float(value) + 0.0
         return self._node(repr(value), "constant", (), value)
 
     def lifted(self, value: object) -> Node:
@@ -156,7 +149,7 @@ class Graph:
         return self._identity(kind, *arguments) if len(arguments) == 2 else None
 
     def _identity(self, kind: str, a: Node, b: Node) -> Node | None:
-        if kind in "+*&|" and a.is_constant and kind != "*":
+        if kind in "+&|" and a.is_constant:
             a, b = b, a
         if kind in "+-":
             if b is self.zero:

@@ -41,11 +41,8 @@ class Lookup(str):
         if machine() is not running:  # its slope is zero
             x = cast("Any", machine().number(x)).value
         if isinstance(running, NumpyMachine):
-            return (
-                machine().number(self.at(x, running.dtype))
-                if np.ndim(x) == 0
-                else self.at(x, running.dtype)
-            )
+            values = self.at(x, running.dtype)
+            return values if np.ndim(x) else machine().number(values)
         lanes = running.split(running.number(x), running.lanes)
         found = [self.searched(running, lane) for lane in lanes]
         return machine().number(running.from_lanes(found))

@@ -61,9 +61,8 @@ def dual_product(multiply: Callable) -> Callable[..., "Dual"]:
 
 def dual_quotient(a: Part, b: Part) -> "Dual":
     value, inverse = plain(a) / plain(b), 1.0 / plain(b)
-    return chained(
-        value, (a, lambda s: s * inverse), (b, lambda s: -s * inverse * value)
-    )
+    above, below = (a, lambda s: s * inverse), (b, lambda s: -s * inverse * value)
+    return chained(value, above, below)
 
 
 def both_ways(function: Callable[..., "Dual"]) -> tuple[Callable, ...]:
@@ -89,10 +88,8 @@ class Dual:
         self.value, self.slopes = value, slopes
 
     def mapped(self, linear: Callable) -> "Dual":
-        return Dual(
-            linear(self.value),
-            tuple(s if s is None else linear(s) for s in self.slopes),
-        )
+        slopes = (s if s is None else linear(s) for s in self.slopes)
+        return Dual(linear(self.value), tuple(slopes))
 
     __add__, __radd__, __iadd__ = both_ways(dual_sum)
     __sub__, __rsub__, __isub__ = both_ways(dual_difference)
@@ -106,10 +103,8 @@ class Dual:
         return self.mapped(operator.neg)
 
     def __abs__(self) -> "Dual":
-        where = machine().beneath.where
-        return chained(
-            abs(self.value), (self, lambda s: where(self.value < 0.0, -s, s))
-        )
+        where, value = machine().beneath.where, self.value
+        return chained(abs(value), (self, lambda s: where(value < 0.0, -s, s)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -230,9 +225,8 @@ class Differentiating(Machine):
         def chosen(a: Part, b: Part) -> Part:
             if a is None and b is None:
                 return None
-            return self.beneath.where(
-                condition, *(0.0 if v is None else v for v in (a, b))
-            )
+            a, b = (0.0 if part is None else part for part in (a, b))
+            return self.beneath.where(condition, a, b)
 
         slopes = map(chosen, slopes_of(yes), slopes_of(no))
         return Dual(chosen(plain(yes), plain(no)), tuple(slopes))
@@ -264,13 +258,11 @@ class Differentiating(Machine):
         self, left: Dual, right: Dual, plus: Dual | None, into: Dual | None = None
     ) -> Dual:
         multiply, slopes = self.beneath.symmetric_product, []
-        for of_left, of_right, total in zip(
-            *map(slopes_of, (left, right, plus)), strict=True
-        ):
+        along = zip(*map(slopes_of, (left, right, plus)), strict=True)
+        for of_left, of_right, total in along:
             total = total if of_left is None else multiply(of_left, right.value, total)
-            slopes.append(
-                total if of_right is None else multiply(left.value, of_right, total)
-            )
+            total = total if of_right is None else multiply(left.value, of_right, total)
+            slopes.append(total)
         value = multiply(left.value, right.value, plain(plus))
         return stored(Dual(value, tuple(slopes)), into)
 

@@ -125,11 +125,10 @@ def dense(array: Stored) -> Array:
             changing[place] = value
     if not changing:
         return machine().table(constants)
-    result = (
-        copied(machine().table(constants.copy()))
-        if constants.any()
-        else zeros(*array.shape)
-    )
+    if constants.any():
+        result = copied(machine().table(constants.copy()))
+    else:
+        result = zeros(*array.shape)
     for place, value in changing.items():
         result[place], constants[place] = value, 1.0
     machine().note_pattern(result, constants != 0)
@@ -151,10 +150,8 @@ def indexes(array: Stored, count: int = 0) -> Iterable[Index]:
 
 def each(function: Callable[..., Scalar], *vectors: Stored) -> Stored:
     """A function of the entries of vectors, of the same kind as the first."""
-    if isinstance(vectors[0], Entries):
-        return vector(
-            function(*(v[i] for v in vectors)) for i in range(len(vectors[0]))
-        )
+    if isinstance(first := vectors[0], Entries):
+        return vector(function(*(v[i] for v in vectors)) for i in range(len(first)))
     return machine().entrywise(function, *map(dense, vectors))
 
 
@@ -178,15 +175,11 @@ def times(left: Stored, right: Stored) -> Stored:
     if not isinstance(right, Entries):
         whole = dense(left) if isinstance(left, Entries) else cast("Array", left)
         return dense(right) @ whole.T
-    rows, columns = left.shape
+    rows, columns = map(range, left.shape)
     used = left.entries if isinstance(left, Entries) else None
     return vector(
-        summed(
-            left[i, j] * right[j]
-            for j in range(columns)
-            if used is None or (i, j) in used
-        )
-        for i in range(rows)
+        summed(left[i, j] * right[j] for j in columns if used is None or (i, j) in used)
+        for i in rows
     )
 
 

@@ -19,6 +19,7 @@ from kfgen.machines.slopes import partial_derivatives
 from kfgen.machines.storage import Cells, Entries, Place, arrays_of, entries_of
 
 Seed = Callable[[Any], Scalar]  # a total's slope in the entry at this place
+FLAT = frozenset(["<", "<=", ">", ">=", "==", "!=", "&", "|", "~", "floor"])
 
 
 class Transcript:
@@ -66,13 +67,9 @@ class Transcript:
         return self.values[node.index]
 
     def lowered(self, array: np.ndarray) -> Entries:
-        kept = entries_of(array).items()
-        values = {
-            p: self.value(n)
-            for p, n in kept
-            if array.ndim == 1 or n is not self.graph.zero
-        }
-        return Entries(array.shape, values)
+        nodes = entries_of(array).items()
+        kept = ((p, n) for p, n in nodes if array.ndim == 1 or n is not self.graph.zero)
+        return Entries(array.shape, {place: self.value(node) for place, node in kept})
 
 
 def applied(node: Node, *operands: Any) -> Any:
@@ -153,9 +150,8 @@ class Pullback(Transcript):
         totals: dict[int, Scalar] = {}
 
         def add(node: Node, term: Scalar) -> None:
-            totals[node.index] = (
-                totals[node.index] + term if node.index in totals else term
-            )
+            earlier = totals.get(node.index)
+            totals[node.index] = term if earlier is None else earlier + term
 
         for seed, nodes in zip(seeds, outputs, strict=True):
             for place, node in nodes.items():
@@ -166,11 +162,7 @@ class Pullback(Transcript):
                 if argument.index in active:
                     add(argument, self.share(node, i, totals[node.index]))
         return [
-            {
-                i: totals[node.index]
-                for i, node in entries.items()
-                if node.index in totals
-            }
+            {i: totals[n.index] for i, n in entries.items() if n.index in totals}
             for entries in inputs
         ]
 
@@ -194,6 +186,3 @@ class Pullback(Transcript):
             factor = partial_derivatives(kind, call, value(node), *operands)[i]()
         product = total * factor
         return product if type(factor) is float else where(total == 0.0, 0.0, product)
-
-
-FLAT = frozenset(["<", "<=", ">", ">=", "==", "!=", "&", "|", "~", "floor"])

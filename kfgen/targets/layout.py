@@ -12,11 +12,7 @@ from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
 from kfgen.machines.protocols import Stored
 from kfgen.machines.source.statements import Storage
-from kfgen.machines.storage import (
-    Blocks,
-    Cells,
-    arrays_of,
-)
+from kfgen.machines.storage import Blocks, Cells, arrays_of
 from kfgen.runtime.kernels.series import new_track
 from kfgen.runtime.spec import Scheme, Spec
 from kfgen.runtime.step.modes import Interacting

@@ -27,9 +27,9 @@ TRUTHS = ("<", "<=", ">", ">=", "==", "!=", "&", "|", "~")
 
 
 def kind_of(node: Node) -> str:
-    return (
-        "truth" if node.kind in TRUTHS else "index" if node.kind == "search" else "real"
-    )
+    if node.kind in TRUTHS:
+        return "truth"
+    return "index" if node.kind == "search" else "real"
 
 
 def made_of(node: Node) -> str | None:
@@ -113,22 +113,17 @@ class Schedule:
             length = 8 + sum(lengths[id(a)] or 6 for a in node.arguments)
             is_shared = len(users) > 1 and node.kind not in ("neg", "~", "counter")
             is_hoisted = any(self.loop_between(node, user) for user in users)
-            is_wanted = (
-                node.label or is_shared or is_hoisted or length > LONGEST_INLINED
-            )
+            is_long = length > LONGEST_INLINED
+            is_wanted = node.label or is_shared or is_hoisted or is_long
             first, *others = users
             is_stored = (
                 isinstance(first, Store) and first.entry.storage not in self.arrays
             )
-            if (
-                is_wanted
-                and not self.is_variable(node)
-                and (others or is_hoisted or not is_stored)
-            ):
+            is_named = is_stored and not (others or is_hoisted)  # by its variable
+            if is_wanted and not (is_named or self.is_variable(node)):
                 alone.add(id(node))
-            lengths[id(node)] = (
-                len(node.label or "value") if id(node) in alone else length
-            )
+                length = len(node.label or "value")
+            lengths[id(node)] = length
         return alone
 
     def reach(self, source: Statement, user: Statement) -> int:
@@ -141,12 +136,9 @@ class Schedule:
     def find_last_use(self, statement: Statement) -> None:
         if isinstance(statement, Node):
             users = self.users[id(statement)]
-            last = self.last_use[id(statement)] = max(
-                self.reach(statement, u) for u in users
-            )
-            if statement.kind == "load" and self.is_changed(
-                statement.value, self.at[id(statement)], last
-            ):
+            last = max(self.reach(statement, user) for user in users)
+            self.last_use[id(statement)], now = last, self.at[id(statement)]
+            if statement.kind == "load" and self.is_changed(statement.value, now, last):
                 self.alone.add(id(statement))
         for entry in filter(None, [*entries_read(statement), entry_written(statement)]):
             if declaration := self.declared.get(entry.storage):

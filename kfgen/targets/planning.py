@@ -41,12 +41,8 @@ class Planner:
     def __init__(
         self, compiled: AnyCompiled, spec: Spec, packs: bool, prefix: str
     ) -> None:
-        self.compiled, self.spec, self.packs, self.prefix = (
-            compiled,
-            spec,
-            packs,
-            prefix,
-        )
+        self.compiled, self.spec = compiled, spec
+        self.packs, self.prefix = packs, prefix
         names = compiled.names
         self.library = Library(compiled.dtype, names.errors, names.states)
         self.own = 4 * sum(

@@ -88,16 +88,11 @@ class Printer(Speller):
         while len(line) > width:
             breaks = {}
             for found in BREAKS.finditer(line, len(INDENT) + 1):
-                before = line[: found.start()]
+                before = line[: (at := found.start())]
                 depth = sum(map(before.count, "([")) - sum(map(before.count, ")]"))
-                is_misplaced = not width // 3 <= found.start() <= width
+                is_misplaced = not width // 3 <= at <= width
                 rank = depth + 0.5 * (found[1] in "*/") - 0.3 * found[1].isalpha()
-                nearness = abs(width - found.start())
-                breaks[found.start()] = (
-                    is_misplaced,
-                    not is_misplaced and rank,
-                    nearness,
-                )
+                breaks[at] = is_misplaced, not is_misplaced and rank, abs(width - at)
             if not breaks:
                 break
             at = min(breaks, key=breaks.__getitem__)
@@ -119,36 +114,25 @@ class Printer(Speller):
         now = schedule.at[id(statement)]
         match statement:
             case Node() if id(statement) in schedule.alone:
-                value, base = (
-                    self.spelling(statement)[0],
-                    schedule.suggestion(statement, self.library),
-                )
-                until = schedule.last_use[id(statement)]
-                yield from self.assigned(
-                    self.claimed(id(statement), base, kind_of(statement), now, until),
-                    value,
-                )
+                value = self.spelling(statement)[0]
+                base = schedule.suggestion(statement, self.library)
+                key, until = id(statement), schedule.last_use[id(statement)]
+                target = self.claimed(key, base, kind_of(statement), now, until)
+                yield from self.assigned(target, value)
             case Store(entry=entry, value=node) if not self.adopts(entry, node, now):
                 yield from self.stored(entry, self.expression(node), now)
             case Clear(storage=storage) if storage not in schedule.arrays or (
                 4 * statement.needed.bit_count() < storage.size
             ):
+                zero = self.number(0.0)[0]
                 for address, place in enumerate(storage.places()):
                     if statement.needed >> address & 1:
-                        yield from self.stored(
-                            Entry(storage, place), self.number(0.0)[0], now
-                        )
-            case Declare(storage=storage):
-                if storage in schedule.arrays:
-                    until, kind = (
-                        schedule.last_use[storage] + 1,
-                        (storage.shape, storage.symmetric),
-                    )
-                    name, is_new = self.names.claim(
-                        storage.name or "work", kind, now, until
-                    )
-                    self.spelt[storage] = name
-                    yield from self.simple(statement) if is_new else ()
+                        yield from self.stored(Entry(storage, place), zero, now)
+            case Declare(storage=storage) if storage in schedule.arrays:
+                base, until = storage.name or "work", schedule.last_use[storage] + 1
+                kind = storage.shape, storage.symmetric
+                self.spelt[storage], is_new = self.names.claim(base, kind, now, until)
+                yield from self.simple(statement) if is_new else ()
             case Clear() | Copy() | Leave():
                 yield from self.simple(statement)
             case Invoke(procedure=procedure):
@@ -190,10 +174,8 @@ class Printer(Speller):
         self.names.scopes.append({})
         if isinstance(statement, For):
             letters = (c for c in "ijkmn" if all(c not in s for s in self.names.scopes))
-            condition, _ = self.names.claim(
-                next(letters, "i"), "counter", now, math.inf
-            )
-            self.spelt[statement] = condition
+            letter, _ = self.names.claim(next(letters, "i"), "counter", now, math.inf)
+            self.spelt[statement] = condition = letter
         elif isinstance(statement, If):
             condition = self.expression(statement.condition)
             inner, *others = filter(self.schedule.has_a_line, block)

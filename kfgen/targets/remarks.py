@@ -64,16 +64,13 @@ class _Notation(StrPrinter):
                 yield "    and so on, as the model has it"
                 return
             if exceeds(right, LARGEST_EQUATION):
-                used = sorted(
-                    {self.names[s] for s in right.free_symbols & self.names.keys()}
-                )
-                text = f"a function of {', '.join(used[:12])}" + ", ..." * (
-                    len(used) > 12
-                )
+                symbols = right.free_symbols & self.names.keys()
+                used = sorted({self.names[symbol] for symbol in symbols})
+                more = ", ..." * (len(used) > 12)
+                text = f"a function of {', '.join(used[:12])}{more}"
             else:
-                text = re.sub(r"[^ -~]|[\\?]", " ", self.doprint(right)).replace(
-                    "**", "^"
-                )
+                text = self.doprint(right).replace("**", "^")
+                text = re.sub(r"[^ -~]|[\\?]", " ", text)
             yield textwrap.fill(
                 f"{left} = {text}",
                 ROOM,
@@ -93,13 +90,9 @@ def remarks_for(compiled: AnyCompiled) -> dict[str, str]:
             f"Mode {label} starts from a mixture of all, by the chances of switching."
         )
         remarks[f"mode {j}"] = "\n".join([title, own["motion"], own["predict"]])
+        title = f"Mode {label}, whose density then weighs it."
         for key in (key for key in own if key.startswith("sensor")):
-            lines = (
-                f"Mode {label}, whose density then weighs it.",
-                own[key],
-                own["update"],
-            )
-            remarks[f"mode {j} {key}"] = "\n".join(lines)
+            remarks[f"mode {j} {key}"] = "\n".join([title, own[key], own["update"]])
     return remarks
 
 
@@ -109,18 +102,14 @@ def _remarks_of_one(compiled: Compiled) -> dict[str, str]:
     own = *names.states, *names.inputs, *names.params
     notation = _Notation(dict(zip(symbols, own, strict=True)))
     if model.derivative is None:
-        title = "The next state, with its Jacobian F and its noise Q:"
-        motion = zip(
-            (f"next {s}" for s in names.states), model.transition or (), strict=True
-        )
+        how, lefts = "", [f"next {state}" for state in names.states]
     else:
-        how = (
-            "by Runge-Kutta" if compiled.structure.motion == "Integrated" else "exactly"
-        )
-        title = f"The next state, with its Jacobian F and its noise Q, {how} from:"
-        motion = zip(
-            (f"d {s} / dt" for s in names.errors), model.derivative, strict=True
-        )
+        is_exact = compiled.structure.motion != "Integrated"
+        how = ", exactly from" if is_exact else ", by Runge-Kutta from"
+        lefts = [f"d {error} / dt" for error in names.errors]
+    title = f"The next state, with its Jacobian F and its noise Q{how}:"
+    rights = model.transition if model.derivative is None else model.derivative
+    motion = zip(lefts, rights or (), strict=True)
     summary = (inspect.getdoc(form) or "").splitlines()[0]
     equations = "\n".join(stated_equations(form))
     factors = ", on the factors by Thornton's Gram-Schmidt" * form.factored
@@ -138,9 +127,8 @@ def _remarks_of_one(compiled: Compiled) -> dict[str, str]:
         remarks[f"sensor {index}"] = "\n".join([title, *notation.equations(measured)])
     if transform := compiled.program.transform:
         keys = ["motion", *(f"sensor {i}" for i in range(len(model.sensors)))]
-        for key, curved in zip(
-            keys, (transform.motion, *transform.sensors), strict=True
-        ):
+        parts = transform.motion, *transform.sensors
+        for key, curved in zip(keys, parts, strict=True):
             remarks[key] += f"\n{BY_SIGMA_POINTS}" * bool(curved)
     return remarks
 

@@ -7,21 +7,12 @@ from collections.abc import Sequence
 from kfgen.emit.identifiers import first_free
 from kfgen.emit.printer import MIRRORED
 from kfgen.machines.graph import Node
-from kfgen.machines.source.statements import (
-    Entry,
-    Offset,
-    Storage,
-    Subscript,
-)
+from kfgen.machines.source.statements import Entry, Offset, Storage, Subscript
 from kfgen.targets.naming import Schedule
 
 CHOICE, EITHER, BOTH, NEGATION, COMPARISON, SUM, PRODUCT, SIGN, ATOM = range(9)
 BINDINGS = {"+": SUM, "-": SUM, "*": PRODUCT, "/": PRODUCT}
 Text = tuple[str, int]  # and how tightly it binds
-
-
-def bracketed_below(binding: int, text: str, own: int) -> str:
-    return text if own >= binding else f"({text})"
 
 
 def is_ordered(row: Subscript, column: Subscript) -> bool:
@@ -64,9 +55,8 @@ class Speller(ABC):
         if isinstance(index, int):
             return str(index + shift)
         shift += index.shift
-        return self.spelt[index.loop] + (
-            f" {'+-'[shift < 0]} {abs(shift)}" if shift else ""
-        )
+        counter = self.spelt[index.loop]
+        return f"{counter} {'+-'[shift < 0]} {abs(shift)}" if shift else counter
 
     def name_of(self, storage: Storage) -> str:
         if storage.values is not None and storage not in self.tables:
@@ -96,9 +86,11 @@ class Speller(ABC):
         return self.helper("packed", self.index(row), self.index(column))[0]
 
     def expression(self, node: Node, binding: int = CHOICE) -> str:
-        return self.spelt.get(id(node)) or bracketed_below(
-            binding, *self.spelling(node)
-        )
+        """The node, in brackets if it binds less tightly than asked."""
+        if id(node) in self.spelt:
+            return self.spelt[id(node)]
+        text, own = self.spelling(node)
+        return text if own >= binding else f"({text})"
 
     def spelling(self, node: Node) -> Text:
         kind, arguments = node.kind, node.arguments
@@ -107,9 +99,8 @@ class Speller(ABC):
         if kind == "load":
             return self.entry(node.value), ATOM
         if kind == "pick":
-            return self.subscripted(
-                node.value.storage, [self.expression(arguments[0])]
-            ), ATOM
+            piece = self.expression(arguments[0])
+            return self.subscripted(node.value.storage, [piece]), ATOM
         if kind == "neg":
             return "-" + self.expression(arguments[0], ATOM), SIGN
         if kind == "~":
@@ -118,10 +109,8 @@ class Speller(ABC):
             return self.tested(node, True) or self.compared(kind, *arguments)
         if kind in BINDINGS:  # floats do not associate, so brackets on the right stay
             left = self.expression(arguments[0], binding := BINDINGS[kind])
-            return (
-                f"{left} {kind} {self.expression(arguments[1], binding + 1)}",
-                binding,
-            )
+            right = self.expression(arguments[1], binding + 1)
+            return f"{left} {kind} {right}", binding
         if kind in ("&", "|"):
             word, binding = (self.both, BOTH) if kind == "&" else (self.either, EITHER)
             parts = (
@@ -134,10 +123,8 @@ class Speller(ABC):
     def compared(self, kind: str, left: Node, right: Node) -> Text:
         if left.is_constant:
             left, kind, right = right, MIRRORED[kind], left
-        return (
-            f"{self.expression(left, SUM)} {kind} {self.expression(right, SUM)}",
-            COMPARISON,
-        )
+        sides = (self.expression(side, SUM) for side in (left, right))
+        return f" {kind} ".join(sides), COMPARISON
 
     def tested(self, node: Node, holds: bool) -> Text | None:
         """The comparisons that a compiler with fast arithmetic would fold away."""
@@ -146,10 +133,8 @@ class Speller(ABC):
         if node.kind == "<" and node.arguments[0].kind == "abs":
             size, limit = node.arguments
             if limit.is_constant and limit.value == math.inf:
-                is_named = id(size) in self.spelt
-                return self.test(
-                    "finite", size if is_named else size.arguments[0], holds
-                )
+                value = size if id(size) in self.spelt else size.arguments[0]
+                return self.test("finite", value, holds)
         return None
 
     def negated(self, node: Node) -> Text:

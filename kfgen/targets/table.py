@@ -21,8 +21,7 @@ def for_source_machine(
 
 
 def numba(model: AnyModel, form: str | None, dtype: DTypeLike) -> Files:
-    text = compile_model(model, form, dtype).text
-    return {f"{model.name}.py": text}
+    return {f"{model.name}.py": compile_model(model, form, dtype).text}
 
 
 def minimal(model: AnyModel, form: str | None, dtype: DTypeLike) -> Files:
@@ -42,9 +41,8 @@ def c(
 ) -> Files:
     from kfgen.targets.c.files import arduino_files, c_files
 
-    return (arduino_files if arduino else c_files)(
-        for_source_machine(model, form, dtype)
-    )
+    compiled = for_source_machine(model, form, dtype)
+    return arduino_files(compiled) if arduino else c_files(compiled)
 
 
 TARGETS: dict[str, Target] = {"numba": numba, "minimal": minimal, "c": c}

@@ -99,14 +99,6 @@ class Block:
         part.holds_rows = self.holds_rows
         return part
 
-    def window(self, start: Index, size: int) -> "Block":
-        """So many entries or rows, from a place that may be known only at run time."""
-        if isinstance(self.shape[0], int) and size == self.shape[0]:
-            return self
-        shape, whole_rows = (size, *self.shape[1:]), len(self.shape) > 1
-        pointer, padded = self.view(start).pointer, self.padded and whole_rows
-        return Block(pointer, self.element, shape, self.strides, padded)
-
     def __getitem__(self, key: object) -> Any:
         part = self.view(key)
         if part.shape:
@@ -156,9 +148,8 @@ class Block:
         if rest:
             tail = source.load(size - rest, rest).llvm
             picks = [*range(rest), *[rest] * (lanes - rest) * self.padded]
-            self.store(
-                size - rest, Value(shuffled(tail, ir.Constant(tail.type, None), picks))
-            )
+            zero = ir.Constant(tail.type, None)
+            self.store(size - rest, Value(shuffled(tail, zero, picks)))
 
     def load(self, place: object, width: int = 0, volatile: bool = False) -> Value:
         """A register's worth from this place on. LLVM handles wider vectors badly."""

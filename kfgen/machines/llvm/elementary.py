@@ -122,9 +122,8 @@ def angle_of(y: Wide, x: Wide) -> tuple[Wide, Wide]:
     angle = where(is_far, angle + math.pi / 4, angle)
     angle = where(is_steep, math.pi / 2 - angle, angle)
     angle = where(x < 0.0, math.pi - angle, angle)
-    return where(y < 0.0, -angle, angle), (abs(x) + abs(y) < 1e300) & (
-        (y != 0.0) | (x > 0.0)
-    )
+    angle = where(y < 0.0, -angle, angle)
+    return angle, (abs(x) + abs(y) < 1e300) & ((y != 0.0) | (x > 0.0))
 
 
 @in_lanes

@@ -9,7 +9,7 @@ import numpy as np
 from llvmlite import ir
 
 from kfgen.machines.functions import summed
-from kfgen.machines.llvm.blocks import Block, chunks, outlined
+from kfgen.machines.llvm.blocks import Block, outlined
 from kfgen.machines.llvm.values import Value, lanes_of, shuffled, tracer
 from kfgen.machines.ops import in_groups, span
 from kfgen.machines.protocols import Index, Scalar, Variable
@@ -95,9 +95,8 @@ def sweep_into(
                         total.value = total.value + factor * part
         for c, *parts in zip(columns, *sums, strict=True):
             totals = [part.value for part in parts]
-            result.store(
-                c, summed(summed(totals[i : i + 2]) for i in range(0, chains, 2))
-            )
+            pairs = (summed(totals[i : i + 2]) for i in range(0, chains, 2))
+            result.store(c, summed(pairs))
 
 
 class Product(NamedTuple):
@@ -201,11 +200,8 @@ def dense_product(*operands: Any) -> None:
 def entry_of(matrix: Block, i: Index, k: Index) -> Scalar:
     """A known one costs no multiplication."""
     known, place = matrix.constants, cast("tuple[int, int]", (i, k))
-    return (
-        1.0
-        if isinstance(i, int) and known is not None and known[place] == 1
-        else matrix[i, k]
-    )
+    is_one = isinstance(i, int) and known is not None and known[place] == 1
+    return 1.0 if is_one else matrix[i, k]
 
 
 def pattern_in(matrix: Block) -> np.ndarray:
@@ -248,13 +244,3 @@ def multiply(left: Block, right: Block) -> "Block | Scalar | None":
             return matrix_times_matrix(left, right)
         return sweep_rows(tracer().packed(right), left)
     return dot(left, right) if len(left.shape) == 1 else multiply(right, left.T)
-
-
-def unit_row(row: Block, column: Index) -> Block:
-    where, result = tracer().where, tracer().empty(len(row))
-    positions = tracer().table(np.arange(len(row), dtype=float))
-    for first in chunks(len(row)):
-        place = positions.load(first)
-        start = where(place == column, 1.0, 0.0)
-        result.store(first, where(place > column, row.load(first), start))
-    return result

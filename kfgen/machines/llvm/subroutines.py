@@ -47,8 +47,7 @@ def received(operand: object, arguments: Iterator[ir.Value]) -> object:
     if not isinstance(operand, Block):
         return Value(next(arguments)) if isinstance(operand, Value) else operand
     whole = operand if operand.transposes is None else operand.transposes
-    block = Block(
-        next(arguments), whole.element, whole.shape, whole.strides, whole.padded
-    )
+    pointer = next(arguments)
+    block = Block(pointer, whole.element, whole.shape, whole.strides, whole.padded)
     block.holds_rows = whole.holds_rows
     return block if whole is operand else block.T

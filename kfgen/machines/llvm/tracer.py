@@ -12,22 +12,10 @@ import numpy as np
 from llvmlite import ir
 from numpy.typing import DTypeLike
 
-from kfgen.machines.contract import Machine, running_on
-from kfgen.machines.eager import NumpyMachine
+from kfgen.machines.contract import running_on
+from kfgen.machines.llvm.algebra import BlockAlgebra
 from kfgen.machines.llvm.blocks import Block, row_map
-from kfgen.machines.llvm.products import (
-    Product,
-    is_sparse,
-    multiply,
-    sweep_rows,
-    unit_row,
-)
 from kfgen.machines.llvm.subroutines import passed, received, subroutine_key
-from kfgen.machines.llvm.transposes import (
-    average_triangles,
-    mirror_upper,
-    transpose_into,
-)
 from kfgen.machines.llvm.values import (
     BYTE,
     DOUBLE,
@@ -72,12 +60,9 @@ def new_function(module: ir.Module, arguments: Sequence[ir.Value]) -> ir.Functio
     return function
 
 
-class Tracer(Machine[Block]):
+class Tracer(BlockAlgebra):
     """Fills the body of an LLVM function that returns a status."""
 
-    components_at_once = 12
-    product = staticmethod(multiply)
-    transpose = staticmethod(transpose_into)
     prefetch, from_lanes = staticmethod(prefetch), staticmethod(from_lanes)
 
     def __init__(
@@ -88,15 +73,14 @@ class Tracer(Machine[Block]):
         self.spare_lanes = width if lanes == 1 else 1
         self.element = DOUBLE if self.dtype == np.float64 else ir.FloatType()
         self.real = ir.VectorType(self.element, lanes) if lanes > 1 else self.element
+        self.wide = shaped_like(DOUBLE, self.real)
         self.prologue, self.entry = (
             ir.IRBuilder(function.append_basic_block()) for _ in range(2)
         )
         self.body, self.exit = (function.append_basic_block() for _ in range(2))
         self.builder = ir.IRBuilder(self.body)
-        self.heap_slot, self.status = (
-            self.local(POINTER),
-            Slot(self.local(INDEX), INDEX),
-        )
+        self.heap_slot = self.local(POINTER)
+        self.status = Slot(self.local(INDEX), INDEX)
         self.subroutines: dict[Hashable, ir.Function] = {}
         self.elementary: Mapping[str, Callable] = {}
         self.heap_bytes = self.stack_bytes = 0
@@ -131,11 +115,9 @@ class Tracer(Machine[Block]):
         arguments = passed(operands)
         if key not in self.subroutines:
             own = new_function(self.builder.module, arguments)
-            inner, parts = (
-                Tracer(own, self.dtype, self.width, self.lanes),
-                iter(own.args),
-            )
+            inner = Tracer(own, self.dtype, self.width, self.lanes)
             inner.checks_bounds, self.subroutines[key] = self.checks_bounds, own
+            parts = iter(own.args)
             with running_on(inner):
                 inner.finish(function(*[received(o, parts) for o in operands]))
         status = Value(self.builder.call(self.subroutines[key], arguments))
@@ -152,10 +134,8 @@ class Tracer(Machine[Block]):
         """A place in one pool; LLVM would spend an instruction on each address."""
         if data not in self.tables:
             self.pooled += bytes(-len(self.pooled) % math.gcd(len(data), 64))
-            offset = INDEX(len(self.pooled))
-            self.tables[data] = self.entry.gep(
-                self.pool, [offset], True, source_etype=BYTE
-            )
+            at = [INDEX(len(self.pooled))]
+            self.tables[data] = self.entry.gep(self.pool, at, True, source_etype=BYTE)
             self.pooled += data
         return self.tables[data]
 
@@ -208,21 +188,13 @@ class Tracer(Machine[Block]):
         return slot
 
     def variable(self, value: Scalar, wide: bool = False) -> Slot:
-        return self.slot(value, shaped_like(DOUBLE, self.real) if wide else self.real)
+        return self.slot(value, self.wide if wide else self.real)
 
     def counter(self, value: Index) -> Slot:
         return self.slot(value, INDEX)
 
-    def sized(self, array: Block, *shape: int) -> Block:
-        return array.reshaped(shape, array.strides)
-
-    def window(self, array: Block, start: Index, size: int) -> Block:
-        return array.window(start, size)
-
     def number(self, value: Scalar, wide: bool = False) -> Value:
-        return Value(
-            converted(value, shaped_like(DOUBLE, self.real) if wide else self.real)
-        )
+        return Value(converted(value, self.wide if wide else self.real))
 
     def padded_size(self, size: int) -> int:
         return -(-size // self.width) * self.width
@@ -262,9 +234,6 @@ class Tracer(Machine[Block]):
         pointer = self.read_only(values.astype(np.int64).tobytes())
         return Block(pointer, INDEX, values.shape, [1])
 
-    def note_pattern(self, array: Block, pattern: np.ndarray) -> None:
-        array.pattern = pattern
-
     def packed(self, array: Block) -> Block:
         if not isinstance(array, Block) or array.padded:
             return array
@@ -286,11 +255,10 @@ class Tracer(Machine[Block]):
         spare = scalars[-1:] * (register_for(len(scalars)) - len(scalars))
         return from_lanes([self.number(scalar) for scalar in scalars + spare])
 
-    def split(self, lanes: Scalar, count: int) -> list[Scalar]:
-        parts: list = (
-            lanes_of(lanes.llvm) if count > 1 and isinstance(lanes, Value) else [lanes]
-        )
-        return (parts * count)[:count]
+    def split(self, lanes: Scalar, count: int) -> Sequence[Scalar]:
+        if count > 1 and isinstance(lanes, Value):
+            return (lanes_of(lanes.llvm) * count)[:count]
+        return [lanes] * count
 
     def lane_variables(self, count: int) -> list[LaneSlot]:
         size = register_for(count)
@@ -301,9 +269,6 @@ class Tracer(Machine[Block]):
     def scratch(self, array: Block) -> Block:
         rows, size = array.shape[:2]
         return Block(array.pointer, self.real, (rows, size), (size, 1))
-
-    def in_one_row(self, array: Block) -> Block:
-        return array.reshaped([array.shape[0] * array.shape[1]], [1])
 
     def span(self, start: Index, stop: Index, step: int) -> Iterator[Index]:
         if isinstance(start, int) and isinstance(stop, int):
@@ -356,63 +321,3 @@ class Tracer(Machine[Block]):
         is_wide = isinstance(common_type(*arguments), ir.VectorType)
         own = self.elementary.get(name) if is_wide else None
         return own(*arguments) if own else library_call(name, *arguments)
-
-    def entrywise(self, function: Callable, *arrays: Block) -> Block:
-        return row_map(function, *arrays)
-
-    def symmetric_product(
-        self, left: Block, right: Block, plus: Block | None, into: Block | None = None
-    ) -> Block:
-        into = self.empty(len(left), len(left)) if into is None else into
-        mirror_upper(Product(into, left, right, plus, upper=True).computed())
-        return into
-
-    def symmetric_times(self, symmetric: Block, right: Block) -> Block:
-        if is_sparse(right, len(right)):
-            return self.packed((right.T @ symmetric).T)
-        return symmetric @ right
-
-    def add_product(
-        self,
-        matrix: Block,
-        left: Block,
-        right: Block,
-        sign: int = 1,
-        upper: bool = False,
-    ) -> None:
-        Product(matrix, left, right, matrix, sign, upper).computed()
-
-    def by_columns(self, function: Callable, matrix: Block) -> Block:
-        result = self.empty(*matrix.shape)
-        for column in self.span(0, matrix.shape[1], self.width):
-            entries = [matrix.load((i, column)) for i in range(len(matrix))]
-            for i, entry in enumerate(function(entries)):
-                result.store((i, column), entry)
-        return result
-
-    def is_constant(self, array: Block) -> bool:
-        return array.constants is not None
-
-    def folded(self, function: Callable, array: Block) -> list[Block]:
-        if array.constants is None:
-            return function(array)
-        with running_on(NumpyMachine(self.dtype)):
-            results = function(array.constants.astype(self.dtype))
-        return [self.table(result) for result in results]
-
-    def pattern_of(self, array: Block) -> np.ndarray | None:
-        return array.pattern
-
-    def subtract_outer(
-        self, matrix: Block, column: Block, row: Block, left: Block | None
-    ) -> Block | None:
-        return sweep_rows(matrix, left, column, self.packed(row))
-
-    def symmetrise(self, matrix: Block) -> None:
-        average_triangles(matrix)
-
-    def mirror(self, matrix: Block) -> None:
-        mirror_upper(matrix)
-
-    def unit_from(self, row: Block, column: Index) -> Block:
-        return unit_row(self.packed(row), column)

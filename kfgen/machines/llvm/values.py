@@ -84,10 +84,10 @@ def converted(number: Scalar, kind: ir.Type) -> ir.Value:
         wanted = shaped_like(element, value.type)
         if isinstance(element_of(value.type), ir.IntType):
             value = builder.sitofp(value, wanted)
+        elif element == DOUBLE:
+            value = builder.fpext(value, wanted)
         else:
-            value = (builder.fpext if element == DOUBLE else builder.fptrunc)(
-                value, wanted
-            )
+            value = builder.fptrunc(value, wanted)
     if value.type != kind:
         value = builder.insert_element(ir.Constant(kind, None), value, LANE(0))
         value = shuffled(value, value, [0] * kind.count)
@@ -99,11 +99,8 @@ def common_type(*numbers: Scalar) -> ir.Type:
 
     def rank(kind: ir.Type) -> tuple[bool, bool, bool]:
         element = element_of(kind)
-        return (
-            element is not kind,
-            element == DOUBLE,
-            not isinstance(element, ir.IntType),
-        )
+        is_float = not isinstance(element, ir.IntType)
+        return element is not kind, element == DOUBLE, is_float
 
     kinds = [number.llvm.type for number in numbers if isinstance(number, Value)]
     return max(kinds, key=rank, default=tracer().real)

@@ -126,10 +126,8 @@ class LaneSlot:
 
     @property
     def value(self) -> Value:
-        builder = tracer().builder
-        return Value(
-            builder.extract_element(self.whole.value.llvm, LANE(self.lanes[0]))
-        )
+        whole = self.whole.value.llvm
+        return Value(tracer().builder.extract_element(whole, LANE(self.lanes[0])))
 
     @value.setter
     def value(self, number: Scalar) -> None:

@@ -101,21 +101,14 @@ class SourceMachine(Writer):
     ) -> View:
         size, result = len(left), into or self.empty(len(left), len(left))
         if result.storage.outside:  # it was read where it lies, and must stay as it is
-            result.storage = self.named(
-                "P", self.empty(size, size, symmetric=True)
-            ).storage
+            fresh = self.empty(size, size, symmetric=True)
+            result.storage = self.named("P", fresh).storage
         is_looped = self.unrolling < Unrolling.EVERYTHING
         is_sparse = is_looped and self.is_sparse(left)
         is_later = plus is not None and is_packed(result) and self.is_sparse(plus)
-        if (
-            plus
-            and plus.is_whole
-            and plus.storage.values is not None
-            and is_packed(result)
-        ):
-            plus = self.view(
-                self.library.table(plus.storage.values, plus.storage.name, True)
-            )
+        table = plus.storage if plus and plus.is_whole and is_packed(result) else None
+        if table and table.values is not None:
+            plus = self.view(self.library.table(table.values, table.name, True))
         left, term = self.held(left), None if is_later else plus
 
         def put(i: Subscript, j: Subscript, column: View, row: View) -> None:
@@ -196,10 +189,9 @@ class SourceMachine(Writer):
             ]
             with running_on(inner):
                 body(inner, *map(inner.view, parameters))
-            block, summary = pruned(inner.listing.scopes[0].body), body.__doc__ or ""
-            self.library.subroutines[key] = Procedure(
-                key[0], parameters, block, summary
-            )
+            block = pruned(inner.listing.scopes[0].body)
+            procedure = Procedure(body.__name__, parameters, block, body.__doc__ or "")
+            self.library.subroutines[key] = procedure
         written = arrays[0] if passed(arrays[0]) else self.empty(len(arrays[0]))
         read = [a if passed(a) else 1.0 * a for a in arrays[1:]]
         arguments = [entry for a in (written, *read) if (entry := passed(a))]
@@ -216,13 +208,10 @@ def passed(array: View) -> Entry | None:
     storage = array.storage
     if array.is_whole:
         return Entry(storage)
-    if (
-        array.axes == (1,)
-        and array.shape == storage.shape[1:]
-        and not storage.symmetric
-    ):
-        return Entry(storage, array.origin[:1])
-    return None
+    is_row = array.axes == (1,) and array.shape == storage.shape[1:]
+    return (
+        Entry(storage, array.origin[:1]) if is_row and not storage.symmetric else None
+    )
 
 
 def minus_multiple(factor: Node) -> Callable[[Node, Node], Node]:

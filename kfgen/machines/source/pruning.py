@@ -62,10 +62,8 @@ class Liveness:
             if id(statement) in self.needed:
                 self.needed.update(map(id, operands_of(statement)))
                 for entry in entries_read(statement):
-                    if not entry.storage.outside:
-                        live[entry.storage] = live.get(entry.storage, 0) | bits_of(
-                            entry
-                        )
+                    if not (storage := entry.storage).outside:
+                        live[storage] = live.get(storage, 0) | bits_of(entry)
         return live
 
     def write(self, statement: Statement, entry: Entry, live: Live) -> None:
@@ -74,10 +72,8 @@ class Liveness:
             self.needed.add(id(statement))
             if isinstance(statement, Clear):
                 statement.needed |= wanted
-            is_certain = (
-                isinstance(statement, Clear | Copy) or entry.address is not None
-            )
-            if is_certain and not storage.outside:
+            is_whole = isinstance(statement, Clear | Copy)
+            if (is_whole or entry.address is not None) and not storage.outside:
                 live[storage] &= ~bits
 
     def before_compound(self, compound: Compound, live: Live, past_loop: Live) -> Live:

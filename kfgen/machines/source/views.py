@@ -124,10 +124,7 @@ class View:
 
     def nonzeros(self) -> int:
         """How many entries may be other than zero."""
-        if (
-            self.is_whole
-            and self.storage.values is not None
-            and not self.storage.symmetric
-        ):
-            return int(np.count_nonzero(self.storage.values))
+        values = self.storage.values
+        if values is not None and self.is_whole and not self.storage.symmetric:
+            return int(np.count_nonzero(values))
         return sum(node is not self.listing.zero for node in self.known().values())

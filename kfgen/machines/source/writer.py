@@ -56,11 +56,8 @@ class Library:
         self, values: np.ndarray, name: str = "", packed: bool = False
     ) -> Storage:
         new = Storage(values.shape, name, packed, outside=True, read_only=True)
-        new.values = np.array(
-            values[np.tri(len(values), dtype=bool)] if packed else values,
-            float,
-            order="C",
-        )
+        kept = values[np.tri(len(values), dtype=bool)] if packed else values
+        new.values = np.array(kept, float, order="C")
         return self.tables.setdefault((values.shape, packed, new.values.tobytes()), new)
 
     def label(self, name: str, place: Sequence[int]) -> str:
@@ -100,12 +97,9 @@ class Writer(Machine):
     def look_up(self, column: Lookup, x: Scalar) -> Node:
         table, part = self.library.table, column.rpartition("_")[2]
         knots = Entry(table(column.knots(self.dtype), "curve_knots"))
-        piece = self.named(
-            "piece", self.listing.leaf("search", knots, self.listing.lifted(x))
-        )
-        return self.listing.leaf(
-            "pick", Entry(table(column.values, f"curve_{part}")), piece
-        )
+        piece = self.listing.leaf("search", knots, self.listing.lifted(x))
+        values = Entry(table(column.values, f"curve_{part}"))
+        return self.listing.leaf("pick", values, self.named("piece", piece))
 
     def view(self, storage: Storage) -> View:
         return View.of(self.listing, storage)

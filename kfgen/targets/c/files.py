@@ -2,7 +2,7 @@
 
 import functools
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from kfgen.compiler import AnyCompiled
 from kfgen.emit.identifiers import distinct, public_names
 from kfgen.emit.layout import INDENT, WIDTH, bracketed
-from kfgen.emit.render import templates
+from kfgen.emit.render import rendered
 from kfgen.errors import ModelError
 from kfgen.machines.contract import running_on
 from kfgen.machines.eager import NumpyMachine
@@ -94,12 +94,12 @@ def describe(compiled: AnyCompiled) -> dict[str, object]:
     check_model(compiled, spec)
     name, upper = spec.name, spec.name.upper()
     params = public_names(spec.params, "param", functools.partial(free_in_c, name))
-    states = [
-        f"{upper}_STATE_{s}" for s in public_names(spec.states, "state", str.upper)
-    ]
-    inputs = [
-        f"{upper}_INPUT_{s}" for s in public_names(spec.inputs, "input", str.upper)
-    ]
+
+    def constants(kind: str, names: Iterable[str]) -> list[str]:
+        spelt = public_names(names, kind, str.upper)
+        return [f"{upper}_{kind.upper()}_{own}" for own in spelt]
+
+    states, inputs = constants("state", spec.states), constants("input", spec.inputs)
     interface = Interface(spec, params)
     interface.u.spellings = [f"u[{constant}]" for constant in inputs]
     planner = Planner(compiled, spec, packs=True, prefix="f->")
@@ -118,12 +118,8 @@ def describe(compiled: AnyCompiled) -> dict[str, object]:
     predict, sensors = printed("predict", steps[0], "f", "u", "dt"), []
     named = public_names(spec.sensors, "sensor")
     for sensor, written, group in zip(named, steps[1:], spec.groups, strict=True):
-        components = distinct(
-            spec.measurements[group.first : group.stop], "component", set()
-        )
-        sensors.append(
-            printed(sensor, written, "f", "z", "u")._replace(components=components)
-        )
+        own = distinct(spec.measurements[group.first : group.stop], "component", set())
+        sensors.append(printed(sensor, written, "f", "z", "u")._replace(components=own))
     get, put = (
         printed("", planner.shortest(body, layout), "f", "P").body
         for body in (interface.get_covariance, interface.set_covariance)
@@ -142,7 +138,6 @@ def describe(compiled: AnyCompiled) -> dict[str, object]:
     ]
     numbers = sum(field.storage.size for field in layout.fields.values())
     numbers += max(len(params), 1) + 2 + len(scalars)
-    modes = spec.modes.names if spec.modes else ()
     return {
         "name": name,
         "NAME": upper,
@@ -160,7 +155,7 @@ def describe(compiled: AnyCompiled) -> dict[str, object]:
         ),
         "states": states,
         "inputs": inputs,
-        "modes": [f"{upper}_MODE_{s}" for s in public_names(modes, "mode", str.upper)],
+        "modes": constants("mode", spec.modes.names if spec.modes else ()),
         "errors": compiled.names.errors,
         "labels": compiled.names.states,
         "unit_inputs": compiled.model._input_rotations,
@@ -181,18 +176,14 @@ def describe(compiled: AnyCompiled) -> dict[str, object]:
     }
 
 
-def _rendered(context: dict[str, object], paths: dict[str, str]) -> dict[str, str]:
-    return {
-        path: templates().get_template(f"c/{template}.jinja").render(context)
-        for path, template in paths.items()
-    }
+def _files(compiled: AnyCompiled, paths: dict[str, str]) -> dict[str, str]:
+    context = describe(compiled)
+    return {path: rendered(f"c/{name}", **context) for path, name in paths.items()}
 
 
 def c_files(compiled: AnyCompiled) -> dict[str, str]:
     name = compiled.model.name
-    return _rendered(
-        describe(compiled), {f"{name}.h": "filter.h", f"{name}.c": "filter.c"}
-    )
+    return _files(compiled, {f"{name}.h": "filter.h", f"{name}.c": "filter.c"})
 
 
 def arduino_files(compiled: AnyCompiled) -> dict[str, str]:
@@ -203,4 +194,4 @@ def arduino_files(compiled: AnyCompiled) -> dict[str, str]:
         f"{name}/src/{name}.h": "filter.h",
         f"{name}/src/{name}.c": "filter.c",
     }
-    return _rendered(describe(compiled), paths)
+    return _files(compiled, paths)

@@ -28,10 +28,8 @@ class Interface:
             Storage((), f"f->{name}", outside=True)
             for name in ("t", "nis", "dt", "t_lost")
         )
-        self.given, self.wanted = (
-            argument("P", size, size),
-            Storage((size, size), "P", outside=True),
-        )
+        self.given = argument("P", size, size)
+        self.wanted = Storage((size, size), "P", outside=True)
         self.needs_dt = bool({"dt", "t"} & set(spec.uses.model))
         self.keeps_dt = "dt" in spec.uses.sensors
         self.compensates = spec.dtype == "float32"
@@ -75,9 +73,8 @@ class Interface:
                 step.leave_if(flaw, "FAILED")
             step.remark("blocks")
             owners = {i: k for k, block in enumerate(blocks) for i in block}
-            owner = writer.named(
-                "block_of", writer.table(np.array([owners[i] for i in sorted(owners)]))
-            )
+            table = writer.table(np.array([owners[i] for i in sorted(owners)]))
+            owner = writer.named("block_of", table)
             for i in span(len(P) * (len(blocks) > 1)):
                 for j in span(i):
                     step.leave_if((owner[i] != owner[j]) & (P[j, i] != 0.0), "FAILED")

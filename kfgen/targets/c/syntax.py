@@ -54,19 +54,16 @@ class CPrinter(Printer):
     def call(self, node: Node) -> Text:
         if node.kind == "counter":
             index = self.index(node.value)
-            return f"({self.real})" + (
-                f"({index})" if node.value.shift else index
-            ), SIGN
+            index = f"({index})" if node.value.shift else index
+            return f"({self.real}){index}", SIGN
         if node.kind == "where":
             condition, yes, no = node.arguments
             choices = f"{self.expression(yes, EITHER)} : {self.expression(no)}"
             return f"{self.expression(condition, EITHER)} ? {choices}", CHOICE
         arguments = [self.expression(argument) for argument in node.arguments]
         if node.kind == "search":
-            knots = node.value.storage
-            return self.helper(
-                "piece", self.name_of(knots), str(knots.size), *arguments
-            )
+            knots, count = self.name_of(node.value.storage), node.value.storage.size
+            return self.helper("piece", knots, str(count), *arguments)
         name = "fabs" if node.kind == "abs" else node.kind
         return f"{name}{self.suffix}({', '.join(arguments)})", ATOM
 
@@ -95,7 +92,8 @@ class CPrinter(Printer):
             case Declare(storage=storage):
                 yield f"{self.array(storage, self.name_of(storage))};"
             case Clear(storage=storage):
-                yield f"memset({self.name_of(storage)}, 0, {self.bytes_in(storage)});"
+                size = f"{storage.size} * sizeof({self.real})"
+                yield f"memset({self.name_of(storage)}, 0, {size});"
             case Copy(target=target, source=source):
                 names = ", ".join(self.first_of(s) for s in (target, source))
                 yield self.helper("copy", names, str(target.size))[0] + ";"
@@ -104,17 +102,10 @@ class CPrinter(Printer):
 
     def first_of(self, storage: Storage) -> str:
         """A pointer to its first number."""
-        is_nested = len(storage.shape) > 1 and not (
-            storage.symmetric or storage in self.by_rows
-        )
-        return (
-            f"({'const ' * storage.read_only * storage.outside}{self.real} *)"
-            * is_nested
-            + self.name_of(storage)
-        )
-
-    def bytes_in(self, storage: Storage) -> str:
-        return f"{storage.size} * sizeof({self.real})"
+        if len(storage.shape) < 2 or storage.symmetric or storage in self.by_rows:
+            return self.name_of(storage)
+        const = "const " if storage.read_only and storage.outside else ""
+        return f"({const}{self.real} *){self.name_of(storage)}"
 
     def compound(
         self, statement: Compound, condition: str, body: list[str]

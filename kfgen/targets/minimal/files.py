@@ -9,7 +9,7 @@ from kfgen.algorithms.attitudes import UNIT_SLACK
 from kfgen.compiler import Compiled
 from kfgen.emit.identifiers import public_names
 from kfgen.emit.layout import block
-from kfgen.emit.render import constants_of_model, templates
+from kfgen.emit.render import constants_of_model, rendered
 from kfgen.machines.functions import log, summed
 from kfgen.machines.ops import named, span, variable
 from kfgen.machines.protocols import Array
@@ -44,10 +44,8 @@ class Bodies:
 
     def __init__(self, spec: Spec) -> None:
         self.spec, size = spec, spec.space.errors
-        u, params = (
-            argument("u", len(spec.inputs)),
-            argument("params", len(spec.params)),
-        )
+        u = argument("u", len(spec.inputs))
+        params = argument("params", len(spec.params))
         self.moment = Moment(u, argument("dt"), argument("t"), params)
         self.x = Storage((spec.space.size,), "x", outside=True)
         self.P = Storage((size, size), "P", outside=True)
@@ -93,44 +91,35 @@ def minimal_files(compiled: Compiled) -> dict[str, str]:
 
     def printed(name: str, written: Written, *others: str) -> Function:
         body = printer.body(written.body, written.hints, [*taken, *others])
-        arrays = [
-            storage.name for storage in storages_in(written.body) if storage.outside
-        ]
+        arrays = [s.name for s in storages_in(written.body) if s.outside]
         return Function(name, body, operations_in(written.body), arrays)
 
     others = [bodies.default_start]
     if compiled.program.form.factored:
         others += [bodies.factor_covariance, bodies.expand_covariance]
     names = public_names(spec.sensors, "sensor")
-    text = (
-        templates()
-        .get_template("minimal.py.jinja")
-        .render(
-            spec=spec,
-            signature=f"{SIGNATURE} {VERSION}",
-            constants=[
-                block(f"{k} = ", v) for k, v in constants_of_model(model).items()
-            ],
-            form=", ".join(form),
-            shapes={name: shapes[name] for name in form},
-            carry={name: (shapes[name], name == "step_dt") for name in carry},
-            stationary=any(spec.rest),
-            unit_slack=UNIT_SLACK,
-            blocks=blocks_in_words(compiled, layout.blocks),
-            predict=printed("predict", steps[0]),
-            sensors=[
-                (printed(name, written), group)
-                for name, written, group in zip(
-                    names, steps[1:], spec.groups, strict=True
-                )
-            ],
-            others={
-                body.__name__: printed("", planner.shortest(body, layout), "P").body
-                for body in others
-            },
-            subroutines=list(printer.subroutine_bodies()),
-            tables=[printer.table(storage) for storage in printer.tables],
-            helpers=printer.helpers,
-        )
+    text = rendered(
+        "minimal.py",
+        spec=spec,
+        signature=f"{SIGNATURE} {VERSION}",
+        constants=[block(f"{k} = ", v) for k, v in constants_of_model(model).items()],
+        form=", ".join(form),
+        shapes={name: shapes[name] for name in form},
+        carry={name: (shapes[name], name == "step_dt") for name in carry},
+        stationary=any(spec.rest),
+        unit_slack=UNIT_SLACK,
+        blocks=blocks_in_words(compiled, layout.blocks),
+        predict=printed("predict", steps[0]),
+        sensors=[
+            (printed(name, written), group)
+            for name, written, group in zip(names, steps[1:], spec.groups, strict=True)
+        ],
+        others={
+            body.__name__: printed("", planner.shortest(body, layout), "P").body
+            for body in others
+        },
+        subroutines=list(printer.subroutine_bodies()),
+        tables=[printer.table(storage) for storage in printer.tables],
+        helpers=printer.helpers,
     )
     return {f"{spec.name}.py": text}

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from kfgen.emit.identifiers import RESERVED
-from kfgen.emit.layout import INDENT, WIDTH, Call, Code, block, number
+from kfgen.emit.layout import INDENT, WIDTH, Call, Code, block, literal
 from kfgen.emit.printer import side_by_side
 from kfgen.machines.graph import Node
 from kfgen.machines.source.statements import (
@@ -25,16 +25,8 @@ from kfgen.machines.source.writer import Library
 from kfgen.targets.printing import Printer
 from kfgen.targets.spelling import ATOM, CHOICE, EITHER, NEGATION, SIGN, Text
 
-_TAKEN = {
-    *RESERVED,
-    "np",
-    "numba",
-    "DTYPE",
-    "FAILURE",
-    "JOINED",
-    "ArithmeticError",
-    "ValueError",
-}
+_GLOBALS = ("np", "numba", "DTYPE", "FAILURE", "JOINED")
+_TAKEN = {*RESERVED, *_GLOBALS, "ArithmeticError", "ValueError"}
 _INVERSES = ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")
 # Unlike those of `math`, numpy's give NaN outside their domain, with or without numba.
 _SPELT = {name: f"np.arc{name[1:]}" for name in _INVERSES}
@@ -58,7 +50,7 @@ class PythonPrinter(Printer):
         return name + "_" * (name in _TAKEN)
 
     def number(self, value: float) -> Text:
-        return repr(value) if isinstance(value, bool) else number(value), SIGN
+        return literal(value), SIGN
 
     def call(self, node: Node) -> Text:
         if node.kind == "counter":
@@ -131,11 +123,10 @@ class PythonPrinter(Printer):
     ) -> list[str]:
         if isinstance(statement, For):
             ends = [self.index(statement.start), self.index(statement.stop)]
-            ends = (
-                [*ends, str(statement.step)]
-                if statement.step != 1
-                else ends[ends[0] == "0" :]
-            )
+            if statement.step != 1:
+                ends.append(str(statement.step))
+            elif ends[0] == "0":
+                del ends[0]
             return [f"for {condition} in range({', '.join(ends)}):", *body]
         word = "if " if isinstance(statement, If) else "while "
         return [*self.continued(word, condition or "True", ":"), *body]
