@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 import sympy as sp
-from support import assert_close, load
+from support import api_of, assert_close, load
 from sympy.physics import mechanics
 
 import kfgen
@@ -15,13 +15,13 @@ from kfgen.model.dag import nodes
 w, v, s = sp.symbols("w v s")
 
 
-def value_and_slopes(h, at, params=None, dtype="float64"):
+def value_and_slopes(h, at, params=None, dtype="float64", build=api_of):
     """Of a sensor, from a forecast's reading and a gain that is all but P H' / R."""
     sensors = [Sensor("s", {"y": h}, R=1e30)]
     model = Model(
         "m", states=[w, v], transition=[w, v], Q=0, sensors=sensors, params=params
     )
-    module, found = load(model, dtype=dtype), []
+    module, found = build(model, dtype=dtype), []
     for x0 in at:
         estimate = module.filter([0.0], x0=x0, keep=("innovation", "gain"))
         found.append([-estimate.innovation[0, 0], *estimate.gain[0, :, 0] * 1e30])
@@ -51,7 +51,7 @@ SHIFTED = {
 
 
 @pytest.mark.parametrize("name", SHIFTED)
-def test_a_shifted_exponential_stays_whole(name):
+def test_a_shifted_exponential_stays_whole(name, numpy_machine):
     function, at = SHIFTED[name], [(6379000.0, 2.0), (6381500.0, -1.0)]
     h = function(sp, w, v, s) if name == "param" else function(sp, w, v)
     found = value_and_slopes(h, at, {s: 8500.0})
@@ -61,7 +61,7 @@ def test_a_shifted_exponential_stays_whole(name):
 
 def test_a_shifted_exponential_in_float32_and_in_the_dynamics():
     h = sp.exp(-(w - 1000.0) / 10)
-    found = value_and_slopes(h, [(1003.0, 0.0)], dtype="float32")
+    found = value_and_slopes(h, [(1003.0, 0.0)], dtype="float32", build=load)
     assert_close(found[0], np.exp(-0.3) * np.array([1, -0.1, 0]), 1e-4)
     drag = -1e-3 * sp.exp(-(w - 6378137.0) / 8500.0) * v
     sensors = [Sensor("s", {"y": w}, R=1)]
@@ -82,7 +82,7 @@ ARCS = {
 
 
 @pytest.mark.parametrize("name", ARCS)
-def test_an_arc_function_at_the_end_of_its_domain(name):
+def test_an_arc_function_at_the_end_of_its_domain(name, numpy_machine):
     at = [(1 - e, 0.3) for e in (0, 1e-15, 1e-9, 1e-5, 1e-3, 0.01, 0.1, 0.7, 1.3)]
     found = value_and_slopes(ARCS[name](sp, w, v), at)
     wanted = precise(lambda w, v: ARCS[name](mpmath, w, v), at)
