@@ -701,9 +701,10 @@ def converted(number, kind):
         wanted = shaped_like(element, value.type)
         if isinstance(element_of(value.type), ir.IntType):
             value = builder.sitofp(value, wanted)
+        elif element == DOUBLE:
+            value = builder.fpext(value, wanted)
         else:
-            value = (builder.fpext if element == DOUBLE else builder.fptrunc)(
-                value, wanted)
+            value = builder.fptrunc(value, wanted)
     if value.type != kind:
         value = builder.insert_element(ir.Constant(kind, None), value, LANE(0))
         value = shuffled(value, value, [0] * kind.count)
@@ -712,9 +713,8 @@ def converted(number, kind):
 def common_type(*numbers):
     def rank(kind):
         element = element_of(kind)
-        return (
-            element is not kind, element == DOUBLE, not isinstance(element, ir.IntType),
-        )
+        is_float = not isinstance(element, ir.IntType)
+        return element is not kind, element == DOUBLE, is_float
 
     kinds = [number.llvm.type for number in numbers if isinstance(number, Value)]
     return max(kinds, key=rank, default=tracer().real)
@@ -873,12 +873,6 @@ class Block:
         part = Block(pointer, self.element, shape, strides, padded)
         part.holds_rows = self.holds_rows
         return part
-    def window(self, start, size):
-        if isinstance(self.shape[0], int) and size == self.shape[0]:
-            return self
-        shape, whole_rows = (size, *self.shape[1:]), len(self.shape) > 1
-        pointer, padded = self.view(start).pointer, self.padded and whole_rows
-        return Block(pointer, self.element, shape, self.strides, padded)
     def __getitem__(self, key):
         part = self.view(key)
         if part.shape:
@@ -923,8 +917,8 @@ class Block:
         if rest:
             tail = source.load(size - rest, rest).llvm
             picks = [*range(rest), *[rest] * (lanes - rest) * self.padded]
-            self.store(
-                size - rest, Value(shuffled(tail, ir.Constant(tail.type, None), picks)))
+            zero = ir.Constant(tail.type, None)
+            self.store(size - rest, Value(shuffled(tail, zero, picks)))
     def load(self, place, width=0, volatile=False):
         kind = ir.VectorType(self.element, width or tracer().width)
         return Value(load(self.view(place).pointer, kind, volatile))
@@ -1033,8 +1027,8 @@ def sweep_into(result, matrix, left, column, row):
                         total.value = total.value + factor * part
         for c, *parts in zip(columns, *sums, strict=True):
             totals = [part.value for part in parts]
-            result.store(
-                c, summed(summed(totals[i : i + 2]) for i in range(0, chains, 2)))
+            pairs = (summed(totals[i : i + 2]) for i in range(0, chains, 2))
+            result.store(c, summed(pairs))
 
 class Product(NamedTuple):
     result: object
@@ -1115,10 +1109,8 @@ def dense_product(*operands):
 
 def entry_of(matrix, i, k):
     known, place = matrix.constants, ((i, k))
-    return (
-        1.0
-        if isinstance(i, int) and known is not None and known[place] == 1
-        else matrix[i, k])
+    is_one = isinstance(i, int) and known is not None and known[place] == 1
+    return 1.0 if is_one else matrix[i, k]
 
 def pattern_in(matrix):
     return np.ones(matrix.shape, bool) if matrix.pattern is None else matrix.pattern
@@ -1153,54 +1145,6 @@ def multiply(left, right):
             return matrix_times_matrix(left, right)
         return sweep_rows(tracer().packed(right), left)
     return dot(left, right) if len(left.shape) == 1 else multiply(right, left.T)
-
-def unit_row(row, column):
-    where, result = tracer().where, tracer().empty(len(row))
-    positions = tracer().table(np.arange(len(row), dtype=float))
-    for first in chunks(len(row)):
-        place = positions.load(first)
-        start = where(place == column, 1.0, 0.0)
-        result.store(first, where(place > column, row.load(first), start))
-    return result
-
-# --- LLVM machine: compact code, in which operations on arrays are calls to
-# subroutines.
-#
-# Code that runs for a few rows only would otherwise take most of the time to compile.
-
-def layout_of(operand):
-    if isinstance(operand, Block):
-        sizes = *operand.shape, *operand.strides
-        if not all(isinstance(size, int) for size in sizes):
-            return NotImplemented
-        kind = operand.padded, operand.holds_rows, operand.transposes is None
-        return sizes, str(operand.element), kind
-    if isinstance(operand, Value):
-        return str(operand.llvm.type)
-    if isinstance(operand, types.FunctionType):
-        return NotImplemented if operand.__closure__ else operand.__code__
-    return NotImplemented if hasattr(operand, "args") else repr(operand)
-
-def subroutine_key(function, operands):
-    blocks = [operand for operand in operands if isinstance(operand, Block)]
-    key = function, *map(layout_of, operands)
-    if NotImplemented in key:
-        return None
-    is_short = all(len(b.shape) == 1 and len(b) <= 2 * tracer().width for b in blocks)
-    return None if is_short else key
-
-def passed(operands):
-    found = (o for o in operands if isinstance(o, Block | Value))
-    return [o.pointer if isinstance(o, Block) else o.llvm for o in found]
-
-def received(operand, arguments):
-    if not isinstance(operand, Block):
-        return Value(next(arguments)) if isinstance(operand, Value) else operand
-    whole = operand if operand.transposes is None else operand.transposes
-    block = Block(
-        next(arguments), whole.element, whole.shape, whole.strides, whole.padded)
-    block.holds_rows = whole.holds_rows
-    return block if whole is operand else block.T
 
 # --- LLVM machine: transposes, in squares as wide as a SIMD register.
 MOST_UNROLLED_SQUARES = 4  # along one side
@@ -1269,6 +1213,105 @@ def average_triangles(matrix):
             store_square(matrix, column, top, transposed(square))
         own = square_at(matrix, top, top, count)
         store_square(matrix, top, top, averaged(own, own))
+
+# --- LLVM machine: its operations on whole arrays.
+class BlockAlgebra(Machine):
+    components_at_once = 12
+    product, transpose = staticmethod(multiply), staticmethod(transpose_into)
+    def sized(self, array, *shape):
+        return array.reshaped(shape, array.strides)
+    def in_one_row(self, array):
+        return array.reshaped([array.shape[0] * array.shape[1]], [1])
+    def window(self, array, start, size):
+        if isinstance(array.shape[0], int) and size == array.shape[0]:
+            return array
+        shape, padded = (size, *array.shape[1:]), array.padded and len(array.shape) > 1
+        pointer = array.view(start).pointer
+        return Block(pointer, array.element, shape, array.strides, padded)
+    def entrywise(self, function, *arrays):
+        return row_map(function, *arrays)
+    def symmetric_product(self, left, right, plus, into=None):
+        into = self.empty(len(left), len(left)) if into is None else into
+        mirror_upper(Product(into, left, right, plus, upper=True).computed())
+        return into
+    def symmetric_times(self, symmetric, right):
+        if is_sparse(right, len(right)):
+            return self.packed((right.T @ symmetric).T)
+        return symmetric @ right
+    def add_product(self, matrix, left, right, sign=1, upper=False):
+        Product(matrix, left, right, matrix, sign, upper).computed()
+    def by_columns(self, function, matrix):
+        result = self.empty(*matrix.shape)
+        for column in self.span(0, matrix.shape[1], self.width):
+            entries = [matrix.load((i, column)) for i in range(len(matrix))]
+            for i, entry in enumerate(function(entries)):
+                result.store((i, column), entry)
+        return result
+    def is_constant(self, array):
+        return array.constants is not None
+    def folded(self, function, array):
+        if array.constants is None:
+            return function(array)
+        with running_on(NumpyMachine(self.dtype)):
+            results = function(array.constants.astype(self.dtype))
+        return [self.table(result) for result in results]
+    def pattern_of(self, array):
+        return array.pattern
+    def note_pattern(self, array, pattern):
+        array.pattern = pattern
+    def subtract_outer(self, matrix, column, row, left):
+        return sweep_rows(matrix, left, column, self.packed(row))
+    def symmetrise(self, matrix):
+        average_triangles(matrix)
+    def mirror(self, matrix):
+        mirror_upper(matrix)
+    def unit_from(self, row, column):
+        row, result = self.packed(row), self.empty(len(row))
+        positions = self.table(np.arange(len(row), dtype=float))
+        for first in chunks(len(row)):
+            place = positions.load(first)
+            start = self.where(place == column, 1.0, 0.0)
+            result.store(first, self.where(place > column, row.load(first), start))
+        return result
+
+# --- LLVM machine: compact code, in which operations on arrays are calls to
+# subroutines.
+#
+# Code that runs for a few rows only would otherwise take most of the time to compile.
+
+def layout_of(operand):
+    if isinstance(operand, Block):
+        sizes = *operand.shape, *operand.strides
+        if not all(isinstance(size, int) for size in sizes):
+            return NotImplemented
+        kind = operand.padded, operand.holds_rows, operand.transposes is None
+        return sizes, str(operand.element), kind
+    if isinstance(operand, Value):
+        return str(operand.llvm.type)
+    if isinstance(operand, types.FunctionType):
+        return NotImplemented if operand.__closure__ else operand.__code__
+    return NotImplemented if hasattr(operand, "args") else repr(operand)
+
+def subroutine_key(function, operands):
+    blocks = [operand for operand in operands if isinstance(operand, Block)]
+    key = function, *map(layout_of, operands)
+    if NotImplemented in key:
+        return None
+    is_short = all(len(b.shape) == 1 and len(b) <= 2 * tracer().width for b in blocks)
+    return None if is_short else key
+
+def passed(operands):
+    found = (o for o in operands if isinstance(o, Block | Value))
+    return [o.pointer if isinstance(o, Block) else o.llvm for o in found]
+
+def received(operand, arguments):
+    if not isinstance(operand, Block):
+        return Value(next(arguments)) if isinstance(operand, Value) else operand
+    whole = operand if operand.transposes is None else operand.transposes
+    pointer = next(arguments)
+    block = Block(pointer, whole.element, whole.shape, whole.strides, whole.padded)
+    block.holds_rows = whole.holds_rows
+    return block if whole is operand else block.T
 
 # --- LLVM machine: variables, and numbers that sit side by side in SIMD lanes.
 CACHE_LINE, MOST_PREFETCHED = 64, 2**17  # bytes
@@ -1358,10 +1401,7 @@ def new_function(module, arguments):
     function.attributes.add("noinline")
     return function
 
-class Tracer(Machine):
-    components_at_once = 12
-    product = staticmethod(multiply)
-    transpose = staticmethod(transpose_into)
+class Tracer(BlockAlgebra):
     prefetch, from_lanes = staticmethod(prefetch), staticmethod(from_lanes)
     def __init__(self, function, dtype, width, lanes):
         super().__init__(dtype)
@@ -1369,12 +1409,13 @@ class Tracer(Machine):
         self.spare_lanes = width if lanes == 1 else 1
         self.element = DOUBLE if self.dtype == np.float64 else ir.FloatType()
         self.real = ir.VectorType(self.element, lanes) if lanes > 1 else self.element
+        self.wide = shaped_like(DOUBLE, self.real)
         self.prologue, self.entry = (
             ir.IRBuilder(function.append_basic_block()) for _ in range(2))
         self.body, self.exit = (function.append_basic_block() for _ in range(2))
         self.builder = ir.IRBuilder(self.body)
-        self.heap_slot, self.status = (
-            self.local(POINTER), Slot(self.local(INDEX), INDEX),)
+        self.heap_slot = self.local(POINTER)
+        self.status = Slot(self.local(INDEX), INDEX)
         self.subroutines = {}
         self.elementary = {}
         self.heap_bytes = self.stack_bytes = 0
@@ -1405,9 +1446,9 @@ class Tracer(Machine):
         arguments = passed(operands)
         if key not in self.subroutines:
             own = new_function(self.builder.module, arguments)
-            inner, parts = (
-                Tracer(own, self.dtype, self.width, self.lanes), iter(own.args),)
+            inner = Tracer(own, self.dtype, self.width, self.lanes)
             inner.checks_bounds, self.subroutines[key] = self.checks_bounds, own
+            parts = iter(own.args)
             with running_on(inner):
                 inner.finish(function(*[received(o, parts) for o in operands]))
         status = Value(self.builder.call(self.subroutines[key], arguments))
@@ -1421,9 +1462,8 @@ class Tracer(Machine):
     def read_only(self, data):
         if data not in self.tables:
             self.pooled += bytes(-len(self.pooled) % math.gcd(len(data), 64))
-            offset = INDEX(len(self.pooled))
-            self.tables[data] = self.entry.gep(
-                self.pool, [offset], True, source_etype=BYTE)
+            at = [INDEX(len(self.pooled))]
+            self.tables[data] = self.entry.gep(self.pool, at, True, source_etype=BYTE)
             self.pooled += data
         return self.tables[data]
     def finish(self, status):
@@ -1469,16 +1509,11 @@ class Tracer(Machine):
         self.builder.store(converted(start, kind), slot.pointer)
         return slot
     def variable(self, value, wide=False):
-        return self.slot(value, shaped_like(DOUBLE, self.real) if wide else self.real)
+        return self.slot(value, self.wide if wide else self.real)
     def counter(self, value):
         return self.slot(value, INDEX)
-    def sized(self, array, *shape):
-        return array.reshaped(shape, array.strides)
-    def window(self, array, start, size):
-        return array.window(start, size)
     def number(self, value, wide=False):
-        return Value(
-            converted(value, shaped_like(DOUBLE, self.real) if wide else self.real))
+        return Value(converted(value, self.wide if wide else self.real))
     def padded_size(self, size):
         return -(-size // self.width) * self.width
     def laid_out(self, pointer, shape):
@@ -1511,8 +1546,6 @@ class Tracer(Machine):
     def index_table(self, values):
         pointer = self.read_only(values.astype(np.int64).tobytes())
         return Block(pointer, INDEX, values.shape, [1])
-    def note_pattern(self, array, pattern):
-        array.pattern = pattern
     def packed(self, array):
         if not isinstance(array, Block) or array.padded:
             return array
@@ -1531,14 +1564,12 @@ class Tracer(Machine):
         spare = scalars[-1:] * (register_for(len(scalars)) - len(scalars))
         return from_lanes([self.number(scalar) for scalar in scalars + spare])
     def split(self, lanes, count):
-        parts = (
-            lanes_of(lanes.llvm) if count > 1 and isinstance(lanes, Value) else [lanes])
-        return (parts * count)[:count]
+        if count > 1 and isinstance(lanes, Value):
+            return (lanes_of(lanes.llvm) * count)[:count]
+        return [lanes] * count
     def scratch(self, array):
         rows, size = array.shape[:2]
         return Block(array.pointer, self.real, (rows, size), (size, 1))
-    def in_one_row(self, array):
-        return array.reshaped([array.shape[0] * array.shape[1]], [1])
     def span(self, start, stop, step):
         if isinstance(start, int) and isinstance(stop, int):
             known = range(start, stop, step)
@@ -1584,43 +1615,6 @@ class Tracer(Machine):
         is_wide = isinstance(common_type(*arguments), ir.VectorType)
         own = self.elementary.get(name) if is_wide else None
         return own(*arguments) if own else library_call(name, *arguments)
-    def entrywise(self, function, *arrays):
-        return row_map(function, *arrays)
-    def symmetric_product(self, left, right, plus, into=None):
-        into = self.empty(len(left), len(left)) if into is None else into
-        mirror_upper(Product(into, left, right, plus, upper=True).computed())
-        return into
-    def symmetric_times(self, symmetric, right):
-        if is_sparse(right, len(right)):
-            return self.packed((right.T @ symmetric).T)
-        return symmetric @ right
-    def add_product(self, matrix, left, right, sign=1, upper=False):
-        Product(matrix, left, right, matrix, sign, upper).computed()
-    def by_columns(self, function, matrix):
-        result = self.empty(*matrix.shape)
-        for column in self.span(0, matrix.shape[1], self.width):
-            entries = [matrix.load((i, column)) for i in range(len(matrix))]
-            for i, entry in enumerate(function(entries)):
-                result.store((i, column), entry)
-        return result
-    def is_constant(self, array):
-        return array.constants is not None
-    def folded(self, function, array):
-        if array.constants is None:
-            return function(array)
-        with running_on(NumpyMachine(self.dtype)):
-            results = function(array.constants.astype(self.dtype))
-        return [self.table(result) for result in results]
-    def pattern_of(self, array):
-        return array.pattern
-    def subtract_outer(self, matrix, column, row, left):
-        return sweep_rows(matrix, left, column, self.packed(row))
-    def symmetrise(self, matrix):
-        average_triangles(matrix)
-    def mirror(self, matrix):
-        mirror_upper(matrix)
-    def unit_from(self, row, column):
-        return unit_row(self.packed(row), column)
 
 # --- Machines: arrays held entry by entry for unrolled code, beside whole ones.
 class Entries:
@@ -1690,10 +1684,10 @@ def dense(array):
             changing[place] = value
     if not changing:
         return machine().table(constants)
-    result = (
-        copied(machine().table(constants.copy()))
-        if constants.any()
-        else zeros(*array.shape))
+    if constants.any():
+        result = copied(machine().table(constants.copy()))
+    else:
+        result = zeros(*array.shape)
     for place, value in changing.items():
         result[place], constants[place] = value, 1.0
     machine().note_pattern(result, constants != 0)
@@ -1709,9 +1703,8 @@ def indexes(array, count=0):
     return (range if isinstance(array, Entries) else span)(count or len(array))
 
 def each(function, *vectors):
-    if isinstance(vectors[0], Entries):
-        return vector(
-            function(*(v[i] for v in vectors)) for i in range(len(vectors[0])))
+    if isinstance(first := vectors[0], Entries):
+        return vector(function(*(v[i] for v in vectors)) for i in range(len(first)))
     return machine().entrywise(function, *map(dense, vectors))
 
 def combined(operation, left, right):
@@ -1730,14 +1723,11 @@ def times(left, right):
     if not isinstance(right, Entries):
         whole = dense(left) if isinstance(left, Entries) else left
         return dense(right) @ whole.T
-    rows, columns = left.shape
+    rows, columns = map(range, left.shape)
     used = left.entries if isinstance(left, Entries) else None
     return vector(
-        summed(
-            left[i, j] * right[j]
-            for j in range(columns)
-            if used is None or (i, j) in used)
-        for i in range(rows))
+        summed(left[i, j] * right[j] for j in columns if used is None or (i, j) in used)
+        for i in rows)
 
 def snapshot(array):
     if isinstance(array, Entries):
@@ -3129,7 +3119,7 @@ def jitted(spec, function, label, names, cache=True, **options):
     config, versions = numba.config, (numba.__version__, llvmlite.__version__)
     cpu = (
         config.CPU_NAME or binding.get_host_cpu_name(), cpu_features(),
-        config.ENABLE_AVX,)
+        config.ENABLE_AVX)
     identity = spec.fingerprint, label, cpu, versions, config.BOUNDSCHECK
     digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
     twin.__qualname__ = f"{name}_{digest}"
@@ -3183,7 +3173,7 @@ def compiled(spec, body, label, example, *, lanes=1, nogil=True):
 # --- Host: what the functions return.
 RESULTS = (
     *("x", "P", "x_prior", "P_prior", "innovation", "innovation_cov"),
-    *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"),)
+    *("gain", "predictor_gain", "nis", "rejected", "loglik", "step_loglik"))
 SMOOTHED_RESULTS = ("P_lag", "process_noise", "measurement_noise")
 NOT_KEPT = None  # so that a type checker lets any result be used as an array
 
@@ -3341,7 +3331,7 @@ def sensors_at(spec, x, row):
     n, m = spec.space.errors, spec.reading_space.errors
     h, H, R = (
         Entries((spec.reading_space.size,), {}), Entries((m, n), {}),
-        Entries((m, m), {}),)
+        Entries((m, m), {}))
     S = Entries((spec.correlated or n, m), {})
     for group in spec.groups:
         (mean, jacobian, noise, cross), at = group.at(x, row), group.rows.start
@@ -3885,7 +3875,7 @@ class Series:
         if machine().lanes > 1:
             z = vector(z.gathered())
             for name in (name for name in ("z", "x", "P") if name in self.data):
-                (self.data[name]).prefetch_next(k, self.rows)
+                self.data[name].prefetch_next(k, self.rows)
         elif "P" in self.data and 64 < (size := self.spec.space.errors**2) <= 400:
             machine().prefetch(self.data["P"], k * size, size)  # or its writes wait
         if self.scheme.blocks is not None:  # quicker here than in a pass beforehand
@@ -3976,7 +3966,7 @@ class Links:
         root, self.noise[:] = square_root(self.noise), row.N
         for i in span(draws := data["carried"].shape[0]):
             carried, normals = (
-                data["carried"][i][:width], data["normals"][k * draws + i],)
+                data["carried"][i][:width], data["normals"][k * draws + i])
             error = copied(carried) + copied(normals[:width]) @ root
             data["paths"][i * data["x"].shape[0] + k] = dense(x) + error @ U
             carried[:] = error @ M
@@ -4096,7 +4086,7 @@ class RowInResults:
     def __init__(self, series, k):
         self.x, self.P = series.data["x"][k], series.data["P"][k]
         self.rest, self.shape = (
-            series.tape[k], (state_size(series.spec, series.scheme),),)
+            series.tape[k], (state_size(series.spec, series.scheme),))
     def __len__(self):
         return self.shape[0]
     def place(self, offset):
@@ -4377,7 +4367,7 @@ MISUSE = (
     "an argument is missing or wrong: x (n,), P (n, n), z (m,), u (p,) and params must "
     "be float arrays of the model's sizes, dt must not be negative, and a model with "
     "correlated noise or patience needs carry=np.zeros(CARRY_SIZE)")
-BREAKDOWN = "the step failed and changed nothing; `filter` on the same data says why"
+BREAKDOWN = "the step failed and changed nothing; P must be finite, or `filter` says why"
 
 def public_kernel(spec, function):
     body = traced(functools.partial(step_in_place, spec), spec.dtype, written=2)
@@ -4430,7 +4420,7 @@ def spread_out(table, names, name):
     for key, value in table.items():
         parts = getattr(
             key, "_parts",
-            key.flat() if hasattr(key, "is_Matrix") and key.is_Matrix else (),)
+            key.flat() if hasattr(key, "is_Matrix") and key.is_Matrix else ())
         key = getattr(key, "name", key)
         own = [part.name for part in parts] or [
             n for n in names if n.rpartition("_")[0] == key not in names]
@@ -4636,7 +4626,7 @@ def stamped_clock(times, t0, predicts):
     clock[..., STEP] = as_seconds(np.diff(moments), "t")
     refuse_rows(
         clock[..., STEP] < 0,
-        "t must not decrease or come before t0, but does in {row}; sort by time",)
+        "t must not decrease or come before t0, but does in {row}; sort by time")
     seconds = as_seconds(moments - origin if times.dtype.kind == "M" else moments, "t")
     clock[..., BEGINS], clock[..., ENDS] = seconds[:, :-1], seconds[:, 1:]
     clock[..., MOVES] = clock[..., STEP] > 0
@@ -5384,7 +5374,7 @@ class Batch:
         lanes = simd_width(self.spec.dtype) if side_by_side else 1
         return lanes
     def run(
-        self, task, scheme, kept, extent=PLAIN_RUN, threads=1, kind=None, known=None,):
+        self, task, scheme, kept, extent=PLAIN_RUN, threads=1, kind=None, known=None):
         spec, lanes = self.spec, self.lanes(scheme, kept)
         schemes = spec.smoother if spec.smoother and scheme.form.linked else spec.filter
         opens = self.diffuse and not scheme.form.diffuse
@@ -5404,7 +5394,7 @@ class Batch:
         job = Job(
             spec, task, scheme, tuple(arrays), self.clock.shape[1] == 1,
             diffuse_scheme(schemes) if opens else None, self.covariance_only, lanes,
-            kind, self.common_arrays(arrays) if lanes > 1 else (), converges,)
+            kind, self.common_arrays(arrays) if lanes > 1 else (), converges)
         self.launched = job, arrays
         if scheme.blocks is None:  # else the kernel looks as it goes
             refuse_infinite(self.z)
@@ -5606,7 +5596,7 @@ def solve_steady_state(F, H, Q, R, S, *, continuous, states):
     for added in (0.0, 1.0):
         with (
             contextlib.suppress(np.linalg.LinAlgError, ValueError),
-            np.errstate(all="ignore"),):
+            np.errstate(all="ignore")):
             start = noise + added * np.eye(len(noise))
             P = _scipy_riccati(F, H, start, continuous)
             _, K = riccati_residual(F, H, start, P, continuous)
@@ -5851,7 +5841,7 @@ def run_sharing(batch, mean_pass, task, scheme, kept, extent, threads):
         MEAN_ALONE if joins_blocks(mean_pass, batch.P0) else mean_pass,
         set(kept) - COMMON_RESULTS,
         Extent(tape_rows=(2 + batch.diffuse) * batch.rows * linked), threads, MeanPass,
-        common,)
+        common)
 
 # --- Host: choosing the kernel and the scheme that filter or smooth a batch.
 def filter_scheme(batch, kept):
@@ -5887,7 +5877,7 @@ def smoothing_schemes(batch):
 
 def smoothed(batch, lag, keep, threads):
     spec, schemes, kept = (
-        batch.spec, smoothing_schemes(batch), as_keep(batch.spec, keep),)
+        batch.spec, smoothing_schemes(batch), as_keep(batch.spec, keep))
     throughout = scheme_for(schemes, batch.P0)  # for a task that cannot hand over
     if lag is not None and (rows := as_count(lag, "lag")) < batch.rows - 1:
         extent = Extent(rows, rows + 1, rows + 3)
@@ -5953,7 +5943,7 @@ def drawn_reading(track, group, row, normals):
 class OfflineFunctions(ModelFunctions):
     def forecast(
         self, steps, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
-        start=None,):
+        start=None):
         """The state and the readings expected at each step after x0 and P0."""
         if t is not None and t0 is None and start != "update":
             warn(
@@ -5968,7 +5958,7 @@ class OfflineFunctions(ModelFunctions):
 
     def gains(
         self, steps, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
-        start=None, gain=None,):
+        start=None, gain=None):
         """The covariances and gains of a linear model, with all components measured."""
         spec = self.spec
         require_linear(spec, "gains")
@@ -6011,7 +6001,7 @@ class OfflineFunctions(ModelFunctions):
 
     def simulate(
         self, steps, *, runs=None, seed=None, u=None, dt=None, t=None, t0=None, x0=None,
-        P0=None, params=None, start=None,):
+        P0=None, params=None, start=None):
         """Draw true states and their readings; with `runs`, that many series of them.
 
         The start is drawn from x0 and P0. `seed` is as for numpy's `default_rng`.
@@ -6082,7 +6072,7 @@ def across_rows(batch, kept, threads):
     if set(kept) == {"P_lag"}:
         return results
     batch.extra, wanted = (
-        {}, {"x", *["P"] * bool(spec.unscented), *["rejected"] * spec.gated},)
+        {}, {"x", *["P"] * bool(spec.unscented), *["rejected"] * spec.gated})
     found, lead = filtered(batch, None, wanted, threads), () if batch.many else None
     batch.extra = {"smoothed": results["x"][lead], "filtered": found["x"][lead]}
     batch.diffuse = False
@@ -6185,7 +6175,7 @@ class SeriesFunctions(ModelFunctions):
 
     def filter(
         self, z, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
-        start=None, gain=None, keep=DEFAULT_KEEP,):
+        start=None, gain=None, keep=DEFAULT_KEEP):
         """Filter one series. Row k predicts with u[k] and dt[k], and then takes z[k].
 
         Args:
@@ -6221,7 +6211,7 @@ class SeriesFunctions(ModelFunctions):
 
     def filter_many(
         self, z, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
-        start=None, gain=None, keep=DEFAULT_KEEP, threads=None,):
+        start=None, gain=None, keep=DEFAULT_KEEP, threads=None):
         """`filter` for N series (N, T, m), on SIMD lanes and threads.
 
         x0 (N, n), P0 (N, n, n), u (N, T, p), dt or t (N, T) and each param (N,) may be
@@ -6234,7 +6224,7 @@ class SeriesFunctions(ModelFunctions):
 
     def smooth(
         self, z, *, lag=None, u=None, dt=None, t=None, t0=None, x0=None, P0=None,
-        params=None, start=None, keep=DEFAULT_KEEP,):
+        params=None, start=None, keep=DEFAULT_KEEP):
         """Estimate each row from all readings, or from those up to `lag` rows later.
 
         The options are those of `filter`. `keep` may also name "P_lag", "process_noise"
@@ -6245,14 +6235,14 @@ class SeriesFunctions(ModelFunctions):
 
     def smooth_many(
         self, z, *, lag=None, u=None, dt=None, t=None, t0=None, x0=None, P0=None,
-        params=None, start=None, keep=DEFAULT_KEEP, threads=None,):
+        params=None, start=None, keep=DEFAULT_KEEP, threads=None):
         """`smooth` for N series, as for `filter_many`. A failed series is all NaN."""
         batch = self._batch(z, True, Options(u, dt, t, t0, x0, P0, params, start))
         return self._estimate(batch, smoothed_with_all(batch, lag, keep, threads), z, t)
 
     def sample(
         self, z, draws, *, seed=None, u=None, dt=None, t=None, t0=None, x0=None,
-        P0=None, params=None, start=None,):
+        P0=None, params=None, start=None):
         """Whole paths (draws, T, n) of a linear model, drawn given all readings."""
         require_linear(self.spec, "sample")
         batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
@@ -6260,7 +6250,7 @@ class SeriesFunctions(ModelFunctions):
 
     def smooth_point(
         self, z, k, *, u=None, dt=None, t=None, t0=None, x0=None, P0=None, params=None,
-        start=None, keep=DEFAULT_KEEP,):
+        start=None, keep=DEFAULT_KEEP):
         """Row j of the result estimates the state of row k from rows up to k + j."""
         batch = self._batch(z, False, Options(u, dt, t, t0, x0, P0, params, start))
         if as_count(k, "k") >= batch.rows:
@@ -6392,7 +6382,7 @@ def live_failure(spec, status, memory, z, dt, action, of=""):
     place = f"row {max(int(memory[at.steps]) - (not moves), 0)}{of}"
     return failure(
         spec, place, memory[layout(spec).x], row, moves,
-        z if action & UPDATE else no_reading(spec),)
+        z if action & UPDATE else no_reading(spec))
 
 # --- Live: rows of memory as the host sees them, and calling the kernels on them.
 def live_kernel(body, spec, scheme, example):
@@ -6585,7 +6575,7 @@ class BaseBank(Live):
         """End one track or several."""
         places = self._places(ids)
         self._ids, self._memory = (
-            np.delete(self._ids, places), np.delete(self._memory, places, 0),)
+            np.delete(self._ids, places), np.delete(self._memory, places, 0))
 
     def predict(self, u=None, dt=None):
         """Step every track. u (K, p) and dt (K,) may be for each or for all."""
@@ -6667,7 +6657,7 @@ class BaseBank(Live):
             for i in np.flatnonzero(status % ROUGH > USED)[:1]:
                 raise live_failure(
                     spec, status[i], memory[i], z[i], steps[i], action,
-                    self._of(places[i]),)
+                    self._of(places[i]))
             self._memory[places] = memory
             for i in np.flatnonzero(status >= ROUGH):
                 status[i] = without_doubts(spec, status[i], z[i])
@@ -7043,7 +7033,7 @@ class BaseFilter(Live):
 
         check_signature(spec, stored)
         self._lag, self._history = (
-            stored["lag"], History.imported(stored["history"], restore),)
+            stored["lag"], History.imported(stored["history"], restore))
         self._resume(restore(stored["now"]))
         if stored.get("last"):
             row, call = stored["last"]
@@ -7100,7 +7090,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("0600b78c8cf53bb2")
+MODEL = specification("164af1381238091f")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

@@ -148,7 +148,12 @@ class Reference:
 
     def __init__(self, modes, switching, gates):
         self.modes, self.switching, self.gates = modes, np.array(switching), gates
-        self.space, self.margin, self.rows, self.loglik = modes[0].space, np.inf, [], 0.0
+        self.space, self.margin, self.rows, self.loglik = (
+            modes[0].space,
+            np.inf,
+            [],
+            0.0,
+        )
 
     def mixed(self, weights, estimates):
         if len(weights) == 1:

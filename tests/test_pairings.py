@@ -55,7 +55,11 @@ def options_of(case, rows=slice(None)):
 
 def assert_row(case, x, P, expected, rough=False):
     """A `rough` result adds up corrections to a rotation as vectors."""
-    space, x_exact, P_exact = case.numpy[0].space, expected[0], expected[1].astype(float)
+    space, x_exact, P_exact = (
+        case.numpy[0].space,
+        expected[0],
+        expected[1].astype(float),
+    )
     sd, tolerance = np.sqrt(P_exact.diagonal()), TOLERANCES[case.dtype]
     if rough and space.turns.any():
         tolerance += 3 * sd[space.turns].max()
@@ -73,7 +77,9 @@ def assert_filtered(case, found, run, at=...):
         assert_row(case, found.x[at][k], found.P[at][k], (row.x, row.P))
     tolerance = TOLERANCES[case.dtype]
     if getattr(found, "loglik", None) is not None:
-        assert np.asarray(found.loglik)[at] == pytest.approx(run.loglik, 0, 5 * tolerance)
+        assert np.asarray(found.loglik)[at] == pytest.approx(
+            run.loglik, 0, 5 * tolerance
+        )
     if getattr(found, "rejected", None) is not None:
         assert found.rejected[at].tolist() == [row.rejected for row in run.rows]
     if getattr(found, "probabilities", None) is not None:
@@ -249,7 +255,9 @@ def try_pairing(rng, use, folder):
             pass
         print(use, sorted(case.has), case.lowering, [m.form for m in case.modes])
         words = "|".join(error for *_, error in case.refusals)
-        refusal = pytest.raises((ValueError, ArithmeticError), match=words) if words else None
+        refusal = (
+            pytest.raises((ValueError, ArithmeticError), match=words) if words else None
+        )
         with refusal or contextlib.nullcontext():
             USES[use](case, rng, folder)
 
@@ -263,7 +271,9 @@ def test_in_plain_python(use, seed, tmp_path, numpy_machine):
 @pytest.mark.parametrize("seed", seeds(2))
 def test_compiled(seed, tmp_path):
     rng = np.random.default_rng([19, seed])
-    use = pick(rng, "many", "fit", *(use for use in USES if use not in ("c", "minimal")))
+    use = pick(
+        rng, "many", "fit", *(use for use in USES if use not in ("c", "minimal"))
+    )
     try_pairing(rng, use, tmp_path)
 
 

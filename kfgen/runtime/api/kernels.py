@@ -59,7 +59,9 @@ MISUSE = (
     "be float arrays of the model's sizes, dt must not be negative, and a model with "
     "correlated noise or patience needs carry=np.zeros(CARRY_SIZE)"
 )
-BREAKDOWN = "the step failed and changed nothing; P must be finite, or `filter` says why"
+BREAKDOWN = (
+    "the step failed and changed nothing; P must be finite, or `filter` says why"
+)
 
 
 def public_kernel(spec: Spec, function: Callable) -> Callable:
