@@ -4367,7 +4367,7 @@ MISUSE = (
     "an argument is missing or wrong: x (n,), P (n, n), z (m,), u (p,) and params must "
     "be float arrays of the model's sizes, dt must not be negative, and a model with "
     "correlated noise or patience needs carry=np.zeros(CARRY_SIZE)")
-BREAKDOWN = "the step failed and changed nothing; P must be finite, or `filter` says why"
+BREAKDOWN = "the step failed and changed nothing; P must be finite. `filter` says why"
 
 def public_kernel(spec, function):
     body = traced(functools.partial(step_in_place, spec), spec.dtype, written=2)
@@ -4395,10 +4395,11 @@ def as_floats(value, name, dtype=np.float64):
             hidden = np.ma.getmaskarray(array)
             return np.where(
                 hidden, np.nan, as_floats(np.ma.filled(array, 0), name, dtype))
-        text = array.dtype == object and any(
-            isinstance(v, str | bytes) for v in array.flat)
-        if text or array.dtype.kind not in "biufO":
-            raise TypeError(f"it holds {'text' if text else array.dtype}")
+        cells = array.flat if array.dtype.kind in "OSU" else ()
+        for text in (cell for cell in cells if isinstance(cell, str | bytes)):
+            raise TypeError(f"it holds text, such as {str(text)!r}")
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"it holds {array.dtype}")
         with np.errstate(over="ignore"):
             return np.require(np.asarray(array), dtype, ["C", "A"])
     except (TypeError, ValueError, OverflowError) as error:
@@ -4676,6 +4677,12 @@ def warn_of_restart(t, t0, P0):
         warn(
             "with dates, kfgen.t starts at 0 in each call, so a run that goes on from "
             "another is out of step; pass t and t0 as seconds since one date")
+
+def warn_of_ticks(spec, t, step):
+    if step > max(1e3, 500 * (spec.dt or 0)):
+        times = as_times(t, "t")
+        if times.dtype.kind in "if" and times.min(initial=2e14) > 1e14:
+            warn("t looks like a count of ns or us; pass seconds, or datetime64")
 
 # --- Host: the stationary parts of a start.
 def rest_in(spec, x0, P0):
@@ -5339,6 +5346,8 @@ class Batch:
         if not len(self.params):  # no series
             self.params = as_params(spec, None)
         self.step = typical_step(spec, self.clock)
+        if t is not None:
+            warn_of_ticks(spec, t, np.max(self.step))
         self.x0, self.P0 = make_start(spec, x0, P0, self.params, self.step, series)
         if spec.may_be_exact:
             self.spec = for_noise(spec, self.params, self.u)
@@ -7090,7 +7099,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("164af1381238091f")
+MODEL = specification("2a6b5c69abb0c15d")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

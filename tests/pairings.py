@@ -16,10 +16,23 @@ from support import FORMS, LOWERINGS
 import kfgen
 
 CHANCES = {
-    "rotations": 0.35, "unscented": 0.25, "modes": 0.25, "nonlinear": 0.4,
-    "gaps": 0.7, "gates": 0.35, "patience": 0.15, "bounds": 0.35, "angles": 0.25,
-    "inputs": 0.5, "input_noise": 0.25, "iterations": 0.15, "uneven steps": 0.4,
-    "diffuse": 0.25, "stationary": 0.3, "start in the call": 0.35, "float32": 0.25,
+    "rotations": 0.35,
+    "unscented": 0.25,
+    "modes": 0.25,
+    "nonlinear": 0.4,
+    "gaps": 0.7,
+    "gates": 0.35,
+    "patience": 0.15,
+    "bounds": 0.35,
+    "angles": 0.25,
+    "inputs": 0.5,
+    "input_noise": 0.25,
+    "iterations": 0.15,
+    "uneven steps": 0.4,
+    "diffuse": 0.25,
+    "stationary": 0.3,
+    "start in the call": 0.35,
+    "float32": 0.25,
 }
 IMPLIED = {"unscented": "nonlinear", "patience": "gates", "input_noise": "inputs"}
 PARAMS, STEP = {"q": 0.8, "r": 1.2, "decay": 0.6}, 0.5

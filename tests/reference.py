@@ -1,4 +1,4 @@
-"""One textbook filter and smoother for any mix of features. It shares nothing with kfgen.
+"""A textbook filter and smoother for any mix of features, sharing nothing with kfgen.
 
 Slopes are differences, and rotations are scipy's. Covariances have 60 digits, so that
 a huge variance can stand for an infinite one.
@@ -212,7 +212,7 @@ class Reference:
         return self
 
     def smoothed(self, first, last):
-        """Rauch, Tung and Striebel's x, P and P_lag of these rows, given up to the last."""
+        """Rauch, Tung and Striebel's x, P and P_lag of these rows, given the last."""
         space, rows, found = self.space, self.rows, []
         x, P = rows[last].x, rows[last].P
         for k in range(last, first - 1, -1):

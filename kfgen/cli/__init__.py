@@ -6,6 +6,7 @@ import gc
 import io
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from typing import Annotated
 
@@ -71,6 +72,7 @@ def _seldom_collecting() -> Iterator[None]:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # for names that a code page lacks
         sys.stdout.reconfigure(errors="backslashreplace")
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         with clean_interrupts(), _seldom_collecting():
             app(prog_name="kfgen")

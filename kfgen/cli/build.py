@@ -38,6 +38,10 @@ def build(
         raise ValueError(
             f"--arduino is a layout of the c target; drop --target {target}"
         )
+    if out.suffix in (".c", ".h") and not out.is_dir():
+        raise ValueError(
+            f"-o takes a folder, not {out}; the files are named after the model"
+        )
     files_of = table.as_target(target or "numba")
     if arduino:
         files_of = functools.partial(table.c, arduino=True)
@@ -50,7 +54,13 @@ def build(
     stale = [path for path, text in texts.items() if not is_current(path, text)]
     if check and stale:
         for path in stale:
-            print(f"{path} is out of date; build it without --check", file=sys.stderr)
+            why = (
+                "the model or the options differ" if path.exists() else "it is missing"
+            )
+            print(
+                f"{path} is out of date, as {why}; build it without --check",
+                file=sys.stderr,
+            )
         raise typer.Exit(1)
     changed = write_files(texts)
     for path in texts:

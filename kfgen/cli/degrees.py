@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from kfgen.algorithms.attitudes import EULER
 from kfgen.model import AnyModel
+from kfgen.model.geometry import parts_called
 
 
 def angle_names(
@@ -26,7 +27,8 @@ def angle_names(
         meanings.setdefault(header, [name])
     chosen = []
     for text in given:
-        for name in [text] if text in meanings else map(str.strip, text.split(",")):
+        listed = [text] if text in meanings else map(str.strip, text.split(","))
+        for name in (own for stem in listed for own in parts_called(stem, [*meanings])):
             if name not in meanings:
                 raise ValueError(
                     f"--degrees takes some of {', '.join(meanings)}, not {name!r}"

@@ -13,6 +13,7 @@ from kfgen.cli.common import assignments, named_numbers, number, panel_option
 from kfgen.cli.degrees import angle_names
 from kfgen.cli.terminal import progress_bar, tell
 from kfgen.model import AnyModel
+from kfgen.model.geometry import parts_called
 from kfgen.tools.feedthrough import with_reading_inputs
 from kfgen.tools.params_file import Saved, read_params
 
@@ -107,7 +108,8 @@ Columns = Annotated[
     _column_option(
         "--column",
         "NAME=HEADER",
-        "Read a measurement or input from HEADER, or FILE:HEADER. Repeatable.",
+        "Read a measurement or input from HEADER, or FILE:HEADER; a vector from A,B,C. "
+        "Repeatable.",
     ),
 ]
 By = Annotated[
@@ -204,8 +206,23 @@ class TableOptions:
         return model
 
     def in_degrees(self, model: AnyModel) -> list[str]:
-        columns = assignments(self.column, "--column", "HEADER")
-        return angle_names(model, self.degrees or (), columns)
+        return angle_names(model, self.degrees or (), self.headers(model))
+
+    def headers(self, model: AnyModel) -> dict[str, str]:
+        """Of --column, where a vector takes one for each of its parts."""
+        names = [name for sensor in model.sensors for name in sensor.measures]
+        names += [symbol.name for symbol in model.inputs]
+        texts: list[str] = []
+        for name, text in assignments(self.column, "--column", "HEADER").items():
+            parts = parts_called(name, names)
+            headers = [text] if parts == [name] else text.split(",")
+            if len(headers) != len(parts):
+                raise ValueError(
+                    f"--column {name}= takes a header for each of {', '.join(parts)}, "
+                    f"with commas between them, not {text!r}"
+                )
+            texts += map("=".join, zip(parts, headers, strict=True))
+        return assignments(texts, "--column", "HEADER")
 
     def reading(self, model: AnyModel) -> "Reading":
         from kfgen.tools.tables import Conventions, Reading
@@ -215,7 +232,7 @@ class TableOptions:
             inputs=[symbol.name for symbol in model.inputs],
             time=self.time or (),
             by=self.by or None,
-            columns=assignments(self.column, "--column", "HEADER"),
+            columns=self.headers(model),
             conventions=Conventions(
                 encoding=self.encoding,
                 decimal=self.decimal,
@@ -231,11 +248,12 @@ class TableOptions:
 
     def read(self, model: AnyModel, files: Sequence[Path]) -> "Log":
         """Read the model's measurements and inputs, and print the notes on them."""
+        from kfgen.tools.log_arguments import split_sample_doubts
         from kfgen.tools.tables import read_log
 
         with progress_bar("reading") as progress:
             log = read_log(files, **vars(self.reading(model)), progress=progress)
-        tell(log.notes)
+        tell([*log.notes, *split_sample_doubts(log, model)])
         return log
 
 

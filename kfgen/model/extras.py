@@ -10,7 +10,7 @@ import sympy as sp
 from kfgen.algorithms.bounds import Bound
 from kfgen.algorithms.spaces import Space
 from kfgen.errors import ModelError
-from kfgen.model.geometry import spread
+from kfgen.model.geometry import parts_called, spread
 from kfgen.model.matrices import as_covariance
 from kfgen.model.symbols import as_tuple
 from kfgen.model.time_functions import name_of
@@ -32,8 +32,7 @@ def _chosen(
     names, taken = [symbol.name for symbol in symbols], set[str]()
     for key, value in given.items():
         own = [str(name_of(part)) for part in as_tuple(spread(key).entries, option)]
-        if isinstance(key, str) and key not in names:  # a vector or a rotation
-            own = [name for name in names if name.rpartition("_")[0] == key] or own
+        own = parts_called(key, names) if isinstance(key, str) else own
         for name in own:
             if name not in names:
                 raise ModelError(

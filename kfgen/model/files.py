@@ -8,6 +8,15 @@ from pathlib import Path
 from kfgen.errors import ModelError
 from kfgen.model.imm import IMM, AnyModel
 
+_SYMPY_FUNCTIONS = "use sympy's functions, such as sympy.sin, and not math's or numpy's"
+_HINTS = {
+    "Cannot convert expression to float": _SYMPY_FUNCTIONS,
+    "loop of ufunc does not support": _SYMPY_FUNCTIONS,
+    "cannot determine truth value": "use sympy.Piecewise, Max or Min for a choice",
+    "for ^": "write ** for a power",
+    "Boolean": "if ^ stands for a power, write **",
+}
+
 
 def read_models(path: Path) -> list[AnyModel]:
     """Execute the file and return each `Model` and `IMM` at its top, in order."""
@@ -70,4 +79,5 @@ def _located(error: BaseException, path: Path) -> str:
     lines = [frame.lineno for frame in frames if frame.filename == str(path)]
     place = f"{path}, line {lines[-1]}" if lines else str(path)
     kind = "" if isinstance(error, ModelError) else f"{type(error).__name__}: "
-    return f"{place}: {kind}{error}"
+    hints = (hint for text, hint in _HINTS.items() if kind and text in str(error))
+    return "; ".join([f"{place}: {kind}{error}", *hints])

@@ -1,6 +1,6 @@
 """Vectors and rotations, and spreading them out into the entries of a model."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,12 @@ def _as_stem(name: object, kind: str) -> str:
 def part_names(name: str, size: int) -> list[str]:
     axes = "xyz"[:size] if size <= 3 else range(1, size + 1)
     return [f"{name}_{axis}" for axis in axes]
+
+
+def parts_called(name: str, names: Sequence[str]) -> list[str]:
+    """The parts of the vector or rotation of that name, or else the name itself."""
+    parts = [own for own in names if own.rpartition("_")[0] == name not in names]
+    return parts or [name]
 
 
 def Vector(name: str, size: int = 3) -> sp.ImmutableMatrix:

@@ -5,9 +5,7 @@ from kfgen.errors import ModelError
 MAX_STATES = 300
 MAX_COMPONENTS = 1000
 MAX_MODES = 16
-MAX_MIXED = (
-    120  # modes times states; the mixing is written out, and grows as its square
-)
+MAX_MIXED = 120  # modes times states; the mixing is written out, and grows fast
 MAX_POINTS = 100_000
 MAX_DEPTH = 100
 MAX_TERMS = 200_000

@@ -28,7 +28,10 @@ def as_array(value: object, where: str, *, allow_inf: bool = False) -> np.ndarra
     if isinstance(value, sp.MatrixBase | sp.NDimArray):
         value = value.tolist()
     if isinstance(value, Mapping | set):
-        raise ModelError(f"{where} must be a number, list or matrix, not {value!r}")
+        raise ModelError(
+            f"{where} must be a number, list or matrix, with its entries in order, "
+            f"not {value!r}"
+        )
     try:
         array = np.array(value, dtype=object)
     except ValueError:

@@ -1,6 +1,9 @@
 """A state-space model, checked when made."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
@@ -142,6 +145,8 @@ class Model(Declaration):
             self._set(_bounds=as_bounds(bounds, self.states, self._space))
         self._set(method=as_method(method, self._space.errors))
         self._check_time()
+        for doubt in self._doubts():
+            warnings.warn(doubt, stacklevel=2)
 
     @classmethod
     def linear(
@@ -195,7 +200,8 @@ class Model(Declaration):
                 "and no Rotation"
             )
         space = self._space
-        value = as_vector(entries, space.size if is_step else space.errors, where)
+        with self._rotation_takes("four entries" if is_step else "three entries"):
+            value = as_vector(entries, space.size if is_step else space.errors, where)
         if not (is_step or self._rotations):
             scope.set_derivative(value)
         self._set(transition=None, derivative=None)
@@ -222,12 +228,18 @@ class Model(Declaration):
         self._set(G=gain, Q=checked_covariance(Q, self.params, "Q"))
 
     def _covariance(self, value: object, size: int, where: str) -> sp.ImmutableMatrix:
-        try:
+        with self._rotation_takes("three rows"):
             return as_covariance(value, size, where, allow_inf=where == "P0")
+
+    @contextlib.contextmanager
+    def _rotation_takes(self, room: str) -> Iterator[None]:
+        """Adds that to an error of shape."""
+        try:
+            yield
         except ModelError as error:
             if not self._rotations or "has shape" not in str(error):
                 raise
-            raise ModelError(f"{error}; a rotation has three rows in it") from None
+            raise ModelError(f"{error}; a rotation has {room} in it") from None
 
     def _set_sensors(self, scope: Scope, given: tuple[object, ...]) -> None:
         sensors = [s for s in given if isinstance(s, Sensor)]
@@ -286,7 +298,9 @@ class Model(Declaration):
 
     def _mean(self, x0: object) -> sp.ImmutableMatrix:
         entries = spread(x0).entries
-        mean = sp.Matrix(as_vector(entries, len(self.states), "x0", broadcast=True))
+        with self._rotation_takes("four entries"):
+            mean = as_vector(entries, len(self.states), "x0", broadcast=True)
+        mean = sp.Matrix(mean)
         for first in self._rotations:
             q = mean[first : first + 4, 0]
             if not as_array(entries, "x0").ndim:
@@ -342,6 +356,31 @@ class Model(Declaration):
                     f"S of sensor {sensor.name!r} has no meaning: a reading at one "
                     "instant cannot correlate with continuous white noise; make the "
                     "sensor continuous, or give a transition"
+                )
+
+    def _doubts(self) -> Iterator[str]:
+        """What is valid, but seldom meant."""
+        for sensor in self.sensors:
+            of = f"of sensor {sensor.name!r}"
+            if sensor.gate and sensor.gate < 0.5:
+                yield (
+                    f"gate {of} is the share of good readings that pass, so "
+                    f"{sensor.gate:g} rejects most; did you mean {1 - sensor.gate:g}?"
+                )
+            for name, h in sensor.measures.items() if self.angles else ():
+                if name not in sensor.angles and {*sp.Add.make_args(h)} & {
+                    *self.angles
+                }:
+                    yield (
+                        f"component {name!r} {of} reads an angle but does not wrap, so "
+                        f"it will jump at pi; give the sensor angles=[{name!r}]"
+                    )
+        for angle in () if isinstance(self.x0, str) else self.angles:
+            value = self._start.x0[self.states.index(angle)]
+            if value.is_number and abs(value) > 4 * math.pi:
+                yield (
+                    f"x0 of the angle {angle.name!r} is {float(value):g}, which looks "
+                    "like degrees; give radians"
                 )
 
     def __repr__(self) -> str:

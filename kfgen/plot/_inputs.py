@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from kfgen.algorithms.attitudes import EULER, WithRotations
 from kfgen.algorithms.spaces import Space
 from kfgen.model import IMM, AnyModel, Sensor
+from kfgen.model.geometry import parts_called
 from kfgen.runtime.host.arguments import as_rows
 
 MOST_PANELS = 12
@@ -120,7 +121,8 @@ def chosen_names(
     if names is None:
         return known[: 2 if kind == "track" else MOST_PANELS]
     listed = [names] if isinstance(names, str) or hasattr(names, "is_Symbol") else names
-    chosen = list(dict.fromkeys(str(getattr(name, "name", name)) for name in listed))
+    stems = (str(getattr(name, "name", name)) for name in listed)
+    chosen = list(dict.fromkeys(n for stem in stems for n in parts_called(stem, known)))
     if not chosen or not set(chosen) <= set(known):
         raise ValueError(f"{option} takes some of {', '.join(known)}, not {chosen}")
     if kind == "track" and len(chosen) != 2:

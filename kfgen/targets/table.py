@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from kfgen.compiler import AnyCompiled, Compiled, compile_model
 from kfgen.errors import ModelError
-from kfgen.model import AnyModel
+from kfgen.model import AnyModel, Model
+from kfgen.model.matrices import values_at
 
 Files = Mapping[str, str]
 """Text by relative path. The main file is the last."""
@@ -17,7 +19,26 @@ def for_source_machine(
     model: AnyModel, form: str | None, dtype: DTypeLike
 ) -> AnyCompiled:
     """It unrolls for itself, and gives each sensor a function."""
-    return compile_model(model, form, dtype, "looped", apart=True)
+    compiled = compile_model(model, form, dtype, "looped", apart=True)
+    for mode in model._models:
+        _check_range(mode, np.finfo(compiled.dtype))
+    return compiled
+
+
+def _check_range(model: Model, limits: np.finfo) -> None:
+    """These targets check no start, and take a tiny R for an exact reading."""
+    noises = {f"R of sensor {s.name!r}": s.R.diagonal() for s in model.sensors}
+    others = {"x0": model._start.x0, "P0": model._start.P0, "Q": model.Q}
+    for where, matrix in (noises | others).items():
+        entries = np.array(matrix.values(), object)
+        sizes = np.abs(values_at(entries, model.params, where))
+        least = float(limits.tiny) * (where in noises)
+        is_lost = (sizes > float(limits.max)) | ((sizes > 0) & (sizes < least))
+        for size in sizes[is_lost & (sizes < np.inf)]:
+            raise ModelError(
+                f"{where} holds {size:g}, which is beyond {limits.dtype}; change its "
+                "units, or build in float64"
+            )
 
 
 def numba(model: AnyModel, form: str | None, dtype: DTypeLike) -> Files:

@@ -20,6 +20,7 @@ class Expected(NamedTuple):
     sd: np.ndarray
     """This and the innovation have three columns for a rotation."""
     innovation: np.ndarray
+    """NaN where a gate rejected the reading."""
 
 
 def expected_readings(module: Loaded, arguments: Mapping) -> Expected:
@@ -27,9 +28,15 @@ def expected_readings(module: Loaded, arguments: Mapping) -> Expected:
     z = as_readings(module.MODEL, arguments["z"], many)
     batch = checked_batch(module, z, many, arguments)
     batch.on_failure = lambda failed_at: None  # which leaves NaN
-    found = filtered(module, batch, {"x", "expected", "z_cov", "innovation"})
-    variances = found["z_cov"].diagonal(0, -2, -1)
-    return Expected(found["expected"], np.sqrt(variances.clip(0)), found["innovation"])
+    spec, kept = module.MODEL, {"x", "expected", "z_cov", "innovation"}
+    found = filtered(module, batch, kept | {"rejected"} if spec.gated else kept)
+    variances, e = found["z_cov"].diagonal(0, -2, -1), found["innovation"]
+    for i, ends in enumerate(spec.sensors.values() if spec.gated else ()):
+        first, stop = (
+            at - sum(q < at for q in spec.reading_space.rotations) for at in ends
+        )
+        e[..., first:stop][found["rejected"][..., i]] = np.nan
+    return Expected(found["expected"], np.sqrt(variances.clip(0)), e)
 
 
 def interval_columns(

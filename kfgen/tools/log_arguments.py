@@ -8,14 +8,16 @@ from fractions import Fraction
 
 import numpy as np
 
+from kfgen.model import AnyModel, dt
 from kfgen.tools.feedthrough import AT_READING
 from kfgen.tools.loaded import Loaded, uses_step
 from kfgen.tools.tables import Log
 from kfgen.tools.tables.errors import Doubt, listed
-from kfgen.tools.tables.merging import rows_before
+from kfgen.tools.tables.merging import changes, rows_before
 
 _VALUES_IN_BATCH = 1 << 23
 _MOST_PADDING = 1.25
+_MOST_SPLITTING = 1.15  # steps to a sample, at which about 5% of its variance is lost
 _DURATIONS = {10**3: "m8[ms]", 10**6: "m8[us]", 10**9: "m8[ns]"}
 _ROW = re.compile(r"(?<=\bin )row (\d+)")
 
@@ -192,6 +194,32 @@ def log_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
     return _clock_notes(log, module, settings) + _first_step_notes(
         log, module, settings
     )
+
+
+def split_sample_doubts(log: Log, model: AnyModel) -> list[Doubt]:
+    """Each part of a split sample gets noise of its own, and they add up to less."""
+    noises = [
+        noise
+        for mode in model._models
+        for noise in mode._input_noise
+        if not noise.V.has(dt)
+    ]
+    if not noises or log.t is None:
+        return []
+    steps, space = changes(log.series, log.t).sum(), model._input_space
+    split = {
+        noise.label: steps / count
+        for noise in noises
+        for at, count in enumerate(log.samples)
+        if space.row_of(at) in noise.rows and steps > _MOST_SPLITTING * count > 0
+    }
+    doubt = (
+        f"Other rows split each sample of {listed(split)} into about "
+        f"{max(split.values(), default=0):.2g} steps, so its input_noise counts "
+        "for too little. Multiply that variance by T / dt, where T is the time "
+        "between samples."
+    )
+    return [Doubt(doubt)] if split else []
 
 
 def _first_step_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:

@@ -59,9 +59,7 @@ MISUSE = (
     "be float arrays of the model's sizes, dt must not be negative, and a model with "
     "correlated noise or patience needs carry=np.zeros(CARRY_SIZE)"
 )
-BREAKDOWN = (
-    "the step failed and changed nothing; P must be finite, or `filter` says why"
-)
+BREAKDOWN = "the step failed and changed nothing; P must be finite. `filter` says why"
 
 
 def public_kernel(spec: Spec, function: Callable) -> Callable:

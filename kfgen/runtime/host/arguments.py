@@ -34,11 +34,11 @@ def as_floats(value: Any, name: str, dtype: DTypeLike = np.float64) -> np.ndarra
             return np.where(
                 hidden, np.nan, as_floats(np.ma.filled(array, 0), name, dtype)
             )
-        text = array.dtype == object and any(
-            isinstance(v, str | bytes) for v in array.flat
-        )
-        if text or array.dtype.kind not in "biufO":
-            raise TypeError(f"it holds {'text' if text else array.dtype}")
+        cells = array.flat if array.dtype.kind in "OSU" else ()
+        for text in (cell for cell in cells if isinstance(cell, str | bytes)):
+            raise TypeError(f"it holds text, such as {str(text)!r}")
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"it holds {array.dtype}")
         with np.errstate(over="ignore"):
             return np.require(np.asarray(array), dtype, ["C", "A"])
     except (TypeError, ValueError, OverflowError) as error:

@@ -21,6 +21,7 @@ from kfgen.runtime.host.doubts import (
     warn_of_degrees,
     warn_of_lockout,
     warn_of_restart,
+    warn_of_ticks,
 )
 from kfgen.runtime.host.failures import failure
 from kfgen.runtime.host.jit import simd_width
@@ -77,6 +78,8 @@ class Batch:
         if not len(self.params):  # no series
             self.params = as_params(spec, None)
         self.step = typical_step(spec, self.clock)
+        if t is not None:
+            warn_of_ticks(spec, t, np.max(self.step))
         self.x0, self.P0 = make_start(spec, x0, P0, self.params, self.step, series)
         if spec.may_be_exact:
             self.spec = for_noise(spec, self.params, self.u)

@@ -51,6 +51,14 @@ def warn_of_restart(t: object, t0: object, P0: Any) -> None:
         )
 
 
+def warn_of_ticks(spec: Spec, t: object, step: float) -> None:
+    """Only counts of a microsecond or less since 1970 are so large."""
+    if step > max(1e3, 500 * (spec.dt or 0)):
+        times = as_times(t, "t")
+        if times.dtype.kind in "if" and times.min(initial=2e14) > 1e14:
+            warn("t looks like a count of ns or us; pass seconds, or datetime64")
+
+
 def degrees_message(name: str, value: float) -> str:
     return (
         f"the angle {name!r} reads {value:g}, which looks like degrees; give radians, "
@@ -75,7 +83,8 @@ def warn_of_degrees(spec: Spec, z: np.ndarray) -> None:
 def lockout_message(sensor: str, count: float) -> str:
     return (
         f"the gate of sensor {sensor!r} rejected the last {count:,.0f} readings, so "
-        "the filter may have lost track; give the sensor patience=, or more noise"
+        "the filter may have lost track; check the units, frames and start, or give "
+        "the sensor patience=, or more noise"
     )
 
 

@@ -157,6 +157,21 @@ def describe(compiled: AnyCompiled) -> dict[str, object]:
         "inputs": inputs,
         "modes": constants("mode", spec.modes.names if spec.modes else ()),
         "errors": compiled.names.errors,
+        "renamed": [
+            f"{constant} is {label}"
+            for constant, own, label in zip(
+                states + inputs,
+                spec.states + spec.inputs,
+                [*compiled.names.states, *compiled.names.inputs],
+                strict=True,
+            )
+            if not constant.endswith(f"_{own.upper()}")
+        ],
+        "adapts": any(
+            mode.structure.motion == "Integrated"
+            and not mode.system.model._given_substeps
+            for mode in compiled.modes
+        ),
         "labels": compiled.names.states,
         "unit_inputs": compiled.model._input_rotations,
         "period": min(max(round(1e6 * (spec.dt or 0.1)), 1), 10**9),

@@ -11,6 +11,7 @@ import dataclasses
 import numpy as np
 
 from kfgen.model import AnyModel
+from kfgen.series.blocks import MA
 from kfgen.tools.fitting.limits import Limits
 
 EDGE = 1 - 1e-7  # of the unit circle, inside which a stationary start keeps its digits
@@ -49,6 +50,7 @@ class Coordinates:
         self.groups: list[tuple[slice, int]] = []
         self.guarded: list[tuple[list[int], int]] = []
         self.damped: list[tuple[int, int]] = []  # a variance, and its damping
+        self.averages = np.zeros(len(free), bool)  # the partials of moving averages
         ranges: dict[str, tuple[float, float]] = {}
         for block in model._blocks:
             ranges |= {block.damping: (0, EDGE), block.period: (2, LONGEST_PERIOD)}
@@ -62,6 +64,7 @@ class Coordinates:
                 is_open = np.isinf(low[own]).all() and np.isinf(high[own]).all()
                 if len(params) == 1 or (len(own) == len(params) and is_open):
                     ranges |= dict.fromkeys(params, (-EDGE, EDGE))
+                    self.averages[own] = sign == MA
                     if len(own) > 1:
                         self.groups.append((slice(own[0], own[-1] + 1), sign))
                 elif own:
@@ -105,6 +108,10 @@ class Coordinates:
         for own, sign in self.guarded:
             allowed &= (np.abs(partials_of(sign * whole[..., own])) < 1).all(axis=-1)
         return allowed
+
+    def on_circle(self, values: np.ndarray) -> np.ndarray:
+        """A moving average's likelihood is level there, so a search only nears it."""
+        return self.averages & (np.abs(values) > 1 - 1e-4)
 
     def spread(self, marks: np.ndarray) -> np.ndarray:
         """What is true of one coordinate is true of its whole polynomial."""

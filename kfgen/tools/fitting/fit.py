@@ -242,7 +242,8 @@ def _result(
     estimates, J = coordinates.params(surface.params(best.values))
     stderr = np.hypot.reduce(J @ curvature.axes, axis=1, initial=0.0)
     stderr /= np.abs(surface.stretch(best.values))
-    marks = coordinates.spread(np.array([curvature.at_bound, curvature.unidentified()]))
+    is_bound = curvature.at_bound | coordinates.on_circle(best.values)
+    marks = coordinates.spread(np.array([is_bound, curvature.unidentified()]))
     stderr[marks.any(axis=0) | bool(curvature.hollow)] = np.nan
     at_bound, unidentified = (tuple(itertools.compress(limits.names, m)) for m in marks)
     is_vanishing = surface.vanishing(best.values, best.gradient)

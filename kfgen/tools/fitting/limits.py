@@ -84,7 +84,10 @@ def limits_of(
         free = [free]
     chosen = set(symbols) if free is None else {_known(n, model, "free") for n in free}
     if not chosen:
-        raise ValueError("free names no param; leave it out to fit them all")
+        raise ValueError(
+            "free names no param; leave it out to fit them all, or to use params as "
+            "they are, pass them to the filter"
+        )
     if bounds is not None and not hasattr(bounds, "items"):
         raise ValueError(f"bounds must map names to (low, high), but is {bounds!r}")
     given = {

@@ -1,5 +1,6 @@
 """The readings that a fit was made on, for its tests, forecasts and parts."""
 
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -28,18 +29,22 @@ def _index_of(call: Mapping) -> object:
 
 
 def uneven_notes(model: AnyModel, calls: Sequence[Mapping]) -> list[str]:
-    """A model of parts takes one step a row, whatever the dates say."""
-    index = _index_of(calls[0]) if model._blocks else None
-    if not hasattr(index, "is_monotonic_increasing"):
+    """A model of parts takes one step a row, whatever the dates say. It warns too."""
+    index, z = _index_of(calls[0]), calls[0]["z"]
+    if not (model._blocks and hasattr(index, "is_monotonic_increasing")):
         return []
     from kfgen.tools.tables.calendars import first_jump
 
-    if (jump := first_jump(index)) is None:
+    columns = [z[name] for name in getattr(z, "columns", ())]
+    dated = [index, *(c for c in columns if c.ndim == 1 and c.dtype.kind in "MO")]
+    jumps = (jump for jump in map(first_jump, dated) if jump is not None)
+    if (jump := next(jumps, None)) is None:
         return []
     note = (
         f"The dates jump or go back at {jump}, but each row counts as one step. Sort "
         "them, and add rows of NaN for those that are missing, as with asfreq."
     )
+    warnings.warn(note, stacklevel=4)
     return [note]
 
 
@@ -107,6 +112,7 @@ class Sample:
         gap = np.full((*series, steps, width), np.nan)
         arguments["z"] = np.concatenate([z, gap], axis=-2)
         if module.INPUTS:
+            u = _rows_for(future, u)
             arguments["u"] = self._inputs(arguments["u"], u, series, rows, steps)
         elif u is not None:
             raise ValueError(f"u was given, but {self.model.name} has no inputs")
@@ -155,6 +161,30 @@ class Sample:
         return pd.DataFrame(
             contributions(self.model, self.module, arguments), _index_of(call)
         )
+
+
+def _rows_for(future: "pd.Index", u: object) -> object:
+    """Inputs that carry dates are taken by them."""
+    import pandas as pd
+
+    from kfgen.tools.tables.calendars import as_index
+
+    if not isinstance(u, pd.Series | pd.DataFrame):
+        return u
+    dates = as_index(u.index)
+    if not (
+        isinstance(future, pd.DatetimeIndex | pd.PeriodIndex)
+        and type(dates) is type(future)
+    ):
+        return u
+    if (lacking := future[~future.isin(dates)]).empty:
+        return u.set_axis(dates).loc[future]
+    warnings.warn(
+        f"u has no row for {lacking[0]}, so its rows are paired by position with those "
+        f"from {future[0]} on; give it those dates, or if that is meant, pass an array",
+        stacklevel=4,
+    )
+    return u
 
 
 def _sound(arguments: dict, failed: np.ndarray | None) -> dict:

@@ -184,5 +184,6 @@ def estimates_of(
     params, J = coordinates.params(surface.params(values))
     stderr = np.sqrt(np.einsum("nij,nij->ni", J @ covariance, J))
     stderr /= np.abs(surface.stretch(values))
-    stderr[at_bound := coordinates.spread(at_bound)] = np.nan
+    at_bound = coordinates.spread(at_bound | coordinates.on_circle(values))
+    stderr[at_bound] = np.nan
     return Estimates(params, stderr, loglik, at_bound, found & ~doubted & (counts > 0))

@@ -104,6 +104,7 @@ def assemble(
     z = np.ascontiguousarray(values[:, : len(reading.measurements)])
     u = np.ascontiguousarray(values[:, len(reading.measurements) :])
     rows = Rows(series, None if times is None else times.values, origins)
+    samples = len(u) - np.isnan(u).sum(axis=0)
     until_next = _hold_inputs(u, parts, reading, rows, merged_row, notes)
     step_u = u
     if until_next:
@@ -116,6 +117,7 @@ def assemble(
         z=z,
         u=u,
         step_u=step_u,
+        samples=samples,
         until_next=until_next,
         times=times,
         labels=tuple(labels) if reading.by else None,

@@ -38,7 +38,7 @@ def next_days(
     return pd.date_range(last + offset, periods=steps, freq=offset)
 
 
-def _as_index(times: object) -> pd.Index:
+def as_index(times: object) -> pd.Index:
     """Dates that were left as text or as Python's own become pandas' dates."""
     index = pd.Index(times)
     if index.inferred_type in ("string", "date", "datetime"):
@@ -49,7 +49,7 @@ def _as_index(times: object) -> pd.Index:
 
 def following(times: object, steps: int) -> pd.Index:
     """The labels of the rows after these. If they tell no pace, row numbers."""
-    index, ahead = _as_index(times), np.arange(1, steps + 1)
+    index, ahead = as_index(times), np.arange(1, steps + 1)
     seen = index.unique()
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
@@ -74,7 +74,7 @@ def following(times: object, steps: int) -> pd.Index:
 
 def first_jump(times: object) -> object:
     """The first date that is not one step after the last; None for other labels."""
-    index = _as_index(times)
+    index = as_index(times)
     if isinstance(index, pd.PeriodIndex):
         steps = np.diff(index.asi8)
     elif isinstance(index, pd.DatetimeIndex) and not (index.freq and index.freq.n > 0):

@@ -36,6 +36,7 @@ class Log:
     z: (T, m) readings, NaN where there is none.
     u: (T, p) the inputs at each row's time, never NaN.
     step_u: (T, p) the inputs over the step into each row.
+    samples: (p,) how many values each input has of its own.
     until_next: the inputs whose values act after their stamps, and so differ in these.
     times: None if there are none.
     labels: the series in order of appearance, or None if there is only the one.
@@ -49,6 +50,7 @@ class Log:
     z: np.ndarray
     u: np.ndarray
     step_u: np.ndarray
+    samples: np.ndarray
     until_next: tuple[str, ...]
     times: Times | None
     labels: tuple[str, ...] | None

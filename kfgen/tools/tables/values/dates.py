@@ -23,7 +23,7 @@ _OFFSET = re.compile(r"([+-])(\d{1,2}?):?(\d\d)?$")
 
 _PLAIN_FORMATS = (
     *("%Y %m %d", "%Y %m", "%Y %b %d", "%d %b %Y", "%d %B %Y", "%d %b %y"),
-    *("%b %d %Y", "%B %d %Y", "%a %d %b %Y", "%b %Y", "%B %Y", "%Y %b"),
+    *("%b %d %Y", "%B %d %Y", "%a %d %b %Y", "%b %Y", "%B %Y", "%Y %b", "%m %Y"),
 )
 _ORDERED_FORMATS = {
     "dmy": ("%d %m %Y", "%d %m %y"),
