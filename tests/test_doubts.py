@@ -89,3 +89,29 @@ def test_degrees_are_not_radians():
     live = module.Filter(P0=0.01)
     with pytest.warns(UserWarning, match="'course' reads 90, which looks like degrees"):
         assert live.step(90.0)
+
+
+def compass(wraps=("a",), gate=None, x0=0):
+    sensor = Sensor("s", {"a": x + 0.1}, R=1, angles=wraps, gate=gate)
+    options = {"transition": [x], "Q": kfgen.dt, "angles": [x], "x0": x0}
+    return Model("compass", states=[x], sensors=[sensor], **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"gate": 0.01}, "did you mean 0.99"),
+        ({"wraps": ()}, r"angles=\['a'\]"),
+        ({"x0": 90}, "looks like degrees"),
+    ],
+)
+def test_slips_in_a_model(options, words):
+    with pytest.warns(UserWarning, match=words):
+        compass(**options)
+
+
+def test_stamps_in_nanoseconds(numpy_machine):
+    module, seconds = load(compass()), 1.7e9 + np.arange(5) / 100
+    module.filter(np.zeros(5), t=seconds)
+    with pytest.warns(Warning, match="nanoseconds"):
+        module.filter(np.zeros(5), t=seconds * 1e9)

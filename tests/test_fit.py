@@ -290,8 +290,11 @@ def test_gates_leave_outliers_out():
     )
     spiked, holed = NILE.copy(), NILE.copy()
     spiked[60], holed[60] = 1e4, np.nan
-    found = kfgen.fit(model, spiked)
-    assert found.params == pytest.approx(kfgen.fit(model, holed).params, rel=1e-3)
+    found, wanted = kfgen.fit(model, spiked), kfgen.fit(model, holed)
+    assert found.params == pytest.approx(wanted.params, rel=1e-3)
+    assert len(found.tests) == len(wanted.tests) > 0
+    for test, other in zip(found.tests, wanted.tests, strict=True):
+        assert test.p == pytest.approx(other.p, abs=0.01)
     assert found.notes == ("Readings that the gates left out: 1.",)
 
 

@@ -2,7 +2,10 @@
 
 import gzip
 import inspect
+import itertools
+import json
 import pickle
+import re
 import subprocess
 import sys
 import zipfile
@@ -15,6 +18,9 @@ from support import FORMS, ROOT, assert_close, example, load, run_python
 import kfgen
 from kfgen.building import import_text
 from kfgen.cli import app
+from kfgen.runtime.host.results import Forecast, Gains, Simulation
+from kfgen.runtime.riccati.solver import SteadyState
+from kfgen.tools.fitting.result import Fit, Fits
 from kfgen.tools.params_file import read_params
 
 STORED = ROOT / "tests" / "stored"
@@ -38,17 +44,66 @@ def signatures(prefix, value):
 def public_lines():
     owners = {"kfgen": kfgen, "kfgen.plot": kfgen.plot, "kfgen.dask": kfgen.dask}
     owners["kfgen.series"] = kfgen.series
-    for prefix, owner in (owners | {"module": load(example("cart"))}).items():
+    owners["module"] = load(example("cart"))
+    for prefix, owner in owners.items():
         for name in owner.__all__:
             yield from signatures(f"{prefix}.{name}", getattr(owner, name))
     for name, command in typer.main.get_command(app).commands.items():
         flags = [flag for p in command.params for flag in p.opts if flag[0] == "-"]
         yield " ".join(["kfgen", name, *flags])
+    header = (ROOT / "generated" / "c" / "cart.h").read_text()
+    yield from (f"C {line}" for line in re.findall(r"(?m)^\w[^(\n]*\([^)]*\)", header))
+    yield "C " + " ".join(dict.fromkeys(re.findall(r"\bCART_\w+", header)))
+    minimal = (ROOT / "generated" / "minimal" / "cart.py").read_text()
+    for line in re.findall(r"(?m)^def ((?:predict|update|filter).*):", minimal):
+        yield f"minimal.{line}"
+    for result in (Fit, Fits, Forecast, Gains, Simulation, SteadyState):
+        names = {*dir(result), *getattr(result, "__dataclass_fields__", ())}
+        names = (name for name in names - {*dir(())} if name[0] != "_")
+        yield f"{result.__name__}: {' '.join(sorted(names))}"
+    yield "Estimate: " + " ".join(owners["module"].Estimate.__dataclass_fields__)
 
 
 def test_public_names_and_signatures():
     """Add to public.txt as the interface grows. Take nothing away."""
     assert list(public_lines()) == (STORED / "public.txt").read_text().splitlines()
+
+
+def test_every_call_of_the_first_release_is_still_valid():
+    """Its positional arguments keep their places, and all keep their defaults."""
+    today = {re.split(r"\(| -", line)[0]: line for line in public_lines()}
+    for line in (STORED / "public-0.1.0.txt").read_text().splitlines():
+        now = today[re.split(r"\(| -", line)[0]]
+        old, new = (re.findall(r"[^ ,()]+", text) for text in (line, now))
+        assert set(old) <= set(new), line
+        positional = list(itertools.takewhile(lambda word: word[0] not in "*-", old))
+        assert new[: len(positional)] == positional
+
+
+def test_a_program_of_the_first_release_finds_the_same(tmp_path):
+    run_python((STORED / "program.py").read_text(), tmp_path)
+    found = json.loads((tmp_path / "found.json").read_text())
+    for name, wanted in json.loads((STORED / "program-0.1.0.json").read_text()).items():
+        if np.asarray(wanted).dtype.kind == "U":
+            assert found[name] == wanted
+        else:
+            assert_close(found[name], wanted)
+
+
+def test_pickles_with_modes_rotations_and_patience(monkeypatch, numpy_machine):
+    """Each was stored after ten rows, with a lag of two."""
+    stored = pickle.loads(
+        gzip.decompress((STORED / "features-1.pickle.gz").read_bytes())
+    )
+    assert list(stored) == ["manoeuvre", "attitude", "battery"]
+    for name, (packed, z, u) in stored.items():
+        module = load(example(name))
+        monkeypatch.setitem(sys.modules, name, module)
+        live = pickle.loads(packed)
+        for k in range(10, len(z)):
+            live.step(z[k], None if u is None else u[k], 0.1)
+        assert_close(live.x, module.filter(z, u=u, dt=0.1).x[-1])
+        assert_close(live.lagged.x, module.smooth(z, u=u, dt=0.1).x[-3])
 
 
 def test_pickles_of_format_1(monkeypatch):
@@ -103,25 +158,22 @@ def test_params_file_of_format_1(tmp_path):
         read_params(later, nile)
 
 
-def test_a_wheel_finds_its_templates(tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "hatchling",
-        "build",
-        "-t",
-        "wheel",
-        "-d",
-        tmp_path,
-    ]
-    subprocess.run(command, cwd=ROOT, check=True)
+def test_a_wheel_builds_every_target(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path)
     code = "import kfgen.cli; print(kfgen.__file__); kfgen.cli.main()"
-    said = run_python(code, tmp_path, "build", ROOT / "examples" / "cart.py").stdout
-    assert said.startswith(str(tmp_path.resolve()))
-    built = (tmp_path / "generated" / "cart.py").read_text()
-    assert built == (ROOT / "generated" / "cart.py").read_text()
+    for file, options in {
+        "cart.py": "",
+        "minimal/cart.py": "--target minimal -o generated/minimal",
+        "c/cart.c": "--target c --dtype float32 -o generated/c",
+    }.items():
+        arguments = "build", ROOT / "examples" / "cart.py", *options.split()
+        said = run_python(code, tmp_path, *arguments).stdout
+        assert said.startswith(str(tmp_path.resolve()))
+        built = (tmp_path / "generated" / file).read_text()
+        assert built == (ROOT / "generated" / file).read_text()
 
 
 def test_params_file_of_format_2():

@@ -1,6 +1,7 @@
 """The time that an input's value covers, against integrals taken stamp by stamp."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -135,3 +136,46 @@ def test_a_step_that_no_command_covers_is_told():
     done = run(*flags, "until-next", "--start", "update")
     assert (done.table["charge"].tolist(), done.err) == ([0, 1, 11], "")
     assert "'until-next', 'since-last', not 'next'" in run(*flags, "next").error
+
+
+def test_a_sample_that_other_rows_split_keeps_its_noise_as_advised():
+    """Twenty samples, each held for a second, add twenty times their variance."""
+    Path("amps.csv").write_text("t,amps\n" + "".join(f"{t},1\n" for t in range(21)))
+    Path("volts.csv").write_text(
+        "t,volts\n" + "".join(f"{t + 0.3},0\n" for t in range(20))
+    )
+    runs = []
+    for variance in ("4", "4 * 1.0 / dt"):
+        noisy = CELL.replace("Q=0,", f"input_noise={{amps: {variance}}},")
+        Path("cell.py").write_text(noisy.replace("r: 1.0", "r: 1e30"))
+        runs.append(run("cell.py", "amps.csv", "volts.csv", "--time", "t"))
+    assert ["T / dt" in found.err for found in runs] == [True, False]
+    variances = [found.table["charge_sd"].iloc[-1] ** 2 for found in runs]
+    assert_allclose(variances, [80 * (0.3**2 + 0.7**2), 80])
+
+
+def test_a_vector_takes_its_columns_and_degrees_whole():
+    Path("turn.py").write_text(
+        "from kfgen import *\nangle, rate = Vector('angle', 2), Vector('rate', 2)\n"
+        "m = Model('turn', states=[angle], inputs=[rate], derivative=[rate], Q=0, P0=0,"
+        " dt=1, sensors=[Sensor('s', {'z': angle[0]}, R=1)])"
+    )
+    Path("log.csv").write_text("z,gy,gx\n0,90,45\n0,90,45\n")
+    found = run(*["turn.py", "log.csv", "--column", "rate=gx,gy", "--degrees", "rate"]).table
+    assert_allclose(found[["angle_x", "angle_y"]].iloc[-1], [np.pi / 2, np.pi])
+    short = run(*["turn.py", "log.csv", "--column", "rate=gx"])
+    assert "each of rate_x, rate_y" in short.error
+
+
+@pytest.mark.parametrize(
+    ("expression", "hint"),
+    [
+        ("charge ^ 2", "write \\*\\*"),
+        ("__import__('math').sin(charge)", "sympy.sin"),
+        ("__import__('numpy').sin(charge)", "sympy.sin"),
+        ("max(charge, 0)", "Piecewise"),
+    ],
+)
+def test_python_that_is_not_sympy_gets_a_hint(expression, hint):
+    Path("cell.py").write_text(CELL.replace("3 * amps", f"({expression})"))
+    assert re.search(hint, command("build", "cell.py").error)

@@ -249,7 +249,8 @@ def test_a_cycle_is_found_among_false_maxima(sunspots, tmp_path):
     assert ahead.get_xdata()[0] - past.get_xdata()[-1] == 366
     with pytest.raises(ValueError, match=r"table must be that of Fit\.forecast"):
         plot.forecast(y, parts)
-    assert "jump or go back at 1804" in kfgen.fit(CYCLICAL, y.dropna()).notes[0]
+    with pytest.warns(UserWarning, match="jump or go back at 1804"):
+        assert "jump or go back at 1804" in kfgen.fit(CYCLICAL, y.dropna()).notes[0]
 
 
 def test_a_pure_wave_is_a_cycle_with_no_damping():
@@ -331,3 +332,20 @@ def test_a_fit_needs_a_model_and_readings_to_spare():
         kfgen.fit(sum([level(), noise()]), [1.0])
     with pytest.raises(ValueError, match="takes all 13 readings"):
         kfgen.fit(AIRLINE, np.arange(13.0))
+
+
+def test_a_forecast_takes_its_inputs_by_their_dates():
+    rng, months = np.random.default_rng(0), pd.period_range("2020-01", None, 43, "M")
+    price = pd.Series(rng.normal(size=43), months)
+    y = 3 * price[:40] + rng.normal(size=40)
+    fit = kfgen.fit((regression("price") + noise()).model("m"), y, u=price[:40])
+    wanted = fit.params["price_coefficient"] * price[40:]
+    assert_close(fit.forecast(3, u=price[::-1])["y"], wanted)
+    with pytest.warns(UserWarning, match="no row for 2023-05"):
+        fit.forecast(3, u=price[:3])
+
+
+def test_white_noise_differenced_has_its_root_at_the_bound():
+    fit = kfgen.fit(arima(0, 1, 1).model("m"), np.random.default_rng(0).normal(size=80))
+    (name,) = fit.at_bound
+    assert fit.params[name] == pytest.approx(-1, abs=1e-3)

@@ -13,7 +13,7 @@ from kfgen.model.dag import in_pieces
 from kfgen.model.expressions import as_expression
 from kfgen.model.frozen import Frozen
 from kfgen.model.geometry import Rotation, part_names
-from kfgen.model.limits import check_components
+from kfgen.model.limits import MAX_PATIENCE, check_components
 from kfgen.model.matrices import MatrixLike, as_covariance, as_matrix
 from kfgen.model.symbols import Names, as_tuple, require_unique
 from kfgen.model.time_functions import name_of
@@ -138,6 +138,8 @@ class Sensor(Frozen):
         return self._space.error_names(list(self._measures))
 
     def _check_options(self, of: str) -> None:
+        if (self.patience or 0) > MAX_PATIENCE:
+            raise ModelError(f"patience {of} is over {MAX_PATIENCE:,}; leave it out")
         if self.patience and self.gate is None:
             raise ModelError(f"patience {of} needs a gate; give one, such as 0.999")
         for first in self._rotations:

@@ -11,7 +11,7 @@ import sympy as sp
 
 from kfgen.errors import ModelError
 from kfgen.model import Model, Sensor
-from kfgen.model.limits import MAX_STATES
+from kfgen.model.limits import MAX_REGRESSORS, MAX_STATES
 from kfgen.series import blocks
 from kfgen.series.blocks import Block
 
@@ -215,6 +215,8 @@ def regression(names: str | Iterable[str], varying: bool = False) -> Parts:
     listed = [getattr(name, "name", name) for name in given]
     if not listed or not all(isinstance(name, str) and name for name in listed):
         raise ModelError(f"names must name inputs, as in ['price'], not {names!r}")
+    if len(listed) > MAX_REGRESSORS:
+        raise ModelError(f"a regression has at most {MAX_REGRESSORS} inputs")
     listed = list(map(str, listed))
     spelt = repr(listed) + ", varying=True" * bool(varying)
     return _one(
