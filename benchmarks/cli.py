@@ -8,7 +8,7 @@ import time
 from benchmarks import environment, problems
 from benchmarks.contest import DisagreementError
 from benchmarks.peers.registry import PEERS
-from benchmarks.report import Report
+from benchmarks.report import Report, fill
 from benchmarks.settings import BUILD, FULL, QUICK, ROOT, Settings
 from benchmarks.suite import SECTIONS
 
@@ -64,6 +64,8 @@ def main() -> None:
         shown = section.show(records) if records else "None of its cases was chosen."
         print(f"{shown}\n\n({time.perf_counter() - began:.0f} s)\n", flush=True)
     report.draw()
+    if arguments.publish:
+        fill(ROOT / "README.md", report.blocks())
     if report.runs:
         print(f"The results are in {report.page} and {report.data.name} beside it.")
     sys.exit("\n".join(failures) or None)

@@ -6,10 +6,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from benchmarks import summary
 from benchmarks.contest import Record
 from benchmarks.suite import SECTIONS
-
-BEGIN, END = "<!-- benchmarks -->", "<!-- /benchmarks -->"
 
 Run = dict[str, Any]
 """A section's `records`, with the `environment` and `size` that they came from."""
@@ -26,10 +25,22 @@ def _setup(run: Run) -> str:
         f"{where['cpu']} ({where['cores']} cores, {where['simd']}), {where['system']}, "
         f"BLAS kernel {where['blas']}. {versions}. One series has {size['rows']:,} "
         f"rows ({size['python_rows']} for peers that loop in Python); many series "
-        f"are {size['series']:,} of {size['rows_a_series']} rows. Times are medians "
-        f"of {size['rounds']} rounds ({size['cold_rounds']} for cold starts, "
-        f"{size['cold_rounds'] + 1} for second processes)."
+        f"are {size['series']:,} of {size['rows_a_series']} rows."
     )
+
+
+def fill(page: Path, blocks: dict[str, str]) -> None:
+    """Replace what stands between each pair of marks that the page has."""
+    text = page.read_text(encoding="utf-8")
+    for name, block in blocks.items():
+        begin, end = f"<!-- {name} -->", f"<!-- /{name} -->"
+        before, opened, rest = text.partition(begin)
+        _, closed, after = rest.partition(end)
+        if opened and not closed:
+            raise SystemExit(f"{page} has {begin} but no {end} after it")
+        if opened:
+            text = f"{before}{begin}\n\n{block}\n\n{end}{after}"
+    page.write_text(text, encoding="utf-8")
 
 
 class Report:
@@ -52,9 +63,21 @@ class Report:
         self.runs = {name: self.runs[name] for name in SECTIONS if name in self.runs}
         self.folder.mkdir(parents=True, exist_ok=True)
         self.data.write_text(json.dumps(self.runs, indent=1) + "\n", encoding="utf-8")
-        self._write_page()
+        blocks = self.blocks()
+        if not self.page.exists():
+            marks = (f"<!-- {name} --><!-- /{name} -->\n" for name in blocks)
+            self.page.write_text("\n".join(["# Performance\n", *marks]))
+        fill(self.page, blocks)
 
-    def markdown(self) -> str:
+    def blocks(self) -> dict[str, str]:
+        results = {name: run["records"] for name, run in self.runs.items()}
+        return {
+            "headlines": summary.headlines(results),
+            "losses": summary.losses(results),
+            "benchmarks": self._sections(),
+        }
+
+    def _sections(self) -> str:
         parts, setups = [], {}
         for name, run in self.runs.items():
             section = SECTIONS[name]
@@ -66,19 +89,6 @@ class Report:
                 f"*{'; '.join(titles)}:* {setup}" if len(setups) > 1 else setup
             )
         return "\n\n".join(parts)
-
-    def _write_page(self) -> None:
-        text = "# Performance\n"
-        if self.page.exists():
-            text = self.page.read_text(encoding="utf-8")
-        if BEGIN not in text:
-            text += f"\n{BEGIN}\n{END}\n"
-        before, _, rest = text.partition(BEGIN)
-        _, closed, after = rest.partition(END)
-        if not closed:
-            raise SystemExit(f"{self.page} has {BEGIN} but no {END} after it")
-        text = f"{before}{BEGIN}\n\n{self.markdown()}\n\n{END}{after}"
-        self.page.write_text(text, encoding="utf-8")
 
     def draw(self) -> None:
         if importlib.util.find_spec("matplotlib") is None:

@@ -15,30 +15,14 @@ def _nanoseconds(seconds: float | None) -> str:
     return "" if seconds is None else number(seconds * 1e9)
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     for unit, scale in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
         if seconds >= scale:
             return f"{number(seconds / scale)} {unit}"
     return f"{_nanoseconds(seconds)} ns"
 
 
-def _spread(ratio: dict[str, float]) -> str:
-    median, least, most = (number(ratio[key]) for key in ("median", "least", "most"))
-    return f"{median} ({least} to {most})"
-
-
-def _verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
-
-
-def _goal(record: Record) -> str:
-    if record["goal"] is None:
-        return ""
-    side = "at most" if record["ratio_is"] == "times as long" else "at least"
-    return f"{side} {number(record['goal'])}: {_verdict(record['met'])}"
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     text = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
     return text if len(lines) > 2 else ""
@@ -67,19 +51,18 @@ def _skips(records: list[Record]) -> str:
 def comparisons(records: list[Record]) -> str:
     timed = measured(records)
     ratio = timed[0]["ratio_is"] if timed else "ratio"
-    header = ["case", "against", "kfgen", "the other", f"{ratio} (range)", "goal"]
+    header = ["case", "against", "kfgen", "the other", ratio]
     rows = (
         [
             r["case"],
             r["rival"] + (f" ({r['setting']})" if r.get("setting") else ""),
-            _duration(r["kfgen_seconds"]),
-            _duration(r["rival_seconds"]),
-            _spread(r["ratio"]),
-            _goal(r),
+            duration(r["kfgen_seconds"]),
+            duration(r["rival_seconds"]),
+            number(r["ratio"]["median"]),
         ]
         for r in timed
     )
-    return _paragraphs(_table(header, rows), _skips(records))
+    return _paragraphs(table(header, rows), _skips(records))
 
 
 def one_series(records: list[Record]) -> str:
@@ -89,19 +72,16 @@ def one_series(records: list[Record]) -> str:
     for record in timed:
         cells = cases.setdefault(record["case"], {})
         cells["kfgen"] = _nanoseconds(record["kfgen_seconds"])
-        text = number(record["ratio"]["median"])
-        cells[record["rival"]] = f"**{text}**" if record["met"] is False else text
+        cells[record["rival"]] = number(record["ratio"]["median"])
     rows = (
         [case, *(cells.get(name, "") for name in ("kfgen", *rivals))]
         for case, cells in cases.items()
     )
     return _paragraphs(
-        "How many times faster kfgen is. A ratio in bold misses its goal.",
-        _table(["model", "kfgen, ns a step", *rivals], rows),
+        "![The time of a step in kfgen and in each peer](speed.png)",
+        "How many times faster kfgen is.",
+        table(["model", "kfgen, ns a step", *rivals], rows),
         _skips(records),
-        "<details><summary>Each time, range and goal</summary>",
-        comparisons(timed),
-        "</details>",
     )
 
 
@@ -114,28 +94,24 @@ def memory(records: list[Record]) -> str:
                 f"{r['small'][key]:,}, then {r['large'][key]:,}"
                 for key in ("results", "extra")
             ),
-            _verdict(r["met"]),
         ]
         for r in records
     )
     return _paragraphs(
         "Bytes for a job, and then for one ten times its size.",
-        _table([*header, "goal: only the results grow"], rows),
+        table(header, rows),
     )
 
 
 def board(records: list[Record]) -> str:
-    def cell(ours: int, theirs: int, goal: int) -> str:
-        return f"{ours:,} / {theirs:,} (goal {goal:,}: {_verdict(ours <= goal)})"
-
     header = ["case", "instructions", "bytes of flash", "bytes of stack"]
     rows = (
-        [r["case"], *map(cell, r["kfgen"], r["theirs"], r["goals"])]
+        [r["case"], *map("{:,} / {:,}".format, r["kfgen"], r["theirs"])]
         for r in measured(records)
     )
     return _paragraphs(
         "One predict and one update in float32: kfgen / plain C loops.",
-        _table(header, rows),
+        table(header, rows),
         _skips(records),
     )
 
@@ -155,13 +131,13 @@ def sweep(records: list[Record]) -> str:
         "![Time a step against the number of states](sweep.png)",
         "Nanoseconds a step, with one measured component to four states. The sparse "
         "models have a tridiagonal F. The lowering that kfgen chooses is in bold.",
-        _table(header, rows),
+        table(header, rows),
     )
 
 
 def _machine(seconds: dict[str, float]) -> str:
     latencies = [
-        [f"latency of {name.replace('_', '-')}", _duration(seconds[name])]
+        [f"latency of {name.replace('_', '-')}", duration(seconds[name])]
         for name in ("add", "multiply", "multiply_add", "divide")
     ]
     rates = [
@@ -173,7 +149,7 @@ def _machine(seconds: dict[str, float]) -> str:
             ("new", "writing to newly allocated memory", "GB/s"),
         )
     ]
-    return _table(["one core", "measured"], latencies + rates)
+    return table(["one core", "measured"], latencies + rates)
 
 
 def limits(records: list[Record]) -> str:
@@ -201,7 +177,7 @@ def limits(records: list[Record]) -> str:
         "tree. *Throughput* fuses every two operations and fills every SIMD lane. "
         "*Memory* is the time to fill a mapped array the size of the results. The last "
         "two columns are the same bounds without SIMD, and for a new array.",
-        _table(header, rows),
+        table(header, rows),
     )
 
 
@@ -218,6 +194,6 @@ def features(records: list[Record]) -> str:
     return _paragraphs(
         "Nanoseconds a step. Each column is a process of its own, so they did not take "
         "turns. The difference from the native answer is in standard deviations.",
-        _table(["case", *levels, "largest difference"], rows),
+        table(["case", *levels, "largest difference"], rows),
         _skips(records),
     )

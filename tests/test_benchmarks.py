@@ -10,9 +10,9 @@ import pytest
 from benchmarks.contest import Answer, DisagreementError, check
 from benchmarks.environment import describe
 from benchmarks.peers import numba_filter
-from benchmarks.report import BEGIN, END, Report
+from benchmarks.report import Report
 from benchmarks.sections.speed import one_series
-from benchmarks.settings import QUICK, Settings
+from benchmarks.settings import QUICK, ROOT, Settings
 
 IN_THE_DEV_EXTRA = ("numpy", "numba", "filterpy", "statsmodels")
 
@@ -29,14 +29,21 @@ def test_peers_agree_and_a_missing_one_is_skipped(
     assert records["pykalman"]["skipped"] == "pykalman is not installed"
 
     page = tmp_path / "performance.md"
-    page.write_text(f"before\n{BEGIN}\nstale\n{END}\nafter\n")
+    page.write_text("before\n<!-- benchmarks -->stale<!-- /benchmarks -->\nafter\n")
     setup = {"environment": describe(), "size": dataclasses.asdict(QUICK)}
     for peer in ("numpy", "pykalman"):
         Report(tmp_path).add("single", setup | {"records": [records[peer]]}, True)
     text = page.read_text(encoding="utf-8")
     assert text.startswith("before\n") and text.endswith("\nafter\n")
-    assert "| cv4 | numpy |" in text and "Skipped pykalman" in text
+    assert "a step | numpy |" in text and "Skipped pykalman" in text
     assert "stale" not in text
+
+
+def test_the_published_figures_are_the_measured_ones() -> None:
+    blocks = Report(ROOT / "docs").blocks()
+    page = (ROOT / "docs" / "performance.md").read_text(encoding="utf-8")
+    assert all(block and block in page for block in blocks.values())
+    assert blocks["headlines"] in (ROOT / "README.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("field", Answer._fields)

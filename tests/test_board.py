@@ -35,7 +35,7 @@ def test_flash_stack_and_instructions(name, numpy_machine):
     assert run.flash <= flash
     assert run.stack <= stack
     if name == "dense12" and most < run.instructions.max() < 1.1 * most:
-        pytest.xfail("Joseph's second pass takes it 7% over; see docs/performance.md")
+        pytest.xfail("Joseph's second pass takes it 7% over")
     assert run.instructions.max() <= most
 
 

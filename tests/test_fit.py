@@ -294,7 +294,7 @@ def test_gates_leave_outliers_out():
     assert found.params == pytest.approx(wanted.params, rel=1e-3)
     assert len(found.tests) == len(wanted.tests) > 0
     for test, other in zip(found.tests, wanted.tests, strict=True):
-        assert test.p == pytest.approx(other.p, abs=0.01)
+        assert test.p_value == pytest.approx(other.p_value, abs=0.01)
     assert found.notes == ("Readings that the gates left out: 1.",)
 
 

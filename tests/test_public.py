@@ -18,7 +18,7 @@ from support import FORMS, ROOT, assert_close, example, load, run_python
 import kfgen
 from kfgen.building import import_text
 from kfgen.cli import app
-from kfgen.runtime.host.results import Forecast, Gains, Simulation
+from kfgen.runtime.host.results import BaseEstimate, Forecast, Gains, Simulation
 from kfgen.runtime.riccati.solver import SteadyState
 from kfgen.tools.fitting.result import Fit, Fits
 from kfgen.tools.params_file import read_params
@@ -57,11 +57,10 @@ def public_lines():
     minimal = (ROOT / "generated" / "minimal" / "cart.py").read_text()
     for line in re.findall(r"(?m)^def ((?:predict|update|filter).*):", minimal):
         yield f"minimal.{line}"
-    for result in (Fit, Fits, Forecast, Gains, Simulation, SteadyState):
+    for result in (BaseEstimate, Fit, Fits, Forecast, Gains, Simulation, SteadyState):
         names = {*dir(result), *getattr(result, "__dataclass_fields__", ())}
         names = (name for name in names - {*dir(())} if name[0] != "_")
         yield f"{result.__name__}: {' '.join(sorted(names))}"
-    yield "Estimate: " + " ".join(owners["module"].Estimate.__dataclass_fields__)
 
 
 def test_public_names_and_signatures():

@@ -161,7 +161,9 @@ def test_a_vector_takes_its_columns_and_degrees_whole():
         " dt=1, sensors=[Sensor('s', {'z': angle[0]}, R=1)])"
     )
     Path("log.csv").write_text("z,gy,gx\n0,90,45\n0,90,45\n")
-    found = run(*["turn.py", "log.csv", "--column", "rate=gx,gy", "--degrees", "rate"]).table
+    found = run(
+        *["turn.py", "log.csv", "--column", "rate=gx,gy", "--degrees", "rate"]
+    ).table
     assert_allclose(found[["angle_x", "angle_y"]].iloc[-1], [np.pi / 2, np.pi])
     short = run(*["turn.py", "log.csv", "--column", "rate=gx"])
     assert "each of rate_x, rate_y" in short.error

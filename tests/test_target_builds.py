@@ -133,7 +133,7 @@ def test_the_minimal_filter_checks_its_arguments(tmp_path, numpy_machine):
 @pytest.mark.parametrize("numbers", [{"P0": 1e40}, {"Q": 1e39}, {"R": 1e-46}])
 def test_what_float32_cannot_hold_is_refused(numbers, tmp_path):
     model = Model.linear("far", **{"F": 1, "H": 1, "Q": 1, "R": 1} | numbers)
-    with pytest.raises(ModelError, match=f"{[*numbers][0]}.*beyond float32"):
+    with pytest.raises(ModelError, match=f"{next(iter(numbers))}.*beyond float32"):
         kfgen.build(model, tmp_path, target="c", dtype="float32")
     assert not list(tmp_path.iterdir())
     assert kfgen.build(model, tmp_path, target="c").exists()

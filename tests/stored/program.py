@@ -67,7 +67,20 @@ found["derived"] = str(sp.Matrix(kfgen.derive(model).F))
 
 rows = (f"{a / 2},{b},{c}" for a, b, c in zip(k, z, u, strict=True))
 Path("log.csv").write_text("\n".join(["t,Far,push", *rows]))
-command(*["run", "model.py", "log.csv", "--time", "t", "--column", "far=Far", "--smooth", "-o", "out.csv"])
+command(
+    *[
+        "run",
+        "model.py",
+        "log.csv",
+        "--time",
+        "t",
+        "--column",
+        "far=Far",
+        "--smooth",
+        "-o",
+        "out.csv",
+    ]
+)
 header, *table = Path("out.csv").read_text().splitlines()
 found["header"], found["run"] = header, list(map(float, table[5].split(",")))
 
