@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+import subprocess
 
 import pytest
 from support import ROOT, run_python
@@ -40,3 +41,6 @@ def test_page(page, tmp_path):
     if steps := list(script_of(page)):
         shutil.copytree(ROOT / "examples", tmp_path / "examples")
         run_python("\n".join(steps), tmp_path, MPLBACKEND="Agg")
+    for code in re.findall(r"(?ms)^```c\n(.*?)^```", page.read_text("utf-8")):
+        command = "cc -std=c99 -Wall -Werror -fsyntax-only -Ifirmware -x c -"
+        subprocess.run(command.split(), input=code, text=True, cwd=tmp_path, check=True)
