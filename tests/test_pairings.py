@@ -8,11 +8,13 @@ import warnings
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from pairings import PARAMS, draw_case, model_of, reference
 from playing import CFilter, minimal, played
 from random_models import pick
 from reference import INFINITE
+from running import run as run_command
 from support import ROOT, load, seeds
 
 import kfgen
@@ -33,6 +35,7 @@ REFUSED = {
     ("unscented", "iterations"): ("The unscented filter", "`iterations`", "iterations"),
     ("modes", "minimal"): ("An IMM", "the minimal target", "IMM"),
     ("modes", "point"): ("An IMM", "`smooth_point`", "smooth_point"),
+    ("modes", "P_lag"): ("`P_lag`", "an IMM", "P_lag"),
     ("modes", "resting in the call"): ("A stationary start in a call", "an IMM", "IMM"),
     ("curved motion", "resting in the call"): (
         "A stationary start in a call",
@@ -55,12 +58,9 @@ def options_of(case, rows=slice(None)):
 
 def assert_row(case, x, P, expected, rough=False):
     """A `rough` result adds up corrections to a rotation as vectors."""
-    space, x_exact, P_exact = (
-        case.numpy[0].space,
-        expected[0],
-        expected[1].astype(float),
-    )
-    sd, tolerance = np.sqrt(P_exact.diagonal()), TOLERANCES[case.dtype]
+    space, tolerance = case.numpy[0].space, TOLERANCES[case.dtype]
+    x_exact, P_exact = expected[0], expected[1].astype(float)
+    sd = np.sqrt(P_exact.diagonal())
     if rough and space.turns.any():
         tolerance += 3 * sd[space.turns].max()
     known = sd**2 < INFINITE
@@ -135,6 +135,20 @@ def try_point(case, rng, _):
         assert_row(case, x, P, case.runs[0].smoothed(first, first + j)[0], rough=True)
 
 
+def try_P_lag(case, rng, _):
+    """Its errors are about the filtered rotations, so those entries are rough."""
+    found = module_of(case).smooth(case.z[0], keep="P_lag", **options_of(case))
+    rows, turns = case.runs[0].smoothed(0, len(case.dt) - 1), case.numpy[0].space.turns
+    sd = np.sqrt([P.diagonal().astype(float) for _, P, _ in rows])
+    tolerance = TOLERANCES[case.dtype] + 3 * sd[:, turns].max(initial=0)
+    for k in range(1, len(rows)):
+        errors = (found.P_lag[k] - rows[k][2].astype(float)) / np.outer(
+            sd[k], sd[k - 1]
+        )
+        known = np.ix_(sd[k] ** 2 < INFINITE, sd[k - 1] ** 2 < INFINITE)
+        np.testing.assert_allclose(errors[known], 0, atol=tolerance)
+
+
 def try_live(case, rng, _):
     """It is pickled on the way, and has a lag."""
     module, lag = module_of(case), pick(rng, 0, 2)
@@ -151,6 +165,18 @@ def try_live(case, rng, _):
         with pytest.MonkeyPatch.context() as patch:
             patch.setitem(sys.modules, module.__name__, module)
             live = pickle.loads(pickle.dumps(live)) if k % 3 == 1 else live
+    assert live.loglik == pytest.approx(run.loglik, 0, 5 * TOLERANCES[case.dtype])
+
+
+def try_late(case, rng, _):
+    """The readings come in any order."""
+    options, times, run = options_of(case), np.cumsum(case.dt), case.runs[0]
+    start = options.get("x0"), options.get("P0"), case.params[0]
+    live = module_of(case).Filter(*start, history=times[-1])
+    live.observe(0.0, None)
+    for k in rng.permutation(len(times)):
+        live.observe(times[k], case.z[0, k], u=options_of(case, k).get("u"))
+    assert_row(case, live.x, live.P, (run.rows[-1].x, run.rows[-1].P))
     assert live.loglik == pytest.approx(run.loglik, 0, 5 * TOLERANCES[case.dtype])
 
 
@@ -194,15 +220,51 @@ def try_gradient(case, rng, _):
     assert slopes[list(values).index(name)] == pytest.approx(expected, 1e-4, 1e-4)
 
 
+def assert_fitted(case, series, r, loglik):
+    """The likelihood is that of the readings which the gates let through at `r`."""
+    rejected = [row.rejected for row in reference(case, series, r=r).rows]
+    sizes = [sum(sensor.space.kinds) for sensor in case.numpy[0].sensors]
+    case.z[series, np.repeat(rejected, sizes, axis=1)] = np.nan
+    below, at, above = (
+        reference(case, series, False, r=r * share).loglik for share in (0.99, 1, 1.01)
+    )
+    assert loglik == pytest.approx(at, 0, 1e-6)
+    assert max(below, above) < at + 1e-5
+
+
 def try_fit(case, rng, _):
-    """With gates, the likelihood is that of the readings that they let through."""
     fit = kfgen.fit(model_of(case), case.z[0], free=["r"], **options_of(case))
-    best, run = fit.params["r"], reference(case, **fit.params)
-    if "gates" not in case.has:
-        assert fit.loglik == pytest.approx(run.loglik, 0, 1e-6)
-        for share in (0.99, 1.01):
-            assert reference(case, r=best * share).loglik < fit.loglik + 1e-5
-    assert np.isfinite(fit.loglik)
+    assert_fitted(case, 0, fit.params["r"], fit.loglik)
+
+
+def try_fit_many(case, rng, _):
+    fits = kfgen.fit_many(model_of(case), case.z, free=["r"], **options_of(case))
+    for i, (r, loglik) in enumerate(zip(fits.params["r"], fits.loglik, strict=True)):
+        assert_fitted(case, i, r, loglik)
+
+
+def try_run(case, rng, folder):
+    """Two series in one file, each opened by a row at the time of the start."""
+    model, smooths = model_of(case), pick(rng, False, True)
+    names = [name for sensor in model.sensors for name in sensor.measures]
+    rows = {"t": np.cumsum([0, *case.dt]), "push": [0, *case.u]}
+    z = np.insert(case.z, 0, np.nan, axis=1)
+    log = pd.concat(pd.DataFrame(own, None, names).assign(**rows) for own in z)
+    log.assign(id=np.arange(len(z)).repeat(z.shape[1])).to_csv(folder / "log.csv")
+    packed = pickle.dumps(model)
+    (folder / "m.py").write_text(f"import pickle\nmodel = pickle.loads({packed})")
+    options = f"--time t --by id --dtype {case.dtype}" + " --smooth" * smooths
+    done = run_command(folder / "m.py", folder / "log.csv", *options.split())
+    if done.error:
+        raise ValueError(done.error)
+    table, size = done.table.drop(columns=["id", "t"]), len(model.states)
+    for run, own in zip(case.runs, np.split(table.to_numpy(), len(z)), strict=True):
+        filtered = [(row.x, row.P) for row in run.rows]
+        expected = run.smoothed(0, len(filtered) - 1) if smooths else filtered
+        for found, (x, P, *_) in zip(own[1:].astype(case.dtype), expected, strict=True):
+            variances = np.diag(found[size : size + len(P)] ** 2)
+            rough = smooths and bool({"diffuse", "modes"} & case.has)
+            assert_row(case, found[:size], variances, (x, np.diag(P.diagonal())), rough)
 
 
 def try_c(case, rng, folder):
@@ -221,17 +283,21 @@ def try_minimal(case, rng, folder):
 
 
 USES = {name[4:]: f for name, f in list(globals().items()) if name.startswith("try_")}
-SMOOTHERS = ("smooth", "smooth_many", "point", "live")
+SMOOTHERS = ("smooth", "smooth_many", "point", "live", "run")
+MANY = ("many", "smooth_many", "bank", "fit_many", "run")
+FITS = ("fit", "fit_many")
+AS_DECLARED = ("c", "minimal", "run")
 
 
 def drawn(rng, use):
     """The smoother of an IMM is exact only if its modes are equal."""
-    series = pick(rng, 2, 5) if use in ("many", "smooth_many", "bank") else 1
-    case = draw_case(rng, series, use in SMOOTHERS, 25 if use == "fit" else None)
-    if use in ("c", "minimal"):
+    series = pick(rng, 2, 5) if use in MANY else 1
+    case = draw_case(rng, series, use in SMOOTHERS, 25 if use in FITS else None)
+    if use in AS_DECLARED:
         case.has -= {"start in the call"}
-    if use in ("c", "minimal", "bank"):
-        case.params = [PARAMS if use != "bank" else case.params[0]] * series
+        case.params = [PARAMS] * series
+    if use == "bank":
+        case.params = case.params[:1] * series
     has = case.has | {use}
     if has & {"nonlinear", "rotations"}:
         has.add("curved motion")
@@ -263,7 +329,7 @@ def try_pairing(rng, use, folder):
 
 
 @pytest.mark.parametrize("seed", seeds(1))
-@pytest.mark.parametrize("use", [use for use in USES if use != "fit"])
+@pytest.mark.parametrize("use", [use for use in USES if use not in FITS])
 def test_in_plain_python(use, seed, tmp_path, numpy_machine):
     try_pairing(np.random.default_rng([*use.encode(), seed]), use, tmp_path)
 
@@ -271,9 +337,7 @@ def test_in_plain_python(use, seed, tmp_path, numpy_machine):
 @pytest.mark.parametrize("seed", seeds(2))
 def test_compiled(seed, tmp_path):
     rng = np.random.default_rng([19, seed])
-    use = pick(
-        rng, "many", "fit", *(use for use in USES if use not in ("c", "minimal"))
-    )
+    use = pick(rng, "many", *(use for use in USES if use not in ("c", "minimal")))
     try_pairing(rng, use, tmp_path)
 
 
