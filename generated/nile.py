@@ -4602,7 +4602,7 @@ def warn_of_ticks(spec, t, step):
     if step > max(1e3, 500 * (spec.dt or 0)):
         times = as_times(t, "t")
         if times.dtype.kind in "if" and times.min(initial=2e14) > 1e14:
-            warn("t looks like a count of ns or us; pass seconds, or datetime64")
+            warn("t looks like nanoseconds or microseconds; pass seconds, or dates")
 
 # --- Host: the stationary parts of a start.
 def rest_in(spec, x0, P0):
@@ -5805,8 +5805,8 @@ def smoothing_schemes(batch):
     return batch.spec.smoother
 
 def smoothed(batch, lag, keep, threads):
-    spec, schemes, kept = (
-        batch.spec, smoothing_schemes(batch), as_keep(batch.spec, keep))
+    spec, schemes = batch.spec, smoothing_schemes(batch)
+    kept = as_keep(spec, keep)
     throughout = scheme_for(schemes, batch.P0)  # for a task that cannot hand over
     if lag is not None and (rows := as_count(lag, "lag")) < batch.rows - 1:
         extent = Extent(rows, rows + 1, rows + 3)
@@ -6826,13 +6826,9 @@ class BaseFilter(Live):
             return self._estimate(x=self.x, P=self.P)
         if len(self._past) < self._lag:
             return None
-        rows, (x, P) = (
-            np.array(
-                [
-                    m[: row_size(self._spec, self._scheme)]
-                    for m in (*self._past, self._memory)]
-            ),
-            empty_estimates(self._spec, 1),)
+        size = row_size(self._spec, self._scheme)
+        x, P = empty_estimates(self._spec, 1)
+        rows = np.array([memory[:size] for memory in (*self._past, self._memory)])
         run_live(smooth_earliest, self._spec, self._scheme, rows, x, P)
         return self._estimate(x=x[0, 0], P=P[0, 0])
 
@@ -6913,6 +6909,7 @@ class BaseFilter(Live):
     def _observe(self, first, time, z, u):
         spec = self._spec
         step = 0.0 if first else time - self._now()
+        warn_of_ticks(spec, time, step)
         if first:
             self._memory[layout(spec).time] = time
         used = self._act(UPDATE | (PREDICT if step > 0 else 0), z, u, step, held=True)
@@ -6961,8 +6958,8 @@ class BaseFilter(Live):
             return Snapshot(scheme, memory, tuple(past), state["has_row"])
 
         check_signature(spec, stored)
-        self._lag, self._history = (
-            stored["lag"], History.imported(stored["history"], restore))
+        self._lag = stored["lag"]
+        self._history = History.imported(stored["history"], restore)
         self._resume(restore(stored["now"]))
         if stored.get("last"):
             row, call = stored["last"]
@@ -7019,7 +7016,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("883bf0ccb158150b")
+MODEL = specification("a84f0589063ca13f")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

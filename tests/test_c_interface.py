@@ -239,3 +239,26 @@ def test_the_arduino_sketch_runs(tmp_path):
     sources = "main.cpp", "-x", "c++", library / "src/cart.c"
     run(tool("g++"), *WARNINGS, "-I", library / "src", *sources, cwd=tmp_path)
     assert run("./a.out", cwd=tmp_path) == "pos:2 vel:2\npos:4 vel:2\n"
+
+
+@pytest.mark.parametrize("flags", [("-O2",), ("-O2", "-ffast-math")])
+def test_no_choice_or_bound_hides_a_failure(flags, tmp_path):
+    x, heat, gain = sp.symbols("x heat gain")
+    model = Model(
+        "oven",
+        states=[x],
+        inputs=[heat, gain],
+        transition=[x + sp.Piecewise((1, heat > 0), (0, True))],
+        Q=1,
+        bounds={x: (-5, 5)},
+        sensors=Sensor("s", {"plain": x, "scaled": sp.Max(gain, 1) * x}, R=1),
+    )
+    with CFilter(model, tmp_path, flags, "gcc", dtype="float32") as live:
+        for bad in (NAN, INF, -INF):
+            assert (live.predict([bad, 1], 1), live.unchanged) == (FAILED, True)
+            assert (live.update(0, [0, 0], [1, bad]), live.unchanged) == (FAILED, True)
+            assert live.predict([1, bad], 1) == OK
+            assert live.update(0, [0, NAN], [bad, bad]) == OK
+        for bad in (NAN, INF):
+            live.ask("x", [bad])
+            assert live.predict([1, 1], 1) == FAILED

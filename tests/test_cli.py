@@ -36,7 +36,8 @@ def test_init_build_and_check(kfgen, tmp_path):
     assert "up to date" in kfgen("build model.py")[1]
     assert module.stat().st_mtime_ns == stamp
     assert kfgen("build model.py --check")[0] == 0
-    assert kfgen("build model.py --check --form sqrt")[0] == 1
+    status, said = kfgen("build model.py --check --form sqrt")
+    assert status == 1 and "built in the joseph form, float64" in said
     assert kfgen("build model.py -o other --form sqrt --dtype float32")[0] == 0
     assert "sqrt form, float32" in (tmp_path / "other" / "tracker.py").read_text()
 

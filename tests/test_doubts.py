@@ -115,3 +115,7 @@ def test_stamps_in_nanoseconds(numpy_machine):
     module.filter(np.zeros(5), t=seconds)
     with pytest.warns(Warning, match="nanoseconds"):
         module.filter(np.zeros(5), t=seconds * 1e9)
+    live = module.Filter()
+    live.observe(seconds[0] * 1e9, 0.0)
+    with pytest.warns(Warning, match="nanoseconds"):
+        live.observe(seconds[1] * 1e9, 0.0)

@@ -65,6 +65,8 @@ def test_other_refusals(tmp_path):
     for name in ("math", "time", "Signal"):
         with pytest.raises(ModelError, match=f"{name}.h would hide"):
             kfgen.build(Model.linear(name, F=1, H=1, Q=1, R=1), tmp_path, target="c")
+    with pytest.raises(ModelError, match="say float32 or float64"):
+        kfgen.build(example("cart"), tmp_path, target="c", dtype="float")
     with pytest.raises(ValueError, match="drop --target minimal"):
         build(CART, tmp_path, target="minimal", arduino=True)
 
@@ -131,7 +133,9 @@ def test_the_minimal_filter_checks_its_arguments(tmp_path, numpy_machine):
         module.filter(z)
 
 
-@pytest.mark.parametrize("numbers", [{"P0": 1e40}, {"Q": 1e39}, {"R": 1e-46}])
+@pytest.mark.parametrize(
+    "numbers", [{"P0": 1e40}, {"Q": 1e39}, {"R": 1e-46}, {"Q": 1e-50}]
+)
 def test_what_float32_cannot_hold_is_refused(numbers, tmp_path):
     model = Model.linear("far", **{"F": 1, "H": 1, "Q": 1, "R": 1} | numbers)
     with pytest.raises(ModelError, match=f"{next(iter(numbers))}.*beyond float32"):

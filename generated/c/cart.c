@@ -65,6 +65,9 @@ cart_status cart_predict(cart_filter *f, const cart_real *u, cart_real dt)
     cart_real P_vel_vel = f->P[2];
     cart_real push = u[CART_INPUT_PUSH];
     cart_real q = f->params.q;
+    if (!cart_is_finite(push)) {
+        return CART_FAILED;
+    }
 
     // The next state, with its Jacobian F and its noise Q:
     //     next pos = dt*vel + pos

@@ -47,7 +47,7 @@ typedef struct {
 // Starts from the model's own x0, P0 and params.
 void cart_init(cart_filter *f);
 
-// One step, in 29 operations. u holds all the inputs.
+// One step, in 31 operations. u holds all the inputs.
 // dt must be finite and not negative.
 cart_status cart_predict(cart_filter *f, const cart_real *u, cart_real dt);
 

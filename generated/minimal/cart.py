@@ -28,12 +28,14 @@ Estimate = namedtuple("Estimate", ["x", "P", "loglik"])
 
 @numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
 def predict(x, P, u, dt, t, params):
-    """One step from time t, in 21 operations."""
+    """One step from time t, in 23 operations."""
     # The filter as it stands.
     pos, vel = x[0], x[1]
     P_pos_pos, P_pos_vel, P_vel_vel = P[0, 0], P[0, 1], P[1, 1]
     push = u[0]
     q = params[0]
+    if not math.isfinite(push):
+        raise ArithmeticError(FAILURE)
 
     # The next state, with its Jacobian F and its noise Q:
     #     next pos = dt*vel + pos

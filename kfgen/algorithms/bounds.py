@@ -9,13 +9,13 @@ infinite is never held.
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from kfgen.algorithms.factors import weigh
 from kfgen.algorithms.forms.square_root import SquareRoot
 from kfgen.algorithms.spaces import Space
-from kfgen.machines.functions import is_finite
+from kfgen.machines.functions import is_finite, summed
 from kfgen.machines.ops import (
     entrywise,
     identity,
@@ -41,9 +41,11 @@ def clip(x: Stored, bounds: Sequence[Bound]) -> None:
         x[i] = where(x[i] < low, low, where(x[i] > high, high, x[i]))
 
 
-def if_outside(x: Stored, bounds: Sequence[Bound]) -> Iterable[None]:
+def if_outside(x: Stored, bounds: Sequence[Bound]) -> Iterator[None]:
+    """Not if a state has broken down, for a clip would hide that."""
     outside = ((x[i] < low) | (x[i] > high) for i, _, low, high in bounds)
-    return only_if(functools.reduce(operator.or_, outside), rare=True)
+    for _ in only_if(functools.reduce(operator.or_, outside), rare=True):
+        yield from only_if(is_finite(summed(x[bound.place] for bound in bounds)))
 
 
 def project(

@@ -1,6 +1,7 @@
 """`kfgen build`."""
 
 import functools
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -11,6 +12,18 @@ from kfgen.building import is_current, write_files
 from kfgen.cli.common import Dtype, Form, Method, ModelFile, Target, by_method
 from kfgen.cli.terminal import spinner
 from kfgen.model.files import read_models
+
+
+def _why(path: Path, text: str) -> str:
+    if not path.exists():
+        return ", as it is missing; build it without --check"
+    old, new = (
+        re.findall(r"\((\w[\w ]* form, float\d\d)\)", own[:400])
+        for own in (path.read_text("utf-8", "replace"), text)
+    )
+    if old and old != new:
+        return f", as it was built in the {old[0]}; check --form and --dtype"
+    return ", as the model or the options differ; build it without --check"
 
 
 def build(
@@ -54,13 +67,7 @@ def build(
     stale = [path for path, text in texts.items() if not is_current(path, text)]
     if check and stale:
         for path in stale:
-            why = (
-                "the model or the options differ" if path.exists() else "it is missing"
-            )
-            print(
-                f"{path} is out of date, as {why}; build it without --check",
-                file=sys.stderr,
-            )
+            print(f"{path} is out of date{_why(path, texts[path])}", file=sys.stderr)
         raise typer.Exit(1)
     changed = write_files(texts)
     for path in texts:

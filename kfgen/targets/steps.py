@@ -1,6 +1,8 @@
 """A `Track`'s predict and updates, run on the source machine as whole functions."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
@@ -12,9 +14,9 @@ from kfgen.compiler import AnyCompiled
 from kfgen.emit.identifiers import distinct
 from kfgen.errors import ModelError
 from kfgen.lower.known import constants_of
-from kfgen.machines.functions import is_finite, present
+from kfgen.machines.functions import is_finite, present, summed
 from kfgen.machines.graph import Node
-from kfgen.machines.ops import only_if
+from kfgen.machines.ops import only_if, where
 from kfgen.machines.protocols import Array, Condition, Scalar, Stored, Truth
 from kfgen.machines.source.algebra import SourceMachine
 from kfgen.machines.source.statements import Leave, Remark, Storage
@@ -240,6 +242,7 @@ class Step(Track):
             # A predict only reads the old P, so that needs no copy.
             cast("View", self.arrays["P"]).storage = P.storage
         row = self.row(moment)
+        self.check_inputs([row.u[i] for i in self.spec.motion_inputs])
         self.remark("noise")
         self.predict(row, vector([]))
         self.finish()
@@ -257,9 +260,20 @@ class Step(Track):
         for j in range(len(z)) if group.gates else ():  # which would only reject it
             self.leave_if(present(z[j]) & ~cast("Node", is_finite(z[j])), "FAILED")
         self.recall()
-        self.update_group(index, z, self.row(moment), outcomes.append)
+        row, readers = self.row(moment), dict[int, list[Condition]]()
+        for j in range(len(z)):
+            for i in self.spec.component_inputs.get(group.first + j, ()):
+                readers.setdefault(i, []).append(present(z[j]))
+        needed = {i: functools.reduce(operator.or_, own) for i, own in readers.items()}
+        self.check_inputs([where(own, row.u[i], 0.0) for i, own in needed.items()])
+        self.update_group(index, z, row, outcomes.append)
         self.finish()
         return outcomes[0]
+
+    def check_inputs(self, inputs: Sequence[Scalar]) -> None:
+        """The results may not show a NaN among them, as a choice can drop it."""
+        if inputs:
+            self.leave_if(~cast("Node", is_finite(summed(inputs))), "FAILED")
 
     def finish(self) -> None:
         for name, array in arrays_of(self.state).items():

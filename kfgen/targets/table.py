@@ -26,13 +26,13 @@ def for_source_machine(
 
 
 def _check_range(model: Model, limits: np.finfo) -> None:
-    """These targets check no start, and take a tiny R for an exact reading."""
-    noises = {f"R of sensor {s.name!r}": s.R.diagonal() for s in model.sensors}
-    others = {"x0": model._start.x0, "P0": model._start.P0, "Q": model.Q}
-    for where, matrix in (noises | others).items():
-        entries = np.array(matrix.values(), object)
-        sizes = np.abs(values_at(entries, model.params, where))
-        least = float(limits.tiny) * (where in noises)
+    """These targets check no start, and take a tiny variance for zero."""
+    numbers = {f"R of sensor {s.name!r}": s.R.diagonal() for s in model.sensors}
+    numbers |= {"P0": model._start.P0.diagonal(), "Q": model.Q.diagonal()}
+    numbers |= {f"param {p.name!r}": [p] for p in model.params}
+    for where, entries in (numbers | {"x0": model._start.x0}).items():
+        sizes = np.abs(values_at(np.array([*entries], object), model.params, where))
+        least = float(limits.tiny) * (where in numbers)
         is_lost = (sizes > float(limits.max)) | ((sizes > 0) & (sizes < least))
         for size in sizes[is_lost & (sizes < np.inf)]:
             raise ModelError(
@@ -62,6 +62,8 @@ def c(
 ) -> Files:
     from kfgen.targets.c.files import arduino_files, c_files
 
+    if isinstance(dtype, str) and dtype == "float":
+        raise ModelError("dtype 'float' is C's double to numpy; say float32 or float64")
     compiled = for_source_machine(model, form, dtype)
     return arduino_files(compiled) if arduino else c_files(compiled)
 

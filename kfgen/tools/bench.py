@@ -161,10 +161,13 @@ def benchmark(
         x, P, loglik = plain.filter(head, u, x0, P0)
     difference = _difference(ours(head), x, P, loglik, model)
     if not difference <= TOLERANCES[module.MODEL.dtype]:
+        remedies = "a smaller P0, or --form sqrt"
+        if module.MODEL.dtype == "float32":
+            remedies = f"float64, states that count from a nearby origin, {remedies}"
         raise DisagreementError(
             f"{model.name} and {reference} differ by {difference:.1e} standard "
             "deviations, so neither was timed. One of them loses precision on this "
-            "model; try a smaller P0, or --form sqrt"
+            f"model; try {remedies}"
         )
     say("timing")
     calls = {"kfgen": lambda: ours(z), "numpy": lambda: plain.filter(z, u, x0, P0)}

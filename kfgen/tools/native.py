@@ -53,7 +53,13 @@ class NativeFilter:
                 f"{shlex.join(command)} failed; CC and CFLAGS must suit this computer. "
                 f"It said:\n{done.stderr[:2000]}"
             )
-        self.run_rows = ctypes.CDLL(str(library)).run_rows
+        try:
+            self.run_rows = ctypes.CDLL(str(library)).run_rows
+        except OSError:
+            raise OSError(
+                f"the code of {command[0]} does not run on this computer, where it is "
+                "timed; set CC to this computer's own compiler"
+            ) from None
         array, count = np.ctypeslib.ndpointer(dtype, flags="C"), ctypes.c_long
         self.run_rows.argtypes = [count, array, array, ctypes.c_double, array, array]
         self.run_rows.restype = count

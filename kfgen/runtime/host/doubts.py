@@ -56,7 +56,7 @@ def warn_of_ticks(spec: Spec, t: object, step: float) -> None:
     if step > max(1e3, 500 * (spec.dt or 0)):
         times = as_times(t, "t")
         if times.dtype.kind in "if" and times.min(initial=2e14) > 1e14:
-            warn("t looks like a count of ns or us; pass seconds, or datetime64")
+            warn("t looks like nanoseconds or microseconds; pass seconds, or dates")
 
 
 def degrees_message(name: str, value: float) -> str:

@@ -14,7 +14,7 @@ from kfgen.runtime.host.launch import LONGEST_TAPE, Extent, Launch
 from kfgen.runtime.host.plans import filter_scheme
 from kfgen.runtime.host.readings import may_converge
 from kfgen.runtime.host.rest import rest_in, resting
-from kfgen.runtime.host.start import make_start
+from kfgen.runtime.host.start import diffuse_scheme, make_start
 from kfgen.runtime.kernels.duals import gradient_task
 from kfgen.runtime.kernels.gradient import ScoredSeries, gradient_width
 from kfgen.runtime.kernels.series import Job
@@ -80,10 +80,8 @@ class Objective:
             self.arrays["x0"] = np.ascontiguousarray(batch.x0[:, None])
         if P0 is not None:
             self.arrays["P0"] = np.ascontiguousarray(batch.P0[:, None])
-        self.scheme, self.is_uniform = (
-            filter_scheme(batch, ()),
-            batch.clock.shape[1] == 1,
-        )
+        self.scheme = filter_scheme(batch, ())
+        self.is_uniform = batch.clock.shape[1] == 1
         self.parts: np.ndarray | None = None  # of the last slopes, by blocks of rows
         self.lengths = [batch.rows, min(burn, batch.rows)][: 1 + bool(burn)]
         self.converges = may_converge(batch.spec, batch.z)
@@ -164,7 +162,7 @@ class Objective:
         )
         directions = np.eye(passes * -(-count // passes), count)
         directions = directions @ np.eye(len(spec.params))[self.free]
-        opening, slopes = spec.filter.diffuse if batch.diffuse else None, []
+        opening, slopes = diffuse_scheme(spec.filter) if batch.diffuse else None, []
         for seeds in directions.reshape(passes, 1, 1, -1, len(spec.params)):
             totals = np.empty((batch.series, 1, 1 + seeds.shape[2]))
             arrays = self.arrays | {"seeds": seeds, "totals": totals}

@@ -56,11 +56,8 @@ def smoothing_schemes(batch: Batch) -> Schemes:
 
 
 def smoothed(batch: Batch, lag: object, keep: object, threads: object) -> Results:
-    spec, schemes, kept = (
-        batch.spec,
-        smoothing_schemes(batch),
-        as_keep(batch.spec, keep),
-    )
+    spec, schemes = batch.spec, smoothing_schemes(batch)
+    kept = as_keep(spec, keep)
     throughout = scheme_for(schemes, batch.P0)  # for a task that cannot hand over
     if spec.modes:
         rows = max(batch.rows - 1, 0)

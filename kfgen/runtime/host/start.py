@@ -43,10 +43,6 @@ def by_series(entries: Entries) -> np.ndarray:
     return array
 
 
-def named_states(spec: Spec, chosen: np.ndarray) -> str:
-    return ", ".join(name for name, hit in zip(spec.states, chosen, strict=True) if hit)
-
-
 def first_faulty(matrices: np.ndarray) -> int:
     return next(i for i, matrix in enumerate(matrices) if covariance_fault(matrix))
 

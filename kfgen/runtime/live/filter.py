@@ -5,6 +5,7 @@ import numpy as np
 from kfgen.algorithms.diffuse.augmented import IS_OPEN, PROGRESS
 from kfgen.runtime.host.arguments import as_count, as_params, require_inputs, shaped
 from kfgen.runtime.host.clock import as_seconds
+from kfgen.runtime.host.doubts import warn_of_ticks
 from kfgen.runtime.host.results import BaseEstimate
 from kfgen.runtime.host.start import (
     as_covariance,
@@ -159,15 +160,9 @@ class BaseFilter(Live):
             return self._estimate(x=self.x, P=self.P)
         if len(self._past) < self._lag:
             return None
-        rows, (x, P) = (
-            np.array(
-                [
-                    m[: row_size(self._spec, self._scheme)]
-                    for m in (*self._past, self._memory)
-                ]
-            ),
-            empty_estimates(self._spec, 1),
-        )
+        size = row_size(self._spec, self._scheme)
+        x, P = empty_estimates(self._spec, 1)
+        rows = np.array([memory[:size] for memory in (*self._past, self._memory)])
         run_live(smooth_earliest, self._spec, self._scheme, rows, x, P)
         return self._estimate(x=x[0, 0], P=P[0, 0])
 
@@ -250,6 +245,7 @@ class BaseFilter(Live):
     def _observe(self, first: bool, time: float, z: np.ndarray, u: object) -> bool:
         spec = self._spec
         step = 0.0 if first else time - self._now()
+        warn_of_ticks(spec, time, step)
         if spec.flow and step <= 0:
             z = z.copy()
             for group in (g for g in spec.groups if g.continuous):
@@ -308,10 +304,8 @@ class BaseFilter(Live):
             return Snapshot(scheme, memory, tuple(past), state["has_row"])
 
         check_signature(spec, stored)
-        self._lag, self._history = (
-            stored["lag"],
-            History.imported(stored["history"], restore),
-        )
+        self._lag = stored["lag"]
+        self._history = History.imported(stored["history"], restore)
         self._resume(restore(stored["now"]))
         if stored.get("last"):
             row, call = stored["last"]

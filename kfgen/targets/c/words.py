@@ -27,9 +27,9 @@ FAMILIES = re.compile(
 )
 TAKEN = frozenset(f"{KEYWORDS} {MACROS}".split())
 # With the model's folder on the include path, its header would take their place.
-HEADERS = """arduino assert complex ctype endian errno features fenv float inttypes limits
-    locale math setjmp signal stdarg stdbool stddef stdint stdio stdlib string strings
-    time unistd wchar wctype"""
+HEADERS = """arduino assert complex ctype endian errno features fenv float inttypes
+    limits locale math setjmp signal stdarg stdbool stddef stdint stdio stdlib string
+    strings time unistd wchar wctype"""
 
 
 def free_in_c(model: str, name: str) -> str:
