@@ -115,7 +115,21 @@ def test_without_dt_rows_of_one_time_share_a_step_and_jumps_are_noted():
     write("d.csv", "t,y\n1,1\n1,1\n2,1\n3,1\n9,1\n")
     done = run("gated.py", "d.csv", "--time", "t")
     assert_close(done.table["x_sd"][:3] ** 2, [2 / 3, 2 / 5, 7 / 12])
-    assert "d.csv, line 6: the time jumps" in done.err
+    assert "warning: d.csv, line 3: the time repeats" in done.err
+    assert "warning: d.csv, line 6: the time jumps" in done.err
+    days = pd.bdate_range("2024-01-01", periods=12)
+    pd.DataFrame({"t": days, "y": 1}).to_csv("d.csv")
+    assert run("gated.py", "d.csv", "--time", "t").err == ""
+
+
+def test_params_of_another_model_or_of_other_readings_are_doubted():
+    saved = {"kind": "kfgen params", "format": 1, "params": {"r": 15099.0}}
+    write("old.json", json.dumps(saved))
+    assert "old.json has no q" in run(*NILE, "--params", "old.json").err
+    assert run(*NILE, "--params", "old.json", "--param", "q=1469").err == ""
+    assert run(*NILE, "--keep", "expected").err == ""
+    tiny = "--param", "q=0.01", "--param", "r=0.01"
+    assert "far too narrow" in run(*NILE, "--keep", "expected", *tiny).err
 
 
 @pytest.mark.parametrize("function", ["filter", "smooth"])

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from running import command, run
 
 from kfgen.tools.tables import read_log
+from kfgen.tools.tables.errors import Doubt
 
 # The charge is known exactly, so its estimate is the integral of the current. The
 # voltage depends on the current too, and its innovation shows which value was used.
@@ -176,8 +177,43 @@ def test_a_vector_takes_its_columns_and_degrees_whole():
         ("__import__('math').sin(charge)", "sympy.sin"),
         ("__import__('numpy').sin(charge)", "sympy.sin"),
         ("max(charge, 0)", "Piecewise"),
+        ("__import__('kfgen').Rotation('q') @ charge", "q.rotate"),
     ],
 )
 def test_python_that_is_not_sympy_gets_a_hint(expression, hint):
     Path("cell.py").write_text(CELL.replace("3 * amps", f"({expression})"))
     assert re.search(hint, command("build", "cell.py").error)
+
+
+def test_a_quaternion_with_its_scalar_last_is_refused():
+    Path("att.py").write_text(
+        "from kfgen import *\nq = Rotation('q')\nm = Model('att', states=[q], "
+        "transition=[q], Q=1, sensors=[Sensor('s', {'seen': q}, R=1)])"
+    )
+    Path("log.csv").write_text("o.x,o.y,o.z,o.w\n0,0,0,1\n")
+    done = run("att.py", "log.csv", "--column", "seen=o.x,o.y,o.z,o.w")
+    assert "--column seen=o.w,o.x,o.y,o.z" in done.error
+
+
+@pytest.mark.parametrize(
+    ("stamps", "words"),
+    [
+        (np.arange(50), None),
+        (np.random.default_rng(0).exponential(size=50).cumsum() ** 2 / 50, None),
+        (np.r_[:20, 50:80], "line 22, column 1 ('t'): about 30 samples of 'amps'"),
+        (np.arange(25).repeat(2), "line 3, column 1 ('t'): the time repeats, so 25 of"),
+        (1.7e9 + np.arange(50), "'1700000000.0' is far from the times of the other"),
+    ],
+    ids=["steady", "commands", "hole", "bursts", "another clock"],
+)
+def test_doubtful_stamps_of_an_input(stamps, words):
+    pd.DataFrame({"t": stamps, "amps": range(50)}).to_csv("amps.csv", index=False)
+    Path("volts.csv").write_text("t,volts\n0,1\n9,1\n20,1\n")
+    log = read_log(
+        [Path("amps.csv"), Path("volts.csv")],
+        measurements=["volts"],
+        inputs=["amps"],
+        time="t",
+    )
+    doubts = [note for note in log.notes if isinstance(note, Doubt)]
+    assert words in doubts[0] if words else not doubts

@@ -287,10 +287,11 @@ def test_partial_autocorrelations_fill_the_stationary_region():
             ["2024-01-01 10:00", "2024-01-01 10:30"],
             ["2024-01-01 11:00", "2024-01-01 11:30"],
         ),
+        (["Oct 2023", "Nov 2023", "Dec 2023"], ["2024-01-01", "2024-02-01"]),
         ([1990, 1995, 2000], [2005, 2010]),
         (["north", "south", "east"], [3, 4]),
     ],
-    ids=["month ends", "quarters", "working days", "clock", "years", "words"],
+    ids=["month ends", "quarters", "working days", "clock", "names", "years", "words"],
 )
 def test_the_index_goes_on(seen, expected):
     is_dated = isinstance(expected[0], str)
@@ -340,9 +341,33 @@ def test_a_forecast_takes_its_inputs_by_their_dates():
     y = 3 * price[:40] + rng.normal(size=40)
     fit = kfgen.fit((regression("price") + noise()).model("m"), y, u=price[:40])
     wanted = fit.params["price_coefficient"] * price[40:]
-    assert_close(fit.forecast(3, u=price[::-1])["y"], wanted)
+    stamped = price.rename("price").to_timestamp()[::-1]
+    for u in (price[::-1], stamped, stamped.rename_axis("month").reset_index()):
+        assert_close(fit.forecast(3, u=u)["y"], wanted)
+    with pytest.raises(ValueError, match="no row for 2023-08"):
+        fit.forecast(4, u=price)
     with pytest.warns(UserWarning, match="no row for 2023-05"):
         fit.forecast(3, u=price[:3])
+
+
+def test_saved_params_forecast_from_new_readings(sm):
+    months = pd.date_range("2020-01", periods=40, freq="MS")
+    y = pd.Series(np.random.default_rng(0).normal(size=40).cumsum(), months)
+    params = {"ma1": -0.4, "seasonal_ma1": -0.6, "arima_variance": 2.0}
+    orders = {"order": (0, 1, 1), "seasonal_order": (0, 1, 1, 12)}
+    peer = sm.tsa.SARIMAX(y, simple_differencing=True, **orders)
+    peer = peer.filter(list(params.values()))
+    named = y.set_axis(months.strftime("%b %Y"))
+    fit = kfgen.fit(AIRLINE, named, params=params, free=[])
+    assert fit.params == params and fit.loglik == pytest.approx(peer.llf, 1e-9)
+    wanted = peer.forecast(1) + y.iloc[-1] + y.iloc[-12] - y.iloc[-13]
+    pd.testing.assert_series_equal(
+        fit.forecast(1)["y"], wanted, False, False, check_names=False, check_freq=False
+    )
+    both = kfgen.fit_many(AIRLINE, [y, -y], params=params, free=[])
+    assert_close(both.forecast(1)["y"], [wanted.item(), -wanted.item()], 1e-9)
+    with pytest.warns(UserWarning, match="jump or go back"):
+        kfgen.fit(AIRLINE, named.sort_index(), params=params, free=[])
 
 
 def test_white_noise_differenced_has_its_root_at_the_bound():

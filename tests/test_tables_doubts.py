@@ -221,3 +221,17 @@ def test_times_that_were_not_all_asked_for(tmp_path, rows, time, advice):
     (path := tmp_path / "log.csv").write_text("\n".join(lines) + "\n")
     log = read_log([path], measurements="a", time=time)
     assert advice in said(log) if advice else not said(log)
+
+
+@pytest.mark.parametrize("october", ["2023.10", "2023.1"])
+def test_months_after_a_point(read, october):
+    months = ["2023.09", october, "2023.11", "2023.12", "2024.01"]
+    assert "--time-format %Y.%m" in said(read(months))
+    wanted = pd.date_range("2023-09", periods=5, freq="MS")
+    assert list(read(months, time_format="%Y.%m").t) == list(wanted)
+    assert said(read([2023.0, 2023.25, 2023.5, 2023.75, 2024.0])) == ""
+
+
+def test_a_spreadsheets_months_name_their_format(read):
+    with pytest.raises(TableError, match='--time-format "%b-%y"'):
+        read(["Nov-23", "Dec-23", "Jan-24"])

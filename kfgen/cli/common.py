@@ -3,6 +3,7 @@
 import difflib
 import math
 import os
+import re
 from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from pathlib import Path
@@ -13,6 +14,7 @@ import typer
 from typer.models import OptionInfo
 
 from kfgen.model import AnyModel, Unscented
+from kfgen.model.geometry import parts_called
 
 METHODS = {"extended": None, "unscented": Unscented()}
 _DATA_SUFFIXES = ".csv", ".tsv", ".parquet", ".xlsx", ".gz", ".gpx", ".nmea", ".jsonl"
@@ -104,12 +106,35 @@ def assignments(texts: Sequence[str] | None, flag: str, right: str) -> dict[str,
     return pairs
 
 
+def by_parts(
+    texts: Sequence[str] | None, flag: str, right: str, names: Sequence[str]
+) -> dict[str, str]:
+    """The pairs, where a vector's name takes a list with one for each of its parts."""
+    pairs: list[str] = []
+    for name, text in assignments(texts, flag, right).items():
+        parts = parts_called(name, names)
+        values = [text] if parts == [name] else text.split(",")
+        if len(values) != len(parts):
+            raise ValueError(
+                f"{flag} {name}= takes a {right.lower()} for each of "
+                f"{', '.join(parts)}, with commas between them, not {text!r}"
+            )
+        is_scalar_last = re.search(r"(?i)(?:^|[\W_q])w\W*$", values[-1])
+        if len(parts) == 4 and parts[0].endswith("_w") and is_scalar_last:
+            raise ValueError(
+                f"a rotation's scalar part comes first, so write {flag} "
+                f"{name}={','.join([values[-1], *values[:-1]])}"
+            )
+        pairs += map("=".join, zip(parts, values, strict=True))
+    return assignments(pairs, flag, right)
+
+
 def named_numbers(
     texts: Sequence[str] | None, flag: str, kind: str, symbols: Iterable[sp.Symbol]
 ) -> dict[str, float]:
     """The NAME=VALUE pairs of an option whose names are those of `symbols`."""
     known, values = [symbol.name for symbol in symbols], {}
-    for name, text in assignments(texts, flag, "VALUE").items():
+    for name, text in by_parts(texts, flag, "VALUE", known).items():
         if name not in known:
             close = difflib.get_close_matches(name, known, n=1)
             hint = f" (did you mean {close[0]!r}?)" if close else ""

@@ -124,6 +124,7 @@ def fit(
         calls = [bridge.series_arguments(log, module, settings)]
     else:
         calls = [b.arguments for b in bridge.series_batches(log, module, settings)]
+        tell(["The series share one set of params; --each gives each its own."])
     in_files = bridge.located(log) if log.labels is None else contextlib.nullcontext()
     with spinner(f"fitting {model.name}") as say, in_files:
         say("compiling")

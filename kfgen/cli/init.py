@@ -32,4 +32,5 @@ def init(
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as draft:
         draft.write_text(templates().get_template(name).render(), "utf-8")
-    print(f"wrote {path}; edit it, then run: kfgen build {path}")
+    then = f"fit {path} DATA" if template == "forecast" else f"build {path}"
+    print(f"wrote {path}; edit it, then run: kfgen {then}")

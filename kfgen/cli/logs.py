@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from kfgen.cli.common import assignments, named_numbers, number, panel_option
+from kfgen.cli.common import by_parts, named_numbers, number, panel_option
 from kfgen.cli.degrees import angle_names
 from kfgen.cli.terminal import progress_bar, tell
 from kfgen.model import AnyModel
-from kfgen.model.geometry import parts_called
 from kfgen.tools.feedthrough import with_reading_inputs
 from kfgen.tools.params_file import Saved, read_params
 
@@ -209,20 +208,9 @@ class TableOptions:
         return angle_names(model, self.degrees or (), self.headers(model))
 
     def headers(self, model: AnyModel) -> dict[str, str]:
-        """Of --column, where a vector takes one for each of its parts."""
         names = [name for sensor in model.sensors for name in sensor.measures]
         names += [symbol.name for symbol in model.inputs]
-        texts: list[str] = []
-        for name, text in assignments(self.column, "--column", "HEADER").items():
-            parts = parts_called(name, names)
-            headers = [text] if parts == [name] else text.split(",")
-            if len(headers) != len(parts):
-                raise ValueError(
-                    f"--column {name}= takes a header for each of {', '.join(parts)}, "
-                    f"with commas between them, not {text!r}"
-                )
-            texts += map("=".join, zip(parts, headers, strict=True))
-        return assignments(texts, "--column", "HEADER")
+        return by_parts(self.column, "--column", "HEADER", names)
 
     def reading(self, model: AnyModel) -> "Reading":
         from kfgen.tools.tables import Conventions, Reading
@@ -276,6 +264,12 @@ class FilterOptions:
                 "with --by COL"
             )
         given = named_numbers(self.param, "--param", "params", model.params)
+        if lacking := [name for name in saved.lacking if name not in given]:
+            doubt = (
+                f"{self.params_file} has no {', '.join(lacking)}, so defaults stand "
+                f"in. It was fitted to another model; fit {model.name} again."
+            )
+            tell([doubt], "warning")
         return Settings(
             params=saved.params | given,
             by_series=saved.by_series,

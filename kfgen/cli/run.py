@@ -186,7 +186,11 @@ def run(
             Follower(module, settings, columns, tell).follow(stream, write)
         return
     if forecast and model.inputs:
-        tell(["In the forecast, the inputs hold their last values."])
+        note = (
+            "In the forecast, the inputs hold their last values. For planned ones, add "
+            "rows with no readings, and use --keep expected in place of --forecast."
+        )
+        tell([note])
     if folder is not None:
         reading = table.reading(model)
         with table_writer(out, folder) as write, progress_bar("estimating") as progress:

@@ -14,6 +14,7 @@ _HINTS = {
     "loop of ufunc does not support": _SYMPY_FUNCTIONS,
     "cannot determine truth value": "use sympy.Piecewise, Max or Min for a choice",
     "for ^": "write ** for a power",
+    "Matrix size mismatch": "write a constant vector as sympy.Matrix([...]), a column",
     "Boolean": "if ^ stands for a power, write **",
 }
 

@@ -1,7 +1,7 @@
 """Vectors and rotations, and spreading them out into the entries of a model."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import sympy as sp
@@ -82,6 +82,14 @@ class Rotation(Frozen):
                 "with q.rotate(v), or make a rotation of it with Rotation.exp(v)"
             )
         return self._of(rotations.hamilton_product(self._parts, other._parts))
+
+    def __matmul__(self, other: object) -> NoReturn:
+        raise ModelError(
+            "a Rotation has no @ or +; write q.rotate(v) to turn a vector, p * q for "
+            "two turns, and q * Rotation.exp(rate * dt) for a step"
+        )
+
+    __add__ = __matmul__
 
     def inverse(self) -> "Rotation":
         return self._of(rotations.conjugated(self._parts))

@@ -130,7 +130,7 @@ class Scope:
         return rate
 
     def _undeclared(self, name: str, where: str) -> str:
-        close = difflib.get_close_matches(name, self._by_name, n=1)
+        close = difflib.get_close_matches(name, self._by_name, n=1, cutoff=0.7)
         hint = f" (did you mean {close[0]!r}?)" if close else ""
         return (
             f"{where} uses the undeclared symbol {name!r}{hint}; "

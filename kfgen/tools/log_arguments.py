@@ -7,11 +7,14 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 
 from kfgen.model import AnyModel, dt
 from kfgen.tools.feedthrough import AT_READING
 from kfgen.tools.loaded import Loaded, uses_step
 from kfgen.tools.tables import Log
+from kfgen.tools.tables.calendars import in_steps
+from kfgen.tools.tables.cells import first
 from kfgen.tools.tables.errors import Doubt, listed
 from kfgen.tools.tables.merging import changes, rows_before
 
@@ -131,13 +134,13 @@ def _of_like_length(
     lengths: np.ndarray, most_rows: int, most_series: int
 ) -> Iterator[np.ndarray]:
     order = np.argsort(lengths, kind="stable")
-    ascending, first = lengths[order], 0
-    while first < len(order):
-        longest = int(ascending[first] * _MOST_PADDING)
+    ascending, start = lengths[order], 0
+    while start < len(order):
+        longest = int(ascending[start] * _MOST_PADDING)
         stop = int(np.searchsorted(ascending, longest, "right"))
-        stop = min(stop, first + max(most_rows // longest, 1), first + most_series)
-        yield order[first:stop]
-        first = stop
+        stop = min(stop, start + max(most_rows // longest, 1), start + most_series)
+        yield order[start:stop]
+        start = stop
 
 
 def follows_times(module: Loaded, settings: Settings) -> bool:
@@ -178,8 +181,8 @@ def _clock(
     is_later = times[..., 1:] != times[..., :-1]
     if is_later.all():
         return {"dt": settings.dt}
-    first = np.full((*times.shape[:-1], 1), settings.start != "update")
-    steps = np.concatenate([first, is_later], axis=-1).cumsum(axis=-1)
+    predicts = np.full((*times.shape[:-1], 1), settings.start != "update")
+    steps = np.concatenate([predicts, is_later], axis=-1).cumsum(axis=-1)
     return {"t": steps * (settings.dt or module.MODEL.dt or 1.0), "t0": 0.0}
 
 
@@ -241,22 +244,13 @@ def _clock_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
     is_scaled = settings.time_scale is not None
     if log.unit_doubts and follows_times(module, settings) and not is_scaled:
         return list(log.unit_doubts)
-    times = log.times.values
-    gaps = _seconds(times - times[rows_before(log.series)], log.times.tick)
-    moves = gaps > 0
-    if not moves.any():
-        return []
-    spec, usual = module.MODEL, float(np.median(gaps[moves]))
+    spec, times = module.MODEL, log.times.values
     if not follows_times(module, settings):
-        long = moves & (gaps > 1.5 * usual)
-        if not long.any() or settings.dt is not None:
-            return []
-        note = (
-            f"{log.where(int(long.argmax()))}: the time jumps, but {spec.name} "
-            "never mentions dt and takes one step a row. Add rows with empty "
-            "readings for the steps between."
-        )
-        return [note]
+        return [] if settings.dt else list(_uneven_rows(log, times, spec.name))
+    gaps = _seconds(times - times[rows_before(log.series)], log.times.tick)
+    if not (moves := gaps > 0).any():
+        return []
+    usual = float(np.median(gaps[moves]))
     step = usual * (settings.time_scale or 1.0)
     if not spec.dt or 1 / 500 < step / spec.dt < 500:
         return []
@@ -267,6 +261,26 @@ def _clock_notes(log: Log, module: Loaded, settings: Settings) -> list[str]:
         "--time-unit, --time-scale or --dt."
     )
     return [note]
+
+
+def _uneven_rows(log: Log, times: np.ndarray, name: str) -> Iterator[Doubt]:
+    """For a model that takes one step a row, whatever the times say."""
+    if times.dtype.kind == "M":
+        times = in_steps(pd.DatetimeIndex(times))
+    before, seen = rows_before(log.series), ~np.isnan(log.z)
+    gaps, is_later = times - times[before], before < np.arange(len(log))
+    again = is_later & (gaps == 0) & (seen & seen[before]).any(axis=1)
+    if (row := first(again)) is not None:
+        yield Doubt(
+            f"{log.where(row)}: the time repeats, so both rows are taken as readings "
+            "of one step. If the file holds several series, use --by COLUMN."
+        )
+    moves = gaps[gaps > 0]
+    if len(moves) and (row := first(gaps > 1.5 * np.median(moves))) is not None:
+        yield Doubt(
+            f"{log.where(row)}: the time jumps, but {name} takes one step a row. Add "
+            "rows with empty readings for the steps between."
+        )
 
 
 def named_row(error: Exception) -> int | None:

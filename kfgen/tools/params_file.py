@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +18,8 @@ class Saved(NamedTuple):
 
     params: dict[str, float]
     by_series: dict[str, dict[str, float]] | None = None
+    lacking: tuple[str, ...] = ()
+    """A fit saves every param, so these tell that it was of another model."""
 
 
 def _plain(value: object) -> object:
@@ -56,10 +58,17 @@ def read_params(path: Path, model: AnyModel) -> Saved:
             f"{FORMAT_BY_SERIES}; {'upgrade kfgen' if is_later else 'fit again'}"
         )
     if version == FORMAT or not isinstance(series := content.get("series"), dict):
-        return Saved(_checked(content.get("params"), path, model))
+        params = _checked(content.get("params"), path, model)
+        return Saved(params, None, _lacking(model, [params]))
     fits = {k: fit if isinstance(fit, dict) else {} for k, fit in series.items()}
     fitted = (item for item in fits.items() if not item[1].get("failed"))
-    return Saved({}, {k: _checked(fit.get("params"), path, model) for k, fit in fitted})
+    each = {label: _checked(fit.get("params"), path, model) for label, fit in fitted}
+    return Saved({}, each, _lacking(model, each.values()))
+
+
+def _lacking(model: AnyModel, fits: Collection[Mapping]) -> tuple[str, ...]:
+    names = (symbol.name for symbol in model.params)
+    return tuple(name for name in names if any(name not in own for own in fits))
 
 
 def _checked(content: object, path: Path, model: AnyModel) -> dict[str, float]:

@@ -65,13 +65,22 @@ class Data:
         early = seen[:, :burn].sum(axis=(1, 2))
         return seen.sum(axis=(1, 2)) - np.maximum(unknown, early)
 
-    def explain_failure(self, values: Mapping[str, float]) -> None:
+    def params(self) -> dict:
+        """By name: a number, or an array where the series differ."""
+        return {
+            name: float(row[0]) if (row == row[0]).all() else row.copy()
+            for name, row in zip(self.module.PARAMS, self.batch.params.T, strict=True)
+        }
+
+    def filtered(self, values: Mapping[str, float], result: str = "x") -> np.ndarray:
+        """One result at these params, or the error of a series that fails."""
+
         def refuse(failed_at: np.ndarray) -> None:
             raise self.module.FilterError(failure_summary(failed_at))
 
         batch = self.batch_at(values)
         batch.on_failure = refuse
-        filtered(self.module, batch, {"x"})
+        return filtered(self.module, batch, {"x", result})[result]
 
     def apply_gates(self, values: Mapping[str, float]) -> tuple[bool, int]:
         """Hide what the gates reject. Returns whether that changed, and its count."""

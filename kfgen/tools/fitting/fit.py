@@ -49,7 +49,8 @@ def fit(
 
     Args:
         z: One series as for `filter`, or (N, T, m) to pool many as for `filter_many`.
-        free: The names of the params to fit; by default all.
+        free: The names of the params to fit; by default all. With none, the result
+            forecasts from `params` as they are.
         bounds: Name to (low, high), with None for no limit.
         burn: How many rows at the start to leave out of the likelihood.
         params: First guesses of the free params, and values of the others. The models
@@ -115,7 +116,10 @@ def fit_pooled(
             f"the start of {model.name} takes all {readings} readings, and leaves none "
             "to fit; give it more, or use a shorter season or fewer differences"
         )
-    values, notes = _first_guess(data[0].batch.params, limits), []
+    sample, notes = Sample(model, form, calls, burn), list[str]()
+    if not limits.names:
+        return with_sample(_as_given(data, burn, uneven_notes(model, calls)), sample)
+    values = _first_guess(data[0].batch.params, limits)
     for round_number in range(MOST_GATE_ROUNDS):
         likelihood = _likelihood(data, coordinates, burn, threads, progress)
         with np.errstate(all="ignore"):  # trial points may be anywhere
@@ -142,11 +146,26 @@ def fit_pooled(
             break
         converged &= round_number + 1 < MOST_GATE_ROUNDS
     for part in data if module.MODEL.substeps else ():  # the filter warns of too few
-        part.explain_failure(limits.named(values))
+        part.filtered(limits.named(values))
     assert summit is not None
     notes += uneven_notes(model, calls)
     found = _result(data[0], surface, coordinates, summit, converged, notes, count)
-    return with_sample(found, Sample(model, form, calls, burn))
+    return with_sample(found, sample)
+
+
+def _as_given(data: list[Data], burn: int, notes: list[str]) -> Fit:
+    """With no free param there is nothing to seek."""
+    loglik = sum(part.filtered({}, "step_loglik")[..., burn:].sum() for part in data)
+    return Fit(
+        params=data[0].params(),
+        stderr={},
+        loglik=float(loglik),
+        **criteria(float(loglik), 0, 1),
+        converged=True,
+        at_bound=(),
+        unidentified=(),
+        notes=tuple(notes),
+    )
 
 
 def _survey(
@@ -223,7 +242,7 @@ def _likelihood(
 
 def _refuse_guess(data: list[Data], guess: dict[str, float]) -> NoReturn:
     for part in data:
-        part.explain_failure(guess)
+        part.filtered(guess)
     raise ValueError(
         f"the likelihood has no finite slope at {guess}; choose another guess"
     )
@@ -249,12 +268,8 @@ def _result(
     is_vanishing = surface.vanishing(best.values, best.gradient)
     vanishing = tuple(itertools.compress(limits.names, is_vanishing))
     converged = converged and not vanishing
-    params = {
-        name: float(row[0]) if (row == row[0]).all() else row.copy()
-        for name, row in zip(data.module.PARAMS, data.batch.params.T, strict=True)
-    }
     return Fit(
-        params=params | limits.named(estimates),
+        params=data.params() | limits.named(estimates),
         stderr=limits.named(stderr),
         loglik=best.loglik,
         **criteria(best.loglik, len(limits.names), count),

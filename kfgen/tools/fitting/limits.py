@@ -76,18 +76,13 @@ def limits_of(
     model: AnyModel, free: Name | Iterable[Name] | None, bounds: Bounds | None
 ) -> Limits:
     symbols = {symbol.name: symbol for symbol in model.params}
-    if not symbols:
+    if not symbols and free is None:
         raise ValueError(
             f"{model.name} has no params to fit; declare them with params="
         )
     if isinstance(free, str | sp.Symbol):
         free = [free]
     chosen = set(symbols) if free is None else {_known(n, model, "free") for n in free}
-    if not chosen:
-        raise ValueError(
-            "free names no param; leave it out to fit them all, or to use params as "
-            "they are, pass them to the filter"
-        )
     if bounds is not None and not hasattr(bounds, "items"):
         raise ValueError(f"bounds must map names to (low, high), but is {bounds!r}")
     given = {
@@ -111,7 +106,7 @@ def limits_of(
                 f"{most:.3g}, but its bounds are {given.get(name, (0, None))}"
             )
         pairs.append((low, high))
-    lows, highs = np.array(pairs).T
+    lows, highs = np.reshape(pairs, (-1, 2)).T
     positive = np.array([bool(symbols[name].is_positive) for name in names])
     indexes = tuple(map(list(symbols).index, names))
     return Limits(names, indexes, lows, highs, positive, roles)

@@ -111,7 +111,8 @@ def _as_arrays(module: Loaded, call: Mapping) -> tuple[dict, object]:
     """With z and u on all their axes, and the series' names if they have any."""
     call, z, labels = dict(call), call["z"], None
     if hasattr(z, "columns") and hasattr(z, "index") and len(module.MEASUREMENTS) == 1:
-        call["index"], labels, z = z.index, z.columns, as_floats(z, "z").T
+        name = "z, which has a column for each series (pivot a long table),"
+        call["index"], labels, z = z.index, z.columns, as_floats(z, name).T
     call["z"] = z = as_readings(module.MODEL, z, True)
     if module.INPUTS and call.get("u") is not None:
         call["u"] = as_rows(call["u"], module.INPUTS, "u", z.shape[1:2], z.shape[:2])

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -28,17 +28,25 @@ def _index_of(call: Mapping) -> object:
     return call.get("index") if index is None or callable(index) else index
 
 
+def _dates_of(call: Mapping) -> "pd.Index | None":
+    """Of the rows, also where a table has them as text or in a column."""
+    import pandas as pd
+
+    from kfgen.tools.tables.calendars import dates_in
+
+    if not isinstance(index := _index_of(call), pd.Index | pd.Series):
+        return None
+    dates = dates_in(pd.Series(0, index))
+    return dates_in(call["z"]) if dates is None else dates
+
+
 def uneven_notes(model: AnyModel, calls: Sequence[Mapping]) -> list[str]:
     """A model of parts takes one step a row, whatever the dates say. It warns too."""
-    index, z = _index_of(calls[0]), calls[0]["z"]
-    if not (model._blocks and hasattr(index, "is_monotonic_increasing")):
+    if not (model._blocks and hasattr(_index_of(calls[0]), "is_unique")):  # pandas
         return []
     from kfgen.tools.tables.calendars import first_jump
 
-    columns = [z[name] for name in getattr(z, "columns", ())]
-    dated = [index, *(c for c in columns if c.ndim == 1 and c.dtype.kind in "MO")]
-    jumps = (jump for jump in map(first_jump, dated) if jump is not None)
-    if (jump := next(jumps, None)) is None:
+    if (dates := _dates_of(calls[0])) is None or (jump := first_jump(dates)) is None:
         return []
     note = (
         f"The dates jump or go back at {jump}, but each row counts as one step. Sort "
@@ -108,6 +116,8 @@ class Sample:
         *series, rows, width = (z := arguments["z"]).shape
         if np.ndim(call.get("t", 0)) == 2:
             raise ValueError("a forecast needs one t for all series; use filter_many")
+        if call.get("t") is None and (dates := _dates_of(call)) is not None:
+            index = dates
         future = following(pd.RangeIndex(rows) if index is None else index, steps)
         gap = np.full((*series, steps, width), np.nan)
         arguments["z"] = np.concatenate([z, gap], axis=-2)
@@ -158,30 +168,31 @@ class Sample:
         arguments = self.arguments(call := self.calls[0], params)
         if arguments["z"].ndim == 3:
             raise ValueError("parts are those of one series, but this fit pools many")
-        return pd.DataFrame(
-            contributions(self.model, self.module, arguments), _index_of(call)
-        )
+        columns = contributions(self.model, self.module, arguments)
+        return pd.DataFrame(columns, _index_of(call))
 
 
 def _rows_for(future: "pd.Index", u: object) -> object:
     """Inputs that carry dates are taken by them."""
     import pandas as pd
 
-    from kfgen.tools.tables.calendars import as_index
+    from kfgen.tools.tables.calendars import dates_in
 
-    if not isinstance(u, pd.Series | pd.DataFrame):
+    def moments(dates: pd.Index) -> pd.Index:
+        return dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+
+    dates = dates_in(u)
+    if dates is None or not isinstance(future, pd.DatetimeIndex | pd.PeriodIndex):
         return u
-    dates = as_index(u.index)
-    if not (
-        isinstance(future, pd.DatetimeIndex | pd.PeriodIndex)
-        and type(dates) is type(future)
-    ):
-        return u
-    if (lacking := future[~future.isin(dates)]).empty:
-        return u.set_axis(dates).loc[future]
+    given, wanted = moments(dates), moments(future)
+    if (lacking := future[~wanted.isin(given)]).empty:
+        return cast("pd.DataFrame", u).set_axis(given).loc[wanted]
+    fault = f"u has no row for {lacking[0]}"
+    if len(dates) != len(future):
+        raise ValueError(f"{fault}; give it one for each step of the forecast")
     warnings.warn(
-        f"u has no row for {lacking[0]}, so its rows are paired by position with those "
-        f"from {future[0]} on; give it those dates, or if that is meant, pass an array",
+        f"{fault}, so its rows are paired by position with those from {future[0]} on; "
+        "give it those dates, or if that is meant, pass an array",
         stacklevel=4,
     )
     return u

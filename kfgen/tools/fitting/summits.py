@@ -130,10 +130,12 @@ def estimates_of(
     burn: int,
     threads: int | None,
 ) -> Estimates | None:
-    """None if the model needs more than a reverse pass, or has gates."""
+    """None if the model needs more than a reverse pass, has gates, or nothing free."""
     limits, batch = coordinates.limits, data.batch
+    if data.module.MODEL.gated or not limits.names:
+        return None
     each = objectives(data.module, batch, limits.indexes, data.options, burn, threads)
-    if each is None or data.module.MODEL.gated:
+    if each is None:
         return None
     doubted, counts = np.zeros(batch.series, bool), data.counts(burn)
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,6 +35,7 @@ from kfgen.tools.tables.errors import shown
 from kfgen.tools.tables.options import no_progress
 
 FAILURES_EXPLAINED = 5
+FARTHEST_MEDIAN = 10  # standard deviations; a right model's is 0.67
 MOST_COVARIANCES = 1 << 23  # numbers; short of them, quicker smoothers can be used
 
 
@@ -124,7 +125,8 @@ def estimate_log(
             fault = "the file of --params has none for it"
             failures |= {i: f"series {shown(log.labels[i])}: {fault}" for i in lacking}
     table, notes = results_table(log, module, results, task.columns)
-    return Outcome(table, notes, _rejections(log, module, results), failures)
+    warnings = [*_rejections(log, module, results), *_misfits(log, module, results)]
+    return Outcome(table, notes, warnings, failures)
 
 
 def _estimated(module: Loaded, task: Task, arguments: dict[str, Any]) -> Results:
@@ -217,3 +219,21 @@ def _rejections(log: Log, module: Loaded, results: Results) -> list[str]:
             if longest >= LONG_LOCKOUT and not is_patient(module, at):
                 report.append(lockout_message(sensor, longest))
     return report
+
+
+def _misfits(log: Log, module: Loaded, results: Results) -> Iterator[str]:
+    """An interval means nothing if the past readings lie far outside theirs."""
+    space, count = module.MODEL.reading_space, len(module.MEASUREMENTS)
+    if "expected" not in results or space.rotations:
+        return
+    mean, sd = np.split(results["expected"], [count], axis=1)
+    with np.errstate(all="ignore"):
+        distances = np.abs(log.z - mean) / sd
+    for j, name in enumerate(module.MEASUREMENTS):
+        own = distances[np.isfinite(distances[:, j] + sd[:, j]), j]
+        if j not in space.angles and len(own) and np.median(own) > FARTHEST_MEDIAN:
+            yield (
+                f"{name!r} is usually {np.median(own):,.0f} standard deviations from "
+                "its forecast, so the intervals are far too narrow. Check its column "
+                "and units, and fit the params to these readings."
+            )

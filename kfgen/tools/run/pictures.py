@@ -129,10 +129,13 @@ class Picture:
             return plot.parts(
                 z, pd.DataFrame(contributions(model, module, arguments), index)
             )
-        if not task.forecast:
-            raise ValueError("a picture of the forecast needs --forecast STEPS")
+        last = 1 + np.flatnonzero(z.notna().any(axis=1)).max(initial=0)
+        if last == len(z):
+            raise ValueError(
+                "a picture of the forecast needs --forecast STEPS, or last rows that "
+                "have no readings"
+            )
         columns = interval_columns(module, *expected_readings(module, arguments)[:2])
-        last = len(z) - task.forecast
         return plot.forecast(z.iloc[:last], pd.DataFrame(columns, index).iloc[last:])
 
     def _needs(self, model: AnyModel) -> tuple[str, ...]:
@@ -164,6 +167,10 @@ def _times(log: Log, rows: np.ndarray) -> pd.Series | None:
     if log.times is None:
         return None
     name, written = log.headers[-1], log.times.written
+    if log.times.unit < 1:  # ticks, which may count from 1970
+        ticks = log.times.values[rows]
+        seconds = (ticks - ticks[0]) * float(log.times.tick)
+        return pd.Series(seconds, name=f"{name} (seconds since the first row)")
     if written.dtype.kind in "iufM":
         return written.iloc[rows].rename(name)
     return pd.Series(log.times.values[rows], name=f"{name} (seconds since midnight)")

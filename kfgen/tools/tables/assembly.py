@@ -9,11 +9,12 @@ from kfgen.tools.tables.cells import first
 from kfgen.tools.tables.errors import TableError, listed, shown
 from kfgen.tools.tables.geodesy import Frames, first_fixes, held_heights, in_metres
 from kfgen.tools.tables.headers import FIX, Selector
-from kfgen.tools.tables.holding import Rows, at_each_row, default_note
+from kfgen.tools.tables.holding import Remarks, Rows, at_each_row, default_note
 from kfgen.tools.tables.log import Log, Origins
 from kfgen.tools.tables.merging import merge_rows, overlap, rows_before
 from kfgen.tools.tables.options import Reading
 from kfgen.tools.tables.recording import Recording
+from kfgen.tools.tables.sampling import clock_doubts, input_doubts
 from kfgen.tools.tables.values.times import Times, join_times
 
 
@@ -86,6 +87,7 @@ def assemble(
 
     merged_row = row = np.arange(len(file))
     if times is not None and len(parts) > 1:
+        notes += clock_doubts(parts, times.values, file)
         present = ~np.isnan(values)
         for at, name in enumerate(names):
             if name not in pooled:
@@ -239,27 +241,33 @@ def _hold_inputs(
     """Fill the gaps of u, and return the inputs that act until their next stamp."""
     commands: list[str] = []
     guessed: dict[bool, list[str]] = {}
-    measuring = _have_column(parts, reading.measurements)
+    measuring, remarks = _have_column(parts, reading.measurements), Remarks(list)
     for at, name in enumerate(reading.inputs):
         own, stamped = _have_column(parts, [name]), np.zeros(len(u), bool)
         stamped[merged_row[own]] = True
         until_next = reading.conventions.inputs == "until-next" or (
             reading.conventions.inputs is None and not (own & measuring).any()
         )
-        u[:, at] = at_each_row(name, u[:, at], stamped, until_next, rows, notes)
-        _note_empty_inputs(name, parts, notes)
+        u[:, at] = at_each_row(name, u[:, at], stamped, until_next, rows, remarks)
+        _note_empty_inputs(name, parts, remarks)
         if reading.conventions.inputs is None and not own.all():
             guessed.setdefault(until_next, []).append(name)
         commands += [name] * until_next
+    notes += [
+        f"{place}: the input {listed(names)} {remark}"
+        for (place, remark), names in remarks.items()
+    ]
+    notes += [doubt for part in parts for doubt in input_doubts(part, reading)]
     notes += [default_note(names, until_next) for until_next, names in guessed.items()]
     return tuple(commands)
 
 
-def _note_empty_inputs(name: str, parts: Sequence[Recording], notes: list[str]) -> None:
+def _note_empty_inputs(name: str, parts: Sequence[Recording], remarks: Remarks) -> None:
     for part in (part for part in parts if name in part.values):
         empty = np.isnan(part.values[name])
         if (row := first(empty)) is not None:
-            notes.append(
-                f"{part.source.place(part.lines[row])}: the input {shown(name)} is "
-                f"empty ({empty.sum()} of {len(empty)} rows). It holds its last value."
+            remark = (
+                f"is empty ({empty.sum()} of {len(empty)} rows). It holds its last "
+                "value; if none is meant, write 0."
             )
+            remarks[part.source.place(part.lines[row]), remark].append(name)

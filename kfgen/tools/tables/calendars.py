@@ -1,9 +1,17 @@
 """How times go on: by months, by working days, or by their usual step."""
 
+import contextlib
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
+from kfgen.tools.tables.cells import Column, Source, text_array
+from kfgen.tools.tables.errors import TableError
+from kfgen.tools.tables.values.dates import parse_dates
+
 DAY = pd.Timedelta(days=1)
+_DATED = pd.DatetimeIndex | pd.PeriodIndex
 _MONTHLY = pd.offsets.MonthEnd, pd.offsets.BMonthEnd, pd.offsets.BMonthBegin
 
 
@@ -43,8 +51,31 @@ def as_index(times: object) -> pd.Index:
     index = pd.Index(times)
     if index.inferred_type in ("string", "date", "datetime"):
         found = pd.to_datetime(index, format="ISO8601", errors="coerce")
-        return index if found.hasnans else found
+        if not found.hasnans:
+            return found
+    if index.inferred_type == "string" and not index.hasnans:
+        cells, lines = text_array(list(index)), np.arange(len(index))
+        with contextlib.suppress(TableError):  # as a file's, if they have one meaning
+            moments = parse_dates(Column(Source(Path()), 0, "", cells, lines), None)[0]
+            return pd.DatetimeIndex(moments, name=index.name)
     return index
+
+
+def dates_in(table: object) -> pd.Index | None:
+    """Those of a pandas table's index, or else of its first column that holds some."""
+    if not isinstance(table, pd.Series | pd.DataFrame):
+        return None
+    columns = (c for _, c in pd.DataFrame(table).items() if c.dtype.kind in "MO")
+    found = map(as_index, (table.index, *columns))
+    return next((own for own in found if isinstance(own, _DATED)), None)
+
+
+def in_steps(dates: pd.DatetimeIndex) -> np.ndarray:
+    """Counts that grow evenly where dates skip nothing, or only the weekends."""
+    days = dates.normalize()
+    if (dates.day_of_week < 5).all() and days.nunique() == dates.nunique():
+        return np.busday_count("1970", days.tz_localize(None).to_numpy("M8[D]"))
+    return dates.asi8
 
 
 def following(times: object, steps: int) -> pd.Index:
@@ -72,19 +103,15 @@ def following(times: object, steps: int) -> pd.Index:
     return (seen[[-1] * steps] + step * ahead).rename(index.name)
 
 
-def first_jump(times: object) -> object:
-    """The first date that is not one step after the last; None for other labels."""
-    index = as_index(times)
-    if isinstance(index, pd.PeriodIndex):
-        steps = np.diff(index.asi8)
-    elif isinstance(index, pd.DatetimeIndex) and not (index.freq and index.freq.n > 0):
-        steps = np.diff(index.asi8)
-        if (index.day_of_week < 5).all() and index.normalize().is_unique:
-            days = index.tz_localize(None).to_numpy().astype("M8[D]")
-            steps = np.busday_count(days[:-1], days[1:])
+def first_jump(dates: pd.DatetimeIndex | pd.PeriodIndex) -> object:
+    """The first that is not one step after the last, or None."""
+    if isinstance(dates, pd.PeriodIndex):
+        counts = dates.asi8
+    elif dates.freq and dates.freq.n > 0:
+        return None
     else:
+        counts = in_steps(dates)
+    if not len(steps := np.diff(counts)):
         return None
-    if not len(steps):
-        return None
-    odd = (steps <= 0) | (steps > 1.5 * usual_step(np.cumsum([0, *steps])))
-    return index[odd.argmax() + 1] if odd.any() else None
+    odd = (steps <= 0) | (steps > 1.5 * usual_step(counts))
+    return dates[odd.argmax() + 1] if odd.any() else None

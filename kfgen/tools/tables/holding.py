@@ -1,5 +1,6 @@
 """The value of an input between its stamps (a zero-order hold)."""
 
+import collections
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,9 @@ from kfgen.tools.tables.cells import first
 from kfgen.tools.tables.errors import TableError, listed, shown
 from kfgen.tools.tables.log import Origins
 from kfgen.tools.tables.merging import changes
+
+Remarks = collections.defaultdict[tuple[str, str], list[str]]
+"""A place and what is said there, to the inputs of which it is true."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ def at_each_row(
     stamped: np.ndarray,
     until_next: bool,
     rows: Rows,
-    notes: list[str],
+    remarks: Remarks,
 ) -> np.ndarray:
     """The value in force at each row's time.
 
@@ -59,11 +63,11 @@ def at_each_row(
         (is_late, "has no more values, so its last is used"),
     ]:
         if (row := first(outside)) is not None:
-            notes.append(
-                f"{rows.origins.where(row)}: the input {shown(name)} {what} "
-                f"({outside.sum()} of {len(values)} rows). To use another, add a row "
-                "that gives it at this time."
+            remark = (
+                f"{what} ({outside.sum()} of {len(values)} rows). To use another, add "
+                "a row that gives it at this time."
             )
+            remarks[rows.origins.where(row), remark].append(name)
     return filled
 
 

@@ -167,6 +167,12 @@ def _days(column: Column, cells: pa.Array, order: str | None) -> np.ndarray:
     if not fitting:
         last = max(row for row in faults if row is not None)
         under = f"is not a date in the order {order}. Correct it or --date-order."
+        if month := re.fullmatch(r"[A-Za-z]{3}(\W)\d\d", texts[0]):
+            raise column.fault(
+                0,
+                "may be a month of a year, or a day with no year. For the first, use "
+                f'--time-format "%b{month[1]}%y".',
+            )
         raise column.fault(last, under if order else _NOT_A_TIME)
     days, *others = fitting.values()
     for other in others:

@@ -43,6 +43,9 @@ def padded(cells: pa.Array, pattern: str) -> pa.Array:
 
     Left alone, strptime would read 10203 as 10:20:03 and not as 01:02:03.
     """
+    if pattern == "%Y.%m":  # a spreadsheet saves 2024.10 as 2024.1
+        is_cut = matching(cells, r".*\.0\d").any()
+        return pc.replace_substring_regex(cells, r"\.1$", ".10") if is_cut else cells
     if (packed := _PACKED.fullmatch(pattern)) is None:
         return cells
     width = _width(packed[1])
@@ -89,7 +92,10 @@ def parse_by_pattern(column: Column, pattern: str) -> pd.Series:
 def packing_doubt(column: Column, values: np.ndarray) -> Doubt | None:
     """If the numbers spell dates, or step more evenly when they are read as clocks."""
     head = values[:_ROWS_TRIED]
-    numbers = np.unique(np.floor(head))
+    numbers, months = np.unique(np.floor(head)), (head % 1 * 100).round(6)
+    is_monthly = len(numbers) > 1 and set(months) <= set(range(1, 13))
+    if is_monthly and 1700 <= numbers[0] < numbers[-1] < 2200:
+        return _disguised(column, "%Y.%m")
     if numbers[0] < 0 or numbers[-1] >= 1e14:
         return None
     digits = len(f"{numbers[-1]:.0f}")
@@ -113,13 +119,16 @@ def packing_doubt(column: Column, values: np.ndarray) -> Doubt | None:
             or is_padded
             or 1.4 * _unevenness(seconds) < _unevenness(numbers)
         ):
-            pattern += ".%f" * has_decimals
-            return Doubt(
-                f"{column.place(0)}: {column.quote(0)} is read as a plain number, but "
-                f"looks like a packed {'date' if has_date(pattern) else 'clock'}. If "
-                f"it is one, use --time-format {pattern}; if not, give --time-unit."
-            )
+            return _disguised(column, pattern + ".%f" * has_decimals)
     return None
+
+
+def _disguised(column: Column, pattern: str) -> Doubt:
+    return Doubt(
+        f"{column.place(0)}: {column.quote(0)} is read as a plain number, but looks "
+        f"like a packed {'date' if has_date(pattern) else 'clock'}. If it is one, use "
+        f"--time-format {pattern}; if not, give --time-unit."
+    )
 
 
 def _unevenness(times: np.ndarray) -> float:
