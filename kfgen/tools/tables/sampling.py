@@ -41,9 +41,9 @@ def input_doubts(part: Recording, reading: Reading) -> Iterator[Doubt]:
     is_steady = np.mean(np.abs(moves - usual) < usual / 2) > 0.9
     if is_steady and steps[at := int(steps.argmax())] > LONGEST_STEP * usual:
         yield Doubt(
-            f"{column.place(int(rows[at]))}: about {steps[at] / usual - 1:,.0f} samples of "
-            f"{listed(names)} are missing before this one. A single value is held in "
-            "their place, so the estimates may be further off than their _sd says."
+            f"{column.place(int(rows[at]))}: about {steps[at] / usual - 1:,.0f} "
+            f"samples of {listed(names)} are missing before this one. One value is "
+            "held in their place, so the estimates may be further off than _sd says."
         )
 
 
