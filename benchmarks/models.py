@@ -14,10 +14,8 @@ def kinematic(order: int, axes: int, step: float = 0.1) -> Matrices:
     """Position and its derivatives, driven by white noise that differs by axis."""
     chain = scipy.linalg.expm(np.eye(order, k=1) * step)
     left = np.arange(order)[::-1]
-    powers, factorials = (
-        left[:, None] + left + 1,
-        np.cumprod(np.maximum(left[::-1], 1))[::-1],
-    )
+    powers = left[:, None] + left + 1
+    factorials = np.cumprod(np.maximum(left[::-1], 1))[::-1]
     noise = step**powers / (powers * np.outer(factorials, factorials))
     levels = 1.0 + 0.5 * np.arange(axes)
     return {

@@ -3249,9 +3249,9 @@ def readings_of(spec, z, *, continuous):
 def sensors_at(spec, x, row):
     """h, H, R and S of all sensors, at one point."""
     n, m = spec.space.errors, spec.reading_space.errors
-    h, H, R = (
-        Entries((spec.reading_space.size,), {}), Entries((m, n), {}),
-        Entries((m, m), {}))
+    h = Entries((spec.reading_space.size,), {})
+    H = Entries((m, n), {})
+    R = Entries((m, m), {})
     S = Entries((spec.correlated or n, m), {})
     for group in spec.groups:
         (mean, jacobian, noise, cross), at = group.at(x, row), group.rows.start
@@ -3885,8 +3885,8 @@ class Links:
             return
         root, self.noise[:] = square_root(self.noise), row.N
         for i in span(draws := data["carried"].shape[0]):
-            carried, normals = (
-                data["carried"][i][:width], data["normals"][k * draws + i])
+            carried = data["carried"][i][:width]
+            normals = data["normals"][k * draws + i]
             error = copied(carried) + copied(normals[:width]) @ root
             data["paths"][i * data["x"].shape[0] + k] = dense(x) + error @ U
             carried[:] = error @ M
@@ -4005,8 +4005,8 @@ class OpeningSweep(BackwardSweep):
 class RowInResults:
     def __init__(self, series, k):
         self.x, self.P = series.data["x"][k], series.data["P"][k]
-        self.rest, self.shape = (
-            series.tape[k], (state_size(series.spec, series.scheme),))
+        self.rest = series.tape[k]
+        self.shape = (state_size(series.spec, series.scheme),)
     def __len__(self):
         return self.shape[0]
     def place(self, offset):
@@ -6000,8 +6000,8 @@ def across_rows(batch, kept, threads):
         results = smoothed(batch, None, (), threads)
     if set(kept) == {"P_lag"}:
         return results
-    batch.extra, wanted = (
-        {}, {"x", *["P"] * bool(spec.unscented), *["rejected"] * spec.gated})
+    batch.extra = {}
+    wanted = {"x", *["P"] * bool(spec.unscented), *["rejected"] * spec.gated}
     found, lead = filtered(batch, None, wanted, threads), () if batch.many else None
     batch.extra = {"smoothed": results["x"][lead], "filtered": found["x"][lead]}
     batch.diffuse = False
@@ -6503,8 +6503,8 @@ class BaseBank(Live):
     def remove(self, ids):
         """End one track or several."""
         places = self._places(ids)
-        self._ids, self._memory = (
-            np.delete(self._ids, places), np.delete(self._memory, places, 0))
+        self._ids = np.delete(self._ids, places)
+        self._memory = np.delete(self._memory, places, 0)
 
     def predict(self, u=None, dt=None):
         """Step every track. u (K, p) and dt (K,) may be for each or for all."""
@@ -7016,7 +7016,7 @@ class Api(SeriesFunctions, OfflineFunctions):
 
 # --- The public names, bound to this model.
 
-MODEL = specification("a84f0589063ca13f")
+MODEL = specification("0c8f18ca5a2af768")
 API = Api(MODEL)
 CARRY_SIZE = API.CARRY_SIZE
 Bank = API.Bank

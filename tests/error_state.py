@@ -68,16 +68,12 @@ def filtered(space, step, noise, sensors, x, P, z):
         x, P = step(x[None], k)[0], F @ P @ F.T + noise(x, k)
         prior, first = (x, P, F), 0
         for h, image, R in sensors:
-            own, first = (
-                readings[first : first + sum(image.kinds)],
-                first + sum(image.kinds),
-            )
+            own = readings[first : first + sum(image.kinds)]
+            first = first + sum(image.kinds)
             if np.isnan(own).all():
                 continue
-            H, e = (
-                space.slope(lambda x, k=k, h=h: h(x, k), x, image),
-                image.local(own, h(x[None], k)[0]),
-            )
+            H = space.slope(lambda x, k=k, h=h: h(x, k), x, image)
+            e = image.local(own, h(x[None], k)[0])
             seen = ~np.isnan(e)
             H, e, R = H[seen], e[seen], R[np.ix_(seen, seen)]
             S = H @ P @ H.T + R

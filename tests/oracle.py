@@ -172,11 +172,9 @@ def random_case(seed, n=None, m=None, density=None, correlated=False):
     q = int(rng.integers(1, n + 1))
     G = sparse(n, q) if rng.random() < 0.5 else None
     q = n if G is None else q
-    Q, R, S = (
-        random_covariance(rng, q, density),
-        random_covariance(rng, m, density),
-        None,
-    )
+    Q = random_covariance(rng, q, density)
+    R = random_covariance(rng, m, density)
+    S = None
     if correlated:
         joint = random_covariance(rng, q + m)
         Q, R, S = joint[:q, :q], joint[q:, q:], joint[:q, q:]

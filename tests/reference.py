@@ -148,12 +148,10 @@ class Reference:
 
     def __init__(self, modes, switching, gates):
         self.modes, self.switching, self.gates = modes, np.array(switching), gates
-        self.space, self.margin, self.rows, self.loglik = (
-            modes[0].space,
-            np.inf,
-            [],
-            0.0,
-        )
+        self.space = modes[0].space
+        self.margin = np.inf
+        self.rows = []
+        self.loglik = 0.0
 
     def mixed(self, weights, estimates):
         if len(weights) == 1:

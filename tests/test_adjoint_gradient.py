@@ -63,10 +63,8 @@ def test_random_models(seed):
         ):
             break
     form = pick(rng, "joseph", "standard", "information")
-    api, options = (
-        api_of(model, form, LOWERINGS[seed % 2]),
-        random_options(rng, model, 6, 1, 0)[0],
-    )
+    api = api_of(model, form, LOWERINGS[seed % 2])
+    options = random_options(rng, model, 6, 1, 0)[0]
     options = {
         name: value for name, value in options.items() if name in Options._fields
     }

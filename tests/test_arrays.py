@@ -146,10 +146,8 @@ def test_what_is_not_kept_is_none(tracker):
 
 def test_chunks_give_the_same_as_one_call(cart):
     z, u, steps = Z[:, 0], Z[:, 1], np.array([0.1, 0, 2.5, 1, 1])
-    whole, first = (
-        cart.filter(z, u=u, dt=steps),
-        cart.filter(z[:2], u=u[:2], dt=steps[:2]),
-    )
+    whole = cart.filter(z, u=u, dt=steps)
+    first = cart.filter(z[:2], u=u[:2], dt=steps[:2])
     rest = cart.filter(z[2:], u=u[2:], dt=steps[2:], x0=first.x[-1], P0=first.P[-1])
     assert_close(rest.x, whole.x[2:], 1e-14)
     assert_close(first.loglik + rest.loglik, whole.loglik, 1e-14)

@@ -55,10 +55,8 @@ def test_init_build_and_check(kfgen, tmp_path):
 )
 def test_a_failed_build_leaves_the_earlier_module(kfgen, tmp_path, addition, message):
     kfgen("build cart.py")
-    before, model = (
-        (tmp_path / "generated" / "cart.py").read_bytes(),
-        tmp_path / "cart.py",
-    )
+    before = (tmp_path / "generated" / "cart.py").read_bytes()
+    model = tmp_path / "cart.py"
     model.write_text(model.read_text().replace("0.01", "0.02") + addition)
     status, said = kfgen("build cart.py")
     assert status == 1

@@ -214,11 +214,9 @@ def test_double_integrator_and_an_undriven_unstable_mode():
 
 
 A, H = np.array([[0, 1], [-2, -0.3]]), np.array([[1, 0.2], [0, 1]])
-Q, R, S = (
-    np.diag([0.2, 1.0]),
-    np.array([[0.1, 0.02], [0.02, 0.3]]),
-    np.array([[0.05, 0], [0.1, 0.2]]),
-)
+Q = np.diag([0.2, 1.0])
+R = np.array([[0.1, 0.02], [0.02, 0.3]])
+S = np.array([[0.05, 0], [0.1, 0.2]])
 COUPLED = Model.linear("coupled", F=A, H=H, Q=Q, R=R, S=S, B=[0, 1], time="continuous")
 READINGS = np.array([[1, 0.5], [np.nan, -1], [np.nan, np.nan], [0.2, 0.1]])
 STEPS, PUSHES = np.array([0.3, 2.0, 0.5, 0.01]), np.array([1.0, 0, -1, 0])
@@ -313,20 +311,16 @@ def test_nonlinear_kalman_bucy_is_stable_on_long_steps():
     )
 
     def slope(_, mean, P, z=0.8):
-        F, h = (
-            np.array([[0, 1], [-np.cos(mean[0]), 0]]),
-            np.array([1 + 0.3 * mean[0] ** 2, 0]),
-        )
+        F = np.array([[0, 1], [-np.cos(mean[0]), 0]])
+        h = np.array([1 + 0.3 * mean[0] ** 2, 0])
         K = P @ h / 1e-3
         moved = np.array([mean[1], -np.sin(mean[0])]) + K * (
             z - mean[0] - mean[0] ** 3 / 10
         )
         return moved, F @ P + P @ F.T + np.diag([0, 1]) - 1e-3 * np.outer(K, K)
 
-    found, (mean, P) = (
-        load(model).filter([0.8], dt=5.0),
-        solved(slope, [0, 0], np.eye(2), (0, 5)),
-    )
+    found = load(model).filter([0.8], dt=5.0)
+    mean, P = solved(slope, [0, 0], np.eye(2), (0, 5))
     assert_close(found.x[0], mean, 1e-8)
     assert_close(found.P[0], P, 1e-8)
     # Each series needs its own number of inner steps.

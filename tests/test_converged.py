@@ -116,11 +116,9 @@ def test_a_change_of_step_is_seen(lowering):
 
 def test_a_covariance_that_cycles_has_not_converged():
     """Two states that no sensor sees swap places, so P repeats every second row."""
-    F, H, Q = (
-        np.array([[0.5, 0, 0], [0, 0, 1], [0, 1, 0]]),
-        np.eye(1, 3),
-        np.diag([1, 0, 0]),
-    )
+    F = np.array([[0.5, 0, 0], [0, 0, 1], [0, 1, 0]])
+    H = np.eye(1, 3)
+    Q = np.diag([1, 0, 0])
     z, P0 = np.random.default_rng(2).normal(size=(600, 1)), np.diag([1.0, 2, 3])
     found = load(Model.linear("swapping", F=F, H=H, Q=Q, R=1)).filter(z, P0=P0)
     assert_in_deviations(

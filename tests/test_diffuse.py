@@ -35,10 +35,8 @@ def test_equals_the_limit_of_a_huge_start(seed):
     constant = np.isinf(P0).sum() / 2 * math.log(math.tau * KAPPA)
     assert_close(filtered.loglik, exact.loglik() + constant, 1e-9)
     for lag in (None, 1):
-        smoothed, wanted = (
-            module.smooth(z, u=u, P0=P0, lag=lag),
-            exact.estimates(lag or 9),
-        )
+        smoothed = module.smooth(z, u=u, P0=P0, lag=lag)
+        wanted = exact.estimates(lag or 9)
         assert_close(smoothed.x, wanted.x, 1e-9)
         assert_close(smoothed.P, limit_of(wanted.P), 1e-9)
     if seed % 5:

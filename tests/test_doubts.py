@@ -75,10 +75,8 @@ def test_a_forecast_with_no_t0_and_times_that_are_periods():
 def test_degrees_are_not_radians():
     sensor = Sensor("compass", {"course": x}, R=0.01, angles=["course"])
     module = load(Model("boat", states=[x], transition=[x], Q=0.01, sensors=[sensor]))
-    noise, turning = (
-        np.random.default_rng(0).normal(size=300),
-        np.linspace(0, 1500, 300),
-    )
+    noise = np.random.default_rng(0).normal(size=300)
+    turning = np.linspace(0, 1500, 300)
     for radians in (np.radians(turning + noise), np.radians(turning % 360)):
         module.filter(radians)
         live = module.Filter()

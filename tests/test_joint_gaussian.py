@@ -117,12 +117,10 @@ def test_every_result_is_the_textbooks(seed):
 @pytest.mark.parametrize("form", FORMS)
 def test_a_start_that_breaks_the_blocks(form):
     case = random_case(1, n=4, m=2)
-    case.F, case.G, case.Q, case.R = (
-        np.diag([1, 0.5, 0.9, 1]),
-        None,
-        np.eye(4),
-        np.eye(2),
-    )
+    case.F = np.diag([1, 0.5, 0.9, 1])
+    case.G = None
+    case.Q = np.eye(4)
+    case.R = np.eye(2)
     case.H = np.eye(4)[:2]
     module, (z, u) = load(case.model(), form), case.data()
     P0 = random_covariance(case.rng, 4)

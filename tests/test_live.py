@@ -25,10 +25,8 @@ def tracker():
 
 
 def test_predict_then_update_is_a_step(tracker):
-    live, expected = (
-        tracker.Filter(params={"r": 2}),
-        tracker.filter(Z, dt=0.5, params={"r": 2}, keep=("P", "nis")),
-    )
+    live = tracker.Filter(params={"r": 2})
+    expected = tracker.filter(Z, dt=0.5, params={"r": 2}, keep=("P", "nis"))
     for k, z in enumerate(Z):
         live.predict(dt=0.5)
         assert_close(live.distance(z), np.nan_to_num(expected.nis[k, 0]))

@@ -72,10 +72,8 @@ def test_bounds_give_the_nearest_point_in_the_metric_of_p(seed):
         return scipy.optimize.lsq_linear(root, root @ x, box, "bvls", tol=1e-14).x
 
     for _ in range(8):
-        x0, P0 = (
-            2 * rng.normal(size=5),
-            random_covariance(rng, 5, rank=5) + 0.01 * np.eye(5),
-        )
+        x0 = 2 * rng.normal(size=5)
+        P0 = random_covariance(rng, 5, rank=5) + 0.01 * np.eye(5)
         found = api.filter([3.0], x0=x0, P0=P0, keep=("P", "x_prior"))
         prior, gain = nearest(x0, P0), P0.sum(1) / (P0.sum() + 0.5)
         P = P0 - np.outer(gain, P0.sum(1))
@@ -165,11 +163,9 @@ def test_a_gate_opens_after_its_patience_until_a_reading_passes():
     assert_close(found.x, plain.filter(kept).x)
     assert_close(module.smooth(JUMP).x, plain.smooth(kept).x)
     assert_close(module.filter_many(np.array([JUMP[::-1], JUMP])).x[1], found.x)
-    live, (mean, P), carry = (
-        module.Filter(),
-        (np.zeros(1), np.eye(1)),
-        np.zeros(module.CARRY_SIZE),
-    )
+    live = module.Filter()
+    mean, P = (np.zeros(1), np.eye(1))
+    carry = np.zeros(module.CARRY_SIZE)
     for reading in JUMP[:, None]:
         live.distance(reading)
         live = pickle.loads(pickle.dumps(live))

@@ -165,10 +165,8 @@ def test_equal_modes_are_their_one_mode(seed, numpy_machine):
     )
     module = api_of(model, FORMS[seed % len(FORMS)], LOWERINGS[seed % 2])
     start = ("predict", "update")[seed % 4 == 3]
-    oracle, options = (
-        case.oracle(z, u, update_first=start == "update"),
-        {"u": u, "start": start},
-    )
+    oracle = case.oracle(z, u, update_first=start == "update")
+    options = {"u": u, "start": start}
     keep = ("P", "loglik", "nis", "innovation", "innovation_cov", "P_prior")
     found = module.filter(z, keep=keep, **options)
     assert_estimates(found, oracle.estimates())
@@ -252,13 +250,11 @@ def test_a_wild_reading_and_a_dead_mode_leave_numbers(dtype):
 
 
 def loglik_alone(model, z):
-    F, Q, x, P, total = (
-        np.array([[1, 1], [0, 1]]),
-        np.array(model.Q, float),
-        np.zeros(2),
-        np.eye(2),
-        0,
-    )
+    F = np.array([[1, 1], [0, 1]])
+    Q = np.array(model.Q, float)
+    x = np.zeros(2)
+    P = np.eye(2)
+    total = 0
     for reading in z[:, 0]:
         x, P = F @ x, F @ P @ F.T + Q
         e, s = reading - x[0], P[0, 0] + 0.5
@@ -269,10 +265,8 @@ def loglik_alone(model, z):
 
 def test_a_gate_rejects_for_all_modes_or_none(numpy_machine):
     gate = {"gate": 0.999}
-    module, z = (
-        api_of(pair(cruising(sensor=gate), cruising(4.0, gate))),
-        np.zeros((12, 1)),
-    )
+    module = api_of(pair(cruising(sensor=gate), cruising(4.0, gate)))
+    z = np.zeros((12, 1))
     z[6], z[11] = 100, 4.5  # the last is far only for the calm mode
     found = module.filter(z, keep=("P", "loglik", "rejected"))
     assert np.flatnonzero(found.rejected).tolist() == [6]

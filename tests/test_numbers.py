@@ -255,21 +255,17 @@ def test_noise_that_inputs_make_invalid_is_named(form):
 
 @pytest.mark.parametrize("lowering", LOWERINGS)
 def test_pendulum_is_the_extended_filter(lowering):
-    module, h, g = (
-        load(example("pendulum"), None, lowering),
-        mpmath.mpf(0.01),
-        mpmath.mpf(9.81),
-    )
+    module = load(example("pendulum"), None, lowering)
+    h = mpmath.mpf(0.01)
+    g = mpmath.mpf(9.81)
     z = module.simulate(50, seed=0).z[:, 0]
     mean, P = mpmath.matrix([0.5, 0]), mpmath.eye(2) * 0.1
     for reading in z:
         slope = -h * g * mpmath.cos(mean[0])
         F = mpmath.matrix([[1 + h * slope, h], [slope, 1]])
         rate = mean[1] - h * g * mpmath.sin(mean[0])
-        mean, P = (
-            mpmath.matrix([mean[0] + h * rate, rate]),
-            F * P * F.T + mpmath.diag([0, 0.01 * h]),
-        )
+        mean = mpmath.matrix([mean[0] + h * rate, rate])
+        P = F * P * F.T + mpmath.diag([0, 0.01 * h])
         H = mpmath.matrix([[mpmath.cos(mean[0]), 0]])
         K = P * H.T / ((H * P * H.T)[0] + 0.01)
         mean, P = mean + K * (reading - mpmath.sin(mean[0])), P - K * H * P

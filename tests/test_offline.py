@@ -66,10 +66,8 @@ def test_forecast():
     case = random_case(8, n=3, m=2)
     (_, u), x0 = case.data(4), np.array([1.0, 2, 3])
     exact = case.oracle(np.full((4, 2), np.nan), u, x0)
-    found, readings = (
-        load(case.model()).forecast(4, u=u, x0=x0),
-        exact.estimates(0, exact.readings),
-    )
+    found = load(case.model()).forecast(4, u=u, x0=x0)
+    readings = exact.estimates(0, exact.readings)
     assert_estimates(found, exact.estimates())
     assert_close(found.z, readings.x)
     assert_close(found.z_cov, readings.P)
@@ -79,10 +77,8 @@ def test_forecast():
 @pytest.mark.parametrize("correlated", [False, True])
 def test_a_schedule_of_gains_gives_the_filter(correlated, lowering):
     case = random_case(9, n=3, m=2, density=1.0, correlated=correlated)
-    module, (z, u) = (
-        load(case.model(), FORMS[2 + correlated], lowering),
-        case.data(60, gaps=0),
-    )
+    module = load(case.model(), FORMS[2 + correlated], lowering)
+    z, u = case.data(60, gaps=0)
     schedule, optimal = module.gains(60), module.filter(z, u=u)
     fixed = module.filter(z, u=u, gain=schedule.gain)
     assert_estimates(fixed, optimal)

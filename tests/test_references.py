@@ -44,10 +44,8 @@ def test_nile(form):
 def test_clark1989(cases, form, lowering):
     folder = cases / "clark1989"
     matrices, data = read(folder, "model.json"), read(folder, "data.csv")
-    expected, from_r = (
-        read(folder, "expected.json"),
-        read(folder, "results_clark1989_R.csv"),
-    )
+    expected = read(folder, "expected.json")
+    from_r = read(folder, "results_clark1989_R.csv")
     module = load(linear(matrices), form, lowering)
     keep = ("loglik", "predictor_gain")
     complete = module.filter(data, start="update", keep=keep)
@@ -80,10 +78,8 @@ def test_robot(cases, form):
     )
     module = load(model, form)
     for run, name in ((module.filter, "filtered"), (module.smooth, "smoothed")):
-        estimate, expected = (
-            run(data, u=data, start="update"),
-            read(folder, f"expected_{name}.csv"),
-        )
+        estimate = run(data, u=data, start="update")
+        expected = read(folder, f"expected_{name}.csv")
         within(estimate.x, expected.to_numpy()[:, :5], 1e-12)
         assert_close(estimate.P.reshape(-1, 25), expected.to_numpy()[:, 5:], 2e-14)
         within(estimate.loglik, -3189.452518, 1e-6)
@@ -106,10 +102,8 @@ def test_kfas_missing(cases):
 def test_kfas_diffuse(cases, name):
     folder = cases / "kfas_diffuse"
     module = load(linear(read(folder, f"model_{name}.json"), P0=math.inf))
-    z, kfas = (
-        read(folder, "data.csv")[name],
-        read(folder, f"results_exact_initial_{name}_R.csv"),
-    )
+    z = read(folder, "data.csv")[name]
+    kfas = read(folder, f"results_exact_initial_{name}_R.csv")
     kfas = kfas[:10]  # its last row is a forecast
     filtered = module.filter(z, start="update", keep=("P_prior", "loglik"))
     smoothed = module.smooth(z, start="update")
@@ -133,14 +127,12 @@ def test_filterpy(case):
     z, u = case.data(40, gaps=0)
     z[::7] = np.nan
     peer = filterpy.kalman.KalmanFilter(4, 2, 2)
-    peer.x, peer.F, peer.H, peer.Q, peer.R, peer.B = (
-        np.zeros(4),
-        case.F,
-        case.H,
-        case.Q,
-        case.R,
-        case.B,
-    )
+    peer.x = np.zeros(4)
+    peer.F = case.F
+    peer.H = case.H
+    peer.Q = case.Q
+    peer.R = case.R
+    peer.B = case.B
     estimate = load(case.model()).filter(z, u=u)
     for k in range(len(z)):
         peer.predict(u[k])

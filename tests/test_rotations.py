@@ -60,10 +60,8 @@ def ins(**options):
 def tumbling():
     """Through whole turns, with uneven steps, gaps, and quaternions of either sign."""
     rng, rows = np.random.default_rng(0), 40
-    u, steps = (
-        rng.normal(size=(rows, 6)) + [0, 0, 9, 3, -2, 4],
-        rng.uniform(0.02, 0.2, rows),
-    )
+    u = rng.normal(size=(rows, 6)) + [0, 0, 9, 3, -2, 4]
+    steps = rng.uniform(0.02, 0.2, rows)
     u[5, 3:], steps[9] = 0, math.pi / np.linalg.norm(u[9, 3:])
     module = load(ins())
     z = module.simulate(rows, u=u, dt=steps, seed=1).z
@@ -123,11 +121,9 @@ def test_every_form_and_every_way_to_run(form):
         **{n: a[:rows] for n, a in vars(case.exact).items() if n != "loglik"}
     )
     assert_on_manifold(INS, api.filter(z, u=u, dt=steps), exact, 1e-8)
-    live, bank, (x, P) = (
-        api.Filter(lag=rows - 1),
-        api.Bank(),
-        (api.Filter().x.copy(), api.Filter().P.copy()),
-    )
+    live = api.Filter(lag=rows - 1)
+    bank = api.Bank()
+    x, P = (api.Filter().x.copy(), api.Filter().P.copy())
     track = bank.add()
     for k in range(rows):
         live.step(z[k], u[k], steps[k])
@@ -160,11 +156,9 @@ def test_two_rotations_and_one_as_an_input(lowering, dtype, tolerance):
         ],
         P0=0.05,
     )
-    module, rng, space = (
-        load(model, None, lowering, dtype),
-        np.random.default_rng(2),
-        Manifold(4, 4),
-    )
+    module = load(model, None, lowering, dtype)
+    rng = np.random.default_rng(2)
+    space = Manifold(4, 4)
     u = parts(Turn.from_rotvec(0.1 * rng.normal(size=(15, 3)))) * rng.choice(
         [-1.01, 1], (15, 1)
     )
@@ -332,10 +326,8 @@ def test_a_diffuse_position_beside_a_rotation():
 def test_tables_pickles_and_names_of_vectors():
     case = tumbling()
     module, u = case.module, case.options["u"]
-    z, named = (
-        {"seen": case.z[:, :4], "fix": case.z[:, 4:]},
-        {acc: u[:, :3], "gyro": u[:, 3:]},
-    )
+    z = {"seen": case.z[:, :4], "fix": case.z[:, 4:]}
+    named = {acc: u[:, :3], "gyro": u[:, 3:]}
     table = module.filter(z, u=named, dt=case.options["dt"]).to_pandas()
     expected = turn(case.exact.x[:, 6:10]).as_euler("ZYX")[:, ::-1]
     np.testing.assert_allclose(

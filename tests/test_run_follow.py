@@ -74,10 +74,8 @@ def test_each_format_of_lines(name):
         time=[time] if time else [],
         conventions=Conventions(**conventions),
     )
-    logs, whole = (
-        list(streaming.Stream(Path(name), reading)),
-        read_log([name], **vars(reading)),
-    )
+    logs = list(streaming.Stream(Path(name), reading))
+    whole = read_log([name], **vars(reading))
     assert len(logs) > 1
     assert [z for log in logs for z in log.z[:, 0]] == loggers.READINGS
     np.testing.assert_array_equal(np.concatenate([log.t for log in logs]), whole.t)

@@ -168,10 +168,8 @@ def test_an_armax_is_fitted_and_forecast_as_by_statsmodels(sm, sunspots):
     assert (fit.loglik, fit.bic) == pytest.approx((same.llf, same.bic), abs=1e-6)
     assert_close([fit.stderr[name] for name in names] / same.bse, np.ones(6), 1e-3)
 
-    table, expected = (
-        fit.forecast(5, u=price[-5:], coverage=0.8),
-        same.get_forecast(5, exog=X[-5:]),
-    )
+    table = fit.forecast(5, u=price[-5:], coverage=0.8)
+    expected = same.get_forecast(5, exog=X[-5:])
     assert_close(table, expected.summary_frame(alpha=0.2), 1e-8)
     assert list(table) == ["y", "y_sd", "y_lower", "y_upper"]
     assert table.index.equals(pd.period_range("2009", "2013", freq="Y"))

@@ -55,10 +55,8 @@ def rescaled(model, units):
     back = {
         state: state / unit for state, unit in zip(model.states, units, strict=True)
     }
-    D, kind = (
-        sp.diag(*units.tolist()),
-        "derivative" if model.transition is None else "transition",
-    )
+    D = sp.diag(*units.tolist())
+    kind = "derivative" if model.transition is None else "transition"
     sensors = [
         Sensor(
             s.name,

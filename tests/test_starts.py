@@ -35,16 +35,12 @@ def mixed(**options):
 
 def oracle(z, a, b, c, q):
     F = np.array([[1, 0.5, 0, 0], [0, a, 0, b], [0, 0, 1, 0], [0, 1, 0, 0]])
-    Q, P0, own = (
-        np.diag([0.1, q, 0, 0]),
-        np.diag([HUGE, 0, 4, 0]),
-        np.ix_([1, 3], [1, 3]),
-    )
+    Q = np.diag([0.1, q, 0, 0])
+    P0 = np.diag([HUGE, 0, 4, 0])
+    own = np.ix_([1, 3], [1, 3])
     P0[own] = scipy.linalg.solve_discrete_lyapunov(F[own], Q[own])
-    x0, drift = (
-        np.array([0, 1, 0, 1]) * c / (1 - a - b),
-        np.tile([0, c, 0, 0], (len(z), 1)),
-    )
+    x0 = np.array([0, 1, 0, 1]) * c / (1 - a - b)
+    drift = np.tile([0, c, 0, 0], (len(z), 1))
     return JointGaussian(z, F, H, Q, np.eye(2), x0, P0, b=drift, digits=70)
 
 

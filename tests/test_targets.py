@@ -76,11 +76,9 @@ def test_minimal_on_random_models(seed, tmp_path, monkeypatch, request):
 
 def rover():
     """A rotation, an angle, input noise, bounds, a table, a patient gate, and t."""
-    q, rate, (heading, charge, speed, bias) = (
-        Rotation("q"),
-        Vector("rate"),
-        sp.symbols("heading charge speed bias"),
-    )
+    q = Rotation("q")
+    rate = Vector("rate")
+    heading, charge, speed, bias = sp.symbols("heading charge speed bias")
     volts = interp(charge, [0, 0.3, 0.8, 1], [3, 3.5, 3.9, 4.2])
     return Model(
         "rover",

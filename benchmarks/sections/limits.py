@@ -38,10 +38,8 @@ def _machine(rounds: int) -> Costs:
     library, calls = native.library(source, "-fno-tree-vectorize"), {}
     for name in (*LATENCIES, *THROUGHPUTS):
         probe = library[name]
-        probe.argtypes, probe.restype = (
-            (ctypes.c_long, ctypes.c_double),
-            ctypes.c_double,
-        )
+        probe.argtypes = (ctypes.c_long, ctypes.c_double)
+        probe.restype = ctypes.c_double
         calls[name] = functools.partial(probe, OPERATIONS, NEAR_ONE)
     costs = {k: v / OPERATIONS for k, v in _least_seconds(calls, rounds).items()}
     writes = _least_seconds(_writes(BEYOND_CACHES), rounds)

@@ -165,10 +165,8 @@ def smoothed_means(settings: Settings) -> Iterator[Record]:
     for name in settings.models_among("dense24", "dense50"):
         module = problems.built(name).module
         z = problems.one_series(name, settings.size.rows).z
-        means, alone = (
-            entry(module.smooth, z, keep=()),
-            entry(module.filter, z, keep=()),
-        )
+        means = entry(module.smooth, z, keep=())
+        alone = entry(module.filter, z, keep=())
         check(name, answer_of(means.call()), answer_of(module.smooth(z)))
         alone.call()
         calls = {"smooth": means.call, "filter": alone.call}

@@ -71,10 +71,8 @@ def minimal(settings: Settings) -> Iterator[Record]:
     for name in settings.models_among("cv4"):
         (text,) = TARGETS["minimal"](models.model(name), None, "float64").values()
         exec(text, vars(module := types.ModuleType(name)))  # noqa: S102 (our own text)
-        full, z = (
-            problems.built(name).module,
-            problems.one_series(name, settings.size.rows).z,
-        )
+        full = problems.built(name).module
+        z = problems.one_series(name, settings.size.rows).z
         entries = [
             Entry(functools.partial(m.filter, z), len(z), answer_of)
             for m in (module, full)

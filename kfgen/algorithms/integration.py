@@ -87,10 +87,8 @@ def runge_kutta(
                 moved = 0.5 * h * h * (k1[i] * k1[i] + k4[i] * k4[i])
                 scale = moved + noise[i, i] + rounding[i] * rounding[i] + machine().tiny
                 own[0] = own[0] + summed(turn[i] * turn[i] for turn in turns) / scale
-                third, fourth = (
-                    J3[i, i] - J2[i, i],
-                    A1[i, i] + J4[i, i] - 2.0 * J3[i, i],
-                )
+                third = J3[i, i] - J2[i, i]
+                fourth = A1[i, i] + J4[i, i] - 2.0 * J3[i, i]
                 own[1] = own[1] + third * third + 16.0 * fourth * fourth
             bends += own * (h * h / steps)
         x += sixth * (k1 + 2.0 * (k2 + k3) + k4)

@@ -86,11 +86,9 @@ def log_map(q: Parts, sign: Any, length: Any, series: Callable = gregory) -> Par
 def right_jacobian(v: Parts, series: Callable = stumpff) -> list[Parts]:
     """J, for Exp(v + e) = Exp(v) Exp(J e) to first order."""
     s, (x, y, z) = squared_length(v), v
-    first, second, cross = (
-        series(2, s),
-        series(3, s),
-        ((0, -z, y), (z, 0, -x), (-y, x, 0)),
-    )
+    first = series(2, s)
+    second = series(3, s)
+    cross = ((0, -z, y), (z, 0, -x), (-y, x, 0))
     return [
         [
             1 - second * (s - v[i] * v[i])

@@ -118,12 +118,10 @@ class OpeningScore(Score):
         return super().undo_means(steps._replace(innovations=innovations))
 
     def undo_variance(self, steps: Steps, j: Index) -> tuple[Scalar, Array]:
-        h, gain, precision, a = (
-            steps.H[j],
-            steps.gains[j],
-            steps.precisions[j],
-            self.loads[j],
-        )
+        h = steps.H[j]
+        gain = steps.gains[j]
+        precision = steps.precisions[j]
+        a = self.loads[j]
         weighed, turned = precision * (a @ self.W), precision * (a @ self.rho)
         Ng, u = gain @ self.N - turned, -(self.rho @ gain) - weighed
         kept = 1.0 - a @ weighed - (turned @ gain) * reciprocal(precision)

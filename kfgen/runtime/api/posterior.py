@@ -77,10 +77,8 @@ def across_rows(batch: Batch, kept: Collection[str], threads: object) -> Results
         results = smoothed(batch, None, (), threads)
     if set(kept) == {"P_lag"}:
         return results
-    batch.extra, wanted = (
-        {},
-        {"x", *["P"] * bool(spec.unscented), *["rejected"] * spec.gated},
-    )
+    batch.extra = {}
+    wanted = {"x", *["P"] * bool(spec.unscented), *["rejected"] * spec.gated}
     found, lead = filtered(batch, None, wanted, threads), () if batch.many else None
     batch.extra = {"smoothed": results["x"][lead], "filtered": found["x"][lead]}
     if spec.unscented:

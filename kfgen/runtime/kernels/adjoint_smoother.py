@@ -48,16 +48,12 @@ class AdjointSeries(TapedSeries):
         self.track, self.adjoint = self.begun(), Adjoint(self.spec.space)
         self.doubts = [machine().counter(-1) for _ in range(2)]
         self.cut = machine().counter(data["cuts"].shape[0] - 1)
-        self.P, self.smoothed, self.least = (
-            zeros(n, n),
-            zeros(n, n),
-            zeros(n) + math.inf,
-        )
+        self.P = zeros(n, n)
+        self.smoothed = zeros(n, n)
+        self.least = zeros(n) + math.inf
         self.taped.width = width = tape_width(self.spec)
-        self.anchors, convergence = (
-            Tape(self.tape, length * width, n * n),
-            Convergence(n),
-        )
+        self.anchors = Tape(self.tape, length * width, n * n)
+        convergence = Convergence(n)
         for first, stop, _, goes_back in turns(
             self, [self.track.state], data["cuts"][0], length
         ):

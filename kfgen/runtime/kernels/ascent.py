@@ -96,12 +96,10 @@ class Ascent:
 
     def learn(self, height: Number, gradient: Array, parts: Array) -> None:
         """From the point that was tried, by BFGS with Powell's damping."""
-        scalars, g, rates, H = (
-            self.scalars,
-            self.slopes(),
-            self.rates(TRIED),
-            copied(self.H),
-        )
+        scalars = self.scalars
+        g = self.slopes()
+        rates = self.rates(TRIED)
+        H = copied(self.H)
         step = copied(self.vectors[AHEAD]) - copied(self.vectors[PLACE])
         rise, fall = height - scalars[HEIGHT], g - gradient * rates
         for _ in only_if((rise > FAR_RISE) & (parts.shape[0] > 0)):

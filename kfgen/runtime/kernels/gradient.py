@@ -89,11 +89,9 @@ class ScoredSeries(TapedSeries):
     @compactly()
     def start(self) -> tuple[Stored, Stored]:
         """It fails in row 0 if a covariance is not valid at these params."""
-        spec, row, health = (
-            self.spec,
-            self.first_step(),
-            Track(self.spec, MEAN_ALONE).health,
-        )
+        spec = self.spec
+        row = self.first_step()
+        health = Track(self.spec, MEAN_ALONE).health
         x, P = spec.start(self.params)
         noises = spec.changing_noises(
             *self.point(zeros(spec.space.size), row, row.start)
@@ -118,10 +116,8 @@ class ScoredSeries(TapedSeries):
 
     def prepared(self) -> tuple[Track, Score]:
         spec, scheme, self.data["loglik"] = self.spec, self.scheme, cast("Any", None)
-        self.options, self.doubt = (
-            (len(spec.params), uses_covariance(spec)),
-            variable(0.0),
-        )
+        self.options = (len(spec.params), uses_covariance(spec))
+        self.doubt = variable(0.0)
         return self.new_track(scheme), Score(spec.space, scheme.blocks, *self.options)
 
     def score(self, length: Number) -> None:
@@ -222,11 +218,9 @@ class ScoredSeries(TapedSeries):
     @compactly()
     def open(self, track: Track, x: Stored, P: Stored, length: Index) -> Index:
         """Filter until the unknowns are well determined. Returns the next row."""
-        spec, state, (rows, width) = (
-            self.spec,
-            cast("Opening", track.state),
-            self.tape.shape,
-        )
+        spec = self.spec
+        state = cast("Opening", track.state)
+        rows, width = self.tape.shape
         starts = cast("Number", self.rows) // length * state_size(spec, ANY_GAIN)
         taken = length * width + starts
         own_width = tape_width(spec) + gradient_width(spec, True)
@@ -259,10 +253,8 @@ class ScoredSeries(TapedSeries):
         super().write_sensors(k, outcome)
         index = self.spec.groups.index(group := outcome.group)
         if ("loads", index) in self.taped.shelves:
-            new, own = (
-                self.taped.load(k, ("precisions", index)),
-                slice(group.first, group.stop),
-            )
+            new = self.taped.load(k, ("precisions", index))
+            own = slice(group.first, group.stop)
             self.sharpest[own] = entrywise(larger, dense(self.sharpest[own]), new)
             self.latest[own] = entrywise(
                 lambda a, b: where(a > 0.0, a, b), new, dense(self.latest[own])

@@ -39,10 +39,8 @@ class Links:
             return
         root, self.noise[:] = square_root(self.noise), row.N
         for i in span(draws := data["carried"].shape[0]):
-            carried, normals = (
-                data["carried"][i][:width],
-                data["normals"][k * draws + i],
-            )
+            carried = data["carried"][i][:width]
+            normals = data["normals"][k * draws + i]
             error = copied(carried) + copied(normals[:width]) @ root
             data["paths"][i * data["x"].shape[0] + k] = dense(x) + error @ U
             carried[:] = error @ M

@@ -160,10 +160,8 @@ class RowInResults:
 
     def __init__(self, series: Series, k: Index) -> None:
         self.x, self.P = series.data["x"][k], series.data["P"][k]
-        self.rest, self.shape = (
-            series.tape[k],
-            (state_size(series.spec, series.scheme),),
-        )
+        self.rest = series.tape[k]
+        self.shape = (state_size(series.spec, series.scheme),)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -203,10 +201,8 @@ def lag_task(series: Series, lag: Number) -> None:
     (track, sweep), tape = begun(series), series.tape
     taped: object = track.state
     if series.spec.modes:
-        taped, sweep = (
-            track.carried[0],
-            ModeSweep(series.spec, series.params, series.data),
-        )
+        taped = track.carried[0]
+        sweep = ModeSweep(series.spec, series.params, series.data)
     for last in span(series.rows):
         series.forward(track, last)
         newest = cast("Number", last) % (lag + 1)

@@ -126,10 +126,8 @@ class BaseBank(Live):
     def remove(self, ids: ArrayLike) -> None:
         """End one track or several."""
         places = self._places(ids)
-        self._ids, self._memory = (
-            np.delete(self._ids, places),
-            np.delete(self._memory, places, 0),
-        )
+        self._ids = np.delete(self._ids, places)
+        self._memory = np.delete(self._memory, places, 0)
 
     def predict(self, u: object = None, dt: object = None) -> None:
         """Step every track. u (K, p) and dt (K,) may be for each or for all."""

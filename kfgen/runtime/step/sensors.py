@@ -38,11 +38,9 @@ def readings_of(spec: Spec, z: Stored, *, continuous: bool) -> Array:
 def sensors_at(spec: Spec, x: Stored, row: Row) -> list[Array]:
     """h, H, R and S of all sensors, at one point."""
     n, m = spec.space.errors, spec.reading_space.errors
-    h, H, R = (
-        Entries((spec.reading_space.size,), {}),
-        Entries((m, n), {}),
-        Entries((m, m), {}),
-    )
+    h = Entries((spec.reading_space.size,), {})
+    H = Entries((m, n), {})
+    R = Entries((m, m), {})
     S = Entries((spec.correlated or n, m), {})
     for group in spec.groups:
         (mean, jacobian, noise, cross), at = group.at(x, row), group.rows.start
