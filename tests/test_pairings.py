@@ -170,12 +170,13 @@ def try_live(case, rng, _):
 
 def try_late(case, rng, _):
     """The readings come in any order."""
-    options, times, run = options_of(case), np.cumsum(case.dt), case.runs[0]
+    options, times = options_of(case), np.cumsum(case.dt)
     start = options.get("x0"), options.get("P0"), case.params[0]
     live = module_of(case).Filter(*start, history=times[-1])
     live.observe(0.0, None)
     for k in rng.permutation(len(times)):
         live.observe(times[k], case.z[0, k], u=options_of(case, k).get("u"))
+    run = case.runs[0]
     assert_row(case, live.x, live.P, (run.rows[-1].x, run.rows[-1].P))
     assert live.loglik == pytest.approx(run.loglik, 0, 5 * TOLERANCES[case.dtype])
 
