@@ -8,7 +8,7 @@ from typing import Any
 
 from benchmarks import summary
 from benchmarks.contest import Record
-from benchmarks.suite import SECTIONS
+from benchmarks.suite import SECTIONS, UNLISTED
 
 Run = dict[str, Any]
 """A section's `records`, with the `environment` and `size` that they came from."""
@@ -79,8 +79,8 @@ class Report:
 
     def _sections(self) -> str:
         parts, setups = [], {}
-        for name, run in self.runs.items():
-            section = SECTIONS[name]
+        for name in (name for name in self.runs if name not in UNLISTED):
+            section, run = SECTIONS[name], self.runs[name]
             parts += [f"### {section.title}", section.show(run["records"])]
             setups.setdefault(_setup(run), []).append(section.title)
         parts.append("### Hardware and versions")

@@ -50,3 +50,5 @@ SECTIONS = {
     "limits": Section("The limits of the CPU", limits.limits, tables.limits),
     "features": Section("With fewer CPU features", features.features, tables.features),
 }
+# For work on the compiler: printed and saved, but not on the page.
+UNLISTED = ("limits", "features")

@@ -42,5 +42,9 @@ def test_page(page, tmp_path):
         shutil.copytree(ROOT / "examples", tmp_path / "examples")
         run_python("\n".join(steps), tmp_path, MPLBACKEND="Agg")
     for code in re.findall(r"(?ms)^```c\n(.*?)^```", page.read_text("utf-8")):
+        if quoted := re.match(r"// from: (\S+)\n", code):
+            lines = (tmp_path / quoted[1]).read_text().splitlines()
+            assert set(code.splitlines()[1:]) <= set(lines)
+            continue
         command = "cc -std=c99 -Wall -Werror -fsyntax-only -Ifirmware -x c -"
         subprocess.run(command.split(), input=code, text=True, cwd=tmp_path, check=True)
