@@ -16,7 +16,9 @@ from error_state import Manifold
 from precise import lift
 from sigma_points import wrapped
 
-HUGE, INFINITE = 1e14, 1e7  # a diffuse variance; past this, one counts as such
+# A diffuse variance. A larger one would take the rounding of a slope, 1e-13, for news.
+HUGE = 1e12
+INFINITE = 1e7  # past this, a variance counts as such
 
 
 def solved(A, B):

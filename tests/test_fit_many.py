@@ -166,3 +166,10 @@ def test_fit_each_and_run_from_the_command_line(trends, tmp_path, monkeypatch):
     assert table.loc["none"].isna().all(axis=None)
     assert "name their column with --by" in command("run", *common[:4], *more).error
     assert "--each needs" in command("fit", *common[:4], "--each").error
+
+
+def test_a_start_that_the_model_cannot_take_is_refused_for_all():
+    mode = kfgen.Model.linear("mode", F=1, H=1, Q=1, R=sp.Symbol("r"), params={"r": 1})
+    mixed = kfgen.IMM("mixed", modes={"a": mode, "b": mode}, switching=np.eye(2))
+    with pytest.raises(ValueError, match="modes P0 must be finite"):
+        kfgen.fit_many(mixed, np.ones((2, 9)), P0=np.inf)

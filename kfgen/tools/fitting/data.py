@@ -9,6 +9,7 @@ from kfgen.runtime.host.arguments import as_floats, by_name, column_names
 from kfgen.runtime.host.doubts import warn_of_indexes
 from kfgen.runtime.host.keeping import failure_summary
 from kfgen.runtime.host.readings import as_readings, refuse_infinite
+from kfgen.runtime.host.start import diffuse_scheme
 from kfgen.tools.fitting.sizes import Magnitudes
 from kfgen.tools.loaded import Loaded, checked_batch, filtered, says_stationary
 
@@ -51,6 +52,8 @@ class Data:
         self.z, self.many = readings_of(module, arguments["z"])
         refuse_infinite(self.z)
         self.batch = self.batch_at(None)
+        if self.batch.diffuse:  # or a search would take its refusal for a bad guess
+            diffuse_scheme(module.MODEL.filter)
 
     def batch_at(self, values: Mapping[str, float] | None) -> Any:
         options = dict(self.options)
