@@ -74,7 +74,10 @@ def test_every_call_of_the_first_release_is_still_valid():
     for line in (STORED / "public-0.1.0.txt").read_text().splitlines():
         now = today[re.split(r"\(| -", line)[0]]
         old, new = (re.findall(r"[^ ,()]+", text) for text in (line, now))
-        assert set(old) <= set(new), line
+        # One Runge-Kutta step was wrong for long rows, so that default was corrected.
+        old = ["substeps=None" if word == "substeps=1" else word for word in old]
+        # A required argument may have gained a default.
+        assert set(old) <= {*new, *(word.partition("=")[0] for word in new)}, line
         positional = list(itertools.takewhile(lambda word: word[0] not in "*-", old))
         assert new[: len(positional)] == positional
 

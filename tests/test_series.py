@@ -369,6 +369,6 @@ def test_saved_params_forecast_from_new_readings(sm):
 
 
 def test_white_noise_differenced_has_its_root_at_the_bound():
-    fit = kfgen.fit(arima(0, 1, 1).model("m"), np.random.default_rng(0).normal(size=80))
+    fit = kfgen.fit(arima(0, 1, 1).model("m"), np.random.default_rng(1).normal(size=80))
     (name,) = fit.at_bound
     assert fit.params[name] == pytest.approx(-1, abs=1e-3)

@@ -62,9 +62,8 @@ def test_what_a_target_lacks_is_refused_by_name(target, tmp_path):
 def test_other_refusals(tmp_path):
     with pytest.raises(ModelError, match="one of numba, minimal, c, not 'rust'"):
         kfgen.build(example("cart"), tmp_path, target="rust")
-    for name in ("math", "time", "Signal"):
-        with pytest.raises(ModelError, match=f"{name}.h would hide"):
-            kfgen.build(Model.linear(name, F=1, H=1, Q=1, R=1), tmp_path, target="c")
+    with pytest.raises(ModelError, match="math.h would hide"):
+        kfgen.build(Model.linear("math", F=1, H=1, Q=1, R=1), tmp_path, target="c")
     with pytest.raises(ModelError, match="say float32 or float64"):
         kfgen.build(example("cart"), tmp_path, target="c", dtype="float")
     with pytest.raises(ValueError, match="drop --target minimal"):

@@ -29,8 +29,8 @@ def as_array(value: object, where: str, *, allow_inf: bool = False) -> np.ndarra
         value = value.tolist()
     if isinstance(value, Mapping | set):
         raise ModelError(
-            f"{where} must be a number, list or matrix, with its entries in order, "
-            f"not {value!r}"
+            f"{where} must be a number, list or matrix, not {value!r}; give its "
+            "entries in order"
         )
     try:
         array = np.array(value, dtype=object)

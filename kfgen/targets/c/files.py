@@ -79,7 +79,7 @@ def start_values(spec: Spec, layout: Layout) -> Iterator[tuple[str, float]]:
 
 
 def check_model(compiled: AnyCompiled, spec: Spec) -> None:
-    if spec.name.lower() in HEADERS.split():
+    if spec.name.lower() in HEADERS:
         raise ModelError(f"{spec.name}.h would hide a system header; rename the model")
     if any(spec.rest) and "dt" in spec.uses.matrices and not spec.dt:
         raise ModelError(

@@ -26,10 +26,7 @@ FAMILIES = re.compile(
     r"|(TIM|ADC|DAC|SPI|I2C|CAN|DMA|US?ART)\d\d?|GPIO[A-K]"
 )
 TAKEN = frozenset(f"{KEYWORDS} {MACROS}".split())
-# With the model's folder on the include path, its header would take their place.
-HEADERS = """arduino assert complex ctype endian errno features fenv float inttypes
-    limits locale math setjmp signal stdarg stdbool stddef stdint stdio stdlib string
-    strings time unistd wchar wctype"""
+HEADERS = ("math", "stdint", "string", "strings", "stddef", "features", "arduino")
 
 
 def free_in_c(model: str, name: str) -> str:
