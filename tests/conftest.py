@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import numba
@@ -26,11 +27,15 @@ def cases():
 
 @pytest.fixture
 def numpy_machine(monkeypatch):
-    """For an `Api` of the package itself, which then compiles nothing."""
+    """Nothing is compiled. Modules loaded meanwhile are not left to later tests."""
     monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
     simd_width.cache_clear()
+    earlier = set(sys.modules)
     yield
     simd_width.cache_clear()
+    for name in set(sys.modules) - earlier:
+        if name.startswith("kfgen.cached.") and hasattr(sys.modules[name], "MODEL"):
+            del sys.modules[name]
 
 
 def pytest_collection_modifyitems(items):

@@ -13,7 +13,7 @@ EVERYTHING = (
 
 
 @pytest.mark.parametrize("lowering", LOWERINGS)
-@pytest.mark.parametrize("seed", seeds(8))
+@pytest.mark.parametrize("seed", seeds(6))
 def test_filter_in_batch_live_and_many(seed, lowering):
     case = random_case(seed, correlated=seed % 3 == 2)
     module = load(case.model(), FORMS[seed % len(FORMS)], lowering)

@@ -122,7 +122,9 @@ def test_pickles_of_format_1(monkeypatch):
 
 
 @pytest.mark.parametrize("form", FORMS[::2])
-def test_pickles_of_format_1_at_any_start_open_in_any_form(form, monkeypatch):
+def test_pickles_of_format_1_at_any_start_open_in_any_form(
+    form, monkeypatch, numpy_machine
+):
     tracker = load(example("tracker"), form)
     monkeypatch.setitem(sys.modules, "tracker", tracker)
     packed = (STORED / "starts-1.pickle.gz").read_bytes()
