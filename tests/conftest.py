@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -8,6 +9,8 @@ import pytest
 from kfgen.runtime.host.jit import simd_width
 
 pytest.register_assert_rewrite("support")
+# Compiling makes many objects that last, and walking them took a tenth of the time.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

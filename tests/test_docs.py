@@ -40,6 +40,7 @@ def test_page(page, tmp_path):
         assert (page.parent / target).exists(), target
     if steps := list(script_of(page)):
         shutil.copytree(ROOT / "examples", tmp_path / "examples")
+        steps.insert(0, "import gc; gc.set_threshold(100_000)")
         run_python("\n".join(steps), tmp_path, MPLBACKEND="Agg")
     for code in re.findall(r"(?ms)^```c\n(.*?)^```", page.read_text("utf-8")):
         if quoted := re.match(r"// from: (\S+)\n", code):
