@@ -122,6 +122,11 @@ def test_without_dt_rows_of_one_time_share_a_step_and_jumps_are_noted():
     assert run("gated.py", "d.csv", "--time", "t").err == ""
 
 
+def test_the_stem_of_one_param_is_not_its_name():
+    done = run(ROOT / "examples" / "sales.py", "nile.csv", "--param", "level=5")
+    assert "--param names 'level'" in done.error
+
+
 def test_params_of_another_model_or_of_other_readings_are_doubted():
     saved = {"kind": "kfgen params", "format": 1, "params": {"r": 15099.0}}
     write("old.json", json.dumps(saved))

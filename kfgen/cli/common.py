@@ -112,7 +112,8 @@ def by_parts(
     """The pairs, where a vector's name takes a list with one for each of its parts."""
     pairs: list[str] = []
     for name, text in assignments(texts, flag, right).items():
-        parts = parts_called(name, names)
+        if len(parts := parts_called(name, names)) == 1:  # level is not level_variance
+            parts = [name]
         values = [text] if parts == [name] else text.split(",")
         if len(values) != len(parts):
             raise ValueError(

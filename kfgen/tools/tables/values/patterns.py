@@ -92,9 +92,9 @@ def parse_by_pattern(column: Column, pattern: str) -> pd.Series:
 def packing_doubt(column: Column, values: np.ndarray) -> Doubt | None:
     """If the numbers spell dates, or step more evenly when they are read as clocks."""
     head = values[:_ROWS_TRIED]
-    numbers, months = np.unique(np.floor(head)), (head % 1 * 100).round(6)
-    is_monthly = len(numbers) > 1 and set(months) <= set(range(1, 13))
-    if is_monthly and 1700 <= numbers[0] < numbers[-1] < 2200:
+    numbers = np.unique(np.floor(head))
+    are_years = 1700 <= numbers[0] < numbers[-1] < 2200
+    if are_years and np.isin((head % 1 * 100).round(6), range(1, 13)).all():
         return _disguised(column, "%Y.%m")
     if numbers[0] < 0 or numbers[-1] >= 1e14:
         return None
